@@ -1,22 +1,21 @@
 """The kinds of value that a key can hold. Each turns what a person typed into a plain Python value."""
 
-import difflib
 import math
 import numbers
 import operator
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
-from sympim_mpi.deck import units
+from sympim_mpi import units
 from sympim_mpi.deck.limits import MAX_COUNT, MAX_MAGNITUDE, MIN_MAGNITUDE
 from sympim_mpi.errors import InputError
+from sympim_mpi.messages import CONTROL, nearest, shown
 
 _NUMBER = re.compile(r"([+-]?(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?)\s*(.*)", re.S)
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 DECIMAL_COMMA = "write numbers with a decimal point, and no comma in them"
 BACKSLASH = "in double quotes a backslash starts an escape, so write paths with / or in 'single quotes'"
 
@@ -38,26 +37,6 @@ def inside(path: tuple[str | int, ...], error: Exception) -> KeyProblem:
     if isinstance(error, KeyProblem):
         return KeyProblem(path + error.path, error.text)
     return KeyProblem(path, str(error))
-
-
-def shown(value: object) -> str:
-    """A value for a message: short, on one line, and spelt as in a deck."""
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, Mapping):
-        return "a table"
-    if isinstance(value, list | tuple):
-        return f"a list of {len(value)}"
-    if isinstance(value, int) and value.bit_length() > 128:
-        return "so long a number"
-    text = str(value)
-    text = _CONTROL.sub(lambda match: repr(match[0])[1:-1], text if len(text) <= 60 else text[:57] + "...")
-    return f'"{text}"' if isinstance(value, str) else text
-
-
-def nearest(word: str, known: Iterable[str]) -> str | None:
-    """The known word that was probably meant."""
-    return next(iter(difflib.get_close_matches(word[:60].lower(), list(known), n=1, cutoff=0.7)), None)
 
 
 class Checked(float):
@@ -178,7 +157,7 @@ class Text:
         if not isinstance(value, str):
             raise InputError(f"must be text in quotes, not {shown(value)}")
         text = " ".join(value.split())
-        if _CONTROL.search(text):
+        if CONTROL.search(text):
             raise InputError(f"{shown(value)} holds a control character; remove it")
         if not text and not self.may_be_empty:
             raise InputError("must not be empty")
@@ -191,7 +170,7 @@ class File:
     def read(self, value: Any) -> Path:
         if not isinstance(value, str | Path) or not str(value).strip():
             raise InputError(f"must be a file's path in quotes, not {shown(value)}")
-        if control := _CONTROL.search(str(value)):
+        if control := CONTROL.search(str(value)):
             raise InputError(f"the path holds the control character {shown(control[0])}; {BACKSLASH}")
         return Path(os.path.expanduser(value)).absolute()
 

@@ -5,10 +5,10 @@ import warnings
 from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from sympim_mpi.deck.units import convert
 from sympim_mpi.errors import InputError, ModelWarning
 from sympim_mpi.formats.cells import split_cells
 from sympim_mpi.formats.text import Table, shorten
+from sympim_mpi.units import convert
 
 _BRACKETED = re.compile(r"(.+?)[\s/_]*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))")
 # A label in a header separated by blanks: a word, with any unit that follows it in brackets or after " / ".

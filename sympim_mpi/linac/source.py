@@ -108,7 +108,7 @@ def build_source(beam: Beam, frequency: float | None, ranks: Ranks) -> Source:
 
 
 def _read(beam: Beam, ranks: Ranks) -> tuple[Table, int, float]:
-    from sympim_mpi.beam.from_file import load_bunch
+    from sympim_mpi.formats.bunches.loading import load_bunch
 
     assert beam.file is not None
     with about("beam.file"):

@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.constants import c, e
 
-from sympim_mpi.beam.from_file import load_bunch
 from sympim_mpi.beam.particles import ID, UX, UY, UZ, WEIGHT, Z
 from sympim_mpi.beam.species import SPECIES
 from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.formats.bunches.loading import load_bunch
 from sympim_mpi.parallel import Ranks
 from sympim_mpi.storage.beam_file import write_beam
 
@@ -355,7 +355,7 @@ ON_RANKS = """
 import sys
 from pathlib import Path
 import numpy as np
-from sympim_mpi.beam.from_file import load_bunch
+from sympim_mpi.formats.bunches.loading import load_bunch
 from sympim_mpi.beam.species import SPECIES
 from sympim_mpi.errors import InputError
 from sympim_mpi.parallel import Ranks

@@ -1,0 +1,27 @@
+"""How a message quotes what a user wrote, and guesses what was meant."""
+
+import difflib
+import re
+from collections.abc import Iterable, Mapping
+
+CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+
+
+def shown(value: object) -> str:
+    """A value for a message: short, on one line, and spelt as in a deck."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, Mapping):
+        return "a table"
+    if isinstance(value, list | tuple):
+        return f"a list of {len(value)}"
+    if isinstance(value, int) and value.bit_length() > 128:
+        return "so long a number"
+    text = str(value)
+    text = CONTROL.sub(lambda match: repr(match[0])[1:-1], text if len(text) <= 60 else text[:57] + "...")
+    return f'"{text}"' if isinstance(value, str) else text
+
+
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    """The known word that was probably meant."""
+    return next(iter(difflib.get_close_matches(word[:60].lower(), list(known), n=1, cutoff=0.7)), None)
