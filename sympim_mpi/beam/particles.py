@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from sympim_mpi.kernel.layout import WIDTH, aligned_zeros
+from sympim_mpi.kernel.field_layout import WIDTH
+from sympim_mpi.kernel.records import aligned_zeros
 from sympim_mpi.parallel import Ranks
 
 # Positions in m, momenta in units of mc, the particle's share of its bunch's charge, and its number there.

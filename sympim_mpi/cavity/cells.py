@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sympim_mpi.cavity.eigenmodes import Component, Profiles, Reals, StandingWaves, gauss_rule
-from sympim_mpi.kernel.layout import ROW, WIDTH
+from sympim_mpi.kernel.field_layout import ROW, WIDTH
 
 # (The longest cell in radians of the shortest wave, the interpolation's relative error.)
 _BESIDE_WALLS = (0.25, 1e-14)

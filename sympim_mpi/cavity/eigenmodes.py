@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.constants import c
 
-from sympim_mpi.kernel.layout import AZ
+from sympim_mpi.kernel.field_layout import AZ
 
 Reals = NDArray[np.float64]
 PART = np.dtype([("mode", int), ("profile", int), ("u", int), ("v", int), ("weight", float)])

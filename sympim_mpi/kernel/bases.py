@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from sympim_mpi.kernel.jit import inline, kernel
-from sympim_mpi.kernel.lanes import Lanes, clamp, some, spread, sqrt
-from sympim_mpi.kernel.layout import AX, AY, OVERSHOOT, WIDEST_ANGLE, Machine
+from sympim_mpi.kernel.compiler.jit import inline, kernel
+from sympim_mpi.kernel.compiler.lanes import Lanes, clamp, some, spread, sqrt
+from sympim_mpi.kernel.field_layout import AX, AY, OVERSHOOT, WIDEST_ANGLE
+from sympim_mpi.kernel.layout import Arrays
 
 
 @inline
@@ -17,18 +18,18 @@ def _series(c: Any, square: Lanes) -> Lanes:
 
 
 @inline
-def sinc(m: Machine, angle: Lanes) -> Lanes:
+def sinc(m: Arrays, angle: Lanes) -> Lanes:
     return _series(m.series, angle * angle)
 
 
 @inline
-def cosine(m: Machine, angle: Lanes) -> Lanes:
+def cosine(m: Arrays, angle: Lanes) -> Lanes:
     return _series(m.series + 9, angle * angle)
 
 
 @inline
 def _harmonics(
-    m: Machine, offset: Lanes, k: float, count: int, even: bool, values: Any, slopes: Any, sloped: bool
+    m: Arrays, offset: Lanes, k: float, count: int, even: bool, values: Any, slopes: Any, sloped: bool
 ) -> None:
     """sin nθ, or cos nθ if `even`, for n < count, with θ = k offset + π/2; and their slopes if `sloped`.
 
@@ -60,9 +61,9 @@ def _harmonics(
 
 
 @inline
-def _disc(m: Machine, section: Any, x: Lanes, y: Lanes, sloped: bool) -> None:
+def _disc(m: Arrays, across: Any, x: Lanes, y: Lanes, sloped: bool) -> None:
     """U = 1, Re w, Im w, Re w², … with w = (x + iy)/R, and polynomials V in s = |w|²."""
-    x, y = x * section.scale_x, y * section.scale_x
+    x, y = x * across.scale_x, y * across.scale_x
     s = x * x + y * y
     if some(s > OVERSHOOT):
         shrink = sqrt(clamp(OVERSHOOT / s, 0.0, 1.0))
@@ -70,17 +71,17 @@ def _disc(m: Machine, section: Any, x: Lanes, y: Lanes, sloped: bool) -> None:
     zero, one = spread(0.0), spread(1.0)
     real, imaginary = one, zero
     m.u[0], m.u_dx[0], m.u_dy[0] = one, zero, zero
-    for order in range(1, section.u_count // 2 + 1):
+    for order in range(1, across.u_count // 2 + 1):
         a = 2 * order - 1
         if sloped:
-            factor = order * section.scale_x
+            factor = order * across.scale_x
             m.u_dx[a], m.u_dy[a] = factor * real, -factor * imaginary
             m.u_dx[a + 1], m.u_dy[a + 1] = factor * imaginary, factor * real
         real, imaginary = real * x - imaginary * y, real * y + imaginary * x
         m.u[a], m.u[a + 1] = real, imaginary
     before, now, slope_before, slope = zero, one, zero, zero
-    for b in range(section.v_count):
-        rule = m.recurrences[section.recurrence + b]
+    for b in range(across.v_count):
+        rule = m.recurrences[across.recurrence + b]
         if rule.slope == 0.0:
             before, now, slope_before, slope = zero, one, zero, zero
         else:
@@ -97,29 +98,29 @@ def _disc(m: Machine, section: Any, x: Lanes, y: Lanes, sloped: bool) -> None:
 
 
 @inline
-def tabulate_section(m: Machine, section: Any, x: Lanes, y: Lanes, sloped: bool) -> None:
+def tabulate_across(m: Arrays, across: Any, x: Lanes, y: Lanes, sloped: bool) -> None:
     """Fill U and V; and if `sloped`, the gradient of U and the derivative of V by its own variable."""
-    x, y = x - section.x, y - section.y
-    if section.round:
-        _disc(m, section, x, y, sloped)
+    x, y = x - across.x, y - across.y
+    if across.round:
+        _disc(m, across, x, y, sloped)
     else:
         # In a box, a component is a cosine along its own axis and a sine along the others.
-        _harmonics(m, x, section.scale_x, section.u_count, section.axis == AX, m.u, m.u_dx, sloped)
-        _harmonics(m, y, section.scale_y, section.v_count, section.axis == AY, m.v, m.v_slope, sloped)
+        _harmonics(m, x, across.scale_x, across.u_count, across.axis == AX, m.u, m.u_dx, sloped)
+        _harmonics(m, y, across.scale_y, across.v_count, across.axis == AY, m.v, m.v_slope, sloped)
 
 
 @kernel
-def average_box(m: Machine, section: Any, length: Lanes) -> None:
+def average_box(m: Arrays, across: Any, length: Lanes) -> None:
     """Turn a box's U V at a point into its mean over a segment along the component's axis, centred there."""
-    along_x = section.axis == AX
-    values, count = (m.u, section.u_count) if along_x else (m.v, section.v_count)
-    half_angle = 0.5 * (section.scale_x if along_x else section.scale_y) * length
+    along_x = across.axis == AX
+    values, count = (m.u, across.u_count) if along_x else (m.v, across.v_count)
+    half_angle = 0.5 * (across.scale_x if along_x else across.scale_y) * length
     for n in range(1, count):
         values[n] = values[n] * sinc(m, n * half_angle)
 
 
 @inline
-def tabulate_values(m: Machine, cell: Any, z: Lanes, even: bool, values: Any, slopes: Any, sloped: bool) -> None:
+def tabulate_values(m: Arrays, cell: Any, z: Lanes, even: bool, values: Any, slopes: Any, sloped: bool) -> None:
     """Z_p, and dZ_p/dz if `sloped`, at points within the cell."""
     if cell.waves:
         _harmonics(m, z - cell.centre, cell.scale, cell.z_count, even, values, slopes, sloped)
@@ -136,7 +137,7 @@ def tabulate_values(m: Machine, cell: Any, z: Lanes, even: bool, values: Any, sl
 
 
 @inline
-def tabulate_integrals(m: Machine, cell: Any, z: Lanes, values: Any, integrals: Any) -> None:
+def tabulate_integrals(m: Arrays, cell: Any, z: Lanes, values: Any, integrals: Any) -> None:
     """Z_p of A_z at points within the cell; and what, times `integral_scale`, is its antiderivative."""
     tabulate_values(m, cell, z, True, values, integrals, cell.waves != 0)
     offset = z - cell.centre

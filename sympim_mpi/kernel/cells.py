@@ -5,47 +5,18 @@ Coefficients stand in pairs, of an even p and the next, which share each load of
 
 from typing import Any, TypeAlias
 
-from sympim_mpi.kernel.jit import inline, kernel
-from sympim_mpi.kernel.lanes import Lanes, add_product, highest, lowest, no_sums, spread, total
-from sympim_mpi.kernel.layout import MESSAGE_HEAD, SPAN_LISTS, WIDTH, Machine
+from sympim_mpi.kernel.compiler.jit import inline, kernel
+from sympim_mpi.kernel.compiler.lanes import Lanes, add_product, no_sums, spread, total
+from sympim_mpi.kernel.compiler.native import as_lanes
+from sympim_mpi.kernel.field_layout import WIDTH
+from sympim_mpi.kernel.layout import MESSAGE_HEAD, Arrays
 from sympim_mpi.kernel.modes import bring_up_to_date
-from sympim_mpi.kernel.native import as_lanes
 
 Gradient: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
-@inline
-def begin_epoch(m: Machine, tick: int) -> None:
-    """From here on, fields are those at that tick."""
-    m.work.epoch += 1
-    m.work.tick = tick
-    m.work.opened = 0
-
-
-@inline
-def find_near(m: Machine, place: int, z: Lanes) -> None:
-    """Note which spans a group can reach in one step, searching from where its bunch's last group was."""
-    # The stages across can raise u_z above the frozen γ, so a step may be a little longer than light's.
-    reach = 1.25 * m.setup.light_step
-    low, high = lowest(z) - reach, highest(z) + reach
-    for kind in range(SPAN_LISTS):
-        begin, end = m.span_starts[kind], m.span_starts[kind + 1]
-        if begin == end:
-            continue
-        first = begin + m.hints[SPAN_LISTS * place + kind]
-        while first > begin and m.spans[first - 1].reach >= low:
-            first -= 1
-        while first < end and m.spans[first].reach < low:
-            first += 1
-        last = first
-        while last < end and m.spans[last].start <= high:
-            last += 1
-        m.hints[SPAN_LISTS * place + kind] = first - begin
-        m.near[2 * kind], m.near[2 * kind + 1] = first, last
-
-
 @kernel
-def _project(m: Machine, index: int) -> None:
+def _project(m: Arrays, index: int) -> None:
     cell = m.cells[index]
     cavity = m.cavities[cell.cavity]
     cell.epoch = m.work.epoch
@@ -64,7 +35,7 @@ def _project(m: Machine, index: int) -> None:
 
 
 @inline
-def open_cell(m: Machine, index: int) -> Any:
+def open_cell(m: Arrays, index: int) -> Any:
     """The cell, with the coefficients of this epoch."""
     if m.cells[index].epoch != m.work.epoch:
         _project(m, index)
@@ -72,7 +43,7 @@ def open_cell(m: Machine, index: int) -> Any:
 
 
 @inline
-def collect_kicks(m: Machine) -> None:
+def collect_kicks(m: Arrays) -> None:
     """Put this rank's ΔP = q Σ w ∫F into the step's message, and flag the cavities that it is in."""
     for opened in range(m.work.opened):
         cell = m.cells[m.opened[opened]]
@@ -89,7 +60,7 @@ def collect_kicks(m: Machine) -> None:
 
 
 @inline
-def gather(m: Machine, cell: Any) -> Lanes:
+def gather(m: Arrays, cell: Any) -> Lanes:
     """Σ c_pab Z_p U_a V_b from the tables."""
     c, bands = m.coefficients + cell.coefficients, m.bands + cell.bands
     result = spread(0.0)
@@ -110,7 +81,7 @@ def gather(m: Machine, cell: Any) -> Lanes:
 
 
 @inline
-def _add_row(m: Machine, u: int, in_disc: bool, sums: Gradient, value: Lanes, slope: Lanes) -> Gradient:
+def _add_row(m: Arrays, u: int, in_disc: bool, sums: Gradient, value: Lanes, slope: Lanes) -> Gradient:
     """The row's share of Σ U V, Σ V ∂U/∂x, Σ V ∂U/∂y and Σ U V′."""
     plain, dx, dy, dv = sums
     if in_disc:
@@ -119,19 +90,19 @@ def _add_row(m: Machine, u: int, in_disc: bool, sums: Gradient, value: Lanes, sl
 
 
 @inline
-def _keep(m: Machine, p: int, section: Any, sums: Gradient, x: Lanes, y: Lanes) -> None:
+def _keep(m: Arrays, p: int, across: Any, sums: Gradient, x: Lanes, y: Lanes) -> None:
     plain, dx, dy, dv = sums
-    if section.round:  # V depends on s = (ρ/R)²; in a box, on y
-        dv *= 2.0 * section.scale_x * section.scale_x
-        dx += dv * (x - section.x)
-        dv = dy + dv * (y - section.y)
+    if across.round:  # V depends on s = (ρ/R)²; in a box, on y
+        dv *= 2.0 * across.scale_x * across.scale_x
+        dx += dv * (x - across.x)
+        dv = dy + dv * (y - across.y)
     m.folded[p], m.folded_dx[p], m.folded_dy[p] = plain, dx, dv
 
 
 @inline
-def fold(m: Machine, cell: Any, section: Any, x: Lanes, y: Lanes, sloped: bool) -> None:
+def fold(m: Arrays, cell: Any, across: Any, x: Lanes, y: Lanes, sloped: bool) -> None:
     """For each p, Σ c_pab U_a V_b from the tables, and its gradient; without the part from V′ unless `sloped`."""
-    c, bands, in_disc = m.coefficients + cell.coefficients, m.bands + cell.bands, section.round != 0
+    c, bands, in_disc = m.coefficients + cell.coefficients, m.bands + cell.bands, across.round != 0
     zero = spread(0.0)
     for band in range((cell.z_count + 1) >> 1):
         even = odd = zero, zero, zero, zero
@@ -149,12 +120,12 @@ def fold(m: Machine, cell: Any, section: Any, x: Lanes, y: Lanes, sloped: bool) 
             c = c + 2 * row.count
             even = _add_row(m, row.u, in_disc, even, first, first_slope)
             odd = _add_row(m, row.u, in_disc, odd, second, second_slope)
-        _keep(m, 2 * band, section, even, x, y)
-        _keep(m, 2 * band + 1, section, odd, x, y)
+        _keep(m, 2 * band, across, even, x, y)
+        _keep(m, 2 * band + 1, across, odd, x, y)
 
 
 @inline
-def deposit(m: Machine, cell: Any, along: Any, charge: Lanes) -> None:
+def deposit(m: Arrays, cell: Any, along: Any, charge: Lanes) -> None:
     """Add charge × along[p] U_a V_b to the cell's deposits."""
     sums, bands = m.deposits + cell.coefficients, m.bands + cell.bands
     for band in range((cell.z_count + 1) >> 1):

@@ -5,11 +5,12 @@ All functions see the cells that `find_near` has noted, and the amplitudes of th
 
 from typing import Any
 
-from sympim_mpi.kernel.bases import average_box, integral_scale, tabulate_integrals, tabulate_section, tabulate_values
+from sympim_mpi.kernel.bases import average_box, integral_scale, tabulate_across, tabulate_integrals, tabulate_values
 from sympim_mpi.kernel.cells import deposit, fold, gather, open_cell
-from sympim_mpi.kernel.jit import inline, kernel
-from sympim_mpi.kernel.lanes import Lanes, Mask, clamp, some, spread, where
-from sympim_mpi.kernel.layout import AX, AY, AZ, PHI, Machine
+from sympim_mpi.kernel.compiler.jit import inline, kernel
+from sympim_mpi.kernel.compiler.lanes import Lanes, Mask, clamp, some, spread, where
+from sympim_mpi.kernel.field_layout import AX, AY, AZ, PHI
+from sympim_mpi.kernel.layout import Arrays
 
 # Gauss's rules of one, two and three points, one after the other, for a segment of length 1 about 0.
 NODES = (0.0, -(12.0**-0.5), 12.0**-0.5, -(0.15**0.5), 0.0, 0.15**0.5)
@@ -17,7 +18,7 @@ WEIGHTS = (1.0, 0.5, 0.5, 5 / 18, 8 / 18, 5 / 18)
 
 
 @inline
-def near(m: Machine, kind: int) -> range:
+def near(m: Arrays, kind: int) -> range:
     return range(m.near[2 * kind], m.near[2 * kind + 1])
 
 
@@ -27,16 +28,16 @@ def within(span: Any, z: Lanes) -> Mask:
 
 
 @inline
-def _tabulate(m: Machine, index: int, x: Lanes, y: Lanes, z: Lanes) -> Any:
+def _tabulate(m: Arrays, index: int, x: Lanes, y: Lanes, z: Lanes) -> Any:
     cell, span = open_cell(m, index), m.spans[index]
-    section = m.sections[cell.section]
-    tabulate_section(m, section, x, y, False)
-    tabulate_values(m, cell, clamp(z, span.start, span.end), section.axis == AZ, m.z, m.z_other, False)
+    across = m.cross_sections[cell.cross_section]
+    tabulate_across(m, across, x, y, False)
+    tabulate_values(m, cell, clamp(z, span.start, span.end), across.axis == AZ, m.z, m.z_other, False)
     return cell
 
 
 @kernel
-def potential(m: Machine, axis: int, x: Lanes, y: Lanes, z: Lanes) -> Lanes:
+def potential(m: Arrays, axis: int, x: Lanes, y: Lanes, z: Lanes) -> Lanes:
     """One component of qA/mc = Σ Q_ℓ F_ℓ q/mc, with the solenoid's."""
     result = spread(0.0) if axis == AZ else m.setup.solenoid * (-y if axis == AX else x)
     for index in near(m, axis):
@@ -47,7 +48,7 @@ def potential(m: Machine, axis: int, x: Lanes, y: Lanes, z: Lanes) -> Lanes:
 
 
 @kernel
-def deposit_charge(m: Machine, x: Lanes, y: Lanes, z: Lanes, charge: Lanes) -> None:
+def deposit_charge(m: Arrays, x: Lanes, y: Lanes, z: Lanes, charge: Lanes) -> None:
     """Lay down ρ_k = q Σ w φ_k."""
     for index in near(m, PHI):
         inside = within(m.spans[index], z)
@@ -56,19 +57,19 @@ def deposit_charge(m: Machine, x: Lanes, y: Lanes, z: Lanes, charge: Lanes) -> N
 
 
 @inline
-def _fold(m: Machine, cell: Any, x: Lanes, y: Lanes, length: Lanes, average: bool) -> None:
-    section = m.sections[cell.section]
-    tabulate_section(m, section, x, y, True)
+def _fold(m: Arrays, cell: Any, x: Lanes, y: Lanes, length: Lanes, average: bool) -> None:
+    across = m.cross_sections[cell.cross_section]
+    tabulate_across(m, across, x, y, True)
     if average:
-        average_box(m, section, length)
-    if average and section.axis == AY:  # a kick along the segment's own axis is never asked for
-        fold(m, cell, section, x, y, False)
+        average_box(m, across, length)
+    if average and across.axis == AY:  # a kick along the segment's own axis is never asked for
+        fold(m, cell, across, x, y, False)
     else:
-        fold(m, cell, section, x, y, True)
+        fold(m, cell, across, x, y, True)
 
 
 @inline
-def _prepare_segment(m: Machine, index: int, x: Lanes, y: Lanes, z: Lanes) -> Any:
+def _prepare_segment(m: Arrays, index: int, x: Lanes, y: Lanes, z: Lanes) -> Any:
     cell, span = open_cell(m, index), m.spans[index]
     if m.work.folded != index:
         m.work.folded = index
@@ -78,7 +79,7 @@ def _prepare_segment(m: Machine, index: int, x: Lanes, y: Lanes, z: Lanes) -> An
 
 
 @inline
-def begin_segment(m: Machine, x: Lanes, y: Lanes, z: Lanes) -> Lanes:
+def begin_segment(m: Arrays, x: Lanes, y: Lanes, z: Lanes) -> Lanes:
     """qA_z/mc at the start of a segment along z. It keeps its sums over the modes for `integrate_along`."""
     m.work.folded = -1
     result = spread(0.0)
@@ -94,7 +95,7 @@ def begin_segment(m: Machine, x: Lanes, y: Lanes, z: Lanes) -> Lanes:
 
 @inline
 def integrate_along(
-    m: Machine, x: Lanes, y: Lanes, z: Lanes, end: Lanes, charge: Lanes, final: bool
+    m: Arrays, x: Lanes, y: Lanes, z: Lanes, end: Lanes, charge: Lanes, final: bool
 ) -> tuple[Lanes, Lanes, Lanes]:
     """∂I/∂x and ∂I/∂y for I = ∫ qA_z/mc dz from z to `end`, and qA_z/mc there. If `final`, deposits too."""
     dx = dy = result = spread(0.0)
@@ -119,7 +120,7 @@ def integrate_along(
 
 @kernel
 def mean_gradient(
-    m: Machine, kind: int, x: Lanes, y: Lanes, z: Lanes, length: Lanes, charge: Lanes, final: bool
+    m: Arrays, kind: int, x: Lanes, y: Lanes, z: Lanes, length: Lanes, charge: Lanes, final: bool
 ) -> tuple[Lanes, Lanes, Lanes]:
     """The gradient of qA_x/mc or qA_y/mc across a segment along its own axis, centred on the point, as a mean
     over that segment; or the gradient of qφ/mc² at the point. If `final`, deposits the segment's current.
@@ -137,7 +138,7 @@ def mean_gradient(
             continue
         cell = open_cell(m, index)
         tabulate_values(m, cell, clamp(z, span.start, span.end), False, m.z, m.z_other, True)
-        nodes = 2 + m.setup.variational if kind != PHI and m.sections[cell.section].round else 1
+        nodes = 2 + m.setup.variational if kind != PHI and m.cross_sections[cell.cross_section].round else 1
         for node in range(nodes * (nodes - 1) // 2, nodes * (nodes + 1) // 2):
             shift, share = length * NODES[node], where(inside, WEIGHTS[node], 0.0)
             node_x, node_y = (x + shift, y) if kind == AX else (x, y + shift)

@@ -4,24 +4,15 @@ Momenta are in units of mc, and potentials are scaled to match: qA/mc and qφ/mc
 from the moment when the first slot's centre crosses z = 0; a tick is half a step.
 """
 
-from functools import cache
-from math import factorial
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial
 from numpy.typing import NDArray
 
-WIDTH = 16  # particles that are pushed together, as one group
+from sympim_mpi.kernel.field_layout import FIELD_ARRAYS, SPAN
+from sympim_mpi.kernel.records import INDEX, REAL
+
 NEVER = 2**61  # a step that no run reaches
-
-# A particle is found lost only after its step, so the bases must stay finite a little beyond the side walls.
-OVERSHOOT = 1.1
-WIDEST_ANGLE = 1.73  # OVERSHOOT × π/2
-
-# Lists of spans in z. The first four are the cells of A_x, A_y, A_z and the space charge's potential φ.
-AX, AY, AZ, PHI, APERTURES, PLANES = range(6)
-SPAN_LISTS = 6
 
 # What the loop is asked to do, and why it returns.
 ADVANCE, RECORD, MOMENTUM = range(3)
@@ -53,56 +44,42 @@ BUNCH_COLUMNS = (
 MOMENTS = 15  # sums that make such a row: six first moments, six second, two mixed, and the weight
 
 
-def _record(integers: str = "", reals: str = "", **others: Any) -> np.dtype[Any]:
+def _listed(integers: str = "", reals: str = "", **others: Any) -> np.dtype[Any]:
     fields = [(name, np.int64) for name in integers.split()] + [(name, np.float64) for name in reals.split()]
     return np.dtype([*fields, *others.items()], align=True)
 
 
-LANES = _record(lanes=(np.float64, WIDTH))
-HALF_LANES = _record(lanes=(np.float64, WIDTH // 2))
-REAL, INDEX = np.dtype(np.float64), np.dtype(np.int64)
-
 # Constant during a call. `capacity` is one bunch's room in the pool, and `stride` the length of a pool's row.
 # History rows are `every` steps apart, doubled whenever the run has lasted `row_limit` such intervals. While the
 # modes wait for a delayed train, they are `delay_every` apart.
-SETUP = _record(
-    "across variational continuous cavities modes probes passes every row_limit delay_every max_steps last_step"
+SETUP = _listed(
+    "transverse variational continuous cavities modes probes passes every row_limit delay_every max_steps last_step"
     " template_count template_stride capacity stride slots scheduled row_room bunch_row_room",
     # solenoid = qB/2mc; rest_energy in eV; entrance and finish bound the fields and planes; exit is a wall.
     "step light_step delay charge_over_mc rest_energy solenoid entrance exit finish template_energy",
 )
 # All that changes and is the same on every rank. Energies are in J; `leaving` left in the latest step.
-STATE = _record("step steps recorded next_slot flying kept lost", "injected extracted lost_energy leaving")
+STATE = _listed("step steps recorded next_slot flying kept lost", "injected extracted lost_energy leaving")
 # Derived or local, so no checkpoint holds it. An epoch is one evaluation of the fields, at one tick.
-WORK = _record(
+WORK = _listed(
     "epoch tick opened folded active next_return next_scheduled rows bunch_rows unbalanced", "allreduce_time"
 )
-MPI = _record("allreduce wtime comm double sum max size")
+MPI = _listed("allreduce wtime comm double sum max size")
 
-# `reach` is the furthest end of this span and all before it, which makes a list searchable.
-SPAN = _record("", "start end reach")
-# Basis functions U_a V_b across a cavity: sines in a box, or harmonic times radial polynomials in a disc.
-SECTION = _record("round axis u_count v_count recurrence", "x y scale_x scale_y")
-# V_b = (slope s + offset) V_{b−1} − previous V_{b−2} in s = (ρ/R)²; a slope of 0 starts again at V = 1.
-RECURRENCE = _record("", "slope offset previous")
-# A stretch of a cavity with its basis functions Z_p of scale (z − centre): standing waves, or powers.
-CELL = _record("cavity section waves z_count bands coefficients size entries values epoch", "centre scale")
-# Coefficients of U_u V_v, …, U_u V_{v+count−1} for Z_2n and Z_2n+1 in turn. `bands` holds the first row of each n.
-ROW = _record("u v count")
 # Under a continuous beam: what the load had taken when the latest period began, and in the period before.
-CAVITY = _record(
+CAVITY = _listed(
     "first_mode last_mode last_driven tick epoch step_ticks other_ticks round",
     "x y half_width half_height load period_load",
 )
 # A probe has a phase per tick, as a mode has; otherwise `matrix` says where the plane's 4 × 4 matrix starts.
-PLANE = _record("probe matrix", "position omega turns_low", turns=np.uint64)
+PLANE = _listed("probe matrix", "position omega turns_low", turns=np.uint64)
 # In steps: the reference particle leaves `exit_time` after its origin, and is back `steps` + `time` after it.
-ARC = _record("matrix steps", "time exit_time momentum")
+ARC = _listed("matrix steps", "time exit_time momentum")
 
 # A phase per tick is turns / 2⁶⁴ + turns_low, which keeps its accuracy over any number of ticks.
 # The generator's steady state is `steady` e^{i(ω + slip)t}. A static mode, with ω = 0, carries space charge.
 # `push` is the generator's share of dQ/dt in the latest epoch.
-MODE = _record(
+MODE = _listed(
     "driven", "omega rate turns_low drive_low slip push", turns=np.uint64, drive=np.uint64, steady=np.complex128
 )
 
@@ -114,23 +91,14 @@ AMPLITUDE_ROWS = ("p", "x", "dissipated", "supplied")
 # `other_ticks`.
 
 # A bunch to be made at `step`, with its jitter; the delay is in steps.
-SCHEDULE = _record("step slot origin", "charge x y delay")
+SCHEDULE = _listed("step slot origin", "charge x y delay")
 # `count` is this rank's; a bunch is in an arc, with its `energy`, until step `due`. `origin` is the step at
 # which its slot would cross z = 0 in this pass. Sums over lost particles are weighted, in units of mc and mc².
-BUNCH = _record("slot lap origin due count", "charge energy lost_kinetic lost_ux lost_uy")
+BUNCH = _listed("slot lap origin due count", "charge energy lost_kinetic lost_ux lost_uy")
 
 ARRAYS: dict[str, np.dtype[Any]] = {
     "setup": SETUP, "state": STATE, "work": WORK, "mpi": MPI,
-    # The fields. Entries stand in order of a cavity's modes, sixteen at a time: coefficient `entry_slots[e]`
-    # gets the sum of their strengths times `entry_values[cell.values + e]`.
-    "spans": SPAN, "span_starts": INDEX, "near": INDEX, "hints": INDEX,
-    "sections": SECTION, "recurrences": RECURRENCE, "cells": CELL, "bands": INDEX, "rows": ROW,
-    "entry_starts": INDEX, "entry_slots": INDEX, "entry_values": LANES,
-    "coefficients": REAL, "deposits": HALF_LANES, "opened": INDEX,
-    # Basis functions at the group that is being pushed, and their sums across the cavity.
-    "series": REAL, "u": LANES, "u_dx": LANES, "u_dy": LANES, "v": LANES, "v_slope": LANES,
-    "z": LANES, "z_other": LANES, "z_end": LANES, "z_end_other": LANES,
-    "folded": LANES, "folded_dx": LANES, "folded_dy": LANES,
+    **FIELD_ARRAYS, "spans": SPAN, "span_starts": INDEX, "near": INDEX, "hints": INDEX,
     # `amplitudes` stand at their cavity's tick, and `present` at the tick of the epoch.
     "cavities": CAVITY, "modes": MODE, "amplitudes": REAL, "present": REAL,
     "couplings": REAL, "step_flows": REAL, "other_flows": REAL,
@@ -144,29 +112,7 @@ ARRAYS: dict[str, np.dtype[Any]] = {
 SINGLE_RECORDS = ("setup", "state", "work", "mpi")
 
 
-@cache
-def trigonometric_series() -> NDArray[np.float64]:
-    """Nine coefficients each of sin θ/θ and cos θ in θ², exact to round-off up to WIDEST_ANGLE.
-
-    They are Taylor's, plus the best polynomial of that degree for the terms that are left out.
-    """
-    series = []
-    for shift in (1, 0):
-        taylor = np.array([(-1) ** n / factorial(2 * n + shift) for n in range(14)])
-        tail = Polynomial([0] * 9 + [*taylor[9:]]).convert(kind=Chebyshev, domain=[0, WIDEST_ANGLE**2])
-        series.append(taylor[:9] + tail.truncate(9).convert(kind=Polynomial).coef)
-    return np.concatenate(series)
-
-
-def aligned_zeros(shape: int | tuple[int, ...], dtype: np.dtype[Any] = REAL) -> NDArray[Any]:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape)) * dtype.itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
-    return memory[start : start + size].view(dtype).reshape(shape)
-
-
-class Machine:
+class Arrays:
     """The arrays in ARRAYS as attributes, with the table of their addresses that kernels take."""
 
     def __init__(self) -> None:

@@ -6,8 +6,9 @@ with adjacent half rotations merged, so that a cavity's amplitudes stand at the 
 Every branch depends only on what all ranks know, so they make the same calls to MPI.
 """
 
-from sympim_mpi.kernel.cells import begin_epoch, collect_kicks
-from sympim_mpi.kernel.jit import entry, inline, kernel
+from sympim_mpi.kernel.cells import collect_kicks
+from sympim_mpi.kernel.compiler.jit import entry, inline, kernel
+from sympim_mpi.kernel.compiler.native import arrays_at
 from sympim_mpi.kernel.layout import (
     ADVANCE,
     BUFFERS_FULL,
@@ -21,13 +22,13 @@ from sympim_mpi.kernel.layout import (
     PAUSED,
     RECORD,
     UNBALANCED,
-    Machine,
+    Arrays,
 )
 from sympim_mpi.kernel.modes import kick_modes
-from sympim_mpi.kernel.native import machine_at
 from sympim_mpi.kernel.observe import record_row, remove_lost, write_momenta
 from sympim_mpi.kernel.pool import allreduce, fill_last_group
 from sympim_mpi.kernel.push import push_bunch
+from sympim_mpi.kernel.spans import begin_epoch
 from sympim_mpi.kernel.traffic import admit, leave, list_active
 
 
@@ -36,7 +37,7 @@ def perform(address: int, task: int, first: int, second: int) -> int:
     """ADVANCE until `first` steps have been taken in all, RECORD a row, or give the MOMENTUM of the bunch in
     place `first` along axis `second`. There is a single entry because each one is compiled with all it calls.
     """
-    m = machine_at(address)
+    m = arrays_at(address)
     if task == ADVANCE:
         return _advance(m, first)
     if task == RECORD:
@@ -47,7 +48,7 @@ def perform(address: int, task: int, first: int, second: int) -> int:
 
 
 @kernel
-def _advance(m: Machine, until: int) -> int:
+def _advance(m: Arrays, until: int) -> int:
     setup, state, work = m.setup, m.state, m.work
     every = setup.every
     list_active(m)
@@ -84,7 +85,7 @@ def _advance(m: Machine, until: int) -> int:
 
 
 @inline
-def _step(m: Machine) -> int:
+def _step(m: Arrays) -> int:
     setup, state, active = m.setup, m.state, m.work.active
     news, news_each = MESSAGE_HEAD + setup.cavities + setup.modes, 1 + 2 * setup.probes
     m.message[LOSS_FLAG], m.work.unbalanced = 0.0, 0

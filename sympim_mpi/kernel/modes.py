@@ -8,10 +8,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from sympim_mpi.kernel.jit import inline, kernel
-from sympim_mpi.kernel.lanes import Mask, first_lanes, total, where
-from sympim_mpi.kernel.layout import MESSAGE_HEAD, WIDTH, Machine
-from sympim_mpi.kernel.native import as_lanes
+from sympim_mpi.kernel.compiler.jit import inline, kernel
+from sympim_mpi.kernel.compiler.lanes import Mask, first_lanes, total, where
+from sympim_mpi.kernel.compiler.native import as_lanes
+from sympim_mpi.kernel.field_layout import WIDTH
+from sympim_mpi.kernel.layout import MESSAGE_HEAD, Arrays
 
 Four: TypeAlias = tuple[Any, Any, Any, Any]  # the rows of a table of modes, for one mode or sixteen
 
@@ -23,19 +24,19 @@ def turns_after(ticks: int, turns: int, turns_low: float) -> float:
 
 
 @inline
-def one_mode(m: Machine, table: Any, index: int) -> Four:
+def one_mode(m: Arrays, table: Any, index: int) -> Four:
     row = m.setup.modes + WIDTH
     return table[index], table[row + index], table[2 * row + index], table[3 * row + index]
 
 
 @inline
-def _set_one_mode(m: Machine, table: Any, index: int, values: Four) -> None:
+def _set_one_mode(m: Arrays, table: Any, index: int, values: Four) -> None:
     row = m.setup.modes + WIDTH
     table[index], table[row + index], table[2 * row + index], table[3 * row + index] = values
 
 
 @inline
-def _read(m: Machine, table: Any, first: int) -> Four:
+def _read(m: Arrays, table: Any, first: int) -> Four:
     row, start = m.setup.modes + WIDTH, table + first
     return as_lanes(start)[0], as_lanes(start + row)[0], as_lanes(start + 2 * row)[0], as_lanes(start + 3 * row)[0]
 
@@ -47,7 +48,7 @@ def _replace(start: Any, own: Mask, values: Any) -> None:
 
 
 @inline
-def _write(m: Machine, table: Any, first: int, own: Mask, values: Four) -> None:
+def _write(m: Arrays, table: Any, first: int, own: Mask, values: Four) -> None:
     row, start = m.setup.modes + WIDTH, table + first
     _replace(start, own, values[0])
     _replace(start + row, own, values[1])
@@ -56,7 +57,7 @@ def _write(m: Machine, table: Any, first: int, own: Mask, values: Four) -> None:
 
 
 @kernel
-def _plan_flow(m: Machine, flows: Any, index: int, ticks: int) -> None:
+def _plan_flow(m: Arrays, flows: Any, index: int, ticks: int) -> None:
     mode = m.modes[index]
     if mode.omega == 0.0:
         # Gauss's law: a static mode holds the charge that the latest step laid down, if it laid any.
@@ -88,7 +89,7 @@ def _steady_state(mode: Any, tick: int) -> complex:
 
 
 @kernel
-def _driven_motion(m: Machine, flows: Any, index: int, since: int) -> None:
+def _driven_motion(m: Arrays, flows: Any, index: int, since: int) -> None:
     """What differs from the generator's steady state moves freely."""
     mode, flow = m.modes[index], one_mode(m, flows, index)
     time, before, after = (
@@ -112,7 +113,7 @@ def _driven_motion(m: Machine, flows: Any, index: int, since: int) -> None:
 
 
 @kernel
-def rotate_modes(m: Machine, cavity: Any) -> None:
+def rotate_modes(m: Arrays, cavity: Any) -> None:
     """Set the cavity's `present` amplitudes to those at the epoch's tick. The stored ones do not change."""
     cavity.epoch = m.work.epoch
     ticks = m.work.tick - cavity.tick
@@ -136,13 +137,13 @@ def rotate_modes(m: Machine, cavity: Any) -> None:
 
 
 @inline
-def bring_up_to_date(m: Machine, cavity: Any) -> None:
+def bring_up_to_date(m: Arrays, cavity: Any) -> None:
     if cavity.epoch != m.work.epoch:
         rotate_modes(m, cavity)
 
 
 @inline
-def kick_modes(m: Machine) -> bool:
+def kick_modes(m: Arrays) -> bool:
     """Rotate each cavity that any rank's particles are in, and add ΔP. Returns whether all stays finite."""
     kicks = MESSAGE_HEAD + m.setup.cavities
     check = 0.0

@@ -4,22 +4,23 @@ The stored state lacks the last half rotation and half kick. They are made here 
 a run never changes it.
 """
 
-from sympim_mpi.kernel.cells import begin_epoch, find_near
-from sympim_mpi.kernel.jit import inline, kernel
-from sympim_mpi.kernel.lanes import Lanes, lane, some, sqrt, total, where
-from sympim_mpi.kernel.layout import HISTORY_COLUMNS, WIDTH, Machine
-from sympim_mpi.kernel.maps import Phase, add_potential, kick_by_space_charge
+from sympim_mpi.kernel.compiler.jit import inline, kernel
+from sympim_mpi.kernel.compiler.lanes import Lanes, lane, some, sqrt, total, where
+from sympim_mpi.kernel.compiler.native import as_lanes
+from sympim_mpi.kernel.field_layout import WIDTH
+from sympim_mpi.kernel.layout import HISTORY_COLUMNS, Arrays
 from sympim_mpi.kernel.modes import bring_up_to_date, one_mode
-from sympim_mpi.kernel.native import as_lanes
 from sympim_mpi.kernel.pool import ROWS, allreduce, column, fill_last_group, load_group
 from sympim_mpi.kernel.push import is_lost
+from sympim_mpi.kernel.spans import begin_epoch, find_near
+from sympim_mpi.kernel.step import Coordinates, add_potential, kick_by_space_charge
 
 FIRST_MODE_COLUMN = len(HISTORY_COLUMNS)
 IMBALANCE = 1.05  # of the fullest rank over the mean, above which particles are shared out again
 
 
 @kernel
-def _synchronised(m: Machine, place: int, phase: Phase) -> tuple[Phase, Lanes]:
+def _synchronised(m: Arrays, place: int, phase: Coordinates) -> tuple[Coordinates, Lanes]:
     """The phase with mechanical momenta, and γ − 1."""
     find_near(m, place, phase[2])
     phase = add_potential(m, kick_by_space_charge(m, phase, 0.5), -1.0)
@@ -28,14 +29,14 @@ def _synchronised(m: Machine, place: int, phase: Phase) -> tuple[Phase, Lanes]:
 
 
 @inline
-def bunch_energy(m: Machine, place: int, kinetic: float) -> float:
+def bunch_energy(m: Arrays, place: int, kinetic: float) -> float:
     """Joules, from Σ w (γ − 1)."""
     energy: float = kinetic * m.setup.rest_energy * abs(m.bunches[place].charge)
     return energy
 
 
 @kernel
-def write_momenta(m: Machine, place: int, axis: int) -> None:
+def write_momenta(m: Arrays, place: int, axis: int) -> None:
     """Fill `momenta` with one component of a bunch's mechanical momenta."""
     begin_epoch(m, 2 * m.state.step)
     for first in range(0, m.bunches[place].count, WIDTH):
@@ -44,7 +45,7 @@ def write_momenta(m: Machine, place: int, axis: int) -> None:
 
 
 @kernel
-def record_row(m: Machine) -> None:
+def record_row(m: Arrays) -> None:
     """Append the ledger and the modes' energies to the history."""
     state = m.state
     begin_epoch(m, 2 * state.step)
@@ -77,7 +78,7 @@ def record_row(m: Machine) -> None:
 
 
 @kernel
-def note_loads(m: Machine) -> None:
+def note_loads(m: Arrays) -> None:
     """Called once a period, which gives each load's power without the ripple that it has within a period."""
     begin_epoch(m, 2 * m.state.step)
     for number in range(m.setup.cavities):
@@ -89,7 +90,7 @@ def note_loads(m: Machine) -> None:
 
 
 @kernel
-def remove_lost(m: Machine) -> None:
+def remove_lost(m: Arrays) -> None:
     """Move lost particles from their bunches to the ledger, and note whether the ranks are still even."""
     begin_epoch(m, 2 * m.state.step)
     stride, held = m.setup.stride, 0

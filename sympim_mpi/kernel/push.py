@@ -4,18 +4,19 @@ from math import cos, pi, sin
 from typing import Any
 
 from sympim_mpi.kernel.bases import cosine, sinc
-from sympim_mpi.kernel.cells import find_near
+from sympim_mpi.kernel.compiler.jit import inline, kernel
+from sympim_mpi.kernel.compiler.lanes import Lanes, Mask, some, sqrt, total, where
 from sympim_mpi.kernel.field import deposit_charge, near, within
-from sympim_mpi.kernel.jit import inline, kernel
-from sympim_mpi.kernel.lanes import Lanes, Mask, some, sqrt, total, where
-from sympim_mpi.kernel.layout import APERTURES, LOSS_FLAG, PHI, PLANES, WIDTH, Machine
-from sympim_mpi.kernel.maps import Phase, add_potential, couple, kick_by_space_charge
+from sympim_mpi.kernel.field_layout import APERTURES, PHI, PLANES, WIDTH
+from sympim_mpi.kernel.layout import LOSS_FLAG, Arrays
 from sympim_mpi.kernel.modes import turns_after
 from sympim_mpi.kernel.pool import load_group, request_group, store_group
+from sympim_mpi.kernel.spans import find_near
+from sympim_mpi.kernel.step import Coordinates, add_potential, couple, kick_by_space_charge
 
 
 @inline
-def is_lost(m: Machine, phase: Phase) -> Mask:
+def is_lost(m: Arrays, phase: Coordinates) -> Mask:
     """Beyond a side wall, or out of the entrance again."""
     x, y, z, _, _, uz = phase
     lost = (z < m.setup.entrance) & (uz < 0.0)
@@ -36,7 +37,7 @@ def _row_times(row: Any, x: Lanes, slope_x: Lanes, y: Lanes, slope_y: Lanes) -> 
 
 
 @kernel
-def _apply_matrix(m: Machine, plane: Any, phase: Phase, crossed: Mask) -> Phase:
+def _apply_matrix(m: Arrays, plane: Any, phase: Coordinates, crossed: Mask) -> Coordinates:
     """Drift back to the plane, change positions and slopes at constant energy, and drift forward again."""
     x, y, z, ux, uy, uz = add_potential(m, phase, -1.0)
     momentum = sqrt(ux * ux + uy * uy + uz * uz)
@@ -60,7 +61,7 @@ def _apply_matrix(m: Machine, plane: Any, phase: Phase, crossed: Mask) -> Phase:
 
 
 @kernel
-def _cross_planes(m: Machine, start: Lanes, phase: Phase, weight: Lanes, currents: Any) -> Phase:
+def _cross_planes(m: Arrays, start: Lanes, phase: Coordinates, weight: Lanes, currents: Any) -> Coordinates:
     for index in near(m, PLANES):
         plane, at, end = m.planes[index - m.span_starts[PLANES]], m.spans[index].start, phase[2]
         forwards, backwards = (start < at) & (end >= at), (start >= at) & (end < at)
@@ -81,7 +82,7 @@ def _cross_planes(m: Machine, start: Lanes, phase: Phase, weight: Lanes, current
 
 
 @kernel
-def push_bunch(m: Machine, place: int, news: Any) -> None:
+def push_bunch(m: Arrays, place: int, news: Any) -> None:
     """Advance this rank's particles of a bunch. `news` gets whether any is still inside, then probe currents."""
     bunch = m.bunches[place]
     for item in range(1 + 2 * m.setup.probes):

@@ -3,7 +3,7 @@
 from math import cos, floor, inf, isfinite, sin, sqrt
 from typing import Any
 
-from sympim_mpi.kernel.jit import inline, kernel
+from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.layout import (
     ARC_SHORT,
     BUNCH_COLUMNS,
@@ -13,17 +13,17 @@ from sympim_mpi.kernel.layout import (
     PAUSED,
     POOL_FULL,
     SCHEDULE_EMPTY,
-    Machine,
+    Arrays,
 )
-from sympim_mpi.kernel.maps import Phase
 from sympim_mpi.kernel.observe import bunch_energy, note_loads
-from sympim_mpi.kernel.pool import WEIGHT_ROW, allreduce, column, fill_last_group, read_phase, write_phase
+from sympim_mpi.kernel.pool import WEIGHT_ROW, allreduce, column, fill_last_group, read_coordinates, write_coordinates
+from sympim_mpi.kernel.step import Coordinates
 
 FIRST_PROBE_COLUMN = len(BUNCH_COLUMNS)
 
 
 @kernel
-def _coast(m: Machine, phase: Phase, path: float) -> Phase:
+def _coast(m: Arrays, phase: Coordinates, path: float) -> Coordinates:
     """Move with no cavity's field for path = c Δt/γ, on a helix in a solenoid. Momenta are mechanical."""
     x, y, z, ux, uy, uz = phase
     half_angle = m.setup.solenoid * path
@@ -36,34 +36,34 @@ def _coast(m: Machine, phase: Phase, path: float) -> Phase:
 
 
 @inline
-def _add_solenoid(m: Machine, phase: Phase, sign: float) -> Phase:
+def _add_solenoid(m: Arrays, phase: Coordinates, sign: float) -> Coordinates:
     x, y, z, ux, uy, uz = phase
     return x, y, z, ux - sign * m.setup.solenoid * y, uy + sign * m.setup.solenoid * x, uz
 
 
 @inline
-def _square(phase: Phase) -> float:
+def _square(phase: Coordinates) -> float:
     square: float = phase[3] * phase[3] + phase[4] * phase[4] + phase[5] * phase[5]
     return square
 
 
 @kernel
-def _launch(m: Machine, phase: Phase, steps: float) -> Phase:
+def _launch(m: Arrays, phase: Coordinates, steps: float) -> Coordinates:
     """The stored form of a particle that will have these coordinates after that many steps."""
     return _add_solenoid(m, _coast(m, phase, -steps * m.setup.light_step / sqrt(1.0 + _square(phase))), 1.0)
 
 
 @kernel
-def _at_exit(m: Machine, particle: Any) -> tuple[Phase, float, float]:
+def _at_exit(m: Arrays, particle: Any) -> tuple[Coordinates, float, float]:
     """A particle at the exit plane; how many steps ago it was there; and γ − 1."""
-    phase = _add_solenoid(m, read_phase(particle, m.setup.stride), -1.0)
+    phase = _add_solenoid(m, read_coordinates(particle, m.setup.stride), -1.0)
     gamma = sqrt(1.0 + _square(phase))
     path = (phase[2] - m.setup.exit) / phase[5]
     return _coast(m, phase, -path), path * gamma / m.setup.light_step, _square(phase) / (1.0 + gamma)
 
 
 @kernel
-def list_active(m: Machine) -> None:
+def list_active(m: Arrays) -> None:
     """List the bunches that are not in an arc, and find when the next of the others is due."""
     m.work.active, m.work.next_return = 0, NEVER
     for position in range(m.state.flying):
@@ -76,7 +76,7 @@ def list_active(m: Machine) -> None:
 
 
 @kernel
-def admit(m: Machine) -> int:
+def admit(m: Arrays) -> int:
     """Bring in the bunches that are due at this step, from the arcs and from the source."""
     setup, state = m.setup, m.state
     if m.work.next_return <= state.step:
@@ -96,9 +96,9 @@ def admit(m: Machine) -> int:
             m.currents[2 * setup.probes * place + item] = 0.0
         for number in range(bunch.count):
             source, particle = m.template + number, column(m, place, number)
-            x, y, z, ux, uy, uz = read_phase(source, setup.template_stride)
+            x, y, z, ux, uy, uz = read_coordinates(source, setup.template_stride)
             phase = x + planned.x, y + planned.y, z, ux, uy, uz
-            write_phase(particle, setup.stride, _launch(m, phase, planned.origin - state.step + planned.delay))
+            write_coordinates(particle, setup.stride, _launch(m, phase, planned.origin - state.step + planned.delay))
             for row in (WEIGHT_ROW, WEIGHT_ROW + 1):
                 particle[row * setup.stride] = source[row * setup.template_stride]
         fill_last_group(m, place)
@@ -114,7 +114,7 @@ def admit(m: Machine) -> int:
 
 
 @kernel
-def _measure(m: Machine, place: int) -> tuple[float, float]:
+def _measure(m: Arrays, place: int) -> tuple[float, float]:
     """Append a row of the bunch's moments at the exit plane. Returns Σ w, and its energy in J."""
     setup, bunch = m.setup, m.bunches[place]
     sums, totals, means = m.sums, m.totals, m.six
@@ -165,7 +165,7 @@ def _measure(m: Machine, place: int) -> tuple[float, float]:
 
 
 @kernel
-def _through_arc(m: Machine, place: int, particle: Any) -> tuple[Phase, float]:
+def _through_arc(m: Arrays, place: int, particle: Any) -> tuple[Coordinates, float]:
     """A particle at z = 0 after the arc, and when it is there, in steps after the next pass's origin."""
     bunch = m.bunches[place]
     arc = m.arcs[bunch.lap]
@@ -186,7 +186,7 @@ def _through_arc(m: Machine, place: int, particle: Any) -> tuple[Phase, float]:
 
 
 @kernel
-def _recirculate(m: Machine, place: int, energy: float) -> bool:
+def _recirculate(m: Arrays, place: int, energy: float) -> bool:
     """Send the bunch round its arc, to wait just upstream of the entrance. Returns whether there was time."""
     setup, bunch = m.setup, m.bunches[place]
     earliest, kinetic = inf, 0.0
@@ -205,7 +205,7 @@ def _recirculate(m: Machine, place: int, energy: float) -> bool:
     for number in range(bunch.count):
         particle = column(m, place, number)
         phase, arrival = _through_arc(m, place, particle)
-        write_phase(particle, setup.stride, _launch(m, phase, origin - due + arrival))
+        write_coordinates(particle, setup.stride, _launch(m, phase, origin - due + arrival))
     fill_last_group(m, place)
     m.sums[0] = kinetic
     allreduce(m, m.sums, m.totals, 1, m.mpi.sum)
@@ -216,7 +216,7 @@ def _recirculate(m: Machine, place: int, energy: float) -> bool:
 
 
 @kernel
-def leave(m: Machine, place: int) -> int:
+def leave(m: Arrays, place: int) -> int:
     """A bunch has cleared the last cavity: it goes into its next arc, or out of the run."""
     state, bunch = m.state, m.bunches[place]
     weight, energy = _measure(m, place)

@@ -14,7 +14,7 @@ from sympim_mpi.beam.species import SPECIES
 from sympim_mpi.cavity.eigenmodes import Reals, Rectangle
 from sympim_mpi.deck import Deck
 from sympim_mpi.errors import InputError, ModelWarning
-from sympim_mpi.kernel.layout import PHI
+from sympim_mpi.kernel.field_layout import PHI
 from sympim_mpi.linac.excitation import largest_gain
 from sympim_mpi.linac.source import Source, speed_of
 from sympim_mpi.linac.stations import Station

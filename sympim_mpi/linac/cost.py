@@ -7,7 +7,7 @@ import numpy as np
 
 from sympim_mpi.cavity.series import map_voltage, mapped_profiles
 from sympim_mpi.deck import Deck
-from sympim_mpi.kernel.layout import AZ, PHI, WIDTH
+from sympim_mpi.kernel.field_layout import AZ, PHI, WIDTH
 from sympim_mpi.linac.line import Element, Line
 from sympim_mpi.linac.setup import expected_work, set_up, slots_of
 from sympim_mpi.linac.stations import map_energy

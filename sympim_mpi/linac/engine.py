@@ -13,7 +13,9 @@ from sympim_mpi.beam.train import Slots
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.errors import InputError, RunError
 from sympim_mpi.kernel import layout
-from sympim_mpi.kernel.layout import ARRAYS, BUNCH_COLUMNS, HISTORY_COLUMNS, NEVER, aligned_zeros
+from sympim_mpi.kernel.field_layout import SPAN_LISTS
+from sympim_mpi.kernel.layout import ARRAYS, BUNCH_COLUMNS, HISTORY_COLUMNS, NEVER
+from sympim_mpi.kernel.records import aligned_zeros
 from sympim_mpi.linac.assembly import assemble
 from sympim_mpi.linac.excitation import Amplitudes
 from sympim_mpi.linac.line import Line
@@ -33,7 +35,7 @@ def compiled_loop() -> Any:
 
 def load_loop(ranks: Ranks) -> None:
     """Collective. If any rank has to compile, they take turns, so that the others find its result."""
-    from sympim_mpi.kernel.jit import cache_folder
+    from sympim_mpi.kernel.compiler.jit import cache_folder
 
     folder = cache_folder()
     if ranks.sum(int(folder is None or not any(folder.rglob("*.nbc")))):
@@ -78,7 +80,7 @@ class Engine:
         for name, each in (
             ("bunches", 1),
             ("currents", 2 * probes),
-            ("hints", layout.SPAN_LISTS),
+            ("hints", SPAN_LISTS),
             ("active", 1),
         ):
             grown = np.zeros(places * each, ARRAYS[name])

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sympim_mpi.beam.species import SPECIES, Species
-from sympim_mpi.cavity.cells import Cells, cut
+from sympim_mpi.cavity.cells import Cells
 from sympim_mpi.cavity.eigenmodes import Eigenmodes
+from sympim_mpi.cavity.packing import cut_field
 from sympim_mpi.cavity.thin import thin_lens
 from sympim_mpi.deck import Deck
 from sympim_mpi.linac.clock import Clock
@@ -63,5 +64,5 @@ class Line:
         ):
             return previous._replace(station=station, steady=steady)
         cavity = thin_lens(station.cavity, speed, step) if thin else station.cavity
-        cells = {axis: cut(own, len(cavity.modes), cavity.length, widths) for axis, own in cavity.components.items()}
+        cells = cut_field(cavity, widths, step).cells
         return Element(station, cavity, widths, cells, steady)

@@ -11,7 +11,7 @@ from sympim_mpi.beam.particles import UZ, WEIGHT, empty_table, room_for
 from sympim_mpi.beam.train import Slots
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.kernel.layout import BUNCH_COLUMNS, NEVER, SCHEDULE
-from sympim_mpi.linac.assembly import records
+from sympim_mpi.kernel.records import records
 from sympim_mpi.linac.engine import Engine
 from sympim_mpi.linac.excitation import Amplitudes
 from sympim_mpi.linac.line import Element, Line

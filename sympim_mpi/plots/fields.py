@@ -15,7 +15,7 @@ from scipy.constants import c
 from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals, Rectangle
 from sympim_mpi.cavity.evaluate import evaluate
 from sympim_mpi.deck import Deck
-from sympim_mpi.kernel.layout import AX, AY, AZ
+from sympim_mpi.kernel.field_layout import AX, AY, AZ
 from sympim_mpi.linac.files import Imported
 from sympim_mpi.linac.stations import Station, build_stations
 from sympim_mpi.plots.output import check_destination, write

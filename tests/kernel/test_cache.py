@@ -1,7 +1,7 @@
 import numba
 import pytest
 
-from sympim_mpi.kernel import jit
+from sympim_mpi.kernel.compiler import jit
 
 
 @pytest.fixture(autouse=True)

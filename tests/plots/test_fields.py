@@ -10,7 +10,7 @@ from sympim_mpi.cavity.eigenmodes import Indices
 from sympim_mpi.cavity.evaluate import evaluate
 from sympim_mpi.cavity.pillbox import Pillbox
 from sympim_mpi.deck import parse_deck
-from sympim_mpi.kernel.layout import AX, AY, AZ
+from sympim_mpi.kernel.field_layout import AX, AY, AZ
 from sympim_mpi.linac.files import Imported
 from sympim_mpi.linac.stations import build_stations
 from sympim_mpi.plots import fields

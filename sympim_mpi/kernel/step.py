@@ -3,36 +3,37 @@
     γ → X(h/2) Y(h/2) Z(h) Y(h/2) X(h/2)
 
 Each factor is the paper's 𝒜 𝒟 𝒜⁻¹ along one axis. With longitudinal coupling, X and Y are plain drifts.
-A `Phase` is (x, y, z, u_x, u_y, u_z), with canonical momenta in units of mc.
+A `Coordinates` is (x, y, z, u_x, u_y, u_z), with canonical momenta in units of mc.
 """
 
 from typing import TypeAlias
 
-from sympim_mpi.kernel.field import begin_segment, integrate_along, mean_gradient, potential
-from sympim_mpi.kernel.jit import inline, kernel
-from sympim_mpi.kernel.lanes import Lanes, highest, spread, sqrt
-from sympim_mpi.kernel.layout import AX, AY, AZ, DIVERGENCE_FLAG, PHI, Machine
+from sympim_mpi.kernel.compiler.jit import inline, kernel
+from sympim_mpi.kernel.compiler.lanes import Lanes, highest, spread, sqrt
+from sympim_mpi.kernel.field import begin_segment, integrate_along, mean_gradient, near, potential
+from sympim_mpi.kernel.field_layout import AX, AY, AZ, PHI
+from sympim_mpi.kernel.layout import DIVERGENCE_FLAG, Arrays
 
-Phase: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
+Coordinates: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
 
 MOST_ROUNDS = 50
 ROUND_OFF = 2.0**-53
 
 
 @inline
-def add_potential(m: Machine, phase: Phase, sign: float) -> Phase:
+def add_potential(m: Arrays, particles: Coordinates, sign: float) -> Coordinates:
     """Canonical momenta from mechanical ones with a sign of +1, and the reverse with −1."""
-    x, y, z, ux, uy, uz = phase
-    if m.setup.across:
+    x, y, z, ux, uy, uz = particles
+    if m.setup.transverse:
         ux += sign * potential(m, AX, x, y, z)
         uy += sign * potential(m, AY, x, y, z)
     return x, y, z, ux, uy, uz + sign * potential(m, AZ, x, y, z)
 
 
 @inline
-def couple_z(m: Machine, phase: Phase, path: Lanes, charge: Lanes, final: bool) -> tuple[Phase, Lanes]:
+def couple_z(m: Arrays, particles: Coordinates, path: Lanes, charge: Lanes, final: bool) -> tuple[Coordinates, Lanes]:
     """Move along z for a time in which path = c Δt/γ. Also returns the mechanical momentum, which stays put."""
-    x, y, z, ux, uy, uz = phase
+    x, y, z, ux, uy, uz = particles
     mechanical = uz - begin_segment(m, x, y, z)
     end = z + path * mechanical
     kick_x, kick_y, potential_at_end = integrate_along(m, x, y, z, end, charge, final)
@@ -40,18 +41,18 @@ def couple_z(m: Machine, phase: Phase, path: Lanes, charge: Lanes, final: bool) 
 
 
 @inline
-def mechanical_across(m: Machine, axis: int, phase: Phase) -> Lanes:
+def mechanical_across(m: Arrays, axis: int, particles: Coordinates) -> Lanes:
     """The mechanical momentum along x or y."""
-    x, y, z, ux, uy, _ = phase
+    x, y, z, ux, uy, _ = particles
     canonical = ux if axis == AX else uy
-    return canonical - potential(m, axis, x, y, z) if m.setup.across else canonical
+    return canonical - potential(m, axis, x, y, z) if m.setup.transverse else canonical
 
 
 @kernel
 def _couple_across(
-    m: Machine, axis: int, phase: Phase, mechanical: Lanes, path: Lanes, charge: Lanes, final: bool
-) -> Phase:
-    x, y, z, ux, uy, uz = phase
+    m: Arrays, axis: int, particles: Coordinates, mechanical: Lanes, path: Lanes, charge: Lanes, final: bool
+) -> Coordinates:
+    x, y, z, ux, uy, uz = particles
     length = path * mechanical
     dx, dy = (length, spread(0.0)) if axis == AX else (spread(0.0), length)
     slope_x, slope_y, slope_z = mean_gradient(m, axis, x + 0.5 * dx, y + 0.5 * dy, z, length, charge, final)
@@ -63,45 +64,47 @@ def _couple_across(
 
 @inline
 def couple_across(
-    m: Machine, axis: int, phase: Phase, mechanical: Lanes, path: Lanes, charge: Lanes, final: bool
-) -> Phase:
+    m: Arrays, axis: int, particles: Coordinates, mechanical: Lanes, path: Lanes, charge: Lanes, final: bool
+) -> Coordinates:
     """As `couple_z`, along x or y, given the mechanical momentum."""
-    if m.setup.across:
-        return _couple_across(m, axis, phase, mechanical, path, charge, final)
-    x, y, z, ux, uy, uz = phase
+    if m.setup.transverse:
+        return _couple_across(m, axis, particles, mechanical, path, charge, final)
+    x, y, z, ux, uy, uz = particles
     return (x + path * ux, y, z, ux, uy, uz) if axis == AX else (x, y + path * uy, z, ux, uy, uz)
 
 
 @inline
-def split_map(m: Machine, phase: Phase, x1: Lanes, gamma: Lanes, charge: Lanes, final: bool) -> tuple[Phase, Lanes]:
+def split_map(
+    m: Arrays, particles: Coordinates, x1: Lanes, gamma: Lanes, charge: Lanes, final: bool
+) -> tuple[Coordinates, Lanes]:
     """One step at the given γ, which drives the modes if it is `final`; and the mean of u² over its stages.
 
     x1, y1, z, y2 and x2 are the stages' mechanical momenta. The first is known from finding γ.
     """
     path = m.setup.light_step / gamma
     half = 0.5 * path
-    phase = couple_across(m, AX, phase, x1, half, charge, final)
-    y1 = mechanical_across(m, AY, phase)
-    phase = couple_across(m, AY, phase, y1, half, charge, final)
-    phase, z = couple_z(m, phase, path, charge, final)
-    y2 = mechanical_across(m, AY, phase)
-    phase = couple_across(m, AY, phase, y2, half, charge, final)
-    x2 = mechanical_across(m, AX, phase)
-    phase = couple_across(m, AX, phase, x2, half, charge, final)
-    return phase, z * z + 0.5 * (x1 * x1 + y1 * y1 + y2 * y2 + x2 * x2)
+    particles = couple_across(m, AX, particles, x1, half, charge, final)
+    y1 = mechanical_across(m, AY, particles)
+    particles = couple_across(m, AY, particles, y1, half, charge, final)
+    particles, z = couple_z(m, particles, path, charge, final)
+    y2 = mechanical_across(m, AY, particles)
+    particles = couple_across(m, AY, particles, y2, half, charge, final)
+    x2 = mechanical_across(m, AX, particles)
+    particles = couple_across(m, AX, particles, x2, half, charge, final)
+    return particles, z * z + 0.5 * (x1 * x1 + y1 * y1 + y2 * y2 + x2 * x2)
 
 
 @inline
-def couple(m: Machine, phase: Phase, charge: Lanes) -> Phase:
+def couple(m: Arrays, particles: Coordinates, charge: Lanes) -> Coordinates:
     """The whole map. The explicit integrator takes γ from the start of the step.
 
     The variational one first solves γ² = 1 + mean u², which makes the step symplectic and reversible.
     """
-    _, _, _, ux, uy, uz = add_potential(m, phase, -1.0)
+    _, _, _, ux, uy, uz = add_potential(m, particles, -1.0)
     gamma = sqrt(1.0 + ux * ux + uy * uy + uz * uz)
     final, rounds, change = not m.setup.variational, 0, 0.0
     while True:
-        result, square = split_map(m, phase, ux, gamma, charge, final)
+        result, square = split_map(m, particles, ux, gamma, charge, final)
         if final:
             return result
         before, gamma = gamma, sqrt(1.0 + square)
@@ -117,11 +120,11 @@ def couple(m: Machine, phase: Phase, charge: Lanes) -> Phase:
 
 
 @inline
-def kick_by_space_charge(m: Machine, phase: Phase, steps: float) -> Phase:
+def kick_by_space_charge(m: Arrays, particles: Coordinates, steps: float) -> Coordinates:
     """Δp = −q ∇φ Δt over that many steps."""
-    if m.span_starts[PHI] == m.span_starts[PHI + 1]:
-        return phase
-    x, y, z, ux, uy, uz = phase
+    if not len(near(m, PHI)):
+        return particles
+    x, y, z, ux, uy, uz = particles
     dx, dy, dz = mean_gradient(m, PHI, x, y, z, spread(0.0), spread(0.0), False)
     path = steps * m.setup.light_step
     return x, y, z, ux - path * dx, uy - path * dy, uz - path * dz

@@ -96,7 +96,7 @@ def cache_folder() -> Path | None:
     """
     digest = hashlib.sha256(numba.__version__.encode())
     digest.update((numba.config.CPU_FEATURES or binding.get_host_cpu_features().flatten()).encode())
-    for source in sorted(Path(__file__).parent.glob("*.py")):
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
     name = f"{numba.config.CPU_NAME or binding.get_host_cpu_name()}-{digest.hexdigest()[:16]}"
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")

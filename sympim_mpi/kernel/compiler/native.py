@@ -1,4 +1,4 @@
-"""How compiled code reaches the arrays of a `Machine`, and MPI.
+"""How compiled code reaches the arrays of a `Arrays`, and MPI.
 
 A kernel gets one pointer, to a table of the arrays' addresses, and reads `machine.cells[i].start` as Python
 would. Passing the arrays themselves would cost more than a step of a small bunch does. Indices are not
@@ -23,8 +23,8 @@ from numba.extending import (
     type_callable,
 )
 
-from sympim_mpi.kernel import layout
-from sympim_mpi.kernel.lanes import HALF_LANES, LANES
+from sympim_mpi.kernel import field_layout, layout
+from sympim_mpi.kernel.compiler.lanes import HALF_LANES, LANES
 
 _WORD = ir.IntType(64)
 
@@ -35,7 +35,7 @@ class _BufferType(types.Type):
         super().__init__(name=f"buffer({element})")
 
 
-class _MachineType(types.Type):
+class _ArraysType(types.Type):
     def __init__(self) -> None:
         super().__init__(name="machine")
 
@@ -46,27 +46,27 @@ class _BufferModel(models.PrimitiveModel):
         super().__init__(manager, buffer, manager.lookup(buffer.element).get_data_type().as_pointer())
 
 
-@register_model(_MachineType)
-class _MachineModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, machine: _MachineType) -> None:
+@register_model(_ArraysType)
+class _ArraysModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, machine: _ArraysType) -> None:
         super().__init__(manager, machine, _WORD.as_pointer())
 
 
 def _buffer_of(name: str) -> _BufferType:
     dtype = layout.ARRAYS[name]
-    vectors = {layout.LANES: LANES, layout.HALF_LANES: HALF_LANES}
+    vectors = {field_layout.LANES: LANES, field_layout.HALF_LANES: HALF_LANES}
     return _BufferType(vectors[dtype] if dtype in vectors else numba.from_dtype(dtype))
 
 
 @infer_getattr
-class _MachineAttributes(AttributeTemplate):
-    key = _MachineType
+class _ArraysAttributes(AttributeTemplate):
+    key = _ArraysType
 
     def generic_resolve(self, machine: Any, name: str) -> Any:
         return _buffer_of(name).element if name in layout.SINGLE_RECORDS else _buffer_of(name)
 
 
-@lower_getattr_generic(_MachineType)
+@lower_getattr_generic(_ArraysType)
 def _read_attribute(context: Any, builder: Any, kind: Any, table: Any, name: str) -> Any:
     address = builder.load(builder.gep(table, [_WORD(list(layout.ARRAYS).index(name))]))
     # The table does not change during a call, so the compiler may keep what it has read.
@@ -105,9 +105,9 @@ def _write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 @intrinsic
-def machine_at(context: Any, address: Any) -> Any:
+def arrays_at(context: Any, address: Any) -> Any:
     """The machine whose table of addresses starts there."""
-    return _MachineType()(address), lambda _, builder, __, values: builder.inttoptr(values[0], _WORD.as_pointer())
+    return _ArraysType()(address), lambda _, builder, __, values: builder.inttoptr(values[0], _WORD.as_pointer())
 
 
 @intrinsic

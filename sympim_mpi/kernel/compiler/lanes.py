@@ -1,7 +1,8 @@
 """`Lanes`: one quantity of sixteen particles, as a Numba type that lives in vector registers.
 
 Kernels read like scalar code, and do not depend on the compiler's choosing to vectorise them. The width is
-the same on every processor, so sums run in the same order everywhere.
+the same on every processor, so sums run in the same order everywhere. `sqrt`, `where`, `some`, `total`, `lowest`
+and `highest` take plain numbers too, so that one function can serve a group and a lone particle.
 """
 
 import operator
@@ -13,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from sympim_mpi.kernel.layout import WIDTH
+from sympim_mpi.kernel.field_layout import WIDTH
 
 Lanes: TypeAlias = Any  # the types exist only in compiled code; these names serve annotations
 Mask: TypeAlias = Any
@@ -67,6 +68,14 @@ def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
     return lower
 
 
+def _either(deciding: Any, kinds: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
+    """An intrinsic that gives lanes if its `deciding` argument is a vector, and a plain number otherwise."""
+    if isinstance(deciding, VectorType):
+        return LANES(*kinds), _lowering(emit)
+    plain = (kind if kind == types.boolean else types.float64 for kind in kinds)
+    return types.float64(*plain), lambda _, builder, __, values: emit(builder, *values)
+
+
 def _binary(functions: list[Any], operand: VectorType, result: VectorType, emit: Callable[..., Any]) -> None:
     def typer(a: Any, b: Any) -> Any:
         fit = all(kind == operand or isinstance(kind, types.Integer | types.Float) for kind in (a, b))
@@ -86,7 +95,8 @@ def _unary(function: Any, operand: VectorType, result: Any, emit: Callable[..., 
 def _native(name: str) -> Callable[[Any, Any], Any]:
     def emit(builder: Any, a: Any) -> Any:
         kind = ir.FunctionType(a.type, [a.type])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), [a])
+        suffix = f"v{WIDTH}f64" if isinstance(a.type, ir.VectorType) else "f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), [a])
 
     return emit
 
@@ -121,6 +131,7 @@ _binary([operator.ge], LANES, MASK, _compare(">="))
 _binary([operator.and_], MASK, MASK, lambda builder, a, b: builder.and_(a, b))
 _binary([operator.or_], MASK, MASK, lambda builder, a, b: builder.or_(a, b))
 _unary(operator.neg, LANES, LANES, lambda builder, a: builder.fneg(a))
+_unary(operator.invert, MASK, MASK, lambda builder, a: builder.not_(a))
 _unary(abs, LANES, LANES, _native("fabs"))
 
 
@@ -132,7 +143,13 @@ def spread(context: Any, number: Any) -> Any:
 
 @intrinsic
 def sqrt(context: Any, a: Any) -> Any:
-    return LANES(a), _lowering(_native("sqrt"))
+    return _either(a, (a,), _native("sqrt"))
+
+
+@intrinsic
+def rounded(context: Any, a: Any) -> Any:
+    """To the nearest whole number."""
+    return _either(a, (a,), _native("rint"))
 
 
 @intrinsic
@@ -145,7 +162,7 @@ def clamp(context: Any, a: Any, low: Any, high: Any) -> Any:
 
 @intrinsic
 def where(context: Any, mask: Any, a: Any, b: Any) -> Any:
-    return LANES(mask, a, b), _lowering(lambda builder, mask, a, b: builder.select(mask, a, b))
+    return _either(mask, (mask, a, b), lambda builder, mask, a, b: builder.select(mask, a, b))
 
 
 @intrinsic
@@ -158,6 +175,8 @@ def first_lanes(context: Any, count: Any) -> Any:
 @intrinsic
 def some(context: Any, mask: Any) -> Any:
     """Whether the mask holds in any lane."""
+    if mask == types.boolean:
+        return types.boolean(mask), lambda _, __, ___, values: values[0]
     bits = ir.IntType(WIDTH)
     emit = _lowering(lambda builder, mask: builder.icmp_unsigned("!=", builder.bitcast(mask, bits), bits(0)))
     return types.boolean(mask), emit
@@ -175,7 +194,10 @@ def _reduction(combine: Callable[..., Any]) -> Any:
             vector = combine(builder, *_halves(builder, vector))
         return builder.extract_element(vector, _INDEX(0))
 
-    return intrinsic(lambda context, a: (types.float64(a), _lowering(emit)))
+    def plain(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return values[0]
+
+    return intrinsic(lambda context, a: (types.float64(a), plain if a == types.float64 else _lowering(emit)))
 
 
 total = _reduction(_add)
