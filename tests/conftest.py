@@ -1,5 +1,6 @@
 """Fixtures that start the program as a user would, alone or under the real mpirun, and compare results."""
 
+import ast
 import json
 import os
 import shutil
@@ -28,6 +29,40 @@ ENVIRONMENT = {
     "OMPI_MCA_oob_tcp_if_include": "lo",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
+
+
+_pytest_approx = pytest.approx
+
+
+def _approx(expected, rel=None, abs=None, nan_ok=False):
+    """pytest.approx with no absolute tolerance unless one is stated, so that a zero must be met exactly.
+
+    Pytest's own default of 1e-12 would pass any value at all for a charge of 1 pC or a time of 1 ps.
+    """
+    if abs is None:
+        rel, abs = 1e-6 if rel is None else rel, 0
+    return _pytest_approx(expected, rel=rel, abs=abs, nan_ok=nan_ok)
+
+
+pytest.approx = _approx
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _no_hidden_tolerance(request):
+    """Refuse a test file that relies on one of NumPy's absolute tolerances, which are 1e-8 and more.
+
+    NumPy's defaults cannot be changed as pytest's is, because other libraries rely on them.
+    """
+    for call in ast.walk(ast.parse(request.path.read_bytes())):
+        if isinstance(call, ast.Call):
+            owner, _, name = ast.unparse(call.func).rpartition(".")
+            stated = len(call.args) > 3 or any(keyword.arg in ("atol", "abs_tol") for keyword in call.keywords)
+            if name.endswith("almost_equal") or (name in ("allclose", "isclose") and owner != "math" and not stated):
+                pytest.fail(
+                    f"{request.path}:{call.lineno}: {name} has an absolute tolerance by default, within which all "
+                    "small quantities are equal. Use np.testing.assert_allclose, or state atol.",
+                    pytrace=False,
+                )
 
 
 class Job:
