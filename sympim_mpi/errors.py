@@ -11,3 +11,7 @@ class RunError(RuntimeError):
 
 class ModelWarning(UserWarning):
     """The run goes on, but its model or its input may not be what the user needs."""
+
+
+class BoundsError(RunError):
+    """Compiled code that checks its indices reached outside an array. Only the rank where it happened knows."""

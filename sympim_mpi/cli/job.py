@@ -14,7 +14,7 @@ import typer
 
 from sympim_mpi import examples
 from sympim_mpi.cli.terminal import muted, tell
-from sympim_mpi.errors import InputError, ModelWarning, RunError
+from sympim_mpi.errors import BoundsError, InputError, ModelWarning, RunError
 
 if TYPE_CHECKING:
     from sympim_mpi.deck import Deck
@@ -90,6 +90,9 @@ def on_all_ranks() -> Iterator[Job]:
             yield job
         except typer.Exit:
             raise
+        except BoundsError as error:
+            print(f"error: rank {ranks.rank}: {error}", file=stderr)
+            ranks.abort(FAILED)
         except (InputError, RunError) as error:  # raised on all ranks together
             tell("error", job.placed(str(error)))
             raise typer.Exit(exit_status(error)) from None

@@ -116,7 +116,7 @@ class Arrays:
     """The arrays in ARRAYS as attributes, with the table of their addresses that kernels take."""
 
     def __init__(self) -> None:
-        self.__dict__["addresses"] = np.zeros(len(ARRAYS), np.int64)
+        self.__dict__["addresses"] = np.zeros((2, len(ARRAYS)), np.int64)  # where each begins and ends
         for name, dtype in ARRAYS.items():
             setattr(self, name, np.zeros(() if name in SINGLE_RECORDS else 0, dtype))
 
@@ -124,7 +124,7 @@ class Arrays:
         if array.dtype != ARRAYS[name] or not array.flags.c_contiguous:
             raise TypeError(f"{name} must be a contiguous array of {ARRAYS[name]}")
         self.__dict__[name] = array
-        self.addresses[list(ARRAYS).index(name)] = array.ctypes.data
+        self.addresses[:, list(ARRAYS).index(name)] = array.ctypes.data, array.ctypes.data + array.nbytes
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(name)  # only tells type checkers that attributes are made at run time

@@ -14,6 +14,9 @@ from numba.core.compiler import Compiler
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# Whether compiled code checks each access to an array. That is for tests, since it is several times slower.
+CHECK_BOUNDS = os.environ.get("SYMPIM_MPI_CHECK_BOUNDS", "0") not in ("", "0")
+
 
 class _Part(JITCodeLibrary):
     """LLVM code that is only ever linked into its callers.
@@ -62,7 +65,7 @@ def _compiler(library: type, **options: Any) -> Callable[[F], F]:
             self.state.library.enable_object_caching()
             return super().compile_extra(function)
 
-    # Kernels allocate nothing and raise nothing, so they need neither reference counts nor checks on division.
+    # Kernels allocate nothing and may divide by zero, so they need neither reference counts nor checks on division.
     usual = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True}
     decorator: Callable[[F], F] = numba.njit(pipeline_class=Pipeline, **usual | options)
     return decorator
@@ -98,7 +101,9 @@ def cache_folder() -> Path | None:
     digest.update((numba.config.CPU_FEATURES or binding.get_host_cpu_features().flatten()).encode())
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
-    name = f"{numba.config.CPU_NAME or binding.get_host_cpu_name()}-{digest.hexdigest()[:16]}"
+    name = (
+        f"{numba.config.CPU_NAME or binding.get_host_cpu_name()}-{digest.hexdigest()[:16]}{'-checked' * CHECK_BOUNDS}"
+    )
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     scratch = Path(tempfile.gettempdir(), f"sympim-mpi-{os.getuid()}")
     for root in (Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache, "sympim-mpi"), scratch):
