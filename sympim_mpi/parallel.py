@@ -49,8 +49,12 @@ def check_launcher(ranks: "Ranks") -> None:
     """Refuse to be one of several separate one-rank jobs, which would overwrite each other's files."""
     if ranks.size > 1:
         return
+    variables = ["PMI_SIZE", "OMPI_COMM_WORLD_SIZE"]
+    # The shell of `srun --pty` is task 0 of a step of several, and a command typed there is meant to be alone.
     # SLURM_NTASKS would prove nothing: every process of an allocation has it.
-    for variable in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"):
+    if "SLURM_PTY_PORT" not in os.environ or os.environ.get("SLURM_PROCID", "0") != "0":
+        variables.append("SLURM_STEP_NUM_TASKS")
+    for variable in variables:
         started = os.environ.get(variable, "")
         if started.isdecimal() and int(started) > 1:
             symptom = f"The launcher started {started} processes ({variable}={started}), but each is alone"
@@ -70,6 +74,11 @@ class Ranks:
     """A group of MPI ranks. Every method but abort is collective."""
 
     def __init__(self, comm: Any) -> None:
+        if not isinstance(comm, _mpi().Intracomm) or not comm:
+            raise InputError(
+                "comm: give an mpi4py communicator within one group of ranks, such as MPI.COMM_WORLD or a Split of "
+                "it. An intercommunicator will not do, nor one that is null or has been freed."
+            )
         self.comm = comm
         self.rank: int = comm.Get_rank()
         self.size: int = comm.Get_size()
@@ -151,10 +160,10 @@ class Ranks:
         return place
 
     def native_handles(self) -> dict[str, int]:
-        """Addresses and handles with which compiled code calls MPI_Allreduce and MPI_Wtime."""
+        """Addresses and handles, as signed 64-bit integers, with which compiled code calls MPI."""
         mpi = _mpi()
         library = ctypes.CDLL(mpi.__file__)
-        return {
+        words = {
             "allreduce": ctypes.cast(library.MPI_Allreduce, ctypes.c_void_p).value or 0,
             "wtime": ctypes.cast(library.MPI_Wtime, ctypes.c_void_p).value or 0,
             "comm": self.comm.handle,
@@ -163,6 +172,8 @@ class Ranks:
             "max": mpi.MAX.handle,
             "size": self.size,
         }
+        # MPICH's handle of a communicator that the user made is a negative int, to which mpi4py adds 2^64.
+        return {name: ctypes.c_int64(word).value for name, word in words.items()}
 
 
 class ParallelFile:

@@ -14,6 +14,7 @@ import h5py
 import numpy as np
 
 from sympim_mpi.errors import RunError
+from sympim_mpi.formats.hdf5 import open_hdf5 as open_hdf5
 
 PARTIAL_FILES = ".sympim-*.partial"
 
@@ -113,11 +114,6 @@ def create_hdf5(path: Path) -> Iterator[h5py.File]:
         finally:
             if raw.failure:
                 raise raw.failure
-
-
-def open_hdf5(path: Path) -> h5py.File:
-    # A published file never changes, and HDF5's locks fail on some cluster file systems.
-    return h5py.File(path, "r", locking=False)
 
 
 def fixed_text(text: str) -> np.bytes_:

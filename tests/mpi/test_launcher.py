@@ -19,6 +19,19 @@ def test_a_serial_run_inside_an_allocation_is_accepted(monkeypatch):
     check_launcher(ranks)
 
 
+def test_a_command_typed_into_the_shell_of_srun_is_accepted(monkeypatch):
+    ranks = Ranks.alone()
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
+    monkeypatch.setenv("SLURM_PTY_PORT", "40123")
+    check_launcher(ranks)
+    monkeypatch.setenv("SLURM_PROCID", "0")
+    check_launcher(ranks)
+    # The tasks of a second srun, started from that shell, inherit its variables.
+    monkeypatch.setenv("SLURM_PROCID", "1")
+    with pytest.raises(InputError, match="started 4 processes"):
+        check_launcher(ranks)
+
+
 def test_one_rank_can_end_them_all(mpirun):
     source = """
 from sympim_mpi.parallel import Ranks, check_launcher
