@@ -1,8 +1,11 @@
 #!/bin/bash
-# A parameter scan as a Slurm array: task i runs the deck with KEY set to the i-th value, counted
-# from 0, in OUTPUT_FOLDER/i. Each task resumes and requeues itself until it is finished.
+# A scan as a Slurm array. Every task takes cases from OUTPUT_FOLDER until none is left, so the
+# array may have any size. A task that reaches its time limit requeues itself.
 #
-#     sbatch --array=0-2 launch/slurm-scan.sbatch DECK OUTPUT_FOLDER beam.charge "1 nC" "2 nC" "4 nC"
+#     sbatch --array=0-9 launch/slurm-scan.sbatch DECK OUTPUT_FOLDER --study threshold --seeds 500
+#
+# The flags are those of `sympim-mpi scan`. In their place, KEY VALUE... varies one key, and
+# gives each case all the ranks of a task.
 #
 # ---- Site settings. Edit them here; or give options to sbatch, and set the variables for it. ----
 #SBATCH --job-name=sympim-scan
@@ -20,13 +23,14 @@ VENV=${VENV:-$SLURM_SUBMIT_DIR/.venv-site}
 MPI_PLUGIN=${MPI_PLUGIN:-pmix}           # one of `srun --mpi=list`: pmix for Open MPI, pmi2 for MPICH
 # ---- End of site settings. ----
 
-task=${SLURM_ARRAY_TASK_ID:-}
-values=("${@:4}")
-if [[ -z $task ]] || ((task >= ${#values[@]})); then
-    echo "usage: sbatch --array=0-N slurm-scan.sbatch DECK OUTPUT_FOLDER KEY VALUE_0 ... VALUE_N" >&2
+if (($# < 3)); then
+    echo "usage: sbatch --array=0-N slurm-scan.sbatch DECK OUTPUT_FOLDER FLAGS_OF_SCAN..." >&2
     exit 2
 fi
-deck=$1 output=$2 key=$3
+deck=$1 output=$2 flags=("${@:3}")
+if [[ $3 != -* ]]; then
+    flags=(--vary "$3=$(IFS=, && echo "${*:4}")" --ranks-per-case "${SLURM_NTASKS:-1}")
+fi
 if [[ -n $MODULES ]]; then
     module load $MODULES || exit
 fi
@@ -34,11 +38,11 @@ export OMP_NUM_THREADS=1
 
 # The first rank to exit with 75 must not get the others killed.
 srun --mpi="$MPI_PLUGIN" --kill-on-bad-exit=0 \
-    "$VENV/bin/python" -m sympim_mpi run "$deck" --output "$output/$task" --resume --set "$key=${values[task]}"
+    "$VENV/bin/python" -m sympim_mpi scan "$deck" --output "$output" --resume "${flags[@]}"
 status=$?
 
-# 75: stopped with a checkpoint. A bare job id could stand for the whole array.
+# 75: stopped, with cases left. A bare job id could stand for the whole array.
 if ((status == 75)); then
-    scontrol requeue "${SLURM_ARRAY_JOB_ID}_$task"
+    scontrol requeue "${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}"
 fi
 exit "$status"

@@ -12,6 +12,7 @@ from sympim_mpi.cli.example import example
 from sympim_mpi.cli.modes import modes
 from sympim_mpi.cli.plot import plot
 from sympim_mpi.cli.run import restart, run, run_default
+from sympim_mpi.cli.scan import scan
 from sympim_mpi.cli.threshold import threshold
 
 COMMANDS: tuple[Callable[..., None], ...] = (
@@ -19,6 +20,7 @@ COMMANDS: tuple[Callable[..., None], ...] = (
     restart,
     threshold,
     compare,
+    scan,
     modes,
     plot,
     example,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from math import inf
 from time import monotonic
 
 from rich.console import Console
@@ -31,7 +32,8 @@ def _bar(console: Console, counted: str) -> Iterator[Report]:
 
     columns = (BarColumn(), TaskProgressColumn(), f"{{task.completed:,}} {counted}", TimeRemainingColumn())
     # No thread redraws it: a rank has one core, and all others would wait for it.
-    with Progress(*columns, console=console, auto_refresh=False, transient=True) as bar:
+    # The speed is that of the last thousand reports, however long ago: one case of a scan may take hours.
+    with Progress(*columns, console=console, auto_refresh=False, transient=True, speed_estimate_period=inf) as bar:
         task, drawn = bar.add_task("", total=None), 0.0
 
         def report(done: int, expected: int) -> None:

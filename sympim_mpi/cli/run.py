@@ -14,8 +14,9 @@ from sympim_mpi import examples
 from sympim_mpi.cli import options
 from sympim_mpi.cli.job import STOPPED, Job, on_all_ranks
 from sympim_mpi.cli.progress import progress_report
+from sympim_mpi.cli.scan import continue_scan
 from sympim_mpi.cli.terminal import print_table, say, with_unit
-from sympim_mpi.errors import RunError
+from sympim_mpi.errors import InputError, RunError
 from sympim_mpi.stopping import StopRequest
 
 if TYPE_CHECKING:
@@ -51,7 +52,7 @@ def run(
 
 def restart(
     source: Annotated[
-        Path, typer.Argument(metavar="DIR_OR_CHECKPOINT", help="A run's folder, or one of its checkpoints.")
+        Path, typer.Argument(metavar="DIR_OR_CHECKPOINT", help="A run's or a scan's folder, or a checkpoint.")
     ],
     output: Annotated[
         Path | None,
@@ -61,12 +62,17 @@ def restart(
     stop_after: options.StopAfter = None,
     walltime: options.Walltime = None,
 ) -> None:
-    """Continue from a checkpoint, without the deck or its files."""
+    """Continue a run from its checkpoint, or a scan, without the deck."""
     with StopRequest(), on_all_ranks() as job:
         steps, seconds = options.read_steps(stop_after), options.read_walltime(walltime)
         job.origin = str(source)
         from sympim_mpi import runner
+        from sympim_mpi.studies.scan.folder import holds_a_scan
 
+        if job.ranks.on_root(lambda: holds_a_scan(source)):
+            if output or settings or stop_after:
+                raise InputError(f"{source}: a scan continues as it began. Leave out --output, --set and --stop-after.")
+            return continue_scan(job, source, seconds)
         with progress_report() as progress:
             summary, folder = runner.restart(
                 source,

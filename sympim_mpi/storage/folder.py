@@ -30,7 +30,7 @@ RESUME_OR_OVERWRITE = "Continue with --resume, replace them with --overwrite, or
 # The summary comes first: while it is there, the files that it describes are there too.
 _RESULTS = (SUMMARY, HISTORY, BEAM)
 # Ranks outlive a killed launcher for a moment, and a restart may come at once.
-_LOCK_PATIENCE_S = 2.0
+LOCK_PATIENCE_S = 2.0
 
 
 def refuse_both(*, resume: bool, overwrite: bool) -> None:
@@ -57,10 +57,12 @@ class OutputFolder:
             folder.create()                          # from here on, no other job can write there
 
     The lock is the system's, which ends with its process, so a killed run does not block its restart.
+    The jobs of one scan hold the folder `shared`, which keeps out all others.
     """
 
-    def __init__(self, path: Path, ranks: Ranks) -> None:
+    def __init__(self, path: Path, ranks: Ranks, *, shared: bool = False) -> None:
         self.path = Path(path)
+        self._shared = shared
         self.ranks = ranks
         self._lock: BinaryIO | None = None
         self._found: list[Path] = []
@@ -75,7 +77,7 @@ class OutputFolder:
             self._lock.close()
 
     def refuse_results(self, mend: str) -> None:
-        if self.ranks.on_root(self._results):
+        if self.ranks.on_root(self.results):
             raise InputError(f"{self.path} already holds results. {mend}")
 
     def create(self, *, clear: bool = False) -> None:
@@ -85,11 +87,13 @@ class OutputFolder:
             self.path.mkdir(parents=True, exist_ok=True)
             if not self._lock:
                 self._acquire()
-                if self._results() != self._found:
+                if self.results() != self._found and not self._shared:
                     raise InputError(f"{self.path}: another run has just written here. Choose another --output.")
+            if self._shared:  # a partial file may be one that another job is writing
+                return
             leftovers = [*self.path.glob(PARTIAL_FILES), *(self.path / CHECKPOINTS).glob(PARTIAL_FILES)]
             if clear:
-                leftovers += [*self._results(), *self.path.glob(JOURNALS)]
+                leftovers += [*self.results(), *self.path.glob(JOURNALS)]
             for path in leftovers:
                 path.unlink(missing_ok=True)
 
@@ -141,7 +145,8 @@ class OutputFolder:
             if self.ranks.rank == 0:
                 work()
 
-    def _results(self) -> list[Path]:
+    def results(self) -> list[Path]:
+        """The files of results that are there. Not collective."""
         files = [self.path / name for name in _RESULTS if (self.path / name).exists()]
         return [*files, *list_checkpoints(self.path / CHECKPOINTS).values()]
 
@@ -153,12 +158,12 @@ class OutputFolder:
             raise RunError(f"{self.path}: cannot write: {nearest} is not writable. Choose another --output.")
         if (self.path / LOCK).exists():
             self._acquire()
-        self._found = self._results()
+        self._found = self.results()
 
     def _acquire(self) -> None:
-        lock = (self.path / LOCK).open("ab")
-        deadline = time.monotonic() + _LOCK_PATIENCE_S
-        while not _try_to_lock(lock, self.path):
+        lock = (self.path / LOCK).open("a+b")
+        deadline = time.monotonic() + LOCK_PATIENCE_S
+        while not try_to_lock(lock, self.path, shared=self._shared):
             if time.monotonic() > deadline:
                 lock.close()
                 raise InputError(f"{self.path}: another run is writing here. Wait for it, or choose another --output.")
@@ -166,9 +171,9 @@ class OutputFolder:
         self._lock = lock
 
 
-def _try_to_lock(lock: BinaryIO, folder: Path) -> bool:
+def try_to_lock(lock: BinaryIO, folder: Path, *, shared: bool = False) -> bool:
     try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(lock, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
     except BlockingIOError:
         return False
     except OSError as error:

@@ -56,7 +56,7 @@ def run_comparison(
 
 def _differences(folder: Path, runs: dict[str, Summary]) -> Summary:
     thick, thin = (
-        {name: runs[model]["beam"][name] for name in _OF_SUMMARY} | _last_bunch(folder / model) for model in MODELS
+        {name: runs[model]["beam"][name] for name in _OF_SUMMARY} | last_bunch(folder / model) for model in MODELS
     )
     modes = [
         {name: one[name] for name in ("cavity", "name", "frequency_Hz")}
@@ -66,7 +66,7 @@ def _differences(folder: Path, runs: dict[str, Summary]) -> Summary:
     return {"beam": {name: _pair(thick[name], thin[name]) for name in thick}, "modes": modes}
 
 
-def _last_bunch(folder: Path) -> dict[str, float | None]:
+def last_bunch(folder: Path) -> dict[str, float | None]:
     """Its figures at the exit; None if no charge has left."""
     try:
         with open_hdf5(folder / HISTORY) as file:

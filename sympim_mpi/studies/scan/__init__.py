@@ -1,0 +1,1 @@
+"""Scans: many cases of one deck, shared among ranks and jobs, with one table of results."""

@@ -1,0 +1,163 @@
+"""The files of a scan: its plan, and a record and a folder for each case."""
+
+import json
+import os
+import re
+import shutil
+import zlib
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from sympim_mpi.deck import deck_from_json, differences
+from sympim_mpi.errors import InputError
+from sympim_mpi.parallel import Ranks
+from sympim_mpi.storage.files import write_json
+from sympim_mpi.storage.folder import CHECKPOINTS, LOCK, SUMMARY, OutputFolder
+from sympim_mpi.studies.journal import JOURNAL
+from sympim_mpi.studies.scan.cases import Axis, Cases
+
+PLAN = "scan.json"
+TABLE = "scan.csv"
+CASES = "cases"  # holds an ordinary folder of results for each case
+RECORDS = "rows"  # holds one small file for each case that has ended
+CLAIMS = ".claims"
+_WARNINGS = "warnings.txt"
+_VERSION = 1
+_AFRESH = "or scan afresh with --overwrite"
+
+# A case's "status", "figures", "reason", "warnings" and "wall_time_s".
+Record = dict[str, Any]
+
+
+@dataclass
+class Plan:
+    """All that is needed to continue a scan, apart from the files that its decks name."""
+
+    cases: Cases
+    study: str
+    ranks_per_case: int
+    files: dict[str, int] | None = None  # the CRC-32 of each of those files; None until the cases are checked
+
+    def write(self, folder: Path) -> None:
+        seeds = self.cases.seeds
+        content = asdict(self)
+        content["cases"]["seeds"] = [seeds.start, seeds.stop, seeds.step]
+        write_json(folder / PLAN, {"format_version": _VERSION, **content})
+
+    @classmethod
+    def read(cls, folder: Path) -> "Plan":
+        try:
+            content = json.loads((folder / PLAN).read_bytes())
+            version = content.pop("format_version")
+            if version == _VERSION:
+                cases = content.pop("cases")
+                cases |= {"axes": [Axis(**axis) for axis in cases["axes"]], "seeds": range(*cases["seeds"])}
+                return cls(Cases(**cases), **content)
+        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+            raise InputError(f"{folder / PLAN}: cannot be read ({error}). Restore it, {_AFRESH}.") from None
+        raise InputError(f"{folder / PLAN}: a later version of sympim-mpi wrote it. Use that one.")
+
+    def refuse_another(self, other: "Plan", folder: Path) -> None:
+        """The rows of two different scans must never stand in one table."""
+        mine, theirs = self.cases, other.cases
+        changes = differences(deck_from_json(mine.deck), deck_from_json(theirs.deck))
+        for flag, same in (
+            ("--study", self.study == other.study),
+            ("--vary", [(a.key, a.cells) for a in mine.axes] == [(a.key, a.cells) for a in theirs.axes]),
+            ("--together", mine.together == theirs.together),
+            ("--seeds", mine.seeds == theirs.seeds),
+        ):
+            changes += [] if same else [flag]
+        if changes:
+            raise InputError(f"{', '.join(changes[:8])}: not as when the scan in {folder} began. Undo it, {_AFRESH}.")
+
+    def refuse_changed_files(self) -> None:
+        for name, checksum in checksums(self.files or ()).items():
+            if self.files and checksum != self.files[name]:
+                raise InputError(f"{name}: has changed since this scan began. Put it back, {_AFRESH}.")
+
+
+def checksums(names: Iterable[str]) -> dict[str, int]:
+    found = dict.fromkeys(sorted(names), 0)
+    for name in found:
+        try:
+            with open(name, "rb") as file:
+                while block := file.read(1 << 22):
+                    found[name] = zlib.crc32(block, found[name])
+        except OSError as error:
+            raise InputError(
+                f"{name}: cannot be read ({error.strerror}), and the scan needs it. Put it back."
+            ) from None
+    return found
+
+
+def holds_a_scan(folder: Path) -> bool:
+    """A run or a search that has overwritten a scan leaves the scan's plan behind, but not its summary."""
+    if not os.path.isfile(folder / PLAN):
+        return False
+    with suppress(OSError, ValueError, AttributeError):
+        return bool(json.loads((folder / SUMMARY).read_bytes()).get("study") == "scan")
+    return not any(os.path.exists(folder / name) for name in (CHECKPOINTS, JOURNAL))
+
+
+def case_folder(folder: Path, number: int) -> Path:
+    return folder / CASES / str(number)
+
+
+def record_path(folder: Path, number: int) -> Path:
+    return folder / RECORDS / f"{number}.json"
+
+
+def read_record(folder: Path, number: int) -> Record | None:
+    """None if the case has not ended. A damaged record counts as none, so that the case is taken up again."""
+    with suppress(OSError, ValueError, TypeError, KeyError):
+        content = json.loads(record_path(folder, number).read_bytes())
+        return {name: content[name] for name in ("status", "figures", "reason", "warnings", "wall_time_s")}
+    return None
+
+
+def count_records(folder: Path) -> int:
+    with os.scandir(folder / RECORDS) as entries:
+        return sum(entry.name.endswith(".json") for entry in entries)
+
+
+def note_warning(folder: Path, number: int, text: str) -> None:
+    """Keep a warning at once, since a case that continues from a checkpoint does not give it again."""
+    if text not in noted_warnings(folder, number):
+        case_folder(folder, number).mkdir(parents=True, exist_ok=True)
+        with (case_folder(folder, number) / _WARNINGS).open("a", encoding="utf-8", errors="backslashreplace") as file:
+            file.write(text + "\n")
+
+
+def noted_warnings(folder: Path, number: int) -> list[str]:
+    try:
+        return (case_folder(folder, number) / _WARNINGS).read_text("utf-8", "replace").splitlines()
+    except OSError:
+        return []
+
+
+def holds_cases(folder: Path) -> bool:
+    return any(_numbered(folder / CASES, "")) or any(_numbered(folder / RECORDS, ".json"))
+
+
+def remove_scan(folder: Path) -> None:
+    """Remove an earlier scan's results, and leave any file that a user has put among them."""
+    for path in (folder / PLAN, folder / TABLE, *_numbered(folder / RECORDS, ".json")):
+        path.unlink(missing_ok=True)
+    for case in _numbered(folder / CASES, ""):
+        with OutputFolder(case, Ranks.alone()) as output:
+            output.create(clear=True)
+            output.remove_drawings()
+        for name in (JOURNAL, LOCK, _WARNINGS):
+            (case / name).unlink(missing_ok=True)
+        for emptied in (case / CHECKPOINTS, case):
+            with suppress(OSError):
+                emptied.rmdir()
+    shutil.rmtree(folder / CLAIMS, ignore_errors=True)
+
+
+def _numbered(folder: Path, suffix: str) -> list[Path]:
+    return [path for path in folder.glob(f"*{suffix}") if re.fullmatch("[0-9]+", path.name.removesuffix(suffix))]
