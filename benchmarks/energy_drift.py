@@ -30,7 +30,7 @@ def long_run(potential: float, integrator: str, particles: int = 6, every: int =
     beam = Beam(charge=charge, gamma=GAMMA, macroparticles=particles, sigma_x=3e-3, sigma_y=3e-3, sigma_z=0.03)
     simulation = Simulation(
         Deck(
-            run=Run(step=STEP / c, max_steps=STEPS, integrator=integrator),
+            run=Run(step=STEP / c, max_steps=STEPS, integrator=integrator, coupling="longitudinal"),
             beam=beam,
             cavity=[Cavity(shape="box", width=SIDE, height=SIDE, length=length, mode=modes)],
             output=Output(every_steps=every),

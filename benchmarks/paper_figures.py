@@ -58,7 +58,7 @@ def one_step_error(length: float) -> float:
     points = [[0, 0, 0], [0.02, 0, -0.01], [0, 0.02, -0.02], [0.02, 0.02, -0.03]]
     beam = Beam(charge="100 nC", gamma=10, points=points, particle_length=1e-3)
     cavity = Cavity(shape="box", width=0.1, height=0.1, length=0.2, mode=modes)
-    simulation = Simulation(Deck(run=Run(step=length / c), beam=beam, cavity=[cavity]))
+    simulation = Simulation(Deck(run=Run(step=length / c, coupling="longitudinal"), beam=beam, cavity=[cavity]))
     # The step that starts nearest to ct = 10 cm.
     simulation.step(round((0.1 - c * simulation.time) / length))
     before = simulation.summary()["energy"]

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from sympim_mpi.deck import Deck, deck_from_json, deck_to_json, differences
+from sympim_mpi.deck import Deck, as_begun, deck_from_json, deck_to_json, differences
 from sympim_mpi.errors import InputError
 from sympim_mpi.parallel import Ranks
 from sympim_mpi.stopping import StopRequest
@@ -61,7 +61,7 @@ def run(
     refuse_both(resume=resume, overwrite=overwrite)
     with StopRequest(walltime) as stop, OutputFolder(folder, ranks) as output:
         if resume and (paths := _checkpoints_of(output.path, ranks)):
-            job = _continue(paths, output, lambda _: deck, home=output.path)
+            job = _continue(paths, output, lambda text: as_begun(deck, deck_from_json(text)), home=output.path)
         elif resume and (summary := _finished_summary(output, deck)):
             job = summary
         else:
@@ -140,7 +140,9 @@ def _finished_summary(output: OutputFolder, deck: Deck) -> Summary:
     """The folder's summary if it is that of this very deck, run to its end; otherwise empty."""
     summary = output.read_summary()
     stored = output.ranks.on_root(lambda: read_input(output.path))
-    finished = summary.get("status") == "finished" and stored and deck_from_json(stored) == deck
+    finished = (
+        summary.get("status") == "finished" and stored and (begun := deck_from_json(stored)) == as_begun(deck, begun)
+    )
     return summary if finished else {}
 
 

@@ -241,6 +241,7 @@ def assert_same_results():
                 # What the ledger leaves over is as exact as the energies whose difference it is.
                 scale = {
                     "summary.json/energy/relative_error": 1,
+                    "summary.json/energy/exchange_error": 1,
                     "summary.json/energy/unexplained_J": expected["summary.json/energy/injected_J"],
                 }.get(name, np.nanmax(np.abs(value), initial=0))
                 np.testing.assert_allclose(found[name], value, rtol=0, atol=within * scale, err_msg=name)

@@ -61,14 +61,15 @@ class Box:
                 weights = {AX: -along * kx * kz / across**2, AY: -along * ky * kz / across**2, AZ: along}
                 # An even index has a node on the axis. f_z then starts as x, y or xy; only its sign matters.
                 sign, order = (-1) ** (m // 2 + n // 2), 2 - m % 2 - n % 2
-                modes.append(Eigenmode(name, c * k / (2 * pi), order, p, sign * along, p > 0))
+                steepness = (ky if m % 2 else kx) / k if order == 1 else 1.0
+                modes.append(Eigenmode(name, c * k / (2 * pi), order, p, sign * along, p > 0, steepness=steepness))
             elif family == "TE":
                 size = unit / across / (1 if m and n else sqrt(2))
                 weights = {AX: size * ky, AY: -size * kx}
                 modes.append(Eigenmode(name, c * k / (2 * pi), has_transverse=True))
             else:
                 weights = {PHI: unit / k}
-                modes.append(Eigenmode(name, 0.0))
+                modes.append(Eigenmode(name, 0.0, across=(across / k) ** 2))
             for axis, weight in weights.items():
                 if weight and (full or axis in (AZ, PHI)):
                     parts[axis].append((number, p, m, n, weight * disc_average(across * particle_radius)))

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.constants import c
 
-from sympim_mpi.kernel.field_layout import AZ
+from sympim_mpi.kernel.field_layout import AZ, PHI
 
 Reals = NDArray[np.float64]
 PART = np.dtype([("mode", int), ("profile", int), ("u", int), ("v", int), ("weight", float)])
@@ -117,6 +117,10 @@ class Eigenmode(NamedTuple):
     profile: int = 0  # among those of f_z
     amplitude: float = 0.0  # 0 without an f_z
     has_transverse: bool = False
+    design_beta: float = 1.0  # v/c, for its R/Q
+    lumped: bool = False  # whether its field is our invention
+    steepness: float = 1.0  # a further factor of f_z near the axis, for a box's dipole
+    across: float = 0.0  # k⊥²/k², of a curl-free mode
 
 
 @dataclass(frozen=True)
@@ -133,8 +137,12 @@ class Eigenmodes:
     def column(self, name: str) -> NDArray[Any]:
         return np.array([getattr(mode, name) for mode in self.modes])
 
-    def transit(self, speed: float) -> NDArray[np.complex128]:
-        """T = ∫ f_z e^{iωz/v} dz on the axis, or per (kρ)^m beside it."""
+    def extent(self, axis: int) -> float:
+        """How far a component reaches from the entrance. Only space charge can reach beyond the exit."""
+        return self.components[axis].profiles[0].end if axis == PHI else self.length
+
+    def transit(self, speed: float | Reals) -> NDArray[np.complex128]:
+        """T = ∫ f_z e^{iωz/v} dz on the axis, or per (kρ)^m beside it. Each mode may have its own speed."""
         if AZ not in self.components:
             return np.zeros(len(self.modes), complex)
         wavenumbers = 2 * np.pi * self.column("frequency") / speed
@@ -149,14 +157,15 @@ class Eigenmodes:
         return result
 
     def r_over_q(self) -> Reals:
-        """V²/(ωU) at v = c, in Ω: the linac definition. A box has no multipoles, so its V is that on the axis."""
+        """V²/(ωU) at the design speed, in Ω: the linac definition. A box's V is that on the axis."""
         if self.original:
             return self.original.r_over_q()
         omega = 2 * np.pi * self.column("frequency")
         counted = omega > 0
         if isinstance(self.aperture, Rectangle):
             counted &= self.column("azimuthal") == 0
-        result: Reals = np.divide(2 * np.abs(self.transit(c)) ** 2, omega, out=np.zeros(len(omega)), where=counted)
+        transits = self.transit(c * self.column("design_beta"))
+        result: Reals = np.divide(2 * np.abs(transits) ** 2, omega, out=np.zeros(len(omega)), where=counted)
         return result
 
 

@@ -23,8 +23,8 @@ class CutField(NamedTuple):
 
 def cut_field(eigenmodes: Eigenmodes, widths: tuple[float, float], step: float) -> CutField:
     """For macroparticles of those lengths, which are stepped by that many seconds."""
-    count, length = len(eigenmodes.modes), eigenmodes.length
-    cells = {axis: cut(component, count, length, widths) for axis, component in eigenmodes.components.items()}
+    count = len(eigenmodes.modes)
+    cells = {axis: cut(own, count, eigenmodes.extent(axis), widths) for axis, own in eigenmodes.components.items()}
     return CutField(eigenmodes, widths, cells)
 
 
@@ -49,7 +49,7 @@ class CellPacker:
         for placed in fields:
             if axis not in placed.field.cells:
                 continue
-            cross_section, length = self._add_cross_section(placed, axis), placed.field.eigenmodes.length
+            cross_section, length = self._add_cross_section(placed, axis), placed.field.eigenmodes.extent(axis)
             for stretch in placed.field.cells[axis]:
                 edges, count = placed.z + stretch.edges, len(stretch.values)
                 spans.append(records(SPAN, count, start=edges[:-1], end=edges[1:]))

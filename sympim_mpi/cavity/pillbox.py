@@ -114,7 +114,7 @@ class Pillbox:
         unit = sqrt((2 if m else 1) * (2 if p else 1) / (epsilon_0 * self.area * self.length * mean_square))
         factor, frequency = unit * exp(-1j * m * angle), c * k / (2 * pi)
         if family == "static":
-            return Eigenmode(name, 0.0), {PHI: [(m, factor / k)]}
+            return Eigenmode(name, 0.0, across=(across / k) ** 2), {PHI: [(m, factor / k)]}
         if family == "TE":  # f = ∇ψ × ẑ, where B_z follows ψ
             patterns = {AX: _gradient(m, factor)[1], AY: _gradient(m, -factor)[0]}
             return Eigenmode(name, frequency, m, has_transverse=True), patterns

@@ -24,6 +24,7 @@ from sympim_mpi.cavity.gradients.field import MappedField
 from sympim_mpi.kernel.field_layout import AX, AY, AZ, RECURRENCE
 
 _SHEET = 1e-6  # the thickness of a sheet of f_z, over its mode's length
+_BESSEL_TERMS = 4  # of I_m(κρ), which give it to 0.1 % up to κρ = 2
 
 
 class Term(NamedTuple):
@@ -47,26 +48,35 @@ class SeriesMode:
     profiles: Profiles
     terms: list[Term]
     balance: tuple[Term, ...] = ()  # further terms of f_z, which go with the sheets at the ends
+    lumped: bool = False
 
 
-def lumped_mode(name: str, frequency: float, r_over_q: float, m: int, angle: float, length: float) -> SeriesMode:
-    """f_z ∝ cos k(z − L/2) (kρ)^m cos m(θ − angle), which solves the wave equation and has a voltage at any L.
+def lumped_mode(
+    name: str, frequency: float, r_over_q: float, m: int, angle: float, length: float, beta: float = 1.0
+) -> SeriesMode:
+    """f_z ∝ cos k_z(z − L/2) I_m(κρ) cos m(θ − angle), with k_z = k/β and κ² = k_z² − k².
 
-    Its transverse field is the least that makes div f = 0: f_x + if_y = −∂_z of (x + iy)^(m+1) / 2(m + 1).
+    That solves the wave equation, and at the speed βc it has a voltage at any L. Near the axis it goes as (kρ)^m.
+    Its transverse field is the least that makes div f = 0: f_x + if_y = −∂_z of (x + iy)^(m+1) ρ^2j / 2(m + 1 + j).
     """
     k = 2 * pi * frequency / c
-    amplitude = sqrt(pi * frequency * r_over_q) / (length / 2 + sin(k * length) / (2 * k))
+    kz = k / beta
+    transit = length / 2 + sin(kz * length) / (2 * kz)
+    amplitude = sqrt(pi * frequency * r_over_q) / transit
     factor = amplitude * k**m * exp(-1j * m * angle)
-    across = factor * k / (2 * (m + 1))
 
     def evaluate(z: Reals) -> Reals:
-        return np.array([np.cos(k * (z - length / 2)), np.sin(k * (z - length / 2))])
+        return np.array([np.cos(kz * (z - length / 2)), np.sin(kz * (z - length / 2))])
 
-    terms = [Term(AZ, 0, m, 0, factor), Term(AX, 1, m + 1, 0, across), Term(AY, 1, m + 1, 0, -1j * across)]
-    # The sheets at the ends have a voltage of −sin kL × ψ. This takes it back, so that V stays as (kρ)^m.
-    share = sin(k * length) / (length / 2 + sin(k * length) / (2 * k))
-    balance = tuple(own for term in terms[1:] for own in _radial_integral(term, 0, share))
-    return SeriesMode(name, frequency, m, amplitude, Profiles(2, evaluate, 0.0, length, k), terms, balance)
+    terms = []
+    for j in range(_BESSEL_TERMS if beta < 1 else 1):
+        across = factor * kz / (2 * (m + 1 + j))
+        terms += [Term(AZ, 0, m, j, factor), Term(AX, 1, m + 1, j, across), Term(AY, 1, m + 1, j, -1j * across)]
+        factor *= (kz**2 - k**2) / (4 * (j + 1) * (j + 1 + m))
+    # The sheets at the ends have a voltage of −sin k_z L × ψ. This takes it back, so that V stays as I_m(κρ).
+    share = sin(kz * length) / transit
+    balance = tuple(own for term in terms if term.axis != AZ for own in _radial_integral(term, 0, share))
+    return SeriesMode(name, frequency, m, amplitude, Profiles(2, evaluate, 0.0, length, kz), terms, balance, True)
 
 
 def _radial_integral(term: Term, profile: int, weight: float) -> list[Term]:
@@ -128,9 +138,9 @@ def mapped_profiles(field: MappedField, entrance: float) -> Profiles:
     return Profiles(1 + len(field.terms), evaluate, *ends, field.wavenumber)
 
 
-def map_voltage(field: MappedField) -> float:
-    """|∫ E_z e^{iωz/c} dz| at the map's own amplitude, per (kρ)^m."""
-    k = np.array([2 * pi * field.frequency / c])
+def map_voltage(field: MappedField, beta: float = 1.0) -> float:
+    """|∫ E_z e^{iωz/βc} dz| at the map's own amplitude, per (kρ)^m."""
+    k = np.array([2 * pi * field.frequency / (beta * c)])
     return float(abs(mapped_profiles(field, 0.0).transit(np.zeros(1, int), k)[0]))
 
 
@@ -166,9 +176,12 @@ def series_cavity(
     profiles: dict[int, list[Profiles]] = {AX: [], AY: [], AZ: []}
     counts, eigenmodes = dict.fromkeys(parts, 0), []
     for number, mode in enumerate(modes):
-        eigenmodes.append(Eigenmode(mode.name, mode.frequency, mode.azimuthal, counts[AZ], mode.amplitude, True))
-        pieces = [(axis, mode.profiles, [*mode.terms, *mode.balance]) for axis in parts] if full else []
-        pieces += [(AZ, *sheet) for sheet in _end_sheets(mode)] if full else [(AZ, mode.profiles, mode.terms)]
+        eigenmodes.append(
+            Eigenmode(mode.name, mode.frequency, mode.azimuthal, counts[AZ], mode.amplitude, True, lumped=mode.lumped)
+        )
+        whole = full and any(term.axis != AZ for term in mode.terms)  # a map may give E_z alone
+        pieces = [(axis, mode.profiles, [*mode.terms, *mode.balance]) for axis in parts] if whole else []
+        pieces += [(AZ, *sheet) for sheet in _end_sheets(mode)] if whole else [(AZ, mode.profiles, mode.terms)]
         for axis, group, terms in pieces:
             for term in _merged(own for t in terms if t.axis == axis for own in _over_disc(t, particle_radius)):
                 for u, weight in angular_parts(term.order, term.factor * scale ** (term.order + 2 * term.power)):

@@ -129,7 +129,10 @@ def _close(summary: dict[str, Any], folder: Path) -> None:
     rows += _mode_rows(summary["modes"])
     if (tube := summary.get("tube")) and tube["gain_dB"] is not None:
         rows.append(("Output power", f"{with_unit(tube['output_power_W'], 'W')}, a gain of {tube['gain_dB']:.1f} dB"))
-    rows.append(("Energy balance", f"{summary['energy']['relative_error']:.1e} relative error"))
+    energy = summary["energy"]
+    # A finished run of the first release has no such figure.
+    of_exchange = f", {energy['exchange_error']:.1e} of the energy exchanged" if "exchange_error" in energy else ""
+    rows.append(("Energy balance", f"{energy['relative_error']:.1e} relative error{of_exchange}"))
     rows.append(("Particles per rank", _shares(summary["particles_per_rank"])))
     rows.append(("Results", str(folder)))
     print_table(rows)

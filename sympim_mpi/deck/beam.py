@@ -2,21 +2,24 @@
 
 import math
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
+from sympim_mpi.deck.species import MassAndCharge, SpeciesKind
 from sympim_mpi.deck.table import REQUIRED, Table, key, missing_key
 from sympim_mpi.deck.values import (
     COLUMNS,
     FREQUENCY,
     OFFSET,
     SEED,
-    Choice,
     Count,
     File,
     KeyProblem,
     ListOf,
     Quantity,
 )
+
+if TYPE_CHECKING:
+    from sympim_mpi.beam.species import Species
 
 _NUMBER = Quantity("", "0.5")
 _SLOPE = Quantity("", "1 mrad", also={"rad": 1})
@@ -57,8 +60,8 @@ class Train(Table):
 class Beam(Table):
     """The particles: given points, a Gaussian bunch, a bunch from a file, or a continuous beam."""
 
-    species: Literal["electron", "positron", "proton"] = key(
-        Choice("electron", "positron", "proton"), "the kind of particle", "electron"
+    species: str | MassAndCharge = key(
+        SpeciesKind(), "the kind of particle: a name, or a mass and a charge", "electron"
     )
     charge: float | None = key(
         Quantity("C", "1 nC", least=0, usual=(0, 1e-3)),
@@ -136,6 +139,14 @@ class Beam(Table):
         ("sigma_y", "beta_y"),
         ("points", "file"),
     )
+
+    @property
+    def particle(self) -> "Species":
+        """The mass and charge that `species` stands for."""
+        from sympim_mpi.beam.species import SPECIES, Species
+
+        stated = self.species
+        return SPECIES[stated] if isinstance(stated, str) else Species.of(stated.mass, stated.charge)
 
     @property
     def form(self) -> Literal["points", "gaussian", "file", "continuous"]:

@@ -30,6 +30,7 @@ from sympim_mpi.errors import InputError
 
 _ANGLE = Quantity("deg", "-15 deg")
 _Q = Quantity("", "3e6", above=0)
+_BETA = Quantity("", "0.61", above=0, most=1)
 _AZIMUTHAL = Count(0, 100)
 _INDICES = ListOf(Count(0, MAX_MODES), "[8, 8, 3]", (3,))
 _MODE_NAME = re.compile(r"(T[ME])[ _]?(?:(\d)(\d)(\d)|(\d{1,6})[_, ](\d{1,6})[_, ](\d{1,6}))", re.ASCII)
@@ -53,12 +54,15 @@ def mode_name(family: str, m: int, n: int, p: int) -> str:
 
 
 class Mode(Table):
-    """One mode of a cavity. With no voltage, peak_field or stored_energy it starts empty."""
+    """One mode of a cavity. With no voltage, field or stored energy it starts empty."""
 
     name: str = key(Text(), 'like "TM110" or "TM1_12_0" in a box or pillbox; free text otherwise', REQUIRED)
     voltage: float | None = key(
         Quantity("V", "511 kV", least=0),
         "largest gain per unit charge of a rigid particle on the axis, at t = 0",
+    )
+    deflecting_voltage: float | None = key(
+        Quantity("V", "3.4 MV", least=0), "largest Δp·c per unit charge that a dipole gives a rigid particle, at t = 0"
     )
     peak_field: float | None = key(Quantity("V/m", "20 MV/m", least=0), "largest E_z on the axis, at t = 0")
     stored_energy: float | None = key(Quantity("J", "10 mJ", least=0), "the mode's energy at t = 0")
@@ -73,10 +77,11 @@ class Mode(Table):
     detuning: float = key(Quantity("Hz", "200 Hz"), "added to the mode's frequency, not the generator's", 0.0)
     generator_power: float | None = key(Quantity("W", "200 kW", least=0), "forward power; needs a q_loaded")
     generator_frequency: float | None = key(FREQUENCY, "if absent, the mode's frequency before detuning")
+    design_beta: float | None = key(_BETA, "v/c at which R/Q is meant; if absent, the cavity's, or 1")
 
     frequency: float | None = key(FREQUENCY, "resonant frequency; a field map may hold it", only="lumped map")
     r_over_q: float | None = key(
-        Quantity("Ohm", "1036 Ohm", above=0), "R/Q at v = c, in the linac convention", only="lumped map"
+        Quantity("Ohm", "1036 Ohm", above=0), "R/Q at design_beta, in the linac convention", only="lumped map"
     )
     azimuthal: int | None = key(
         _AZIMUTHAL, "m, the periods around the axis; if absent, 0, or the strongest in a map", only="lumped map"
@@ -96,7 +101,7 @@ class Mode(Table):
         only="map",
     )
 
-    _exclusive = (("voltage", "peak_field", "stored_energy"), ("r_over_q", "map_energy"))
+    _exclusive = (("voltage", "deflecting_voltage", "peak_field", "stored_energy"), ("r_over_q", "map_energy"))
 
     def _check(self) -> None:
         if self.generator_frequency is not None and self.generator_power is None:
@@ -166,6 +171,7 @@ class Cavity(Table):
         FREQUENCY, "adds every mode up to here that the coupling can drive", only="box pillbox"
     )
     q_loaded: float | None = key(_Q, "for modes that state none; if absent, they are undamped")
+    design_beta: float | None = key(_BETA, "for modes that state none, such as those of a table; if absent, 1")
     space_charge: tuple[int, int, int] | None = key(
         _INDICES, "adds the curl-free modes up to [m, n, p]", only="box pillbox"
     )

@@ -66,6 +66,16 @@ def deck_from_json(text: str, settings: Iterable[str] = ()) -> Deck:
     return Deck(**tables)
 
 
+def as_begun(deck: Deck, stored: Deck) -> Deck:
+    """The deck with which to continue a stored run or search. One that states no coupling keeps the stored one.
+
+    The first release took an absent coupling for "longitudinal", and stored it so.
+    """
+    if deck.run.coupling is None and stored.run.coupling == "longitudinal":
+        return deck.model_copy(update={"run": deck.run.model_copy(update={"coupling": "longitudinal"})})
+    return deck
+
+
 def differences(a: Deck, b: Deck) -> list[str]:
     """The dotted keys in which two decks differ."""
     return list(_differences(a, b, ()))

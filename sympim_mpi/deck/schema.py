@@ -14,10 +14,9 @@ _LIGHT_SPEED = 299_792_458.0  # m/s, exact; SciPy is too slow to import for it
 class Run(Table):
     """The model, the integrator and its step, and when to end."""
 
-    coupling: Literal["longitudinal", "full"] = key(
+    coupling: Literal["longitudinal", "full"] | None = key(
         Choice("longitudinal", "full"),
-        "whether particles couple to A_z alone, or to all of A",
-        "longitudinal",
+        "A_z alone, or all of A with the TE modes added; if absent, all of A of the modes listed",
     )
     integrator: Literal["explicit", "variational"] = key(
         Choice("explicit", "variational"), "the map that makes one step", "explicit"
@@ -33,8 +32,21 @@ class Run(Table):
     max_steps: int | None = key(Count(0), "the run ends, as finished, after this many steps")
     duration: float | None = key(Quantity("s", "100 ns", above=0), "the run ends, as finished, at this time")
     solenoid_field: float = key(Quantity("T", "0.1 T"), "a uniform field along z, of either sign", 0.0)
+    space_charge_gaps: Literal["screened", "open"] = key(
+        Choice("screened", "open"), "whether space charge reaches through the gaps between equal tubes", "screened"
+    )
 
     _exclusive = (("step", "steps_per_period"),)
+
+    @property
+    def has_transverse_fields(self) -> bool:
+        """Whether particles feel the modes' A_x and A_y."""
+        return self.coupling != "longitudinal"
+
+    @property
+    def adds_te_modes(self) -> bool:
+        """Whether max_index and max_frequency add the TE modes too."""
+        return self.coupling == "full"
 
 
 class Arc(Table):

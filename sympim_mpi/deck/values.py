@@ -56,6 +56,7 @@ class Quantity:
     above: float | None = None
     least: float | None = None
     below: float | None = None
+    most: float | None = None
     usual: tuple[float, float] = (0, math.inf)  # outside it, a bare number has probably lost its unit
     also: Mapping[str, float] = field(default_factory=dict)  # other units, and how many make one `unit`
 
@@ -71,6 +72,8 @@ class Quantity:
             raise InputError(f"must be {self.least:g} or more, not {shown(value)}")
         if self.below is not None and number >= self.below:
             raise InputError(f"must be less than {self.below:g}, not {shown(value)}; {self._advice}")
+        if self.most is not None and number > self.most:
+            raise InputError(f"must be at most {self.most:g}, not {shown(value)}")
         if bare and number and not self.usual[0] <= abs(number) < self.usual[1]:
             raise InputError(
                 f"a bare {number:g} means {number:g} {self.unit}, so a unit is probably missing; "

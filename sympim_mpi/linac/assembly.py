@@ -61,13 +61,14 @@ def assemble(line: Line) -> Arrays:
 def _set_constants(m: Arrays, line: Line) -> None:
     run, species, setup = line.deck.run, line.species, m.setup
     walls = m.spans[m.span_starts[APERTURES] : m.span_starts[PLANES]]
-    setup["transverse"] = run.coupling == "full" or run.solenoid_field != 0
+    setup["transverse"] = line.couples_across
     setup["variational"] = run.integrator == "variational"
     setup["continuous"] = line.deck.beam.form == "continuous"
     setup["cavities"], setup["modes"] = len(m.cavities), len(m.modes)
     setup["probes"], setup["passes"] = len(line.deck.probe), 1 + len(line.returns)
     setup["step"], setup["light_step"], setup["delay"] = line.clock.step, c * line.clock.step, line.delay
-    setup["charge_over_mc"], setup["rest_energy"] = species.charge / (species.mass * c), species.rest_energy
+    # The loop counts energies and momenta per elementary charge, so that coulombs times them are joules.
+    setup["charge_over_mc"], setup["rest_energy"] = species.charge / (species.mass * c), species.rest_voltage
     setup["solenoid"] = setup["charge_over_mc"] * run.solenoid_field / 2
     setup["entrance"], setup["finish"] = walls["start"].min(), m.spans["end"].max()
     setup["exit"] = line.elements[-1].station.end
@@ -75,7 +76,7 @@ def _set_constants(m: Arrays, line: Line) -> None:
 
 def _add_cavities(arrays: Pieces, line: Line) -> NDArray[Any]:
     spans = records(SPAN, len(line.elements))
-    for span, (station, cavity, widths, _, steady) in zip(spans, line.elements, strict=True):
+    for span, (station, cavity, widths, _, steady, _) in zip(spans, line.elements, strict=True):
         span["start"], span["end"] = station.position - widths[0] / 2, station.end + widths[1] / 2
         modes = records(layout.MODE, len(steady), driven=steady != 0, steady=steady, rate=station.rates)
         modes["omega"] = 2 * pi * station.frequencies
@@ -100,7 +101,7 @@ def _add_planes(arrays: Pieces, line: Line) -> NDArray[Any]:
         turns, low = line.clock.turns_per_tick([frequency])
         plane = records(layout.PLANE, probe=number, omega=2 * pi * frequency, turns=turns, turns_low=low)
         planes.append((probe.position, plane))
-    for station, _, widths, _, _ in line.elements:
+    for station, _, widths, *_ in line.elements:
         if station.spec.matrix:
             start = arrays.add("matrices", station.spec.matrix)
             plane = records(layout.PLANE, probe=-1, matrix=start, position=station.end)

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.constants import c
 
 from sympim_mpi.beam.particles import UX, UY, UZ, WEIGHT, X, Y, Z, chunks
-from sympim_mpi.beam.species import SPECIES
 from sympim_mpi.cavity.eigenmodes import Rectangle
 from sympim_mpi.deck import Deck
 from sympim_mpi.errors import InputError, ModelWarning
@@ -16,8 +15,8 @@ from sympim_mpi.linac.stations import Station
 from sympim_mpi.parallel import Ranks
 
 # Longitudinal coupling is called in doubt beyond these: a slope, a speed over c, and a gain over βpc.
-STEEP, SLOW, FOCUSING = 0.05, 0.7, 0.25
-MAGNETIC = 0.1  # γ² − 1, the share by which space charge's transverse force is too large
+STEEP, SLOW, FOCUSING = 0.05, 0.7, 0.1
+CENTRED = 0.1  # a bunch's offset over its rms radius, below which it counts as on the axis
 MOST_CROSSING_STEPS = 1e7  # of the reference particle in one cavity, which are all taken before the run starts
 LONGEST_PARTICLE = 100_000  # steps' travel
 WIDEST = 100.0  # m from the axis, where no wall bounds a field that grows with the radius
@@ -54,7 +53,8 @@ def check_ending(deck: Deck) -> None:
         raise InputError("beam.train.count: the pattern leaves all those slots empty. Raise the count.")
 
 
-def check_beam(deck: Deck, stations: list[Station], source: Source, ranks: Ranks) -> None:
+def check_beam(deck: Deck, stations: list[Station], source: Source, ranks: Ranks) -> bool:
+    """Returns whether the beam passes a cavity so far off its axis that it drives the modes with m ≥ 1."""
     first, wall = stations[0], stations[0].cavity.aperture
     sums = np.zeros(4)
     for chunk in chunks(source.particles):
@@ -86,24 +86,30 @@ def check_beam(deck: Deck, stations: list[Station], source: Source, ranks: Ranks
             "metres; check them, the sizes, the offsets and particle_radius."
         )
 
-    momentum = float(np.linalg.norm(source.reference[UX:]))
-    if deck.run.coupling == "longitudinal":
-        _check_coupling(deck, stations, momentum, slope_square**0.5, bool(offset_square or slope_square))
-    if momentum**2 > MAGNETIC and any(station.spec.space_charge for station in stations):
-        _warn(
-            f"space_charge: gives the electric force only. At γ = {(1 + momentum**2) ** 0.5:.3g} the beam's own "
-            f"magnetic field would cancel {momentum**2 / (1 + momentum**2):.0%} of its transverse part."
-        )
+    shifted = any(station.spec.offset_x or station.spec.offset_y for station in stations)
+    shifted |= bool(deck.beam.train and deck.beam.train.offset_jitter)
+    off_axis = bool(offset_square or slope_square or shifted)
+    _check_coupling(deck, stations, float(np.linalg.norm(source.reference[UX:])), slope_square**0.5, off_axis)
+    if deck.beam.points or shifted:
+        return off_axis
+    offset, slope = np.hypot(*source.reference[:Z]), np.hypot(*source.reference[UX:UZ]) / source.reference[UZ]
+    return bool(offset > CENTRED * offset_square**0.5 or slope > CENTRED * slope_square**0.5)
 
 
 def _check_coupling(deck: Deck, stations: list[Station], momentum: float, slope: float, off_axis: bool) -> None:
+    """Where transverse fields are left out, by the deck's choice or because a map has none."""
     beta = momentum / (1 + momentum**2) ** 0.5
-    rigidity = beta * momentum * SPECIES[deck.beam.species].rest_energy
-    mend = 'Longitudinal coupling leaves them out; compare with run.coupling = "full".'
+    rigidity = beta * momentum * deck.beam.particle.rest_voltage
     for station in stations:
         modes = station.cavity.modes
-        if blind := [mode.name for mode in modes if mode.has_transverse and not mode.amplitude]:
-            return _warn(f"{station.key}: {blind[0]} has only transverse fields. {mend}")
+        if not deck.run.has_transverse_fields:
+            mend = 'Longitudinal coupling leaves them out; remove the key, or set run.coupling = "full".'
+            if blind := [mode.name for mode in modes if mode.has_transverse and not mode.amplitude]:
+                return _warn(f"{station.key}: {blind[0]} has only transverse fields. {mend}")
+        elif station.longitudinal_maps:
+            mend = f"{station.longitudinal_maps[0]} does not give them, so they are left out. Export a fuller map."
+        else:
+            continue
         if not (off_axis and any(mode.has_transverse for mode in modes)):
             continue
         if slope > STEEP:
@@ -117,7 +123,6 @@ def _check_coupling(deck: Deck, stations: list[Station], momentum: float, slope:
 
 def check_crossings(deck: Deck, stations: list[Station], source: Source, step: float) -> None:
     """A step that is tiny beside a cavity would keep the reference particle in it for hours, without a word."""
-    rest_energy = SPECIES[deck.beam.species].rest_energy
     speed, gain = speed_of(source.reference), 0.0
     # Cells as fine as the field cover a macroparticle's length, and a thin lens is a few steps long.
     span = (deck.beam.particle_length or 0.0) / ((speed if deck.run.model == "thin" else c) * step)
@@ -130,7 +135,7 @@ def check_crossings(deck: Deck, stations: list[Station], source: Source, step: f
         crests = sum(mode.phase_from == "crest" for mode in station.spec.mode)
         if not (station.is_excited or crests):
             continue
-        gain += largest_gain(station) / rest_energy
+        gain += largest_gain(station) / deck.beam.particle.rest_voltage
         entry, speed = speed, max(speed, c * (gain * (gain + 2)) ** 0.5 / (1 + gain))
         # A particle drifts to a thin lens at its speed of entry.
         pace = (entry if deck.run.model == "thin" else speed) * step

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.constants import c, epsilon_0
 
 from sympim_mpi.beam.particles import WEIGHT, Z, chunks
-from sympim_mpi.beam.species import SPECIES
 from sympim_mpi.cavity.eigenmodes import Reals, Rectangle
 from sympim_mpi.deck import Deck
 from sympim_mpi.errors import InputError, ModelWarning
@@ -113,7 +112,7 @@ def choose_clock(deck: Deck, stations: list[Station], source: Source, ranks: Ran
 
 def _other_times(deck: Deck, stations: list[Station], source: Source, ranks: Ranks) -> float:
     """The shortest time, other than a mode's period, that the step must resolve."""
-    species, speed = SPECIES[deck.beam.species], speed_of(source.reference)
+    species, speed = deck.beam.particle, speed_of(source.reference)
     gamma = start = sqrt(1 + source.reference[3:] @ source.reference[3:])
     times = []
     sizes = _rms_sizes(source, ranks) if any(station.spec.space_charge for station in stations) else np.zeros(3)
@@ -131,9 +130,9 @@ def _other_times(deck: Deck, stations: list[Station], source: Source, ranks: Ran
                 plasma = abs(species.charge) * source.charge / (volume * epsilon_0 * species.mass * start)
                 times.append(2 * pi / sqrt(plasma))
         if gain := largest_gain(station):
-            if gain > GUN_GAIN * (gamma - 1) * species.rest_energy:
+            if gain > GUN_GAIN * (gamma - 1) * species.rest_voltage:
                 times.append(1 / (GUN_REFINEMENT * station.frequencies[station.frequencies > 0].min()))
-            gamma += gain / species.rest_energy
+            gamma += gain / species.rest_voltage
             speed = c * sqrt(1 - gamma**-2)
     if deck.run.solenoid_field:
         times.append(2 * pi * start * species.mass / abs(species.charge * deck.run.solenoid_field))

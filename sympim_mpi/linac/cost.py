@@ -10,7 +10,7 @@ from sympim_mpi.deck import Deck
 from sympim_mpi.kernel.field_layout import AZ, PHI, WIDTH
 from sympim_mpi.linac.line import Element, Line
 from sympim_mpi.linac.setup import expected_work, set_up, slots_of
-from sympim_mpi.linac.stations import map_energy
+from sympim_mpi.linac.stations import design_beta, map_energy
 from sympim_mpi.parallel import Ranks
 
 # A model of one core, fitted to the figures in docs/performance.md: seconds for each particle and step,
@@ -57,7 +57,7 @@ def describe(deck: Deck, ranks: Ranks) -> dict[str, Any]:
     steps, bunches = expected_work(deck, line.clock, slots, setup.pass_steps)
     lengths = [element.cavity.length for element in line.elements]
     coefficients = np.average([_coefficients(element) for element in line.elements], weights=lengths)
-    slower = (3.0 if deck.run.coupling == "full" else 1.0) * PARTICLE_TIME + COEFFICIENT_TIME * coefficients
+    slower = (3.0 if line.couples_across else 1.0) * PARTICLE_TIME + COEFFICIENT_TIME * coefficients
     pushed = bunches * max(WIDTH, source.total)
     step_time = STEP_TIME + pushed * slower * (2.0 if deck.run.integrator == "variational" else 1.0)
     energies = [
@@ -80,7 +80,8 @@ def describe(deck: Deck, ranks: Ranks) -> dict[str, Any]:
 def _describe_map(key: str, deck: Deck, field: Any) -> dict[str, Any]:
     _, cavity, _, index = key.split(".")
     mode = deck.cavity[int(cavity)].mode[int(index)]
-    voltage = map_voltage(field)
+    beta = design_beta(deck.cavity[int(cavity)], int(index))
+    voltage = map_voltage(field, beta)
     return {
         "key": key,
         "name": mode.name,
@@ -88,7 +89,7 @@ def _describe_map(key: str, deck: Deck, field: Any) -> dict[str, Any]:
         "azimuthal": field.azimuthal,
         "length_m": field.z_end - field.z_start,
         "voltage_per_peak_field_m": voltage / float(mapped_profiles(field, 0.0).peaks()[0]),
-        "r_over_q_Ohm": voltage**2 / (2 * pi * field.frequency * map_energy(key, mode, field)),
+        "r_over_q_Ohm": voltage**2 / (2 * pi * field.frequency * map_energy(key, mode, field, beta)),
         "radius_m": field.radius,
         "residual": field.residual,
     }

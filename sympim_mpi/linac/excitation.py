@@ -48,16 +48,27 @@ def excite(station: Station, cavity: Eigenmodes, sign: float, speed: float, arri
             continue
         key, figures, transit = f"{station.key}.mode.{index}", cavity.modes[index], transits[index]
         has_voltage = abs(transit) > SMALLEST_TRANSIT * peaks[index] * cavity.length
+        is_dipole = figures.azimuthal == 1 and bool(peaks[index])
         if (mode.voltage or mode.peak_field) and (figures.azimuthal or not peaks[index]):
             which = "voltage" if mode.voltage else "peak_field"
-            raise InputError(f"{key}.{which}: {figures.name} has no E_z on the axis. Set its stored_energy instead.")
-        if mode.voltage and not has_voltage:
+            others = "deflecting_voltage or stored_energy" if is_dipole else "stored_energy"
+            raise InputError(f"{key}.{which}: {figures.name} has no E_z on the axis. Set its {others} instead.")
+        if mode.deflecting_voltage and not is_dipole:
             raise InputError(
-                f"{key}.voltage: the transit factor of {figures.name} vanishes at β = {speed / c:.6g}, so no "
-                "field gives that voltage. Set peak_field or stored_energy instead."
+                f"{key}.deflecting_voltage: {figures.name} is no dipole with an E_z, so it does not deflect a "
+                "particle on the axis. Check its azimuthal order, or set its voltage or stored_energy instead."
             )
-        if mode.voltage:
-            size = mode.voltage / abs(transit)
+        voltage = mode.voltage or mode.deflecting_voltage
+        if voltage and not has_voltage:
+            which, others = ("voltage", "peak_field or ") if mode.voltage else ("deflecting_voltage", "")
+            raise InputError(
+                f"{key}.{which}: the transit factor of {figures.name} vanishes at β = {speed / c:.6g}, so no "
+                f"field gives that voltage. Set {others}stored_energy instead"
+                + (", or set design_beta to the beam's β." if figures.lumped else ".")
+            )
+        if voltage:
+            # By Panofsky and Wenzel, Δp⊥c = q|∇⊥V|/k, and a dipole's T is counted per kρ.
+            size = voltage / (abs(transit) * figures.steepness)
         else:
             size = mode.peak_field / peaks[index] if mode.peak_field else sqrt(2 * (mode.stored_energy or 0.0))
         # a = −sign(q) V e^{iφ}/T at entry. Without a transit factor, φ is the phase of the field at that moment.
@@ -72,15 +83,15 @@ def excite(station: Station, cavity: Eigenmodes, sign: float, speed: float, arri
 
 
 def largest_gain(station: Station) -> float:
-    """A generous estimate of what the cavity's own field can give a particle, in eV."""
+    """A generous estimate of what the cavity's own field can give a particle, in V."""
     if not station.is_excited:
         return 0.0
     cavity, gain = station.cavity, 0.0
-    peaks, transits = cavity.peak_fields(), np.abs(cavity.transit(c))
+    peaks, transits = cavity.peak_fields(), np.abs(cavity.transit(c * cavity.column("design_beta")))
     for index, mode in enumerate(station.spec.mode):
         energy = max(mode.stored_energy or 0.0, 2 * (mode.generator_power or 0.0) / (station.rates[index] or 1.0))
         size = max(sqrt(2 * energy), (mode.peak_field or 0.0) / (peaks[index] or 1.0))
-        # One radian's worth of the peak field, for a mode whose voltage cancels at v = c.
+        # One radian's worth of the peak field, for a mode whose voltage cancels at its design speed.
         reach = max(transits[index], peaks[index] * min(cavity.length, c / (2 * pi * station.frequencies[index])))
         gain += max(mode.voltage or 0.0, size * reach) * (cavity.modes[index].azimuthal == 0)
     return float(gain)

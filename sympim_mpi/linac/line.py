@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sympim_mpi.beam.species import SPECIES, Species
+from sympim_mpi.beam.species import Species
 from sympim_mpi.cavity.cells import Cells
 from sympim_mpi.cavity.eigenmodes import Eigenmodes
 from sympim_mpi.cavity.packing import cut_field
+from sympim_mpi.cavity.space_charge import for_moving_beam
 from sympim_mpi.cavity.thin import thin_lens
 from sympim_mpi.deck import Deck
+from sympim_mpi.kernel.field_layout import AX, AY, PHI
 from sympim_mpi.linac.clock import Clock
 from sympim_mpi.linac.excitation import Amplitudes
 from sympim_mpi.linac.stations import Station
@@ -18,10 +20,11 @@ from sympim_mpi.linac.stations import Station
 
 class Element(NamedTuple):
     station: Station
-    cavity: Eigenmodes  # the station's, or its thin lens
+    cavity: Eigenmodes  # the station's, or its thin lens, with space charge for that γ
     widths: tuple[float, float]  # of the macroparticle's top-hat: inside, and at the exit wall
     cells: dict[int, list[Cells]]
     steady: Amplitudes  # as in Excitation
+    gamma: float  # of the beam whose space charge it holds
 
 
 class Return(NamedTuple):
@@ -40,14 +43,20 @@ class Line:
 
     @property
     def species(self) -> Species:
-        return SPECIES[self.deck.beam.species]
+        return self.deck.beam.particle
 
     @property
     def delay(self) -> float:
         """The time of the first slot, s."""
         return self.deck.beam.train.delay if self.deck.beam.train else 0.0
 
-    def element(self, station: Station, speed: float, exit_speed: float) -> Element:
+    @property
+    def couples_across(self) -> bool:
+        """Whether there is any A_x or A_y. Without one, the motion across is a plain drift, which is faster."""
+        has_field = any(axis in element.cells for element in self.elements for axis in (AX, AY))
+        return has_field or self.deck.run.solenoid_field != 0
+
+    def element(self, station: Station, speed: float, exit_speed: float, gamma: float) -> Element:
         """The station, for a reference particle that enters and leaves at those speeds; with no generator yet."""
         stated, step = self.deck.beam.particle_length, self.clock.step
         widths = (stated, stated) if stated else (speed * step, exit_speed * step)
@@ -60,9 +69,10 @@ class Line:
             previous
             and previous.station.cavity is station.cavity
             and not thin
+            and (previous.gamma == gamma or PHI not in previous.cells)
             and np.allclose(previous.widths, widths, 1e-4, 0)
         ):
             return previous._replace(station=station, steady=steady)
-        cavity = thin_lens(station.cavity, speed, step) if thin else station.cavity
+        cavity = for_moving_beam(thin_lens(station.cavity, speed, step) if thin else station.cavity, gamma)
         cells = cut_field(cavity, widths, step).cells
-        return Element(station, cavity, widths, cells, steady)
+        return Element(station, cavity, widths, cells, steady, gamma)

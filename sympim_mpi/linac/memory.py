@@ -27,9 +27,9 @@ def check_memory(deck: Deck, particles: int, bunches: int, ranks: Ranks) -> floa
         # The pool may be enlarged once more than is needed, and is copied when it is.
         needs["beam.train" if deck.beam.train else "beam.macroparticles"] = bunches * (own * TABLE_BYTES * 1.3 + 500)
         needs["beam"] = own * (TABLE_BYTES + WRITING_BYTES + 0.0)
-    full, modes = deck.run.coupling == "full", 0.0
+    full, modes = deck.run.has_transverse_fields, 0.0
     for number, spec in enumerate(deck.cavity):
-        added = expected_count(spec, full)
+        added = expected_count(spec, deck.run.adds_te_modes)
         modes += spec.copies * (added + len(spec.mode))
         if modes > MAX_MODES:
             raise InputError(

@@ -58,8 +58,8 @@ class Passage:
         _, rows = self.engine.take_rows()
         if m.state["lost"] or not len(rows):
             return None
-        row, rest_energy = dict(zip(BUNCH_COLUMNS, rows[0], strict=True)), self.line.species.rest_energy
-        kinetic, ux, uy = (row[name] / rest_energy for name in ("kinetic_energy_eV", "px_eV", "py_eV"))
+        row, rest_voltage = dict(zip(BUNCH_COLUMNS, rows[0], strict=True)), self.line.species.rest_voltage
+        kinetic, ux, uy = (row[name] / rest_voltage for name in ("kinetic_energy_eV", "px_eV", "py_eV"))
         uz = sqrt(kinetic * (kinetic + 2) - ux * ux - uy * uy)
         leaving = np.array([row["x_m"], row["y_m"], 0.0, ux, uy, uz])
         return Exit(leaving, row["time_s"], int(m.state["step"]), self.engine.observe()[1])

@@ -18,7 +18,7 @@ from sympim_mpi.linac.clock import Clock
 from sympim_mpi.linac.excitation import Amplitudes, Excitation, excite, largest_gain
 from sympim_mpi.linac.line import Element, Line, Return
 from sympim_mpi.linac.passage import Passage
-from sympim_mpi.linac.source import Source, full_speed, speed_of
+from sympim_mpi.linac.source import Source, full_speed, gamma_along, speed_of
 from sympim_mpi.linac.stations import Station
 
 _SAME_SPEED = 1e-3  # a smaller change of speed keeps the macroparticle's length at the exit wall
@@ -79,7 +79,9 @@ def follow_reference(deck: Deck, stations: list[Station], clock: Clock, source: 
 
 def _set_cavity(orbit: Orbit, station: Station, entry: Crossing, speed: float, rigid: bool) -> Crossing:
     line = orbit.line
-    element = line.element(station, speed, speed)
+    # A continuous beam as a whole keeps its energy, however the RF swings the reference particle.
+    gamma = gamma_along((orbit.entries[0] or [entry])[0].phase if line.deck.beam.form == "continuous" else entry.phase)
+    element = line.element(station, speed, speed, gamma)
     excitation = excite(station, element.cavity, np.sign(line.species.charge), full_speed(entry.phase), entry.time)
     for index, mode in enumerate(station.spec.mode):
         if mode.phase_from == "crest" and not rigid:
@@ -91,7 +93,7 @@ def _set_cavity(orbit: Orbit, station: Station, entry: Crossing, speed: float, r
     if abs(exit_speed / speed - 1) < _SAME_SPEED:
         exit_speed = speed
     else:
-        element = line.element(station, speed, exit_speed)
+        element = line.element(station, speed, exit_speed, gamma)
         leaving = _cross(line, element._replace(steady=excitation.steady), excitation, entry, rigid)
     line.elements.append(element._replace(steady=excitation.steady))
     orbit.excitations.append(excitation)
@@ -102,7 +104,7 @@ def _set_cavity(orbit: Orbit, station: Station, entry: Crossing, speed: float, r
 def _typical(line: Line, station: Station, phase: Reals) -> Reals:
     """The phase with a speed that is typical of the crossing. In a gun, the speed of entry is not."""
     faster = phase.copy()
-    faster[UZ] = max(phase[UZ], momentum_of(largest_gain(station) / (4 * line.species.rest_energy)))
+    faster[UZ] = max(phase[UZ], momentum_of(largest_gain(station) / (4 * line.species.rest_voltage)))
     return faster
 
 

@@ -1,6 +1,6 @@
 """Builds a run from its deck, in an order that finds bad input before anything slow or large is done."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import ceil, floor
 
 import numpy as np
@@ -8,7 +8,6 @@ from scipy.constants import c
 
 from sympim_mpi.beam.particles import UZ, Z, chunks, kinetic
 from sympim_mpi.beam.random import WIDEST_NORMAL
-from sympim_mpi.beam.species import SPECIES
 from sympim_mpi.beam.train import Slots
 from sympim_mpi.deck import Deck
 from sympim_mpi.errors import InputError
@@ -22,6 +21,8 @@ from sympim_mpi.linac.memory import check_memory
 from sympim_mpi.linac.reference import Orbit, follow_reference
 from sympim_mpi.linac.source import Source, build_source, full_speed, speed_of, stated_count
 from sympim_mpi.linac.stations import build_stations
+from sympim_mpi.linac.validity import check_models
+from sympim_mpi.model_range import noting_warnings
 from sympim_mpi.parallel import Ranks
 
 
@@ -36,16 +37,28 @@ class Setup:
     pass_steps: float  # about how long a bunch is stepped, over all its passes
     bunches: int  # about how many are in flight at once; 0 for a single bunch
     memory: float  # bytes on each rank, estimated
+    warnings: list[str] = field(default_factory=list)
 
 
-def set_up(deck: Deck, ranks: Ranks, *, rigid: bool = False) -> Setup:
-    """Collective. With `rigid`, the reference particle is not tracked and nothing is compiled."""
+def set_up(deck: Deck, ranks: Ranks, *, rigid: bool = False, endless: bool = False) -> Setup:
+    """Collective. With `rigid`, the reference particle is not tracked and nothing is compiled.
+
+    With `endless`, the models are judged for a search: an unending train, off the axis and with any charge.
+    """
+    noted: list[str] = []
+    with noting_warnings(noted):
+        setup = _set_up(deck, ranks, rigid, endless)
+    setup.warnings = list(dict.fromkeys(message for own in ranks.gather(noted) for message in own))
+    return setup
+
+
+def _set_up(deck: Deck, ranks: Ranks, rigid: bool, endless: bool) -> Setup:
     check_deck(deck)
     check_memory(deck, stated_count(deck.beam), 0, ranks)
     imported = ranks.on_root(lambda: Imported.read(deck))
     stations = build_stations(deck, imported)
     source = build_source(deck.beam, slot_frequency(deck, stations), ranks)
-    check_beam(deck, stations, source, ranks)
+    off_axis = check_beam(deck, stations, source, ranks)
     clock = choose_clock(deck, stations, source, ranks)
     head, tail = _arrivals(source, (deck.beam.particle_length or source.wall_speed * clock.step) / 2, ranks)
     jitter = WIDEST_NORMAL * deck.beam.train.time_jitter if deck.beam.train else 0.0
@@ -62,6 +75,7 @@ def set_up(deck: Deck, ranks: Ranks, *, rigid: bool = False) -> Setup:
     orbit = follow_reference(deck, stations, clock, source, rigid=rigid)
     if not rigid:
         check_arcs(deck, [leaving.exit_time for leaving in orbit.line.returns], tail - head + 4 * clock.step)
+    check_models(orbit, loaded=endless or source.charge > 0, off_axis=endless or off_axis, endless=endless)
 
     lead = 1 + floor((jitter - head) / clock.step)
     beyond = max([0.0, *(probe.position - stations[-1].end for probe in deck.probe)])
@@ -108,7 +122,7 @@ def _in_flight(deck: Deck, clock: Clock, flight: float) -> int:
 
 def slots_of(deck: Deck, clock: Clock, charge: float, lead: int) -> Slots:
     """The deck's train, for bunches with a charge of that magnitude."""
-    charge *= np.sign(SPECIES[deck.beam.species].charge)
+    charge *= np.sign(deck.beam.particle.charge)
     train = deck.beam.train
     if train is None:
         return Slots(charge, None if clock.slot_frequency else 1, clock.steps_per_slot, lead)

@@ -25,7 +25,6 @@ from sympim_mpi.beam.particles import (
     share,
     sort_by_z,
 )
-from sympim_mpi.beam.species import SPECIES
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Beam
 from sympim_mpi.errors import InputError
@@ -56,6 +55,11 @@ def speed_of(phase: Reals) -> float:
     return float(c * phase[UZ] / sqrt(1 + phase[UX:] @ phase[UX:]))
 
 
+def gamma_along(phase: Reals) -> float:
+    """The Lorentz factor of the motion along z."""
+    return sqrt(1 + phase[UZ] ** 2 / (1 + phase[UX] ** 2 + phase[UY] ** 2))
+
+
 def full_speed(phase: Reals) -> float:
     """|v| in m/s."""
     return speed_of(phase) * float(np.linalg.norm(phase[UX:]) / phase[UZ])
@@ -75,8 +79,8 @@ def build_source(beam: Beam, frequency: float | None, ranks: Ranks) -> Source:
         total = stated_count(beam)
         count = share(total, ranks.rank, ranks.size)
         storage = empty_table(room_for(share(total, 0, ranks.size)))
-        rest_energy = SPECIES[beam.species].rest_energy
-        energy = beam.gamma - 1 if beam.gamma else (beam.kinetic_energy or beam.voltage or 0.0) / rest_energy
+        electronvolts = beam.kinetic_energy or (beam.voltage or 0.0) * beam.particle.charge_number
+        energy = beam.gamma - 1 if beam.gamma else electronvolts / beam.particle.rest_energy
         charge = beam.current / frequency if beam.current is not None and frequency else beam.charge or 0.0
         with ranks.together():
             _generate(storage[:, :count], beam, total, energy, frequency, ranks)
@@ -112,7 +116,7 @@ def _read(beam: Beam, ranks: Ranks) -> tuple[Table, int, float]:
 
     assert beam.file is not None
     with about("beam.file"):
-        table, charge = load_bunch(beam.file, SPECIES[beam.species], ranks, beam.file_page, beam.file_columns)
+        table, charge = load_bunch(beam.file, beam.particle, ranks, beam.file_page, beam.file_columns)
     charge = charge if beam.charge is None else beam.charge
     if charge is None:
         raise InputError(f'beam.charge: missing, and {beam.file} states no charge. Add it, like "100 pC".')

@@ -19,19 +19,19 @@ def resonator_of(spec: Cavity) -> Resonator:
     return Box(spec.width, spec.height, spec.length)
 
 
-def expected_count(spec: Cavity, full: bool) -> float:
+def expected_count(spec: Cavity, with_te: bool) -> float:
     """About how many modes the keys max_index, max_frequency and space_charge add, without listing them."""
     count = 0.0
-    for highest, families in ((spec.max_index, 1 + full), (spec.space_charge, 1)):
+    for highest, families in ((spec.max_index, 1 + with_te), (spec.space_charge, 1)):
         if highest:
             m, n, p = highest
             count += families * (2 * m + 1 if spec.shape == "pillbox" else m) * n * (p + 1)
     if spec.max_frequency:
-        count += (1 + full) * count_below(resonator_of(spec), spec.max_frequency)
+        count += (1 + with_te) * count_below(resonator_of(spec), spec.max_frequency)
     return count
 
 
-def choose_modes(key: str, spec: Cavity, full: bool) -> dict[str, Indices]:
+def choose_modes(key: str, spec: Cavity, with_te: bool) -> dict[str, Indices]:
     """By name: the listed modes in their order, those that a limit adds, and the curl-free ones."""
     resonator = resonator_of(spec)
     chosen: dict[str, Indices] = {}
@@ -54,7 +54,7 @@ def choose_modes(key: str, spec: Cavity, full: bool) -> dict[str, Indices]:
         if spec.shape == "pillbox" and max((getattr(spec, limit) or (0,))[:2]) > HIGHEST_INDEX:
             raise InputError(f"{key}.{limit}: a pillbox's m and n are at most {HIGHEST_INDEX}. Lower them.")
     added: list[Indices] = []
-    for family in ("TM", "TE") if full else ("TM",):
+    for family in ("TM", "TE") if with_te else ("TM",):
         if spec.max_index:
             added += islice(up_to_index(resonator, family, spec.max_index), MAX_MODES)
         if spec.max_frequency:

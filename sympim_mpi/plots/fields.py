@@ -49,7 +49,7 @@ def write_fields(deck: Deck, destination: Path) -> tuple[list[Path], list[str]]:
     for station in build_stations(deck, Imported.read(deck)):
         stations.setdefault(station.key, station)
     paths, notes = [], []
-    if deck.run.coupling != "full":
+    if not deck.run.has_transverse_fields:
         notes.append("Only Ez is drawn, as only it acts. --set run.coupling=full adds Ex and Ey.")
     if len(stations) > MOST_CAVITIES:
         notes.append(f"Only the first {MOST_CAVITIES} of {len(stations):,} [[cavity]] tables are drawn.")

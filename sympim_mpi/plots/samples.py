@@ -70,7 +70,7 @@ def bunch_before(results: Results) -> Sample:
         if beam.form == "continuous" and not frequency:
             frequency = slot_frequency(results.deck, build_stations(results.deck, Imported.read(results.deck)))
         source = build_source(beam, frequency, _OneProcess())
-    rest_energy = SPECIES[beam.species].rest_energy
+    rest_energy = beam.particle.rest_energy
     if beam.file and results.summary:
         stated = results.summary.beam
         energy = stated.initial_kinetic_energy_eV
@@ -89,4 +89,5 @@ def bunch_after(path: Path) -> Sample:
         table = np.array([group[name][:: _stride(total)] for name in (*records, "weight")], float)
         if not np.isfinite(table).all():
             raise ValueError("not finite")
-        return Sample(table[:3], table[3:6], table[6], SPECIES[species].rest_energy, total)
+        rest_energy = SPECIES[species].rest_energy if species in SPECIES else float(group["mass"].attrs["value"])
+        return Sample(table[:3], table[3:6], table[6], rest_energy, total)

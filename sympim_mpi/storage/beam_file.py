@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.constants import c, e
 
-from sympim_mpi.beam.species import Species
+from sympim_mpi.beam.species import OTHER, Species
 from sympim_mpi.parallel import Ranks
 from sympim_mpi.storage.files import fixed_text
 from sympim_mpi.storage.shared_file import Writer, write_columns
@@ -39,6 +39,7 @@ class _Unit(NamedTuple):
 
 _METRE = _Unit("m", 1.0, (1, 0, 0, 0, 0, 0, 0))
 _EV_OVER_C = _Unit("eV/c", e / c, (1, 1, -1, 0, 0, 0, 0))
+_EV_OVER_C2 = _Unit("eV/c^2", e / c**2, (0, 1, 0, 0, 0, 0, 0))
 _COULOMB = _Unit("C", 1.0, (0, 0, 1, 1, 0, 0, 0))
 _SECOND = _Unit("s", 1.0, (0, 0, 1, 0, 0, 0, 0))
 _NUMBER = _Unit("1", 1.0, (0, 0, 0, 0, 0, 0, 0))
@@ -80,7 +81,10 @@ def write_beam(path: Path, bunch: Bunch, ranks: Ranks, writer: Writer | None = N
         _set_unit(group["position"], _METRE)
         _set_unit(group["momentum"], _EV_OVER_C)
         # A record that is the same for all particles is a group with a value.
-        for record, value, unit in (("time", bunch.time_s, _SECOND), ("particleStatus", _ALIVE, _NUMBER)):
+        constants = [("time", bunch.time_s, _SECOND), ("particleStatus", _ALIVE, _NUMBER)]
+        if bunch.species.name == OTHER:
+            constants += [("mass", bunch.species.rest_energy, _EV_OVER_C2), ("charge", bunch.species.charge, _COULOMB)]
+        for record, value, unit in constants:
             group.create_group(record).attrs.update(value=value, shape=np.array([count], dtype=np.uint64))
             _set_unit(group[record], unit)
 

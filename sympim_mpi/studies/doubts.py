@@ -25,7 +25,7 @@ def with_half_the_step(orbit: Orbit) -> Orbit:
     line = orbit.line
     finer = Line(line.deck, replace(line.clock, step=line.clock.step / 2), returns=line.returns)
     for element, speeds in zip(line.elements, orbit.speeds, strict=True):
-        finer.elements.append(finer.element(element.station, *speeds)._replace(steady=element.steady))
+        finer.elements.append(finer.element(element.station, *speeds, element.gamma)._replace(steady=element.steady))
     return replace(orbit, line=finer)
 
 
@@ -123,7 +123,7 @@ def field_shift(feedback: Feedback, current: float) -> tuple[float, int, int]:
             sizes[moving] = np.abs(change[moving, None] + by_slot).max(axis=1)
             sizes += np.where(in_step, 0.0, np.abs(first) + np.abs(steady) - np.abs(change))
 
-            voltages = np.abs(station.cavity.transit(orbit.speeds[cavity][0])) / line.species.rest_energy
+            voltages = np.abs(station.cavity.transit(orbit.speeds[cavity][0])) / line.species.rest_voltage
             voltages *= station.cavity.column("azimuthal") == 0
             voltages[moving] = 2 * np.abs(feedback.responses[lap][cavity].kick[0, UZ, : len(moving)])
             sizes *= voltages / np.linalg.norm(orbit.exits[lap][cavity].phase[UX:])

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.deck import Deck, deck_from_json, deck_to_json, differences
+from sympim_mpi.deck import Deck, as_begun, deck_from_json, deck_to_json, differences
 from sympim_mpi.errors import InputError
 from sympim_mpi.parallel import Ranks
 from sympim_mpi.stopping import StopRequest
@@ -111,6 +111,8 @@ class Journal:
                 raise InputError(f"{self.path}: cannot be read ({error}). Restore it, {_AFRESH}.") from None
 
         text, self.results = self.ranks.on_root(read)
-        changes = differences(deck_from_json(text), self.deck)
+        stored = deck_from_json(text)
+        self.deck = as_begun(self.deck, stored)
+        changes = differences(stored, self.deck)
         if refused := [key for key in changes if key.partition(".")[0] not in _CHANGEABLE]:
             raise InputError(f"{', '.join(refused[:8])}: not as when this search began. Undo it, {_AFRESH}.")

@@ -162,7 +162,7 @@ class _Meter:
         speed, length = c * momentum / gamma, station.cavity.length
         omega = omegas.max() or speed / length
         nudge = self.nudge / (1 + omega * length / speed)
-        energy = nudge * self.line.species.rest_energy * momentum**2 / (1 + gamma)
+        energy = nudge * self.line.species.rest_voltage * momentum**2 / (1 + gamma)
         # A bound on the voltage for an amplitude of 1 √J.
         voltages = np.maximum(station.cavity.peak_fields() * length, np.sqrt(omegas * _LEAST_R_OVER_Q / 2))
         amplitudes = energy / voltages[moving_modes(station)]

@@ -49,7 +49,7 @@ def run_search(
         journal = Journal(deck, ranks, output.path / JOURNAL, stop, progress)
         if resuming := claim(output, "threshold", [JOURNAL], resume=resume, overwrite=overwrite):
             journal.load()
-        search = Search(deck, ranks)
+        search = Search(journal.deck, ranks)
         output.create(clear=not resuming)
         if overwrite:
             output.remove_drawings()
@@ -81,7 +81,7 @@ class Search:
             )
         # One bunch is tracked at a time, so the train needs no memory.
         beam = deck.beam.model_copy(update={"train": train.model_copy(update={"count": 1})})
-        setup = set_up(deck.model_copy(update={"beam": beam}), ranks)
+        setup = set_up(deck.model_copy(update={"beam": beam}), ranks, endless=True)
         self.deck, self.train, self.orbit = deck, train, setup.orbit
         _check_modes(self.orbit)
         self.sample = sample_bunch(self.orbit.line, setup.source, ranks)

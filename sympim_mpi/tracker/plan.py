@@ -33,6 +33,8 @@ class Plan:
     speeds_m_per_s: Reals  # [cavity, (in, out)] of the reference particle
     steady_amplitudes: Reals  # [mode, (real, imaginary)]
     returns: Reals  # [arc, (exit time, momentum)]
+    gammas: Reals  # [cavity], of the beam whose space charge it holds
+    warnings_utf8: NDArray[np.uint8]  # those of the set-up, each ended by a zero
 
     @classmethod
     def of(cls, setup: Setup) -> "Plan":
@@ -51,15 +53,24 @@ class Plan:
             speeds_m_per_s=np.array(setup.orbit.speeds),
             steady_amplitudes=np.column_stack([steady.real, steady.imag]),
             returns=np.array(line.returns, float).reshape(-1, 2),
+            gammas=np.array([element.gamma for element in line.elements]),
+            warnings_utf8=np.frombuffer(
+                "".join(f"{text}\0" for text in setup.warnings).encode(errors="replace"), np.uint8
+            ),
         )
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.warnings_utf8.tobytes().decode().split("\0")[:-1]
 
     def line(self, deck: Deck, imported: Imported) -> Line:
         line = Line(deck, Clock(self.step_s, self.slot_frequency_Hz))
         line.returns = [Return(*leaving) for leaving in self.returns.tolist()]
         steady, first = self.steady_amplitudes @ np.array([1, 1j]), 0
-        for station, speeds in zip(build_stations(deck, imported), self.speeds_m_per_s.tolist(), strict=True):
+        stations = build_stations(deck, imported)
+        for station, speeds, gamma in zip(stations, self.speeds_m_per_s.tolist(), self.gammas.tolist(), strict=True):
             own = steady[first : first + len(station.frequencies)]
-            line.elements.append(line.element(station, *speeds)._replace(steady=own))
+            line.elements.append(line.element(station, speeds[0], speeds[1], gamma)._replace(steady=own))
             first += len(own)
         return line
 
@@ -68,6 +79,9 @@ class Plan:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> "Plan":
+        # A run of the first release goes on with the electrostatic space charge that it began with.
+        ones = np.ones(len(arrays["plan/speeds_m_per_s"]))
+        arrays = {"plan/gammas": ones, "plan/warnings_utf8": np.zeros(0, np.uint8), **arrays}
         stored = {field.name: arrays[f"plan/{field.name}"] for field in fields(cls)}
         values: dict[str, Any] = {name: value if value.ndim else value.item() for name, value in stored.items()}
         return cls(**values)

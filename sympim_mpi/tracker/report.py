@@ -1,22 +1,22 @@
 """A run's results with their public names: history rows, the summary, and the last bunch."""
 
-import warnings
 from math import log10
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sympim_mpi.beam.particles import COORDINATES, ID, WEIGHT, share
+from sympim_mpi.beam.particles import COORDINATES, ID, WEIGHT
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.errors import ModelWarning
 from sympim_mpi.kernel.layout import AMPLITUDE_ROWS, BUNCH_COLUMNS, HISTORY_COLUMNS, NOT_FINITE
 from sympim_mpi.linac.cost import list_modes
 from sympim_mpi.linac.engine import Engine
+from sympim_mpi.linac.validity import check_tube_settled
+from sympim_mpi.model_range import check_balance, check_losses, noting_warnings
 from sympim_mpi.tracker.plan import Plan
 
 Rows = dict[str, Reals]
-POOR_BALANCE = 0.01
+ROUND_OFF = 1e-10  # of all the energy that came in; a smaller exchange cannot be told from none
 MOMENTA = ("px", "py", "pz")
 
 
@@ -27,6 +27,9 @@ def name_rows(engine: Engine, rows: Reals, bunch_rows: Reals) -> Rows:
     # Summed in a fixed order, whatever the number of rows.
     named["space_charge_energy_J"] = np.ascontiguousarray(energies[:, ~resonant]).sum(axis=1)
     named |= {f"bunches/{name}": values for name, values in zip(BUNCH_COLUMNS, bunch_rows.T, strict=False)}
+    # The loop counts these per elementary charge.
+    per_particle = engine.line.species.charge_number
+    named |= {name: per_particle * values for name, values in named.items() if name.endswith("_eV")}
     if probes := engine.line.deck.probe:
         # A train of such bunches has the current 2 f Σ q e^{−iωt} at that harmonic.
         rate = [engine.line.clock.slot_frequency or probe.frequency or 0.0 for probe in probes]
@@ -98,7 +101,7 @@ def summarise(engine: Engine, plan: Plan) -> dict[str, Any]:
         "step_s": plan.step_s,
         "time_s": engine.time,
         "ranks": ranks.size,
-        "particles_per_rank": [share(plan.macroparticles, rank, ranks.size) for rank in range(ranks.size)],
+        "particles_per_rank": _held(engine),
         "beam": _beam(engine, plan),
         "modes": modes,
         "energy": _ledger(now, plan.initial_energy_J),
@@ -107,16 +110,33 @@ def summarise(engine: Engine, plan: Plan) -> dict[str, Any]:
     error = summary["energy"]["relative_error"]
     if not np.isfinite([error, *(value for value in summary["beam"].values() if isinstance(value, float))]).all():
         raise engine.failure(NOT_FINITE)
-    if error > POOR_BALANCE:
-        warnings.warn(
-            "the energy does not balance, so these results cannot be trusted. Check the charge and the fields, "
-            "or take a shorter step.",
-            ModelWarning,
-            stacklevel=2,
-        )
-    if line.deck.beam.form == "continuous":
-        summary["tube"] = _tube(engine)
-    return summary
+    noted = plan.warnings
+    with noting_warnings(noted):
+        check_balance(error, summary["energy"]["exchange_error"])
+        _check_losses(engine, plan)
+        if line.deck.beam.form == "continuous":
+            summary["tube"] = _tube(engine)
+    return summary | {"warnings": noted}
+
+
+def _held(engine: Engine) -> list[int]:
+    """How many particles of a bunch each rank was dealt; for a single bunch that was restarted, how many it holds."""
+    place = last_place(engine)
+    dealt = engine.ranks.gather(int(engine.m.setup["template_count"]))
+    return dealt if any(dealt) or place is None else engine.ranks.gather(int(engine.m.bunches[place]["count"]))
+
+
+def _check_losses(engine: Engine, plan: Plan) -> None:
+    lost, place = int(engine.m.state["lost"]), last_place(engine)
+    if not lost or place is None:
+        return
+    # Macroparticles may differ in charge, and only the bunches at hand still have their weights.
+    of_last = 1 - float(engine.ranks.sum(engine.particles(place)[WEIGHT].sum()))
+    if not engine.slots.steps_apart:
+        check_losses(of_last, "the charge")
+        return
+    of_all = lost / (plan.macroparticles * max(1, engine.slots.filled_before(int(engine.m.state["next_slot"]))))
+    check_losses(*max((of_all, "all macroparticles"), (of_last, "the last bunch's charge")))
 
 
 def _beam(engine: Engine, plan: Plan) -> dict[str, Any]:
@@ -161,17 +181,25 @@ def _ledger(now: dict[str, Any], initial: float) -> dict[str, float]:
     }
     unexplained, scale = sum(spent.values()) - sum(income.values()), sum(map(abs, income.values()))
     ledger = income | spent | {"unexplained_J": unexplained, "relative_error": abs(unexplained) / scale if scale else 0}
+    of_beam = spent["beam_J"] + spent["lost_J"] - income["injected_J"]
+    exchanged = max(abs(of_beam), abs(unexplained - of_beam))  # the second is what the fields gave or took
+    ledger["exchanged_J"] = exchanged
+    ledger["exchange_error"] = abs(unexplained) / max(exchanged, ROUND_OFF * scale) if scale else 0
     return {name: float(value) for name, value in ledger.items()}
 
 
 def _tube(engine: Engine) -> dict[str, float | None]:
     """A klystron's powers. Its output is that of the last undriven cavity with a load, in the latest period."""
     deck, stations = engine.line.deck, [element.station for element in engine.line.elements]
-    output = 0.0
-    for station, energy in zip(stations, engine.m.cavities["period_load"].tolist(), strict=True):
-        if station.rates.any() and not any(mode.generator_power for mode in station.spec.mode):
-            output = energy * engine.line.clock.slot_frequency
+    loads = [
+        number
+        for number, station in enumerate(stations)
+        if station.rates.any() and not any(mode.generator_power for mode in station.spec.mode)
+    ]
+    output = float(engine.m.cavities["period_load"][loads[-1]]) * engine.line.clock.slot_frequency if loads else 0.0
     drive = sum(mode.generator_power or 0.0 for station in stations for mode in station.spec.mode)
+    if output > 0 and drive:
+        check_tube_settled(engine.line, loads[-1], engine.time)
     beam = (deck.beam.current or 0.0) * (deck.beam.voltage or 0.0)
     return {
         "beam_power_W": beam,

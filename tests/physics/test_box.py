@@ -40,7 +40,7 @@ def test_kernel_agrees_with_the_plain_step(cavity, top_hat):
         emittance_x=1e-3, emittance_y=2e-3, energy_spread=0.05, particle_length=top_hat,
     )  # fmt: skip
     step = 1e-3 / c
-    simulation = Simulation(Deck(run=Run(step=step), beam=beam, cavity=[cavity]))
+    simulation = Simulation(Deck(run=Run(step=step, coupling="longitudinal"), beam=beam, cavity=[cavity]))
     plain = plain_step.PlainBox(
         SIZE, [parse_mode_name(mode["name"])[1:] for mode in simulation.summary()["modes"]], top_hat
     )

@@ -7,7 +7,7 @@ from scipy.optimize import brentq, curve_fit
 from scipy.special import i0, i1, j0, j1, jn_zeros, k0, k1
 from scipy.stats import qmc
 
-from sympim_mpi import Beam, Cavity, Deck, Mode, ModelWarning, Output, Probe, Run, Simulation
+from sympim_mpi import Beam, Cavity, Deck, Mode, Output, Probe, Run, Simulation
 
 R0, CHARGE, PARTICLES = 0.01, 1e-11, 1000
 ENCLOSURES = {
@@ -107,8 +107,10 @@ def test_the_energy_is_that_of_the_greens_function(particle_radius):
     (pair, (ahead, behind)), singles = energy(points), [energy([point])[0] for point in points]
     # The tube's Green's function is a sum of exponentials in z, where the modes are sines.
     zeros = jn_zeros(0, 6)
-    k = zeros / wall
-    shape = (2 * j1(k * particle_radius) / (k * particle_radius) if particle_radius else 1) * np.sinh(k * 0.0025)
+    across = zeros / wall
+    k = across * (1 + 10e3 * e / (m_e * c**2))  # the field is that of the rest frame, contracted by γ
+    disc = 2 * j1(across * particle_radius) / (across * particle_radius) if particle_radius else 1
+    shape = disc * np.sinh(k * 0.0025)
     along = np.sinh(k * behind) * np.sinh(k * (length - ahead)) / (k * np.sinh(k * length))
     green = ((shape / (k * 0.0025)) ** 2 * along / (np.pi * wall**2 * j1(zeros) ** 2)).sum() / epsilon_0
     assert pair - sum(singles) == pytest.approx(charge**2 * green, rel=2e-3, abs=0)
@@ -131,11 +133,7 @@ def test_the_ledger_closes_at_every_step_with_the_space_charge_in_it(shape):
     assert held[-1] == 0
 
 
-def test_a_fast_beam_is_warned_of_the_missing_magnetic_force():
-    with pytest.warns(ModelWarning, match=r"electric force only.*75%"):
-        Simulation(bunch_in_tube("box", m_e * c**2 / e))
-
-
 @pytest.mark.filterwarnings("error")
-def test_a_slow_beam_is_not():
-    Simulation(bunch_in_tube("box"))
+@pytest.mark.parametrize("energy", ["5 keV", "511 keV"])
+def test_a_coasting_bunch_is_within_the_models_range(energy):
+    Simulation(bunch_in_tube("box", energy))
