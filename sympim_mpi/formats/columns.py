@@ -61,6 +61,8 @@ def _labellings(text: str, width: int) -> Iterator[list[str]]:
 
 def header_columns(table: Table, width: int, known: Container[str], start: int = 0) -> list[Column] | None:
     """The columns named by the header above row `start`: its line of `width` labels with most known names."""
+    if table.labels:
+        return [Column(column_key(name), unit, f"{name} [{unit}]" if unit else name) for name, unit in table.labels]
     header = [line for line in table.header(start)[-200:] if len(line.text) < _LONGEST_HEADER]
     best: list[Column] | None = None
     most = 1

@@ -1,44 +1,21 @@
-"""Tables of a cavity's modes, in the conventions of other codes."""
+"""Tables of a cavity's modes, in the formats and conventions of other codes."""
 
-import math
 import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-from scipy.constants import c
-
 from sympim_mpi.errors import InputError, ModelWarning
-from sympim_mpi.formats.columns import Column, column_factor, column_index, table_columns, unit_factor
-from sympim_mpi.formats.text import Table, read_table, shorten
+from sympim_mpi.formats.columns import unit_factor
+from sympim_mpi.formats.modes.namelist import read_namelist
+from sympim_mpi.formats.modes.names import COLUMNS_KEY, ORDER_WORDS, named_columns
+from sympim_mpi.formats.modes.rows import Row, strength_columns
+from sympim_mpi.formats.recognise import Format, expect
+from sympim_mpi.formats.tables import TABLE_FORMATS, first_table
+from sympim_mpi.formats.text import shorten
 
-_COLUMNS_KEY = "mode_table.columns"
-_SPELLINGS = {
-    "frequency": "frequency freq f",
-    "q_loaded": "qloaded loadedq ql q qext qexternal qualityfactor",
-    "q0": "q0",
-    "strength": "strength",
-    "r_over_q": "roverq rq roq rsq rsoverq rshq raq",
-    "shunt_impedance": "shuntimpedance shunt r rs rsh rshunt ra",
-    "kick_factor": "kickfactor kick",
-    "azimuthal": "azimuthal azimuthalorder m",
-    "polarization": "polarization polarisation polarizationangle polarisationangle angle pol",
-    "splitting": "splitting degeneracysplitting split",
-    "name": "name mode modename label",
-    "skip": "skip",
-}
-_NAMES = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings.split()}
-# The columns that can hold each convention's figure, besides "strength", which stands for the first.
-_FIGURES = {
-    "linac_r_over_q": ("r_over_q",),
-    "circuit_r_over_q": ("r_over_q",),
-    "linac_shunt": ("shunt_impedance",),
-    "circuit_shunt": ("shunt_impedance",),
-    "bmad": ("r_over_q",),
-    "elegant": ("r_over_q", "shunt_impedance"),
-    "kick_factor": ("kick_factor",),
-}
-_ORDERS = {"elegant": (0, 1), "kick_factor": (1,)}  # the others are defined for every order
+_ORDERS = {"elegant": (0, 1), "kick_factor": (1,)}  # the other conventions are defined for every order
 _HIGHEST_ORDER = 20  # k^2m stays within the range of a float
+_PLANES = {"x": 0.0, "h": 0.0, "horizontal": 0.0, "y": 90.0, "v": 90.0, "vertical": 90.0}  # a dipole's, in degrees
 
 
 class TableMode(NamedTuple):
@@ -51,151 +28,124 @@ class TableMode(NamedTuple):
 
 
 def read_mode_table(
-    path: Path, columns: tuple[str, ...] | None, convention: str, azimuthal: int | None
+    path: Path,
+    columns: tuple[str, ...] | None,
+    convention: str | None,
+    azimuthal: int | None,
+    *,
+    cavity_q: float | None = None,
+    symmetric: bool = False,
 ) -> list[TableMode]:
-    """Every mode of the table, in its order. A row with two polarisations gives two modes."""
-    table = read_table(path, words=True)
-    width = table.block().shape[1]
-    named = table_columns(table, width, _NAMES, columns, _COLUMNS_KEY)
-    if named is None:
-        raise table.error(
-            0,
-            f"no header names these {width} columns. Add one, or list them in {_COLUMNS_KEY}, like "
-            '["frequency GHz", "q_loaded", "strength"].',
-        )
-    rows = _Rows(table, named, convention, azimuthal)
+    """Every mode of the table, in its order. A row with two polarisations gives two modes.
+
+    `cavity_q` is the loaded Q that the deck gives to modes without one. `symmetric` is elegant's USE_SYMM_DATA.
+    Without a `convention` no strength is read, and R/Q is NaN: that serves for measured frequencies and Qs.
+    """
+    found = expect(path, "a table of modes", Format.BMAD_MODES, *TABLE_FORMATS)
+    if found is Format.BMAD_MODES and (convention not in ("bmad", None) or columns):
+        raise InputError(f'{path}: this is {found.description}. Set convention = "bmad", and give no {COLUMNS_KEY}.')
+    table = read_namelist(path) if found is Format.BMAD_MODES else first_table(path, found)
+    convention = convention or ""
+    named = named_columns(table, columns, convention, symmetric)
+    strengths = strength_columns(table, named, convention) if convention else []
+    if azimuthal is None and all(column.name != "azimuthal" for column in named):
+        from_elegant = found is Format.SDDS and convention == "elegant"
+        azimuthal = _order_from_unit(path, named[strengths[0]].unit if from_elegant else None)
+
     modes: dict[str, TableMode] = {}
     seen: dict[tuple[object, ...], int] = {}
-    for row in range(len(table)):
-        if (earlier := seen.setdefault(rows.content(row), row)) != row:
-            message = f"repeats line {table.lines[earlier]}, and is left out. If it is another mode, name it."
-            warnings.warn(str(table.error(row, message)), ModelWarning, stacklevel=2)
+    for number, values in enumerate(table.block().tolist()):
+        row = Row(table, named, convention, number, values)
+        if row.is_absent(strengths):
             continue
-        for mode in rows.modes(row):
+        # In a typed table a repeated row is a slip. In another code's file, that code counts it twice.
+        if not table.labels and (earlier := seen.setdefault(row.content(), number)) != number:
+            message = f"repeats {table.place(earlier)}, and is left out. If it is another mode, name it."
+            warnings.warn(str(row.error(message)), ModelWarning, stacklevel=2)
+            continue
+        for mode in _polarisations(row, _mode(row, strengths, azimuthal, cavity_q), found is Format.SDDS):
             if modes.setdefault(mode.name, mode) is not mode:
-                raise table.error(
-                    row,
-                    f'the name {shorten(mode.name)} is taken. Change it, or "skip" the names in {_COLUMNS_KEY}.',
+                raise row.error(
+                    f'the name {shorten(mode.name)} is taken. Change it, or "skip" the names in {COLUMNS_KEY}.'
                 )
+    if not modes:
+        raise InputError(f"{path}: zeros mark every row as having no mode. Check the columns, or remove the table.")
     return list(modes.values())
 
 
-class _Rows:
-    def __init__(self, table: Table, columns: list[Column], convention: str, azimuthal: int | None) -> None:
-        self.table, self.columns, self.convention, self.azimuthal = table, columns, convention, azimuthal
-        self.values = table.block()
-        self.index = column_index(table, columns, _NAMES, _COLUMNS_KEY)
-        if "frequency" not in self.index:
-            raise InputError(
-                f"{table.path}: no column holds the frequency. Name it in the header or in {_COLUMNS_KEY}."
-            )
-        self.strength = next((name for name in ("strength", *_FIGURES[convention]) if name in self.index), "")
-        if not self.strength:
-            raise InputError(
-                f"{table.path}: no column holds the {_FIGURES[convention][0]} that the convention "
-                f'"{convention}" '
-                f'needs. Correct mode_table.convention, or call a column "strength" in {_COLUMNS_KEY}.'
-            )
-        if azimuthal is None and "azimuthal" not in self.index:
-            raise InputError(
-                f"{table.path}: does not give the modes' azimuthal order. "
-                "Set mode_table.azimuthal: 0 for monopoles, 1 for dipoles."
-            )
-
-    def content(self, row: int) -> tuple[object, ...]:
-        line = int(self.table.lines[row])
-        return tuple(self.table.words.get((line, column), value) for column, value in enumerate(self.values[row]))
-
-    def _word(self, row: int, name: str) -> str | None:
-        return self.table.words.get((int(self.table.lines[row]), self.index.get(name, -1)))
-
-    def _number(self, row: int, name: str, unit: str | None = None) -> float:
-        number = self.index[name]
-        if self._word(row, name) is not None:
-            self.table.require_numbers([number], [row])
-        column = self.columns[number]._replace(name=name)
-        factor = 1 if unit is None else column_factor(self.table, column, unit, _COLUMNS_KEY)
-        return factor * float(self.values[row, number])
-
-    def _optional(self, row: int, name: str, unit: str | None = None) -> float | None:
-        absent = name not in self.index or self._word(row, name) in ("", "-")
-        return None if absent else self._number(row, name, unit)
-
-    def _quality(self, row: int, name: str) -> float | None:
-        if name in self.index and (unit := self.columns[self.index[name]].unit) is not None:
-            raise InputError(
-                f"{self.table.path}: {name} has the unit or scale {shorten(unit)}. Write the plain numbers, "
-                f"or name the columns in {_COLUMNS_KEY}."
-            )
-        if (quality := self._optional(row, name)) is not None and quality <= 0.5:
-            raise self.table.error(row, f"{name} is {quality:g}, but a mode needs more than 0.5. Mend it.")
-        return quality
-
-    def _order(self, row: int) -> int:
-        order = self._optional(row, "azimuthal")
-        if order is None and self.azimuthal is None:
-            raise self.table.error(row, "the azimuthal order is missing. Fill it in, or set mode_table.azimuthal.")
-        if None not in (order, self.azimuthal) and order != self.azimuthal:
-            raise self.table.error(row, f"the order is {order:g}, against mode_table.azimuthal. Remove that key.")
-        order = order or self.azimuthal or 0
-        if order not in range(_HIGHEST_ORDER + 1):
-            raise self.table.error(
-                row, f"the order {order:g} is not a whole number from 0 to {_HIGHEST_ORDER}. Mend it."
-            )
-        if order not in (defined := _ORDERS.get(self.convention, (order,))):
-            raise self.table.error(
-                row,
-                f'the convention "{self.convention}" is defined only for order '
-                f"{' and '.join(map(str, defined))}, "
-                f"not {order:g}. Correct mode_table.convention or the order.",
-            )
-        return int(order)
-
-    def _r_over_q(self, row: int, frequency: float, order: int) -> float:
-        k = 2 * math.pi * frequency / c
-        unit = self.columns[self.index[self.strength]].unit
-        if self.convention == "kick_factor":
-            return 4 * self._number(row, self.strength, "V/C/m^2" if unit else None) / (c * k**2)
-        # The figure is (R/Q) k^n in Ω/m^n. In the general conventions the column's unit tells n.
-        powers = {"bmad": [2 * order], "elegant": [order]}.get(self.convention, [0, 2 * order, int(order == 1)])
-        power = next((n for n in powers if unit and unit_factor(unit, _ohm_per_metre(n))), powers[0])
-        figure = self._number(row, self.strength, _ohm_per_metre(power) if unit else None) / k**power
-        if (_FIGURES[self.convention][0] if self.strength == "strength" else self.strength) == "shunt_impedance":
-            quality = self._quality(row, "q0") or self._quality(row, "q_loaded")
-            if quality is None:
-                raise self.table.error(row, "a shunt impedance needs its Q. Add a column q0 or q_loaded.")
-            figure /= quality
-        return figure if self.convention.startswith("linac") else 2 * figure
-
-    def _name(self, row: int) -> str:
-        if "name" in self.index and (word := self._word(row, "name")) != "":
-            if word and word.lower().rstrip(":") in ("total", "sum", "mean", "average"):
-                raise self.table.error(row, f"{shorten(word)} is not a mode. Put # before the line.")
-            return word or f"{self.values[row, self.index['name']]:.15g}"
-        return f"mode{row + 1}"
-
-    def modes(self, row: int) -> list[TableMode]:
-        frequency, order = self._number(row, "frequency", "Hz"), self._order(row)
-        if not 1 <= frequency < 1e15:
-            raise self.table.error(row, f"the frequency is {frequency:g} Hz. Check it and its unit.")
-        r_over_q = self._r_over_q(row, frequency, order)
-        if not 0 <= r_over_q < math.inf:
-            raise self.table.error(row, f"R/Q comes to {r_over_q:g} Ω, but must be finite and not negative. Mend it.")
-        both = (self._word(row, "polarization") or "").lower() in ("unpolarized", "unpolarised")
-        angle = None if both or order == 0 else self._optional(row, "polarization", "deg")
-        mode = TableMode(self._name(row), frequency, r_over_q, self._quality(row, "q_loaded"), order, angle)
-        splitting = self._optional(row, "splitting", "Hz")
-        if splitting and (order == 0 or abs(splitting) >= frequency):
-            fault = "a monopole has no polarisations to split" if order == 0 else "the splitting exceeds the frequency"
-            raise self.table.error(row, f"{fault}. Mend it, or check the columns and their units.")
-        if order == 0 or (splitting is None and not both):
-            return [mode]
-        half, first = (splitting or 0) / 2, angle or 0.0
-        return [
-            mode._replace(name=f"{mode.name}a", frequency=frequency - half, polarization_deg=first),
-            mode._replace(name=f"{mode.name}b", frequency=frequency + half, polarization_deg=first + 90 / order),
-        ]
+def _order_from_unit(path: Path, stated: str | None) -> int:
+    """elegant insists on Ω in a file of monopoles, and on Ω/m in one of dipoles."""
+    for order, unit in enumerate(("ohm", "ohm/m")):
+        if stated and unit_factor(stated, unit):
+            return order
+    raise InputError(
+        f"{path}: does not give the modes' azimuthal order. Set mode_table.azimuthal: 0 for monopoles, 1 for dipoles."
+    )
 
 
-def _ohm_per_metre(power: int) -> str:
-    return {0: "ohm", 1: "ohm/m"}.get(power, f"ohm/m^{power}")
+def _order(row: Row, stated: int | None) -> int:
+    word = (row.word("azimuthal") or "").lower()
+    order = ORDER_WORDS[word] if word in ORDER_WORDS else row.optional("azimuthal")
+    if order is None and stated is None:
+        raise row.error("the azimuthal order is missing. Fill it in, or set mode_table.azimuthal.")
+    if None not in (order, stated) and order != stated:
+        raise row.error(f"the order is {order:g}, against mode_table.azimuthal. Remove that key.")
+    order = order or stated or 0
+    if order not in range(_HIGHEST_ORDER + 1):
+        raise row.error(f"the order {order:g} is not a whole number from 0 to {_HIGHEST_ORDER}. Mend it.")
+    if order not in (defined := _ORDERS.get(row.convention, (order,))):
+        raise row.error(
+            f'the convention "{row.convention}" is defined only for order {" and ".join(map(str, defined))}, '
+            f"not {order:g}. Correct mode_table.convention or the order."
+        )
+    return int(order)
+
+
+def _name(row: Row) -> str:
+    if "name" in row.index and (word := row.word("name")) != "":
+        if word and word.lower().rstrip(":") in ("total", "sum", "mean", "average"):
+            raise row.error(f"{shorten(word)} is not a mode. Put # before the line.")
+        return word or f"{row.number('name'):.15g}"
+    return f"mode{row.row + 1}"
+
+
+def _mode(row: Row, strengths: list[int], azimuthal: int | None, cavity_q: float | None) -> TableMode:
+    frequency, order = row.number("frequency", "Hz"), _order(row, azimuthal)
+    if not 1 <= frequency < 1e15:
+        raise row.error(f"the frequency is {frequency:g} Hz. Check it and its unit.")
+    q0, loaded = row.qualities()
+    r_over_q, implied = row.strength(strengths, frequency, order, [q for q in (q0, loaded) if q])
+    # Without a coupler of its own, the mode has the cavity's loaded Q; but its walls damp it in any case.
+    if loaded is None and (walls := q0 or implied) and not (cavity_q and cavity_q <= walls):
+        loaded = walls
+    if (factor := row.optional("damping_factor")) not in (None, 1):
+        if not (loaded and factor and 1e-30 < factor < 2 * loaded):
+            raise row.error(f"DeQFactor is {factor:g}, but must divide a Q and leave more than 0.5. Mend it.")
+        loaded /= factor
+    return TableMode(_name(row), frequency, r_over_q, loaded, order, None)
+
+
+def _polarisations(row: Row, mode: TableMode, both_by_default: bool) -> list[TableMode]:
+    order, word = mode.azimuthal, (row.word("polarization") or "").lower()
+    splitting = row.optional("splitting", "Hz")
+    if splitting and (order == 0 or abs(splitting) >= mode.frequency):
+        fault = "a monopole has no polarisations to split" if order == 0 else "the splitting exceeds the frequency"
+        raise row.error(f"{fault}. Mend it, or check the columns and their units.")
+    if order == 0:
+        return [mode]
+    if "x_mode" in row.index or "y_mode" in row.index:
+        if splitting is not None or "polarization" in row.index:
+            raise row.error(f'xMode and yMode already say the polarisation. "skip" the other column in {COLUMNS_KEY}.')
+        planes = [plane for plane in "xy" if row.optional(f"{plane}_mode") != 0]
+        if len(planes) < 2:
+            return [mode._replace(polarization_deg=_PLANES[plane] / order) for plane in planes]
+        word = "both"
+    both = word in ("unpolarized", "unpolarised", "both")
+    angle = None if both else _PLANES[word] if word in _PLANES and order == 1 else row.optional("polarization", "deg")
+    if splitting is None and not both and not (both_by_default and angle is None):
+        return [mode._replace(polarization_deg=angle)]
+    half, first = (splitting or 0) / 2, angle or 0.0
+    return [
+        mode._replace(name=f"{mode.name}a", frequency=mode.frequency - half, polarization_deg=first),
+        mode._replace(name=f"{mode.name}b", frequency=mode.frequency + half, polarization_deg=first + 90 / order),
+    ]

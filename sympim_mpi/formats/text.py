@@ -3,16 +3,16 @@
 import codecs
 import math
 import re
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sympim_mpi.errors import InputError
-from sympim_mpi.formats.cells import Layout, comment_of, looks_like_number
+from sympim_mpi.formats.cells import Layout, comment_of, looks_like_number, to_number
 
 # The UTF-32 marks begin with the UTF-16 ones, so they come first.
 _MARKS = (
@@ -25,6 +25,8 @@ _MARKS = (
 _LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 _BINARY = re.compile("[\x00-\x08\x0e-\x19]")
 _EMPTY_CELL = re.compile(r"[,;][ \t]*[,;][ \t]*[-+.\d]")
+_SLASH_REMARK = re.compile(r"(?<=[\d.])[ \t]*+/.*")
+_WORDS_AFTER_NUMBERS = re.compile(r"([ \t]*[-+.]*\d[-+.,\deEdD \t]*?)[ \t]+[A-Za-z(]\D*")
 _LOOK_ALIKES = {0x2212: "-", 0xA0: " ", 0x202F: " ", 0xFEFF: None}
 _CHUNK = 1 << 17  # characters parsed at once
 _SAMPLE = 200  # lines, from each of the start, middle and end, that show how the rows are written
@@ -55,6 +57,19 @@ def encoding_of(start: bytes) -> str:
     return "utf-8-sig"
 
 
+def is_binary(text: str) -> bool:
+    return "\x00" in text or bool(_BINARY.search(text, 0, _CHUNK))
+
+
+def without_remarks(text: str) -> str:
+    """Drop what Fortran's free format does not read: all after a slash, and words after a header's numbers."""
+    *head, rest = (_SLASH_REMARK.sub("", text) if "/" in text else text).split("\n", 16)
+    for index, line in enumerate(head):
+        if len(line) < 300 and (match := _WORDS_AFTER_NUMBERS.fullmatch(line)):
+            head[index] = match[1]
+    return "\n".join([*head, rest])
+
+
 def read_text(path: Path) -> str:
     """The file's text, with "\\n" for every kind of line ending."""
     data = read_bytes(path)
@@ -68,7 +83,7 @@ def read_text(path: Path) -> str:
         text = data.decode(encoding, errors="surrogateescape").translate(_LEGACY)
     del data
     text = text.rstrip("\x00\x1a")  # padding, and the end-of-file mark of DOS
-    if "\x00" in text or _BINARY.search(text, 0, _CHUNK):
+    if is_binary(text):
         raise InputError(f"{path}: this is not a text file. Export it as plain text.")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -83,9 +98,16 @@ class TextLine(NamedTuple):
     comment: bool
 
 
+class Label(NamedTuple):
+    """A column, in a format that declares its columns."""
+
+    name: str
+    unit: str | None
+
+
 @dataclass(frozen=True)
 class Table:
-    """The rows of numbers in a text file, which may differ in length, and the text around them."""
+    """The rows of numbers in a file, which may differ in length, and the text around them."""
 
     path: Path
     values: NDArray[np.float64]  # every cell, row after row
@@ -93,12 +115,53 @@ class Table:
     lines: NDArray[np.int64]  # each row's line number, from 1
     text: tuple[TextLine, ...]
     words: dict[tuple[int, int], str]  # by line number and column: cells that are not numbers, held as NaN
+    labels: tuple[Label, ...] = ()  # if the format declares its columns
+    row_name: str = "line"  # what `lines` counts, for messages
+
+    @classmethod
+    def of_columns(
+        cls, path: Path, labels: tuple[Label, ...], columns: Sequence[Any], row_name: str, lines: Sequence[int] = ()
+    ) -> "Table":
+        """From declared columns, each an array of numbers or a sequence of numbers and text."""
+        count = len(columns[0])
+        numbers = np.array(lines, dtype=np.int64) if lines else np.arange(1, count + 1)
+        values, words = np.empty((count, len(columns))), {}
+        for index, column in enumerate(columns):
+            if len(column) != count:
+                raise InputError(f"{path}: its columns differ in length. It is damaged or cut short: copy it again.")
+            if isinstance(column, np.ndarray) and column.dtype.kind in "iuf":
+                values[:, index] = column
+            else:
+                values[:, index] = np.array([to_number(str(cell)) for cell in column], dtype=float)
+            for row in np.flatnonzero(~np.isfinite(values[:, index])):
+                words[int(numbers[row]), index], values[row, index] = str(column[row]), np.nan
+        return cls(path, values.ravel(), np.full(count, len(columns)), numbers, (), words, labels, row_name)
 
     def __len__(self) -> int:
         return len(self.widths)
 
+    def place(self, row: int) -> str:
+        return f"{self.row_name} {self.lines[row]}"
+
     def error(self, row: int, message: str) -> InputError:
-        return InputError(f"{self.path}, line {self.lines[row]}: {message}")
+        return InputError(f"{self.path}, {self.place(row)}: {message}")
+
+    def not_a_number(self, line: int, column: int) -> InputError:
+        return _not_a_number(f"{self.path}, {self.row_name} {line}", column, self.words[line, column])
+
+    def require_rows(self) -> None:
+        if not len(self):
+            raise InputError(f"{self.path}: its table has no rows. Check that it is the right file.")
+
+    def without_first_row(self) -> "Table":
+        return replace(self, values=self.values[self.widths[0] :], widths=self.widths[1:], lines=self.lines[1:])
+
+    def is_range(self, row: int) -> bool:
+        """Whether the row reads as `min max intervals`."""
+        if row >= len(self) or self.widths[row] != 3:
+            return False
+        low, high, count = self.row(row)
+        return bool(low < high and count >= 1 and count == round(count))
 
     def header(self, start: int = 0) -> list[TextLine]:
         """The titles and comments above row `start`."""
@@ -141,9 +204,9 @@ class Table:
             return
         needed = set(columns)
         lines = set((self.lines if rows is None else self.lines[np.asarray(rows)]).tolist())
-        for (line, column), cell in self.words.items():
+        for line, column in self.words:
             if column in needed and line in lines:
-                raise not_a_number(self.path, line, column, cell)
+                raise self.not_a_number(line, column)
 
 
 def shorten(text: str) -> str:
@@ -156,8 +219,8 @@ def read_table(path: Path, words: bool = False) -> Table:
     return parse_table(path, read_text(path), words)
 
 
-def parse_table(path: Path, text: str, words: bool = False, first_line: int = 1) -> Table:
-    """As read_table, for text that was read from `path` and begins on `first_line` there."""
+def parse_table(path: Path, text: str, words: bool = False, first_line: int = 1, partial: bool = False) -> Table:
+    """As read_table, for text that begins on `first_line` of `path`. If it is `partial`, its end is not judged."""
     if not text.isascii():
         text = text.translate(_LOOK_ALIKES)
     reader = _TableReader(path, Layout.of(_sample(text), empty_cells=words), words)
@@ -167,8 +230,10 @@ def parse_table(path: Path, text: str, words: bool = False, first_line: int = 1)
         if not reader.add_regular(number, count, chunk):
             reader.add_lines(number, chunk.split("\n"))
         number += count
+    if partial:
+        reader.last_fragment = None
     table = reader.finish()
-    if table.lines[-1] == number - 1 and not text[-1].isspace():
+    if not partial and table.lines[-1] == number - 1 and not text[-1].isspace():
         _check_last_number(table, text)
     return table
 
@@ -265,7 +330,7 @@ class _TableReader:
         if self.allow_words:
             self.words[number, column] = cell
             return np.nan
-        raise not_a_number(self.path, number, column, cell)
+        raise _not_a_number(f"{self.path}, line {number}", column, cell)
 
     def finish(self) -> Table:
         if not any(len(lines) for lines in self.lines):
@@ -280,11 +345,9 @@ class _TableReader:
         return Table(self.path, values, widths, lines, tuple(self.text), self.words)
 
 
-def not_a_number(path: Path, line: int, column: int, cell: str) -> InputError:
+def _not_a_number(where: str, column: int, cell: str) -> InputError:
     what = f"{shorten(cell)}, not a finite number" if cell else "empty"
-    return InputError(
-        f"{path}, line {line}: column {column + 1} is {what}. Mend it, or put # before the line to leave it out."
-    )
+    return InputError(f"{where}: column {column + 1} is {what}. Mend it, or put # before the line to leave it out.")
 
 
 def _check_last_number(table: Table, text: str) -> None:

@@ -90,8 +90,8 @@ def test_a_long_list_is_whole(read):
 def test_what_is_left_out_is_reported(read):
     with pytest.warns(ModelWarning, match="line 3: repeats line 2"):
         assert len(read("f/GHz R/Q\n2 50\n2 50\n", azimuthal=0)) == 1
-    with pytest.warns(ModelWarning, match="left out: 'Qx'"):
-        read("f/GHz R/Q Qx\n2 50 1e4\n", azimuthal=0)
+    with pytest.warns(ModelWarning, match="left out: 'Epeak'"):
+        read("f/GHz R/Q Epeak\n2 50 1e4\n", azimuthal=0)
 
 
 @pytest.mark.parametrize(

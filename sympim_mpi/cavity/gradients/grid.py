@@ -81,11 +81,16 @@ def metal_radius(grid: Grid) -> float:
     """The distance from the axis to the nearest sample in metal; infinite if there is none."""
     rho = np.abs(grid.points())
     size = np.abs(grid.electric).max(axis=0).reshape(len(rho), -1)
+    planes = size.max(axis=0) > 1e-4 * size.max()
     # Far down a beam pipe, zeros may be no more than rounding.
-    zero = size[:, size.max(axis=0) > 1e-4 * size.max()] == 0
+    zero = size[:, planes] == 0
     empty = zero.all(axis=1)
     # A node is one sample thick, an iris more.
     iris = (zero[:, 1:] & zero[:, :-1]).any(axis=1) & ~empty
+    if grid.magnetic is not None:
+        # On a coarse grid an iris is one sample thick too, but at a node of E there is B.
+        no_b = ~grid.magnetic.any(axis=0).reshape(len(rho), -1)[:, planes]
+        iris |= (zero & no_b).any(axis=1) & ~empty & (rho > 0)
     nearest = rho[iris].min(initial=np.inf)
     # A line without any field lies in a nodal plane, or, if most of its ring is alike, in the outer wall.
     thickness = 1.5 * np.diff(grid.u).max(initial=0.0)
@@ -112,12 +117,9 @@ def trapezoid_weights(x: np.ndarray) -> np.ndarray:
     return np.convolve(np.diff(x), [0.5, 0.5])
 
 
-def stored_energy(grid: Grid) -> float | None:
-    """The energy in J, if the grid covers the cavity: the field ends inside, and E and B hold the same."""
-    if grid.magnetic is None or len(grid.u) < 4 or not (grid.polar or len(grid.v) >= 4):
-        return None
-    squares = grid.electric**2
-    faces = [squares[[0, 1], :, :, 0], squares[[0, 1], :, :, -1], squares[[1, 2], -1]]
+def energies(grid: Grid) -> tuple[float, float]:
+    """The peak electric and magnetic energies on the grid, in J."""
+    assert grid.magnetic is not None
     if grid.polar:
         from scipy.interpolate import CubicSpline
 
@@ -126,10 +128,21 @@ def stored_energy(grid: Grid) -> float | None:
         area = np.outer(radial, np.full(len(grid.v), 2 * np.pi / len(grid.v)))
     else:
         area = np.outer(trapezoid_weights(grid.u), trapezoid_weights(grid.v))
+    length = trapezoid_weights(grid.z)
+    electric = epsilon_0 / 2 * np.sum(area * ((grid.electric**2).sum(axis=0) @ length))
+    magnetic = np.sum(area * ((np.abs(grid.magnetic) ** 2).sum(axis=0) @ length)) / (2 * mu_0)
+    return float(electric), float(magnetic)
+
+
+def stored_energy(grid: Grid) -> float | None:
+    """The energy in J, if the grid covers the cavity: the field ends inside, and E and B hold the same."""
+    if grid.magnetic is None or len(grid.u) < 4 or not (grid.polar or len(grid.v) >= 4):
+        return None
+    squares = grid.electric**2
+    faces = [squares[[0, 1], :, :, 0], squares[[0, 1], :, :, -1], squares[[1, 2], -1]]
+    if not grid.polar:
         faces += [squares[[1, 2], 0], squares[[0, 2], :, 0], squares[[0, 2], :, -1]]
     if any(face.sum(axis=0).mean() > EDGE_FIELD**2 * squares.max() for face in faces):
         return None
-    length = trapezoid_weights(grid.z)
-    electric = epsilon_0 / 2 * np.sum(area * (squares.sum(axis=0) @ length))
-    magnetic = np.sum(area * ((np.abs(grid.magnetic) ** 2).sum(axis=0) @ length)) / (2 * mu_0)
-    return float(electric) if abs(magnetic - electric) < ENERGY_MISMATCH * electric else None
+    electric, magnetic = energies(grid)
+    return electric if abs(magnetic - electric) < ENERGY_MISMATCH * electric else None

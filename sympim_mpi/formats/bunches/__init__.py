@@ -1,4 +1,4 @@
-"""Bunches that other codes wrote. The format is told from the content."""
+"""Bunches that other codes wrote."""
 
 from pathlib import Path
 
@@ -6,12 +6,13 @@ from sympim_mpi.beam.species import Species
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.bunches.astra import is_astra, read_astra
 from sympim_mpi.formats.bunches.elegant import read_elegant
+from sympim_mpi.formats.bunches.gpt import is_gpt, read_gpt
 from sympim_mpi.formats.bunches.openpmd import read_openpmd
-from sympim_mpi.formats.bunches.plain import COLUMNS_KEY, plain_columns, read_plain
+from sympim_mpi.formats.bunches.plain import COLUMNS_KEY, below_count, plain_columns, read_plain
 from sympim_mpi.formats.bunches.stored import StoredBunch
-from sympim_mpi.formats.text import encoding_of, read_bytes, read_table
-
-_HDF5 = b"\x89HDF\r\n\x1a\n"
+from sympim_mpi.formats.gdf import read_gdf
+from sympim_mpi.formats.recognise import Format, expect
+from sympim_mpi.formats.tables import TABLE_FORMATS, first_table
 
 
 def read_bunch(
@@ -23,21 +24,22 @@ def read_bunch(
     parts: int = 1,
 ) -> StoredBunch:
     """One of `parts` consecutive parts of the live particles. Only HDF5 is divided: else part 0 has all."""
-    start = read_bytes(path, 4104)
-    # An HDF5 file may begin with a user block, whose length is a power of two.
-    hdf5 = any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096))
-    sdds = start.decode(encoding_of(start), errors="replace").lstrip()[:5] in {f"SDDS{n}" for n in range(10)}
-    if columns is not None and (hdf5 or sdds):
-        raise InputError(f"{path}: {'HDF5' if hdf5 else 'SDDS'} names its own columns. Remove {COLUMNS_KEY}.")
-    if hdf5:
+    found = expect(path, "a bunch", Format.HDF5, *TABLE_FORMATS)
+    if columns is not None and found in (Format.HDF5, Format.SDDS, Format.GDF):
+        raise InputError(f"{path}: {found.name} names its own columns. Remove {COLUMNS_KEY}.")
+    if found is Format.HDF5:
         return read_openpmd(path, species, page, part, parts)
     if part > 0:
         return StoredBunch.allocate(0)
-    if sdds:
+    if found is Format.SDDS:
         return read_elegant(path, page)
-    table = read_table(path, words=True)
+    if found is Format.GDF:
+        return read_gpt(read_gdf(path, page)[0], species)
     if page is not None:
-        raise InputError(f"{path}: a text table has no pages. Remove beam.file_page.")
+        raise InputError(f"{path}: a plain table has no pages. Remove beam.file_page.")
+    table = below_count(first_table(path, found))
+    if columns is None and is_gpt(table):
+        return read_gpt(table, species)
     named = plain_columns(table, columns)
     if columns is None and is_astra(table, named):
         return read_astra(table, species)

@@ -60,7 +60,7 @@ def read_astra(table: Table, species: Species) -> StoredBunch:
                 raise table.error(row, f"the file mixes species: this is {name!r}. Keep only the {species.name}s.")
             raise wrong_species(table.path, name, species)
 
-    bunch = StoredBunch.allocate(len(rows), lambda column: f"line {table.lines[rows[column]]}")
+    bunch = StoredBunch.allocate(len(rows), lambda column: table.place(rows[column]))
     for row, column in ((X, 0), (Y, 1), (Z, 2), (UX, 3), (UY, 4), (UZ, 5), (TIME, _CLOCK), (WEIGHT, _CHARGE)):
         bunch.table[row] = values[rows, column]
     # z, pz and the clock are relative to the first row. Only differences of z and time matter.

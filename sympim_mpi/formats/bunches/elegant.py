@@ -2,34 +2,45 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from sympim_mpi.beam.particles import WEIGHT, X, Y
 from sympim_mpi.errors import InputError
-from sympim_mpi.formats.bunches.sdds import read_page
 from sympim_mpi.formats.bunches.stored import TIME, StoredBunch
 from sympim_mpi.formats.columns import column_key, unit_factor
+from sympim_mpi.formats.sdds import read_page
 from sympim_mpi.formats.text import shorten
 
-_UNITS = {"x": "m", "xp": "rad", "y": "m", "yp": "rad", "t": "s", "p": "mc", "Charge": "C"}
-# "m$be$nc" is SDDS's markup for the electron's mass times c.
-_MOMENTUM_UNITS = ("mbenc", "mc", "mec")
+_UNITS = {"x": "m", "xp": "rad", "y": "m", "yp": "rad", "t": "s", "p": "mc"}
 
 
 def read_elegant(path: Path, number: int | None) -> StoredBunch:
-    page = read_page(path, number, ("x", "xp", "y", "yp", "t", "p"), "Charge")
+    table, _, parameters = read_page(path, number)
+    index = {label.name.lower(): column for column, label in enumerate(table.labels)}
+    if missing := [name for name in _UNITS if name not in index]:
+        raise InputError(
+            f"{path}: has no column {', '.join(missing)}. Use a file of particles with {', '.join(_UNITS)}, "
+            "such as elegant's output or a watch point's coordinates."
+        )
+    table.require_numbers(index[name] for name in _UNITS)
+    values = table.values.reshape(-1, len(table.labels))
 
-    def factor(name: str) -> float:
-        unit = page.units.get(name)
-        if not unit or (name == "p" and column_key(unit) in _MOMENTUM_UNITS):
-            return 1
-        if name == "p" or (found := unit_factor(unit, _UNITS[name])) is None:
-            raise InputError(f"{path}: {name} is in {shorten(unit)}. Convert it to {_UNITS[name]}, as elegant has it.")
-        return found
+    def column(name: str) -> np.ndarray:
+        return values[:, index[name]] * _factor(path, name, table.labels[index[name]].unit, _UNITS[name])
 
-    bunch = StoredBunch.allocate(len(page.columns["x"]), lambda row: f"page {page.number}, row {row + 1}")
-    for row, name in ((X, "x"), (Y, "y"), (TIME, "t")):
-        bunch.table[row] = factor(name) * page.columns[name]
-    bunch.set_momenta(*(factor(name) * page.columns[name] for name in ("p", "xp", "yp")))
+    bunch = StoredBunch.allocate(len(table), table.place)
+    bunch.table[X], bunch.table[Y], bunch.table[TIME] = column("x"), column("y"), column("t")
+    bunch.set_momenta(column("p"), column("xp"), column("yp"))
     bunch.table[WEIGHT] = 1
-    if page.parameter is not None:
-        bunch.charge = abs(page.parameter) * factor("Charge")
+    if "charge" in parameters:
+        charge, unit = parameters["charge"]
+        bunch.charge = abs(charge) * _factor(path, "Charge", unit, "C")
     return bunch
+
+
+def _factor(path: Path, name: str, unit: str | None, target: str) -> float:
+    if not unit or (name == "p" and column_key(unit) in ("mbenc", "mc", "mec")):
+        return 1
+    if name == "p" or (found := unit_factor(unit, target)) is None:
+        raise InputError(f"{path}: {name} is in {shorten(unit)}. Convert it to {target}, as elegant has it.")
+    return found

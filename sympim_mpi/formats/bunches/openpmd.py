@@ -11,6 +11,7 @@ from sympim_mpi.beam.particles import UX, UY, UZ, WEIGHT, X, Y, Z
 from sympim_mpi.beam.species import Species
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.bunches.stored import TIME, StoredBunch, wrong_species
+from sympim_mpi.formats.hdf5 import open_hdf5
 from sympim_mpi.formats.text import shorten
 
 _ALIVE = 1
@@ -21,11 +22,8 @@ _VECTORS = [f"{record}/{axis}" for record in ("position", "momentum") for axis i
 
 
 def read_openpmd(path: Path, species: Species, iteration: int | None, part: int, parts: int) -> StoredBunch:
-    import h5py
-
     try:
-        # Many cluster file systems refuse locks, and nothing is written here.
-        with h5py.File(path, "r", locking=False) as file:
+        with open_hdf5(path) as file:
             group = _species_group(path, _particles_group(path, file, iteration), species)
             return _read_part(_Records(path, group), species, part, parts)
     except InputError:

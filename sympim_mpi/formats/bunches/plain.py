@@ -38,11 +38,31 @@ _SPELLINGS = {
 _NAMES = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 
 
+def below_count(table: Table) -> Table:
+    """The table without the number of particles, if that stands above it as in the files of OPAL and IMPACT."""
+    first = table.row(0)
+    # IMPACT-Z writes zeros after the count.
+    if len(table) < 2 or not len(first) <= 3 < table.widths[1] or first[1:].any() or first[0] % 1 != 0:
+        return table
+    if first[0] != len(table) - 1:
+        mend = "It is cut short: copy it again." if first[0] >= len(table) else "Mend the count."
+        raise table.error(0, f"this line announces {first[0]:.15g} particles, but {len(table) - 1} follow. {mend}")
+    return table.without_first_row()
+
+
 def plain_columns(table: Table, stated: tuple[str, ...] | None) -> list[Column] | None:
     return table_columns(table, table.block().shape[1], _NAMES, stated, COLUMNS_KEY)
 
 
 def read_plain(table: Table, columns: list[Column] | None, species: Species) -> StoredBunch:
+    if columns is None and table.widths[0] in (6, 9):
+        extra = ', "skip", "charge C", "skip"' * bool(table.widths[0] == 9)
+        raise table.error(
+            0,
+            f"no header names these {table.widths[0]} columns. List them in {COLUMNS_KEY}. IMPACT-T and OPAL write "
+            f'["x m", "ux", "y m", "uy", "z m", "uz"{extra}], where ux is βγ along x; but OPAL has "t s" in place of z '
+            'for a bunch that is emitted, and may have "px eV/c" in place of ux.',
+        )
     if columns is None:
         raise table.error(
             0,
@@ -50,7 +70,7 @@ def read_plain(table: Table, columns: list[Column] | None, species: Species) -> 
             '["x mm", "y mm", "z mm", "px MeV/c", "py MeV/c", "pz MeV/c"].',
         )
     named = _NamedColumns(table, columns, species)
-    bunch = StoredBunch.allocate(len(named.rows), lambda column: f"line {table.lines[named.rows[column]]}")
+    bunch = StoredBunch.allocate(len(named.rows), lambda column: table.place(named.rows[column]))
     bunch.table[X], bunch.table[Y] = named.get("x", "m"), named.get("y", "m")
     named.one_of("z", "t")
     for row, name, unit in ((Z, "z", "m"), (TIME, "t", "s")):

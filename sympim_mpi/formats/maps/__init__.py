@@ -11,8 +11,10 @@ from scipy.constants import c
 from sympim_mpi.cavity.gradients.field import MappedField
 from sympim_mpi.cavity.gradients.fit import fit_field
 from sympim_mpi.cavity.gradients.grid import Grid, standing_part
+from sympim_mpi.cavity.gradients.uncertainty import r_over_q_uncertainty
 from sympim_mpi.errors import InputError, ModelWarning
-from sympim_mpi.formats.maps.detect import read_field_file
+from sympim_mpi.formats.maps.curves import lost_sign
+from sympim_mpi.formats.maps.reading import read_field_file
 from sympim_mpi.formats.maps.source import static_map, travelling_wave
 
 __all__ = ["load_field_map"]
@@ -21,6 +23,7 @@ __all__ = ["load_field_map"]
 _DETUNING = 1e-3, 0.05
 _QUADRATURE = 0.05, 0.25
 _RESIDUAL = 0.1, 0.5
+_UNCERTAINTY = 0.01  # of R/Q, above which it is mentioned
 
 
 def load_field_map(
@@ -31,9 +34,13 @@ def load_field_map(
     magnetic_file: Path | None = None,
     columns: tuple[str, ...] | None = None,
     fit_radius: float | None = None,
+    energy_is_stated: bool = False,
 ) -> MappedField:
-    """Read a standing wave's map in any known format, and fit it. The arguments are a mode's deck keys."""
-    grid, own_frequency = read_field_file(path, columns, frequency)
+    """Read a standing wave's map in any known format, and fit it. The arguments are a mode's deck keys.
+
+    `energy_is_stated` says that the deck gives r_over_q or map_energy, so that the map's own energy is not used.
+    """
+    grid, own_frequency, half = read_field_file(path, columns, frequency)
     if own_frequency == 0:
         raise static_map(path, "its frequency is 0")
     if not grid.electric.any():
@@ -58,6 +65,9 @@ def load_field_map(
     except InputError as error:
         raise InputError(f"{path}: {error}.") from None
     _check_fit(path, field)
+    _check_axis(path, grid, half)
+    if field.stored_energy and not energy_is_stated:
+        _check_energy(path, grid, field)
     return replace(field, frequency=frequency)
 
 
@@ -99,7 +109,7 @@ def _with_magnetic(path: Path, grid: Grid, magnetic_file: Path, columns: tuple[s
     if columns is not None:
         # The companion has the same layout, with H in A/m where the first has E.
         columns = tuple(re.sub(r"(?i)^e([a-z_]*).*", r"H\1", column) for column in columns)
-    other = read_field_file(magnetic_file, columns, None).grid
+    other = read_field_file(magnetic_file, columns, None, companion=True).grid
     if other.magnetic is None:
         raise InputError(f"{magnetic_file}: holds no magnetic field. Name the H export in magnetic_file.")
     same = other.polar == grid.polar and other.electric.shape == grid.electric.shape
@@ -107,6 +117,37 @@ def _with_magnetic(path: Path, grid: Grid, magnetic_file: Path, columns: tuple[s
     if not (same and all(np.allclose(a, b, 1e-5, 1e-6 * np.ptp(b)) for a, b in pairs)):
         raise InputError(f"{magnetic_file}: magnetic_file is not on the grid of {path}. Export both on one grid.")
     return replace(grid, magnetic=other.magnetic)
+
+
+def _check_axis(path: Path, grid: Grid, half: bool | None) -> None:
+    """Look at the samples of E_z on the axis for a lost sign, and, in a listing, for a missing half."""
+    e_z = grid.electric[2].reshape(-1, len(grid.z))[np.abs(grid.points()).argmin()]
+    if not e_z.any():
+        return
+    if len(grid.points()) == 1 and (z := lost_sign(grid.z, e_z)) is not None:
+        _warn(
+            f"{path}: the curve bounces off zero at z = {z:.6g} m and never changes sign, so it looks like the "
+            "magnitude |Ez|, which gives a wrong voltage. Export E_z with its sign."
+        )
+    # A plane of symmetry cuts the field at a crest or at a node. The two ends of a whole cavity are mostly alike.
+    slopes = np.abs(np.diff(e_z) / np.diff(grid.z))
+    ends = np.array([np.abs(e_z)[[0, -1]] / np.abs(e_z).max(), slopes[[0, -1]] / (slopes.max() or 1)])
+    if half or (half is not None and np.abs(ends[:, 0] - ends[:, 1]).max() > 0.25):
+        _warn(
+            f"{path}: this looks like half a cavity, cut at a plane of symmetry. The listing, from z = "
+            f"{grid.z[0]:.6g} to {grid.z[-1]:.6g} m, is taken as written and is not mirrored. That is right for a "
+            "gun, which starts at its cathode; otherwise list the whole cavity."
+        )
+
+
+def _check_energy(path: Path, grid: Grid, field: MappedField) -> None:
+    uncertainty = r_over_q_uncertainty(grid, field)
+    if uncertainty > _UNCERTAINTY:
+        _warn(
+            f"{path}: the grid of {len(grid.z)} × {len(grid.points())} points is coarse, so the stored energy "
+            f"({field.stored_energy:.3g} J) and the R/Q that follow from it are uncertain by about "
+            f"{np.ceil(100 * uncertainty):.0f} %. Give the solver's r_over_q, or export a finer grid."
+        )
 
 
 def _check_fit(path: Path, field: MappedField) -> None:

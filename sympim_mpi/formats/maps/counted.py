@@ -12,19 +12,6 @@ from sympim_mpi.formats.text import Table
 CM, MHZ, MV = 1e-2, 1e6, 1e6
 
 
-def is_range(table: Table, row: int) -> bool:
-    """Whether the row reads as `min max intervals`."""
-    if row >= len(table) or table.widths[row] != 3:
-        return False
-    low, high, count = table.row(row)
-    return bool(low < high and count >= 1 and count == round(count))
-
-
-def is_poisson(table: Table) -> bool:
-    """Superfish's static solver writes two ranges, no frequency, and two values for each point."""
-    return is_range(table, 0) and is_range(table, 1) and len(table) > 2 and table.widths[2] == 2
-
-
 def frequency_line(table: Table, row: int) -> float:
     _need(table, row)
     if table.widths[row] != 1 or table.row(row)[0] < 0:
@@ -41,7 +28,7 @@ def _records(table: Table, ranges: dict[str, int], start: int, width: int) -> tu
     """The axes in m, slowest first, from the header's rows `ranges`, and the values as [column, *axes]."""
     for name, row in ranges.items():
         _need(table, row)
-        if not is_range(table, row):
+        if not table.is_range(row):
             raise table.error(row, f"`{name}min {name}max intervals` must stand here, in cm. Mend the header.")
     shape = [int(table.row(row)[2]) + 1 for row in ranges.values()]
     values, count = table.flat(start), prod(shape)

@@ -9,7 +9,8 @@ from scipy.constants import c, mu_0
 
 from sympim_mpi.cavity.gradients.grid import Grid
 from sympim_mpi.formats.columns import Column, header_columns, table_columns, unit_factor
-from sympim_mpi.formats.text import Table, not_a_number, shorten
+from sympim_mpi.formats.maps.curves import Meaning, meaning_of, refusal, review_header
+from sympim_mpi.formats.text import Table, shorten
 
 _COORDINATES = {name: name for name in "xyzr"} | {"rho": "r"}
 _COORDINATES |= dict.fromkeys(("s", "pos", "position", "zpos", "zposition", "distance", "length"), "z")
@@ -29,17 +30,21 @@ _LENGTH = re.compile(r"([-+]?\d+[.,]?\d*(?:e[-+]?\d+)?)\s*([a-zµ]+)", re.I)
 _EXAMPLE = 'file_columns = ["z mm", "Ez"]'
 
 
-def read_listed(table: Table, start: int, stated: Sequence[str] | None, frequency: float | None) -> Grid:
-    """The rows from `start` on. `frequency` serves to judge coordinates that have no unit."""
+def read_listed(
+    table: Table, start: int, stated: Sequence[str] | None, frequency: float | None, companion: bool = False
+) -> Grid:
+    """The rows from `start` on. `frequency` judges coordinates without a unit. A `companion` holds only H."""
     block = table.block(start)
     if block.shape[1] == 1:
         raise table.error(start, "there is only one column. Export z beside the field.")
     columns = _columns(table, start, block.shape[1], stated)
     for (line, index), word in table.words.items():
+        if line < table.lines[start]:
+            continue
         name = columns[index].name
         # HFSS writes "Nan" for a point outside the solved volume.
         if name in _COORDINATES or (name in _FIELDS and (len(columns) < 6 or word.lower() != "nan")):
-            raise not_a_number(table.path, line, index, word)
+            raise table.not_a_number(line, index)
 
     coordinates: dict[str, np.ndarray] = {}
     fields: dict[tuple[str, str], np.ndarray] = {}
@@ -67,6 +72,8 @@ def read_listed(table: Table, start: int, stated: Sequence[str] | None, frequenc
             start,
             f"the columns must be z, with r or with x and y for a map, and the field. Name them: {_EXAMPLE}.",
         )
+    if not companion and ("e", "z") not in fields:
+        _refuse_without_e_z(table, start, columns)
     if polar and coordinates["r"].min() < 0:
         raise table.error(start + int(coordinates["r"].argmin()), "r is negative. Name it x in file_columns.")
 
@@ -90,6 +97,8 @@ def read_listed(table: Table, start: int, stated: Sequence[str] | None, frequenc
 
 def _columns(table: Table, start: int, width: int, stated: Sequence[str] | None) -> list[Column]:
     if stated is not None:
+        if width == 2:
+            review_header(table, start, overruled=True)
         return table_columns(table, width, _KNOWN, stated, "file_columns", start) or []
     for line in table.header(start):
         if (match := _HFSS_COLUMNS.search(line.text)) and width == (9 if match[1] else 6):
@@ -100,6 +109,10 @@ def _columns(table: Table, start: int, width: int, stated: Sequence[str] | None)
     columns = header_columns(table, width, _KNOWN, start) or []
     names = [_COORDINATES.get(column.name) for column in columns]
     if "z" in names and width > 2:
+        magnitudes = [column for column in columns if meaning_of(column) is Meaning.MAGNITUDE]
+        columns = [column._replace(name="skip") if column in magnitudes else column for column in columns]
+        if magnitudes and not any(column.name in _FIELDS for column in columns):
+            raise refusal(table, start, magnitudes[0].label, Meaning.MAGNITUDE)
         if any(re.search("phase|arg|angle", column.name) for column in columns):
             raise table.error(
                 start,
@@ -114,20 +127,26 @@ def _columns(table: Table, start: int, width: int, stated: Sequence[str] | None)
             '["z mm", "Ez", "skip"] or ["z m", "Ez_re", "Ez_im"].',
         )
     if "z" not in names:
+        review_header(table, start, overruled=False)
         _check_monotonic(table, start)
         return [Column("z", None, "z"), Column("ez", None, "Ez")]
     # Beside z, a column of any other name is the field; CST calls it after the mode.
     other = 1 - names.index("z")
-    if re.search(r"abs|mag|\|", columns[other].label, re.I) and columns[other].name not in _FIELDS:
-        raise table.error(
-            start,
-            f"{shorten(columns[other].label)} is a magnitude, which has lost the field's sign. Export E_z "
-            f"itself or, if it never changes sign, set {_EXAMPLE}.",
-        )
+    if meaning := meaning_of(columns[other]):
+        raise refusal(table, start, columns[other].label, meaning)
     if columns[other].name not in _FIELDS:
         unit = columns[other].unit
         columns[other] = Column("ez", unit if unit and unit_factor(unit, "V/m") else None, columns[other].label)
     return columns
+
+
+def _refuse_without_e_z(table: Table, start: int, columns: list[Column]) -> None:
+    """A map of a TE mode has no E_z, but it has both transverse components."""
+    fields = [column for column in columns if column.name in _FIELDS]
+    electric = [column for column in fields if _FIELDS[column.name][0] == "e"]
+    if len({_FIELDS[column.name][1] for column in electric}) < 2:
+        meaning = Meaning.TRANSVERSE if electric else Meaning.MAGNETIC
+        raise refusal(table, start, (electric or fields)[0].label, meaning)
 
 
 def _factor(table: Table, start: int, column: Column, target: str) -> float:

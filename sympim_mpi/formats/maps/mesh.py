@@ -8,6 +8,7 @@ import numpy as np
 
 from sympim_mpi.cavity.gradients.grid import Grid
 from sympim_mpi.errors import InputError
+from sympim_mpi.formats.hdf5 import open_hdf5
 from sympim_mpi.formats.maps.source import FieldFile, static_map
 
 _LABELS = {"cylindrical": ("r", "theta", "z"), "rectangular": ("x", "y", "z")}
@@ -16,7 +17,7 @@ _MAX_POINTS = 10**8
 
 def read_mesh(path: Path) -> FieldFile:
     try:
-        with h5py.File(path, "r") as file, np.errstate(over="raise", invalid="raise"):
+        with open_hdf5(path) as file, np.errstate(over="raise", invalid="raise"):
             return _read(path, _only_mesh(path, file))
     except InputError:
         raise

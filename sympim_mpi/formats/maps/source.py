@@ -10,6 +10,7 @@ from sympim_mpi.errors import InputError
 class FieldFile(NamedTuple):
     grid: Grid
     frequency: float | None  # Hz, if the file states it
+    half: bool | None = None  # for a listing of Superfish, whether its text speaks of half a cell
 
 
 def static_map(where: Path | str, evidence: str) -> InputError:
