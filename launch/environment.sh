@@ -1,4 +1,4 @@
-# Sourced by `local` and `test`. Sets $checkout and $venv, and makes the environment if it is not whole.
+# Sourced by `local`, `test` and CI. Sets $checkout and $venv, and makes the environment if it is not whole.
 
 checkout=$(cd -P "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv=$checkout/.venv
@@ -33,4 +33,12 @@ ensure_environment() {
     fi
     "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --editable "$checkout[$1]" >&2
     echo "$wanted" >"$stamp"
+}
+
+# ensure_debian_packages NAME...    Needs root if any is missing.
+ensure_debian_packages() {
+    [[ $(dpkg-query -W -f '${db:Status-Status}\n' "$@" 2>&1 | sort -u) != installed ]] || return 0
+    echo "Installing Debian's $*." >&2
+    apt-get update -qq &&
+        DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "$@" >/dev/null
 }

@@ -65,6 +65,14 @@ def _no_hidden_tolerance(request):
                 )
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark the tests that launch/test runs one at a time: a rank spins while it waits, so it needs its own core."""
+    for item in items:
+        if "mpirun" in item.fixturenames:
+            item.add_marker("mpirun")
+
+
 class Job:
     """A started command, whose output goes to files so that it never blocks on a pipe."""
 
