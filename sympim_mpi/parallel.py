@@ -3,6 +3,7 @@
 import ctypes
 import os
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -151,6 +152,21 @@ class Ranks:
             if current == turn:
                 work()
             self.comm.Barrier()
+
+    def wait(self, idle: Callable[[], object]) -> None:
+        """Wait for all ranks, and call `idle` meanwhile. Unlike a plain barrier, this leaves the core to others."""
+        request = self.comm.Ibarrier()
+        while not request.Test():
+            idle()
+            time.sleep(0.02)
+
+    @contextmanager
+    def split(self, group: int) -> Iterator["Ranks"]:
+        """The ranks that give the same number as this one, in their present order."""
+        comm = self.comm.Split(group, self.rank)
+        yield Ranks(comm)
+        # Not after an exception: freeing is collective, and the other ranks may never come.
+        comm.Free()
 
     def on_node(self) -> tuple[int, int]:
         """This rank's number among those that share its memory, and how many they are."""
