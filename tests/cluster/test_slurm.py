@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import socket
 import subprocess
 import sys
@@ -152,6 +153,17 @@ def test_a_scan_runs_each_value_and_requeues_only_the_signalled_task(slurm, tmp_
     signal_and_see_requeued(slurm, f"{job}_1", tmp_path / "scan/1", endless_deck)
     assert slurm.shows(f"{job}_0", "JobState=COMPLETED", "Restarts=0")
     assert summary_of(tmp_path / "scan/0")["steps"] < 400 < summary_of(tmp_path / "scan/1")["steps"]
+
+
+def test_a_command_runs_alone_in_the_shell_of_srun(slurm, tmp_path, endless_deck):
+    command = [sys.executable, "-m", "sympim_mpi", "run", endless_deck, "--set", "run.max_steps=50", "--output"]
+    # Only the first task has the terminal. The shells of the others read no command, and end.
+    typed = '((SLURM_PROCID)) || { echo "tasks: $SLURM_STEP_NUM_TASKS"; "$@"; }'
+    shell = ["srun", "--pty", "--ntasks=2", "--mpi=none", "bash", "-c", typed, "-", *command, tmp_path / "run"]
+    # `script` gives srun the terminal that it needs.
+    printed = slurm("script", "--quiet", "--return", "--command", shlex.join(map(str, shell)), os.devnull)
+    assert "tasks: 2" in printed
+    assert (summary_of(tmp_path / "run")["status"], summary_of(tmp_path / "run")["ranks"]) == ("finished", 1)
 
 
 def test_a_cancelled_job_leaves_a_checkpoint_and_does_not_come_back(slurm, tmp_path, endless_deck):
