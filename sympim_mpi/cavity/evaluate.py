@@ -13,13 +13,20 @@ def evaluate(component: Component, axis: int, mode: int, x: ArrayLike, y: ArrayL
     parts = component.parts[component.parts["mode"] == mode]
     result = np.zeros(np.broadcast_shapes(x.shape, y.shape, z.shape))
     for profile in np.unique(parts["profile"]):
-        own = parts[parts["profile"] == profile]
-        if isinstance(component.section, Rectangle):
-            across = _in_rectangle(component.section, axis, own, x, y)
-        else:
-            across = _in_disc(component.section, own, x, y)
+        across = patterns(component, axis, parts[parts["profile"] == profile], x, y).sum(axis=0)
         result += across * _profile(component, profile, z)
     return result
+
+
+def patterns(component: Component, axis: int, parts: np.ndarray, x: Reals, y: Reals) -> Reals:
+    """Each of those parts across the section, weight × U V, as [part, …]."""
+    x, y = np.broadcast_arrays(x, y)
+    u, v = np.arange(parts["u"].max() + 1), np.arange(parts["v"].max() + 1)
+    if isinstance(component.section, Rectangle):
+        all_u, all_v = _in_rectangle(component.section, axis, u, v, x, y)
+    else:
+        all_u, all_v = _in_disc(component.section, u, v, x, y)
+    return np.asarray(parts["weight"].reshape(-1, *[1] * x.ndim) * all_u[parts["u"]] * all_v[parts["v"]])
 
 
 def _profile(component: Component, number: int, z: Reals) -> Reals:
@@ -31,20 +38,21 @@ def _profile(component: Component, number: int, z: Reals) -> Reals:
     return np.where((z >= group.start) & (z <= group.end), values, 0.0)
 
 
-def _in_rectangle(section: Rectangle, axis: int, parts: np.ndarray, x: Reals, y: Reals) -> Reals:
+def _in_rectangle(
+    section: Rectangle, axis: int, u: np.ndarray, v: np.ndarray, x: Reals, y: Reals
+) -> tuple[Reals, Reals]:
     along_x, along_y = (np.cos if axis == own else np.sin for own in (AX, AY))
     angle_x, angle_y = np.pi * (x / section.width + 0.5), np.pi * (y / section.height + 0.5)
-    return np.asarray(sum(w * along_x(u * angle_x) * along_y(v * angle_y) for _, _, u, v, w in parts.tolist()))
+    return along_x(np.multiply.outer(u, angle_x)), along_y(np.multiply.outer(v, angle_y))
 
 
-def _in_disc(section: Disc, parts: np.ndarray, x: Reals, y: Reals) -> Reals:
+def _in_disc(section: Disc, u: np.ndarray, v: np.ndarray, x: Reals, y: Reals) -> tuple[Reals, Reals]:
     w = (x + 1j * y) / section.radius
-    s, result = np.abs(w) ** 2, np.zeros(w.shape)
+    s, polynomials = np.abs(w) ** 2, []
     before, now = np.zeros(w.shape), np.ones(w.shape)
-    for v, (slope, offset, previous) in enumerate(section.recurrence[: parts["v"].max() + 1].tolist()):
+    for slope, offset, previous in section.recurrence[: len(v)].tolist():
         # A rule with no slope starts a new family of polynomials.
         before, now = (now, (slope * s + offset) * now - previous * before) if slope else (0 * s, 1 + 0 * s)
-        for _, _, u, _, weight in parts[parts["v"] == v].tolist():
-            power = w ** ((u + 1) // 2)
-            result += weight * now * (power.imag if u and u % 2 == 0 else power.real)
-    return result
+        polynomials.append(now)
+    angular = [(np.imag if own and own % 2 == 0 else np.real)(w ** ((own + 1) // 2)) for own in u.tolist()]
+    return np.array(angular), np.array(polynomials)

@@ -55,29 +55,48 @@ def fit_field(grid: Grid, frequency: float, azimuthal: int | None, fit_radius: f
     components, missing, measured = _components(cylinder, multipoles, grid.has_transverse)
     order = _dominant_order(cylinder, components, azimuthal)
 
-    k_top = max(component.series.k[-1] for component in components)
-    nodes = np.linspace(z[0], z[-1], 48 + int(2 * k_top * np.ptp(z)))
     powers = MOST_POWERS if fit_radius else MAP_POWERS if reach else TABLE_POWERS
+    field = field_from_components(components, frequency, float(z[0]), float(z[-1]), radius, order, powers)
+    return replace(
+        field,
+        # One half plane says too little about the rest of a mode that is not round.
+        stored_energy=None if order and len(grid.v) == 1 else stored_energy(grid),
+        residual=_residual(field, grid, lines, measured),
+        missing_transverse=missing,
+    )
+
+
+def field_from_components(
+    components: list[Component],
+    frequency: float,
+    z_start: float,
+    z_end: float,
+    radius: float,
+    azimuthal: int,
+    powers: int = MAP_POWERS,
+) -> MappedField:
+    """The waves as splines along z times powers of ρ², up to that radius or as far as so many powers reach."""
+    k0, length = 2 * np.pi * frequency / c, z_end - z_start
+    k_top = max(component.series.k[-1] for component in components)
+    nodes = np.linspace(z_start, z_end, 48 + int(2 * k_top * length))
     profiles, radius = _truncate(gradients(components, k0, nodes, powers + 1), powers, radius, k0)
     spline = make_interp_spline(nodes, np.transpose(list(profiles.values())), SPLINE_DEGREE)
     # The wave with the same ratio of sixth derivative to value is as hard for a quintic to follow.
     sixth = _size(dict(zip(profiles, spline(nodes, 6).T, strict=True)), radius) / _size(profiles, radius)
-    field = MappedField(
+    return MappedField(
         frequency=frequency,
-        z_start=float(z[0]),
-        z_end=float(z[-1]),
+        z_start=z_start,
+        z_end=z_end,
         radius=radius,
-        azimuthal=order,
+        azimuthal=azimuthal,
         terms=tuple(profiles),
         knots=spline.t,
         coefficients=np.ascontiguousarray(spline.c),
-        wavenumber=float(max(min(sixth ** (1 / 6), k_top), 1 / np.ptp(z))),
-        # One half plane says too little about the rest of a mode that is not round.
-        stored_energy=None if order and len(grid.v) == 1 else stored_energy(grid),
+        wavenumber=float(max(min(sixth ** (1 / 6), k_top), 1 / length)),
+        stored_energy=None,
         residual=0.0,
-        missing_transverse=missing,
+        missing_transverse=None,
     )
-    return replace(field, residual=_residual(field, grid, lines, measured))
 
 
 def _select(

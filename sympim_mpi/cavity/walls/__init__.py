@@ -1,0 +1,1 @@
+"""The modes of a body of revolution, found from its wall by finite elements."""
