@@ -1,0 +1,154 @@
+"""From the file's reference momentum to fields and maps that hold for any particle.
+
+Other codes divide a magnet's strength by a reference momentum of their own, which need not be that of the beam.
+Bmad raises it by each cavity's design gain, elegant sets it to the beam's where CHANGE_P0 says so, and MAD-X keeps it.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.constants import c
+
+from sympim_mpi.errors import InputError
+from sympim_mpi.formats.lattices import pieces
+from sympim_mpi.formats.lattices.model import PLAIN, Definition, Lattice, Settings, Visit, held_mode
+
+
+class Particle(NamedTuple):
+    rest_energy: float  # eV
+    charge: float  # in units of e, with its sign
+
+    def momentum(self, energy: float) -> float:
+        """In eV/c, from the total energy in eV; 0 for a particle that has stopped."""
+        return math.sqrt(max(0.0, energy - self.rest_energy) * abs(energy + self.rest_energy))
+
+    def energy(self, momentum: float) -> float:
+        return math.hypot(momentum, self.rest_energy)
+
+
+def stated_energy(lattice: Lattice, particle: Particle) -> float | None:
+    """The total energy in eV with which the file's reference particle starts."""
+    return particle.energy(lattice.momentum) if lattice.momentum else lattice.energy
+
+
+def for_beam(lattice: Lattice, particle: Particle, energy: float, gains: Mapping[str, float]) -> Lattice:
+    """The lattice for a beam that starts with this total energy in eV.
+
+    Quadrupoles and solenoids get their fields. A bend or a matrix that is meant for a certain momentum gets the key
+    `momentum`, in eV/c. `gains` has the energy gains, in eV, of the cavities that the deck replaces.
+    """
+    reference = (stated_energy(lattice, particle) if lattice.fields_are_fixed else None) or energy
+    # Where the file's reference momentum is the beam's by definition, its k1 is ours, and nothing is converted.
+    follows_beam = reference == energy and not lattice.fields_are_fixed
+    own_gains = [_gain(table, particle, gains) for table, _ in lattice.definitions]
+    revolution = c * particle.momentum(reference) / reference / (lattice.length or math.inf)  # Hz
+    definitions: list[Definition] = []
+    path: list[Visit] = []
+    made: dict[tuple[int, float | None, float | None], int] = {}
+    first_pass: dict[int, float] = {}
+    for index, hardware, settings in lattice.path:
+        table, place = lattice.definitions[index]
+        if reference <= particle.rest_energy:
+            raise InputError(
+                f"{place}: the file's reference particle has stopped before {table['name']}. "
+                "Check the beam's energy, and the cavities' voltages and phases."
+            )
+        meant_for = None
+        if table["kind"] in ("quadrupole", "solenoid", "bend", "matrix") and not follows_beam:
+            meant_for = particle.momentum(reference)
+            if table["kind"] != "matrix" or table.get("coordinates") == "lens":  # one magnet has one field
+                meant_for = first_pass.setdefault(hardware, _own_momentum(settings, particle) or meant_for)
+        passing = energy if table["kind"] in ("matrix", "wiggler", "bend") else None
+        if (key := (index, meant_for, passing)) not in made:
+            made[key] = len(definitions)
+            table = _converted(table, particle, meant_for, particle.momentum(energy))
+            if "mode" in table:
+                table["mode"] = [_with_frequency(mode, revolution) for mode in table["mode"]]
+            definitions.append(Definition(table, place))
+        path.append(Visit(made[key], hardware, settings))
+        if lattice.closes:  # a ring's cavities only restore what it radiates
+            continue
+        if own_gains[index]:
+            follows_beam = False
+            energy += settings.reference_gain * abs(particle.charge) if lattice.fields_are_fixed else own_gains[index]
+        if settings is not PLAIN:
+            reference += settings.reference_gain * abs(particle.charge)
+            if settings.reference_momentum:
+                reference, follows_beam = particle.energy(settings.reference_momentum), False
+            elif settings.reference_follows_beam:
+                reference, follows_beam = energy, True
+    return replace(lattice, definitions=definitions, path=path)
+
+
+def _gain(table: dict[str, Any], particle: Particle, gains: Mapping[str, float]) -> float:
+    if table["name"].upper() in gains:
+        return gains[table["name"].upper()]
+    mode = held_mode(table)
+    return abs(particle.charge) * mode["voltage"] * math.cos(math.radians(mode["phase_deg"])) if mode else 0.0
+
+
+def _with_frequency(mode: dict[str, Any], revolution: float) -> dict[str, Any]:
+    mode = dict(mode)
+    if "harmonic" in mode:
+        mode["frequency"] = mode.pop("harmonic") * revolution
+    return mode
+
+
+def _own_momentum(settings: Settings, particle: Particle) -> float | None:
+    return particle.momentum(settings.own_energy) if settings.own_energy else settings.own_momentum
+
+
+def _converted(table: dict[str, Any], particle: Particle, meant_for: float | None, momentum: float) -> dict[str, Any]:
+    """`meant_for` is the file's reference momentum, unless that is the beam's. `momentum` is the beam's by design."""
+    table, kind = dict(table), table["kind"]
+    if kind == "wiggler":
+        return _wiggler(table, particle, momentum)
+    if kind == "matrix":
+        return _matrix(table, particle, meant_for, momentum)
+    if meant_for is None:
+        return table
+    rigidity = meant_for / (particle.charge * c)  # T m, with the charge's sign
+    if kind == "quadrupole" and "k1" in table:
+        table["gradient"] = table.pop("k1") * rigidity
+    elif kind == "solenoid" and "ks" in table:
+        table["field"] = table.pop("ks") * rigidity
+    elif kind == "bend":
+        table["momentum"] = meant_for
+        if "gradient" in table:
+            table["k1"] = table.pop("gradient") / rigidity
+    return table
+
+
+def _matrix(table: dict[str, Any], particle: Particle, meant_for: float | None, momentum: float) -> dict[str, Any]:
+    coordinates = table.pop("coordinates", None)
+    if coordinates in ("canonical", "lens") and meant_for:
+        table["momentum"] = meant_for
+        if table["length"] and "time" not in table:  # Bmad's map keeps its reference particle's time for any momentum
+            table["time"] = table["length"] * particle.energy(meant_for) / (meant_for * c)
+    elif coordinates in ("geometric", "madx") and momentum:
+        entries, speed = np.array(table["matrix"]), momentum / particle.energy(momentum)
+        if coordinates == "madx":
+            entries = pieces.rescaled(entries, (1, 1, 1, 1, speed, 1 / speed))
+        else:
+            entries[4, 5] += table["length"] * (1 - speed**2)
+        table["matrix"] = entries.tolist()
+    return table
+
+
+def _wiggler(table: dict[str, Any], particle: Particle, momentum: float) -> dict[str, Any]:
+    """Averaged over a period, a field B focuses in its own direction with k = (B/Bρ)²/2, and lengthens the path."""
+    length, entries = table["length"], np.eye(6)
+    if not momentum:
+        return {"name": table["name"], "kind": "drift", "length": length}
+    strengths = [abs(field * particle.charge * c / momentum) / math.sqrt(2) for field in table["field"]]  # √k
+    for first, root in zip((0, 2), strengths, strict=True):
+        cos, sinc = math.cos(root * length), length * np.sinc(root * length / math.pi)
+        entries[first : first + 2, first : first + 2] = [[cos, sinc], [-(root**2) * sinc, cos]]
+    detour = length * sum(root**2 for root in strengths) * (table["period"] / (2 * math.pi)) ** 2 / 2
+    speed = momentum / particle.energy(momentum)
+    entries[4, 5] = 2 * detour + length * (1 - speed**2)
+    time = (length + detour) / (speed * c)
+    return {"name": table["name"], "kind": "matrix", "matrix": entries.tolist(), "length": length, "time": time}

@@ -1,0 +1,238 @@
+"""MAD-X's TFS tables: the output of TWISS, or a sector map.
+
+A row is taken as an element where its columns say all about it. Any other row becomes the matrix that leads to it
+from the row before, from RE11 ... RE66 or else from the Twiss functions.
+"""
+
+import math
+import re
+from collections.abc import Collection
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from sympim_mpi.errors import InputError
+from sympim_mpi.formats.lattices import pieces
+from sympim_mpi.formats.lattices.arithmetic import number
+from sympim_mpi.formats.lattices.assembly import Assembly, Element, Reading
+from sympim_mpi.formats.lattices.model import MAX_ELEMENTS, Lattice
+from sympim_mpi.formats.lattices.pieces import CannotFollow, Edge, Matrix, Piece
+from sympim_mpi.formats.text import read_text, shorten
+
+_CELL = re.compile(r'"[^"]*"|[^\s,;]+')
+_INDICES = [f"{row}{column}" for row in range(1, 7) for column in range(1, 7)]
+_TWISS = {"BETX": "beta_x", "ALFX": "alpha_x", "BETY": "beta_y", "ALFY": "alpha_y"}
+_DISPERSION = {"DX": "dispersion_x", "DPX": "dispersion_slope_x", "DY": "dispersion_y", "DPY": "dispersion_slope_y"}
+_BEND = "ANGLE K1L E1 E2 HGAP FINT FINTX TILT"
+_NONLINEAR = ("SEXTUPOLE", "OCTUPOLE")
+_PASSIVE = ("HKICKER", "VKICKER", "KICKER", "TKICKER", "COLLIMATOR", "RCOLLIMATOR", "ECOLLIMATOR", *_NONLINEAR)
+# The columns that say all about each type.
+_NEEDS = {
+    "QUADRUPOLE": "K1L K1SL TILT",
+    "MULTIPOLE": "K0L K1L K1SL TILT",
+    "SBEND": _BEND,
+    "RBEND": _BEND,
+    "SOLENOID": "KSI",
+    "RFCAVITY": "VOLT LAG FREQ",
+} | dict.fromkeys(("DRIFT", "MARKER", "PLACEHOLDER", "INSTRUMENT", "MONITOR", "HMONITOR", "VMONITOR", *_PASSIVE), "")
+_MAIN = {"ANGLE", "K1L", "KSI", "VOLT", "LAG", "FREQ"}
+_USED = {"NAME", "KEYWORD", "S", "POS", "L", "X", "Y", "MUX", "MUY", "K0SL", "K2L", "K2SL", "K3L", "K3SL"}
+_USED |= {*_TWISS, *_DISPERSION, *" ".join(_NEEDS.values()).split()}
+_USED |= {prefix + index for prefix in ("R", "RE") for index in _INDICES}
+
+
+def read(path: Path, line: str | None, replaced: Collection[str]) -> Lattice:
+    table = _Table(path)
+    sequence = table.header.get("SEQUENCE", path.stem)
+    if line and line.upper() != sequence.upper():
+        raise InputError(f"{path}: holds only the sequence {sequence}, not {shorten(line)}. Remove route.line.")
+    assembly = Assembly(replaced)
+    for row, place in enumerate(table.places):
+        name, keyword = table.words["NAME"][row].partition(":")[0], table.words["KEYWORD"][row].upper()
+        element = Element(name, keyword, {}, f"{path}, line {place}")
+        element.parameters["L"] = table.step(row)
+        assembly.visit(assembly.define(element, partial(_translate, table, row)))
+    twiss = {ours: table.value(0, key) for key, ours in _TWISS.items() if key in table.columns}
+    twiss |= {ours: table.value(0, key) * (table.speed or 1) for key, ours in _DISPERSION.items() if twiss}
+    periodic = len(twiss) == 8 and all(
+        math.isclose(table.value(0, key), table.value(-1, key), rel_tol=1e-6, abs_tol=1e-7) for key in _TWISS
+    )
+    energy, species = number(table.header.get("ENERGY", "")), table.header.get("PARTICLE", "").lower()
+    if (energy, species) == (1, "positron"):  # MAD-X's default, which says nothing
+        energy, species = None, ""
+    return assembly.finish(
+        path,
+        sequence,
+        periodic if len(twiss) == 8 else None,
+        energy=energy * 1e9 if energy else None,
+        species=species or None,
+        twiss=twiss if not table.step(0) else {},
+    )
+
+
+class _Table:
+    def __init__(self, path: Path) -> None:
+        self.header: dict[str, str] = {}
+        self.places: list[int] = []  # each row's line
+        names: list[str] = []
+        kept: list[int] = []
+        rows = []
+        for index, text in enumerate(read_text(path).split("\n"), 1):
+            text = text.strip()
+            if not text or text[0] in "#!$":
+                continue
+            cells = _CELL.findall(text[1:] if text[0] in "@*" else text)
+            if text[0] == "@":
+                if len(cells) > 2:
+                    self.header[cells[0].upper()] = cells[2].strip('"')
+            elif text[0] == "*":
+                names = [cell.upper() for cell in cells]
+                kept = [column for column, name in enumerate(names) if name in _USED]
+            elif len(cells) != len(names):
+                raise InputError(
+                    f"{path}, line {index}: has {len(cells)} values, but the row that begins with * names "
+                    f"{len(names)} columns. If the file is cut short, write it again."
+                )
+            else:
+                rows.append([cells[column] for column in kept])
+                self.places.append(index)
+        if not 0 < len(rows) <= MAX_ELEMENTS:
+            raise InputError(f"{path}: has {len(rows):,} rows, and a lattice needs from 1 to {MAX_ELEMENTS:,}.")
+        self.words = {"NAME": [f"row{row + 1}" for row in range(len(rows))], "KEYWORD": ["ROW"] * len(rows)}
+        self.columns: dict[str, list[float]] = {}
+        for column, cells in zip(kept, zip(*rows, strict=True), strict=True):  # type: ignore[assignment]
+            if (name := names[column]) in self.words:
+                self.words[name] = [cell.strip('"') for cell in cells]
+            else:
+                self.columns["S" if name == "POS" else name] = self._numbers(path, name, cells)
+        if not {"S", "L"} & self.columns.keys():
+            raise InputError(f"{path}: has neither a column S nor L. Write it with MAD-X's TWISS and all its columns.")
+        gamma = number(self.header.get("GAMMA", ""))
+        self.speed = math.sqrt(1 - gamma**-2) if gamma and gamma > 1 else None  # over c
+        stated = number(self.header.get("LENGTH", "")) or 0.0
+        if "S" in self.columns and self.value(0, "S") == 0 and self.value(-1, "S") < stated * (1 - 1e-7):
+            raise InputError(
+                f"{path}, line {self.places[-1]}: the table ends at S = {self.value(-1, 'S'):g} m, but its LENGTH is "
+                f"{stated:g} m. Write it with the rows up to the end; if a part is meant, remove the line @ LENGTH."
+            )
+
+    def _numbers(self, path: Path, name: str, cells: list[str]) -> list[float]:
+        values = {cell: number(cell.strip('"')) for cell in set(cells)}
+        if None in values.values():
+            row = next(row for row, cell in enumerate(cells) if values[cell] is None)
+            raise InputError(f"{path}, line {self.places[row]}: {name} is {shorten(cells[row])}, not a finite number.")
+        return [values[cell] or 0.0 for cell in cells]
+
+    def value(self, row: int, name: str) -> float:
+        return self.columns[name][row] if name in self.columns else 0.0
+
+    def step(self, row: int) -> float:
+        """The distance from the row before."""
+        if "S" not in self.columns or (row == 0 and "L" in self.columns):
+            return self.value(row, "L")
+        return self.value(row, "S") - (self.value(row - 1, "S") if row else 0.0)
+
+    def follows_on(self, row: int) -> bool:
+        """Whether the row's element fills the whole distance from the row before."""
+        slack = 1e-8 * (1 + abs(self.value(row, "S")))
+        return "L" in self.columns and abs(self.step(row) - self.value(row, "L")) <= slack
+
+    def matrix(self, row: int, prefix: str) -> Matrix:
+        return np.array([self.value(row, prefix + index) for index in _INDICES]).reshape(6, 6)
+
+    def has_matrices(self, prefix: str) -> bool:
+        return all(prefix + index in self.columns for index in _INDICES)
+
+    def has_optics(self) -> bool:
+        return self.has_matrices("R") or self.has_matrices("RE") or {*_TWISS, "MUX", "MUY"} <= self.columns.keys()
+
+
+def _translate(table: _Table, row: int, element: Reading) -> list[Piece]:
+    keyword, value = element.element.type, partial(table.value, row)
+    step = element("L")
+    missing = [name for name in _NEEDS.get(keyword, "").split() if name not in table.columns]
+    displaced = max(abs(value("X")), abs(value("Y"))) > 1e-9 and any(map(value, ("K2L", "K2SL", "K3L", "K3SL")))
+    thin_bend = keyword == "MULTIPOLE" and (value("K0L") or value("K0SL") or value("ANGLE"))
+    thin_solenoid = keyword == "SOLENOID" and not step
+    known = keyword in _NEEDS and not (displaced or thin_bend or thin_solenoid or _MAIN.intersection(missing))
+    known &= not ("BEND" in keyword and value("K1SL"))
+    if known and table.follows_on(row) and not (missing and table.has_optics()):
+        if missing:
+            element.note(f"taken as 0: the missing columns {', '.join(missing)}")
+        return _element(element, value)
+    if not table.has_optics():
+        raise CannotFollow(
+            "is not described by the table's columns, or rows before it are missing. "
+            "MAD-X's TWISS, RMATRIX writes all that is needed"
+        )
+    found = _step_matrix(table, row, element)
+    if keyword == "RFCAVITY" and not missing and value("VOLT"):
+        found += [*pieces.drift(-value("L")), *_element(element, value)]
+    elif keyword == "RFCAVITY" and missing:
+        element.note("taken as drifts: RFCAVITY without the columns VOLT, LAG and FREQ")
+    return found
+
+
+def _element(element: Reading, value: partial[float]) -> list[Piece]:
+    keyword, length, tilt = element.element.type, value("L"), value("TILT")
+    if keyword in ("QUADRUPOLE", "MULTIPOLE") and (value("K1L") or value("K1SL")):
+        if keyword == "MULTIPOLE" or not length:
+            return pieces.thin_quadrupole(length, value("K1L"), tilt, value("K1SL"))
+        return pieces.quadrupole(length, value("K1L") / length, tilt, value("K1SL") / length)
+    if keyword in ("SBEND", "RBEND"):  # the table has the arc's length and a sector's edge angles for both
+        entrance = Edge(value("E1"), value("HGAP"), value("FINT"))
+        exit = Edge(value("E2"), value("HGAP"), value("FINTX") if value("FINTX") >= 0 else value("FINT"))
+        return pieces.bend(length, value("ANGLE"), value("K1L") / (length or 1), entrance, exit, tilt)
+    if keyword == "SOLENOID":
+        return pieces.solenoid(length, value("KSI") / length)
+    if keyword == "RFCAVITY" and value("VOLT"):
+        phase = 360 * value("LAG") - 90
+        return pieces.cavity(length, [pieces.fundamental(value("FREQ") * 1e6, value("VOLT") * 1e6, phase)])
+    if keyword in (*_PASSIVE, "MULTIPOLE"):
+        return element.as_drift(length)
+    return pieces.monitor(length) if "MONITOR" in keyword else pieces.drift(length)
+
+
+def _step_matrix(table: _Table, row: int, element: Reading) -> list[Piece]:
+    length = table.step(row)
+    if table.has_matrices("R"):
+        entries = table.matrix(row, "R")
+    elif table.has_matrices("RE") and table.matrix(row, "RE").any():
+        before = table.matrix(row - 1, "RE") if row else np.eye(6)
+        if abs(np.linalg.det(before)) < 1e-9:
+            raise CannotFollow("follows a row whose matrix is singular")
+        entries = table.matrix(row, "RE") @ np.linalg.inv(before)
+    elif row:
+        return pieces.matrix(_between_twiss(table, row, element), length, "geometric")
+    else:
+        if length:
+            element.note("left out: what precedes the first row")
+        return pieces.drift(0.0)
+    if np.abs(entries[5] - np.eye(6)[5]).max() > 1e-9 and element.element.type == "RFCAVITY":
+        entries[5] = np.eye(6)[5]  # the cavity's own mode does that
+    if table.speed is None:
+        return pieces.matrix(entries, length, "madx")
+    entries = pieces.rescaled(entries, (1, 1, 1, 1, table.speed, 1 / table.speed))  # z = βT and δ = PT/β
+    entries[4, 5] -= length * (1 - table.speed**2)
+    return pieces.matrix(entries, length, "geometric")
+
+
+def _between_twiss(table: _Table, row: int, element: Reading) -> Matrix:
+    if any(table.value(at, name) for at in (row - 1, row) for name in ("R11", "R12", "R21", "R22")):
+        raise CannotFollow("lies in coupled optics, which β and α do not describe. Write the table with RMATRIX")
+    entries = np.eye(6)
+    for plane, block in (("X", slice(0, 2)), ("Y", slice(2, 4))):
+        start, end = ((table.value(at, f"BET{plane}"), table.value(at, f"ALF{plane}")) for at in (row - 1, row))
+        advance = 2 * math.pi * (table.value(row, f"MU{plane}") - table.value(row - 1, f"MU{plane}"))
+        entries[block, block] = pieces.twiss_matrix(start, end, advance)
+    if not {"DX", "DPX"} <= table.columns.keys():
+        element.note("left out: the dispersion, for lack of the columns DX and DPX")
+        return entries
+    before, after = (np.array([table.value(at, name) for name in _DISPERSION]) for at in (row - 1, row))
+    made = (after - entries[:4, :4] @ before) * (table.speed or 1)
+    if np.abs(made).max() > 1e-7:
+        element.note("left out: R56 of bends, which Twiss functions do not hold")
+    entries[:4, 5] = made
+    entries[4, :4] = np.array([-made[1], made[0], -made[3], made[2]]) @ entries[:4, :4]  # as symplecticity demands
+    return entries
