@@ -21,7 +21,9 @@ if TYPE_CHECKING:
         Train,
         load_deck,
     )
+    from sympim_mpi.results import Results, load_results
     from sympim_mpi.simulation import Simulation
+    from sympim_mpi.studies.public import compare_models, find_threshold, scan
 
 __all__ = [
     "Arc",
@@ -35,20 +37,35 @@ __all__ = [
     "ModelWarning",
     "Output",
     "Probe",
+    "Results",
     "Run",
     "RunError",
     "Simulation",
     "Threshold",
     "Train",
+    "compare_models",
+    "find_threshold",
     "load_deck",
+    "load_results",
+    "scan",
 ]
+
+# The module of each name that is not the deck's.
+_HOMES = {
+    "Results": "results",
+    "Simulation": "simulation",
+    "compare_models": "studies.public",
+    "find_threshold": "studies.public",
+    "load_results": "results",
+    "scan": "studies.public",
+}
 
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that the command line can limit threads before NumPy starts them.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module("sympim_mpi.simulation" if name == "Simulation" else "sympim_mpi.deck"), name)
+    return getattr(import_module(f"sympim_mpi.{_HOMES.get(name, 'deck')}"), name)
 
 
 def __dir__() -> list[str]:

@@ -1,9 +1,11 @@
 """How a message quotes what a user wrote, and guesses what was meant."""
 
 import difflib
+import math
 import re
 from collections.abc import Iterable, Mapping
 
+_PREFIXES = dict(zip(range(-18, 13, 3), [*"afpnum", "", *"kMGT"], strict=True))
 CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
@@ -25,3 +27,14 @@ def shown(value: object) -> str:
 def nearest(word: str, known: Iterable[str]) -> str | None:
     """The known word that was probably meant."""
     return next(iter(difflib.get_close_matches(word[:60].lower(), list(known), n=1, cutoff=0.7)), None)
+
+
+def with_unit(value: float | None, unit: str, digits: int = 5) -> str:
+    """A number with an SI prefix, in a form that a deck accepts: "511 keV"."""
+    if value is None:
+        return "-"
+    rounded = float(f"{value:.{digits}g}")
+    power = 3 * math.floor(math.log10(abs(rounded)) / 3) if rounded and math.isfinite(rounded) else 0
+    if power not in _PREFIXES:
+        power = 0
+    return f"{rounded / 10.0**power + 0:.{max(digits, 3)}g} {_PREFIXES[power]}{unit}"

@@ -4,6 +4,8 @@ import math
 import signal
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 _SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
@@ -51,3 +53,16 @@ class StopRequest:
     @property
     def expired(self) -> bool:
         return time.monotonic() - self._started >= self._walltime
+
+    @property
+    def interrupted(self) -> bool:
+        return signal.SIGINT in self._received
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """For work that a user's Python has called: Ctrl-C stops it in good order, and then stops the caller too."""
+    with StopRequest() as stop:
+        yield
+    if stop.interrupted:
+        raise KeyboardInterrupt

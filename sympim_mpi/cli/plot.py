@@ -11,7 +11,7 @@ from sympim_mpi.cli.terminal import say
 
 def plot(
     folder: Annotated[
-        Path, typer.Argument(metavar="DIR", help="The folder of a run, a threshold search or a comparison.")
+        Path, typer.Argument(metavar="DIR", help="The folder of a run, a search, a comparison or a scan.")
     ],
     output: Annotated[
         Path | None,

@@ -81,6 +81,7 @@ def _close(summary: dict[str, Any], folder: Path) -> None:
 
     counts = summary["cases"]
     states = ", ".join(f"{counts[state]:,} {state}" for state in ("finished", "failed", "waiting") if counts[state])
+    states += f"; {counts['warned']:,} with warnings in their rows" * bool(counts["warned"])
     rows = [("Cases", states), *_threshold_rows(summary), ("Results", str(folder / TABLE))]
     print_table(rows)
     for failure in summary["failures"]:

@@ -1,7 +1,6 @@
 """Messages, tables and numbers for a terminal or a log. No text is ever read as markup."""
 
 import io
-import math
 import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,7 +10,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-_PREFIXES = dict(zip(range(-18, 13, 3), [*"afpnum", "", *"kMGT"], strict=True))
+from sympim_mpi.messages import with_unit as with_unit
+
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
@@ -58,17 +58,6 @@ def print_table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), numbe
     with console.capture() as capture:
         console.print(table)
     print("\n".join(line.rstrip() for line in capture.get().splitlines()), flush=True)
-
-
-def with_unit(value: float | None, unit: str, digits: int = 5) -> str:
-    """A number with an SI prefix, in a form that a deck accepts: "511 keV"."""
-    if value is None:
-        return "-"
-    rounded = float(f"{value:.{digits}g}")
-    power = 3 * math.floor(math.log10(abs(rounded)) / 3) if rounded and math.isfinite(rounded) else 0
-    if power not in _PREFIXES:
-        power = 0
-    return f"{rounded / 10.0**power + 0:.{max(digits, 3)}g} {_PREFIXES[power]}{unit}"
 
 
 def duration(seconds: float) -> str:

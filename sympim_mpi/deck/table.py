@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, FailFast, Field, ValidationError, ValidationInfo, field_validator
 
-from sympim_mpi.deck.values import KeyProblem, Kind, inside, nearest, shown
+from sympim_mpi.deck.values import KeyProblem, Kind, Quantity, inside, nearest, shown
+from sympim_mpi.display import as_html
+from sympim_mpi.messages import with_unit
 
 if TYPE_CHECKING:
     from pydantic.fields import FieldInfo
@@ -93,6 +95,10 @@ class Table(_Model):
     def __repr_args__(self) -> list[tuple[str, Any]]:
         return [(name, getattr(self, name)) for name in self._keys if self._given(name)]
 
+    def _repr_html_(self) -> str:
+        """For a notebook: the keys that are given, with their units."""
+        return as_html(_readable(self, None))
+
     def _check_variant(self, variant: str, called: str) -> None:
         """Refuse the keys that this form of beam or shape of cavity would ignore, and ask for its own."""
         for name, declared in self._keys.items():
@@ -102,6 +108,19 @@ class Table(_Model):
         for name, declared in self._keys.items():
             if variant in declared.needed and not self._given(name):
                 raise missing_key(type(self), name, f"{called} needs it")
+
+
+def _readable(value: Any, kind: Kind | None) -> Any:
+    if isinstance(value, Table):
+        return {name: _readable(own, value._keys[name].kind) for name, own in value.__repr_args__()}
+    if isinstance(value, dict):
+        return {name: _readable(own, None) for name, own in value.items()}
+    if isinstance(value, tuple):
+        return [_readable(own, getattr(kind, "item", None)) for own in value]
+    if isinstance(value, float) and isinstance(kind, Quantity) and kind.unit:
+        takes_prefix = kind.unit[0].isalpha() and kind.unit != "deg"
+        return with_unit(value, kind.unit, 12) if takes_prefix else f"{value:.12g} {kind.unit}"
+    return value
 
 
 def key_of(table: type[Table], name: str) -> Key:

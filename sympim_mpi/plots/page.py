@@ -5,10 +5,9 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
+from sympim_mpi.display import as_html
 from sympim_mpi.storage.drawings import SIGNATURE
 
-_MOST_ROWS = 1000
-_MOST_VALUES = 64
 _START = f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -40,29 +39,5 @@ def page(title: str, notes: Sequence[str], pictures: Sequence[tuple[str, bytes]]
     for caption, png in pictures:
         image = f'<img alt="{escape(caption)}" src="data:image/png;base64,{b64encode(png).decode()}">'
         lines.append(f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>")
-    lines += [f"<h2>{escape(name)}</h2>\n{_shown(content)}" for name, content in sections.items() if content]
+    lines += [f"<h2>{escape(name)}</h2>\n{as_html(content)}" for name, content in sections.items() if content]
     return "\n".join([*lines, "</body>", "</html>", ""])
-
-
-def _shown(value: Any) -> str:
-    if isinstance(value, dict):
-        rows = [f"<tr><th>{escape(key)}</th><td>{_shown(own)}</td></tr>" for key, own in value.items() if own != []]
-        return "\n".join(["<table>", *rows, "</table>"])
-    if not isinstance(value, list):
-        return "–" if value is None else f"{value:.12g}" if isinstance(value, float) else escape(str(value))
-    if not (value and all(isinstance(item, dict) for item in value)):
-        return f"[{', '.join(map(_shown, value[:_MOST_VALUES]))}{_more(value, _MOST_VALUES)}]"
-    items = value[:_MOST_ROWS]
-    keys = list(dict.fromkeys(key for item in items for key in item))
-    if len(keys) > 8:
-        table = _shown({str(number): item for number, item in enumerate(items)})
-    else:
-        rows = ["".join(f"<th>{escape(key)}</th>" for key in keys)]
-        rows += ["".join(f"<td>{_shown(item.get(key))}</td>" for key in keys) for item in items]
-        table = "\n".join(["<table>", *(f"<tr>{row}</tr>" for row in rows), "</table>"])
-    table += _more(value, _MOST_ROWS)
-    return table if len(value) <= 20 else f"<details><summary>{len(value):,} entries</summary>{table}</details>"
-
-
-def _more(items: list[Any], shown: int) -> str:
-    return f" and {len(items) - shown:,} more" * (len(items) > shown)

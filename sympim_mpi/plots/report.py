@@ -27,6 +27,7 @@ from sympim_mpi.storage.files import open_hdf5
 from sympim_mpi.storage.history import HISTORY, JOURNALS
 from sympim_mpi.studies.folder import MODELS
 from sympim_mpi.studies.journal import JOURNAL as SEARCH
+from sympim_mpi.studies.scan.folder import holds_a_scan
 
 _OF_A_RUN = (
     draw_energy,
@@ -46,15 +47,26 @@ class Drawing(NamedTuple):
     deck: Deck | None
 
 
-def draw_folder(folder: Path, summary: dict[str, Any]) -> Drawing:
-    """The pictures of a run, of a threshold search or of a comparison."""
-    study = summary.get("study")
+def study_in(folder: Path, summary: dict[str, Any]) -> str:
+    """The command whose results the folder holds."""
+    if holds_a_scan(folder):
+        return "scan"
     # A study that is under way has no summary yet.
     unnamed = not (summary or any(folder.glob(JOURNALS)) or (folder / HISTORY).exists())
-    if study == "threshold" or "trials" in summary or (unnamed and (folder / SEARCH).exists()):
+    if "trials" in summary or (unnamed and (folder / SEARCH).exists()):
+        return "threshold"
+    return "compare" if unnamed and (folder / MODELS[0]).is_dir() else str(summary.get("study", "run"))
+
+
+def draw_folder(folder: Path, summary: dict[str, Any]) -> Drawing:
+    """The pictures of a run or of a study."""
+    study = study_in(folder, summary)
+    if study == "scan":
+        return _draw_scan(folder)
+    if study == "threshold":
         return _draw_search(folder, summary)
     with ExitStack() as files:
-        if study == "compare" or (unnamed and (folder / MODELS[0]).is_dir()):
+        if study == "compare":
             if not (folder / MODELS[1]).is_dir():
                 raise InputError(f"{folder}: this comparison has no thin run yet. Wait, or plot {folder / MODELS[0]}.")
             thick, thin = runs = [open_results(folder / model, files) for model in MODELS]
@@ -65,23 +77,45 @@ def draw_folder(folder: Path, summary: dict[str, Any]) -> Drawing:
         return Drawing(pictures, results.notes, results.deck)
 
 
+def _draw_scan(folder: Path) -> Drawing:
+    from sympim_mpi.plots.scan import draw_scan  # pandas is slow to import
+    from sympim_mpi.studies.scan.reading import read_scan
+
+    table, summary, deck = read_scan(folder)
+    counts = summary["cases"]
+    notes = [
+        f"{counts[state]:,} of the {counts['all']:,} cases {verb}, and are not drawn."
+        for state, verb in (("failed", "have failed"), ("waiting", "have not ended"))
+        if counts[state]
+    ]
+    pictures = list(draw_scan(table, summary))
+    return Drawing(pictures, notes + [own.caption for own in pictures if own.name == "at-fault"], deck)
+
+
+def search_deck(folder: Path) -> Deck | None:
+    if not (folder / SEARCH).exists():
+        return None
+    with reading(folder / SEARCH), open_hdf5(folder / SEARCH) as file:
+        return deck_from_json(file["input"][()].decode())
+
+
 def _draw_search(folder: Path, summary: dict[str, Any]) -> Drawing:
-    deck, notes = None, []
-    if (folder / SEARCH).exists():
-        with reading(folder / SEARCH), open_hdf5(folder / SEARCH) as file:
-            deck = deck_from_json(file["input"][()].decode())
-    else:
-        notes.append(f"There is no {SEARCH}, so the input is missing.")
+    deck = search_deck(folder)
+    notes = [] if deck else [f"There is no {SEARCH}, so the input is missing."]
     if summary and (search := checked(ThresholdSummary, summary, folder)).trials:
         return Drawing([draw_threshold(search, str(summary.get("title", "")))], notes, deck)
     return Drawing([], [*notes, "There are no growth rates to draw. A search gives them at its finish."], deck)
 
 
-def write_report(folder: Path, destination: Path) -> tuple[list[Path], list[str]]:
-    """Returns the files written, and notes on what is missing. Bad input leaves the destination as it was."""
+def refuse_a_missing_folder(folder: Path) -> None:
     if not os.path.isdir(folder):
         problem = "is a file" if os.path.exists(folder) else "there is no such folder"
         raise InputError(f"{folder}: {problem}. Name the folder that a run wrote, like results/default.")
+
+
+def write_report(folder: Path, destination: Path) -> tuple[list[Path], list[str]]:
+    """Returns the files written, and notes on what is missing. Bad input leaves the destination as it was."""
+    refuse_a_missing_folder(folder)
     check_destination(destination)
     summary = read_summary(folder)
     # A run that has blown up is drawn as far as it is finite.

@@ -57,6 +57,13 @@ class Picture(NamedTuple):
         return data.getvalue()
 
 
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows a plain Figure only once pyplot has been used."""
+        with house_style():
+            return Picture("", "", self).png()
+
+
 def house_style() -> AbstractContextManager[None]:
     """Pictures are made and saved inside this. It sets aside a matplotlibrc, which may ask for TeX."""
     return matplotlib.style.context(["default", _SETTINGS])
@@ -92,7 +99,7 @@ def _prefix(size: float) -> tuple[float, str]:
 
 def panels(title: str, rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Figure, Any]:
     """A figure of that size in inches, and its axes as a flat array."""
-    figure = Figure(figsize=size, layout="constrained")
+    figure = _Figure(figsize=size, layout="constrained")
     if title:
         figure.suptitle(plain(title, int(9 * size[0])))
     return figure, figure.subplots(rows, columns, squeeze=False, **options).ravel()

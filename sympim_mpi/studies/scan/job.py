@@ -137,7 +137,7 @@ class _Job:
                     stopped = self._work(group, tickets)
             except RunError as error:  # the scan's own files cannot be written
                 failure = error
-            sharing.wait_for_all(self.ranks, self._report)
+            self.ranks.wait(self._report)
         with self.ranks.together():
             if failure:
                 raise failure

@@ -23,17 +23,8 @@ def groups_of(ranks: Ranks, size: int) -> Iterator[tuple[Ranks, int, int]]:
     """Collective. This rank's group, the group's number, and how many there are. Spare ranks join the last group."""
     count = max(1, ranks.size // size)
     number = min(ranks.rank // size, count - 1)
-    group = Ranks(ranks.comm.Split(number, ranks.rank))
-    yield group, number, count
-    group.comm.Free()
-
-
-def wait_for_all(ranks: Ranks, idle: Callable[[], object]) -> None:
-    """Collective. Unlike a plain barrier, this leaves the core to the ranks that still work."""
-    request = ranks.comm.Ibarrier()
-    while not request.Test():
-        idle()
-        time.sleep(0.02)
+    with ranks.split(number) as group:
+        yield group, number, count
 
 
 def new_tickets(folder: Path) -> Path:

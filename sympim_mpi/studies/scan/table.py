@@ -69,12 +69,13 @@ def unguarded(cell: str) -> str:
 def summarise(plan: Plan, folder: Path) -> Summary:
     """What summary.json holds, apart from the status."""
     cases = plan.cases
-    counts = dict.fromkeys(("finished", "failed", "waiting"), 0)
+    counts = dict.fromkeys(("finished", "failed", "waiting", "warned"), 0)
     failures, thresholds = [], []
     modes: Counter[str] = Counter()
     warnings: dict[str, Summary] = {}
     for number, record in enumerate(_records(plan, folder)):
         counts[record["status"]] += 1
+        counts["warned"] += bool(record["warnings"])
         figures = record["figures"]
         if record["status"] == "failed" and counts["failed"] <= _LISTED:
             failures.append({"case": number, "reason": record["reason"]})

@@ -1,0 +1,101 @@
+"""The studies as Python functions. Under MPI all ranks make the same call, and all get the result.
+
+`comm` is an mpi4py communicator, by default that of all ranks. The other arguments are the commands' flags.
+"""
+
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sympim_mpi.deck import Deck
+from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.parallel import Ranks, check_launcher
+from sympim_mpi.stopping import interruptible
+from sympim_mpi.studies import threshold
+from sympim_mpi.studies.compare import run_comparison
+from sympim_mpi.studies.scan.cases import Cases, Varied
+from sympim_mpi.studies.scan.job import run_scan
+
+if TYPE_CHECKING:
+    from sympim_mpi.results import Results
+
+Folder = str | os.PathLike[str]
+
+
+def find_threshold(
+    deck: Deck, output: Folder | None = None, *, resume: bool = False, overwrite: bool = False, comm: Any = None
+) -> dict[str, Any]:
+    """Find the beam break-up threshold, and return what the command `threshold` writes to summary.json.
+
+    With `output`, also write that folder as the command does.
+    """
+    ranks = _ranks_for("find_threshold", deck, comm)
+    if output is None:
+        return threshold.find_threshold(deck, ranks)
+    with interruptible():
+        return threshold.run_search(deck, _path(output), ranks, resume=resume, overwrite=overwrite)
+
+
+def compare_models(
+    deck: Deck, output: Folder, *, resume: bool = False, overwrite: bool = False, comm: Any = None
+) -> dict[str, Any]:
+    """Run a deck and its thin-lens model into a folder, and return what the command `compare` writes there."""
+    ranks = _ranks_for("compare_models", deck, comm)
+    with interruptible():
+        return run_comparison(deck, _path(output), ranks, resume=resume, overwrite=overwrite)
+
+
+def scan(
+    deck: Deck,
+    output: Folder,
+    *,
+    vary: Varied | None = None,
+    together: bool = False,
+    seeds: int | range | None = None,
+    study: str = "run",
+    ranks_per_case: int = 1,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+    comm: Any = None,
+) -> "Results":
+    """Run a deck, or find its threshold, for many values or seeds, and return the folder's results.
+
+    `vary` maps each key to its values: {"beam.charge": ["1 nC", "2 nC"], "arc.0.time": "9 ns:11 ns:21"}.
+    `progress` is called now and then, on the first rank, with the cases that have ended and the number of all.
+    A case that fails has its reason in its row, and draws a ModelWarning.
+    """
+    from sympim_mpi.results import load_results
+
+    ranks = _ranks_for("scan", deck, comm)
+    if not hasattr(vary or {}, "items"):
+        raise InputError('scan: vary takes a dictionary of keys and their values, like {"beam.charge": [1e-9, 2e-9]}.')
+    cases = Cases.of(deck, vary or {}, together=together, seeds=seeds)
+    with interruptible():
+        summary = run_scan(
+            cases, _path(output), ranks, study=study, ranks_per_case=ranks_per_case, resume=resume,
+            overwrite=overwrite, progress=progress,
+        )  # fmt: skip
+    if failures := summary["failures"]:
+        warnings.warn(
+            f"{summary['cases']['failed']:,} of the cases failed, and their rows give the reasons. "
+            f"That of case {failures[0]['case']} is: {failures[0]['reason']}",
+            ModelWarning,
+            stacklevel=2,
+        )
+    return load_results(output)
+
+
+def _ranks_for(function: str, deck: Deck, comm: Any) -> Ranks:
+    if not isinstance(deck, Deck):
+        raise InputError(f"{function} takes a Deck. Build one, or read one from a file with load_deck.")
+    if comm is not None:
+        return Ranks(comm)
+    check_launcher(Ranks.world())
+    return Ranks.world()
+
+
+def _path(folder: Folder) -> Path:
+    return Path(folder).expanduser()
