@@ -13,6 +13,8 @@ from pathlib import Path
 
 import pytest
 
+from sympim_mpi.storage.folder import list_checkpoints
+
 LAUNCH = Path(__file__).parents[2] / "launch"
 
 CONFIGURATION = """
@@ -119,7 +121,7 @@ def summary_of(folder):
     return json.loads((folder / "summary.json").read_text())
 
 
-def signal_and_see_requeued(slurm, job, folder, deck, cause="scancel"):
+def signal_and_see_requeued(slurm, job, folder, deck, cause):
     """Then give the endless deck an end, which the job finds when it comes back."""
     slurm.wait_until((folder / ".journal-steps.f64").exists)
     if cause == "scancel":
@@ -147,12 +149,32 @@ def test_a_signalled_job_requeues_itself_and_gives_the_unbroken_result(
     assert_same_results(tmp_path / "my run", tmp_path / "unbroken")
 
 
-def test_a_scan_runs_each_value_and_requeues_only_the_signalled_task(slurm, tmp_path, endless_deck):
-    arguments = (endless_deck, tmp_path / "scan", "beam.train.count", "3", "100000000")
+def test_an_array_runs_each_value_that_is_listed(slurm, tmp_path, endless_deck):
+    arguments = (endless_deck, tmp_path / "scan", "beam.train.count", "1", "4")
     job = slurm.submit("slurm-scan.sbatch", *arguments, options=["--array=0-1"])
-    signal_and_see_requeued(slurm, f"{job}_1", tmp_path / "scan/1", endless_deck)
-    assert slurm.shows(f"{job}_0", "JobState=COMPLETED", "Restarts=0")
-    assert summary_of(tmp_path / "scan/0")["steps"] < 400 < summary_of(tmp_path / "scan/1")["steps"]
+    slurm.wait_until(lambda: all(slurm.shows(f"{job}_{task}", "JobState=COMPLETED", "Restarts=0") for task in (0, 1)))
+    short, long = (summary_of(tmp_path / f"scan/cases/{case}") for case in (0, 1))
+    assert (short["status"], long["status"], long["ranks"]) == ("finished", "finished", 2)
+    assert short["steps"] < long["steps"]
+
+
+def test_a_signalled_task_of_a_scan_requeues_itself_and_the_next_takes_over_its_case(slurm, tmp_path, endless_deck):
+    def newest_step():
+        return max(list_checkpoints(tmp_path / "scan/cases/1/checkpoints"), default=0)
+
+    flags = ["--vary", "beam.train.count=3,100000000", "--set", "checkpoint.every_steps=5000"]
+    # The node has room for one task at a time.
+    job = slurm.submit("slurm-scan.sbatch", endless_deck, tmp_path / "scan", *flags, options=["--array=0-1"])
+    slurm.wait_until(lambda: newest_step() and (tmp_path / "scan/rows/0.json").exists())
+    slurm("scancel", "--signal=USR1", f"{job}_0")
+    slurm.wait_until(lambda: slurm.shows(f"{job}_0", "JobState=PENDING", "Restarts=1"))
+    slurm("scancel", f"{job}_0")
+
+    handed_over = newest_step()
+    slurm.wait_until(lambda: newest_step() > handed_over)
+    slurm("scancel", f"{job}_1")
+    slurm.wait_until(lambda: slurm.shows(f"{job}_1", "JobState=CANCELLED", "Restarts=0"))
+    assert [summary_of(tmp_path / f"scan/cases/{case}")["status"] for case in (0, 1)] == ["finished", "stopped"]
 
 
 def test_a_command_runs_alone_in_the_shell_of_srun(slurm, tmp_path, endless_deck):

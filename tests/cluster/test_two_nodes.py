@@ -1,5 +1,6 @@
 """The command on two nodes: network namespaces that are joined to each other by one link, and to nothing else."""
 
+import csv
 import json
 import os
 import shutil
@@ -190,6 +191,22 @@ def test_nodes_may_have_empty_caches_of_their_own_and_different_processors(
     compiled = [[path.relative_to(cache) for path in cache.rglob("*.nbc")] for cache in caches]
     assert all(compiled)
     assert [any("generic" in str(path) for path in paths) for paths in compiled] == [False, True]
+
+
+@pytest.mark.parametrize("ranks_per_case", [1, 2])
+def test_a_scan_finishes_with_the_table_of_one_rank(nodes, tmp_path, endless_deck, ranks_per_case):
+    def table(name):
+        with (tmp_path / name / "scan.csv").open(newline="") as file:
+            return list(csv.DictReader(file))
+
+    scan = ["scan", endless_deck, *OFF_AXIS, "--set", "beam.train.count=2", "--vary", "beam.charge=1nC,2nC,3nC"]
+    nodes.alone(*scan, "--output", "one rank")
+    nodes.both(*scan, "--output", "two nodes", "--ranks-per-case", ranks_per_case)
+    assert [row["status"] for row in table("two nodes")] == ["finished"] * 3
+    found, expected = ([float(row["energy_gain_eV"]) for row in table(name)] for name in ("two nodes", "one rank"))
+    assert found == pytest.approx(expected, rel=1e-11, abs=0)
+    assert len(set(found)) == 3
+    assert summary_of(tmp_path / "two nodes/cases/0")["ranks"] == ranks_per_case
 
 
 def freeze(job, ranks, moment):
