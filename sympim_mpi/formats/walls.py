@@ -47,7 +47,7 @@ def _table_segments(table: Table, stated: tuple[str, ...] | None) -> tuple[list[
         z, r = (rows[:, index[name]] * column_factor(table, columns[index[name]], "m", _COLUMNS_KEY) for name in "zr")
     elif r.max() > WIDEST_BARE:
         raise InputError(
-            f"{table.path}: r reaches {r.max():g} and has no unit, so it is probably not in metres. Give the unit in the "
-            f'header, or in {_COLUMNS_KEY}, like ["z mm", "r mm"].'
+            f"{table.path}: r reaches {r.max():g} and has no unit, so it is probably not in metres. Give the unit "
+            f'in the header, or in {_COLUMNS_KEY}, like ["z mm", "r mm"].'
         )
     return [Segment(*pair) for pair in pairwise((z + 1j * r).tolist())], [f"line {line}" for line in table.lines]
