@@ -16,7 +16,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     [
         ("README.md", "Energy gain", ["results/default/beam.h5", "results/pillbox/report.html"]),
         ("docs/tutorial.md", "465.", ["results/box/report.html", "results/mine/report.html", "results/train/beam.h5"]),
-        ("docs/python.md", "47", ["results/from-python/summary.json"]),
+        ("docs/python.md", "47", ["results/from-python/summary.json", "results/charges/scan.csv"]),
+        ("docs/scans.md", "39 finished", ["results/return-time/scan.png"]),
     ],
 )
 def test_a_page_runs_from_top_to_bottom(page, printed, made, mpirun, tmp_path):
