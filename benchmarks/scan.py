@@ -5,14 +5,14 @@
 The targets are for --seeds 100, which takes some minutes. With fewer, the time for 100 is projected from them.
 """
 
-from harness import in_child, on_ranks, seconds
-
 import argparse
 import csv
 import resource
 import statistics
 import tempfile
 from pathlib import Path
+
+from harness import in_child, on_ranks, seconds
 
 from sympim_mpi import examples, scan
 from sympim_mpi.deck import parse_deck
