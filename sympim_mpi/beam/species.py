@@ -68,7 +68,7 @@ DALTON, KILOGRAM = m_u / _EV, 1 / _EV  # as rest energies in eV
 _OTHER_NAMES = {
     "electron": "e-",
     "positron": "e+",
-    "proton": "p p+ h+ hydrogenion",
+    "proton": "p p+ h+",
     "antiproton": "anti-proton pbar",
     "muon": "mu- muon-",
     "antimuon": "anti-muon mu+ muon+",

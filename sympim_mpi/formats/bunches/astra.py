@@ -3,7 +3,7 @@
 import numpy as np
 
 from sympim_mpi.beam.particles import UX, UY, UZ, WEIGHT, X, Y, Z
-from sympim_mpi.beam.species import Species
+from sympim_mpi.beam.species import OTHER, Species
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.bunches.stored import TIME, StoredBunch, wrong_species
 from sympim_mpi.formats.columns import Column
@@ -53,11 +53,14 @@ def read_astra(table: Table, species: Species) -> StoredBunch:
             odd[0],
             "some particles are at the cathode and others in flight. Use a file from before or after emission.",
         )
-    for index in np.unique(values[rows, _INDEX]):
-        if (name := _SPECIES.get(int(index), f"ASTRA index {index:g}")) != species.name:
+    indices = np.unique(values[rows, _INDEX])
+    for index in indices:
+        name = _SPECIES.get(int(index), f"ASTRA index {index:g}")
+        # An unnamed species fits any unknown index, but not two of them.
+        if not species.is_called(name) or (species.name == OTHER and index != indices[0]):
             if (values[rows, _INDEX] != index).any():
                 row = rows[values[rows, _INDEX] == index][0]
-                raise table.error(row, f"the file mixes species: this is {name!r}. Keep only the {species.name}s.")
+                raise table.error(row, f"the file mixes species: this is {name!r}. Keep only the deck's.")
             raise wrong_species(table.path, name, species)
 
     bunch = StoredBunch.allocate(len(rows), lambda column: table.place(rows[column]))

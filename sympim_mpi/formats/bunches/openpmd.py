@@ -81,8 +81,8 @@ def _species_group(path: Path, particles: Any, species: Species) -> Any:
     groups = _bunch_groups(particles, depth=2)
     if not groups:
         raise InputError(f"{path}: this HDF5 file holds no openPMD particles. Use a file that holds a bunch.")
-    names = [str(_attribute(group, "speciesType", species.name)).strip().lower() for group in groups]
-    matching = [group for group, name in zip(groups, names, strict=True) if name == species.name]
+    names = [str(_attribute(group, "speciesType", species.name)).strip() for group in groups]
+    matching = [group for group, name in zip(groups, names, strict=True) if species.is_called(name)]
     if not matching:
         raise wrong_species(path, names[0], species)
     if len(matching) > 1:

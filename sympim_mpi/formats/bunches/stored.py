@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sympim_mpi.beam.particles import COORDINATES, ID, UX, UY, UZ
-from sympim_mpi.beam.species import SPECIES, Species
+from sympim_mpi.beam.species import Species, find_species
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.text import shorten
 
@@ -39,5 +39,6 @@ class StoredBunch:
 
 
 def wrong_species(path: Path, found: str, species: Species) -> InputError:
-    mend = f'Set beam.species = "{found}".' if found in SPECIES else f"Only {', '.join(SPECIES)} can be tracked."
+    known = find_species(found)
+    mend = f'Set beam.species = "{known.name}".' if known else "Give its mass and charge in beam.species."
     return InputError(f"{path}: its species is {shorten(found)}, but the deck's is {species.name!r}. {mend}")
