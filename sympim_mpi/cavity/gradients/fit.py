@@ -21,6 +21,7 @@ from sympim_mpi.cavity.gradients.multipoles import (
     longitudinal_parts,
     transverse_parts,
 )
+from sympim_mpi.cavity.gradients.series import COARSE_STEP
 from sympim_mpi.errors import InputError
 
 MAX_ORDER = 6
@@ -120,6 +121,9 @@ def _select(
         limit = f"holds metal at {metal:.4g} m" if metal <= edge else f"ends at {edge:.4g} m"
         raise InputError(f"fit_radius is {fit_radius:.4g} m, but the map {limit} from the axis; make it smaller")
     radius = fit_radius or min(edge, CLEARANCE * metal)
+    if not fit_radius and k0 * (step := float(np.median(np.diff(grid.z)))) > COARSE_STEP:
+        # Within a step of the metal the field holds waves too short for the grid, which would pose as longer ones.
+        radius = min(radius, max(metal - step, metal / 3))
     live = grid.electric.any(axis=(0, 3)).ravel() & (rho < metal)
     lines = np.flatnonzero(live & (rho <= radius * (1 + 1e-9)))
     if len(lines) < (2 if planar else 12):

@@ -175,6 +175,7 @@ class MultipoleFit:
             odd=self.axes == TRANSVERSE,
             radius=float(np.abs(cylinder.points).max()),
             k_max=cylinder.k_max,
+            k0=cylinder.k0,
             negligible=WEAK_WAVE**2 * self.total,
         )
         # The strongest multipole settles the ends for all.

@@ -20,6 +20,8 @@ SIGNIFICANT = 8.0  # a wave must explain this many times the power that noise wo
 OPEN_END_COST = 3  # in waves: where either fits, a wall is the better guess
 MAX_WAVES = 2000
 MAX_SMOOTH_WAVES = 200
+COARSE_STEP = 0.3  # ω Δz / c, above which a cavity's own harmonics reach the shortest waves that the samples show
+COARSE_MISFIT = 0.01  # rms, above which a fit on such a grid has taken those harmonics for noise
 RIDGE = 1e-12  # waves with an overhang are nearly dependent on the samples
 
 Overhang = tuple[float, float]  # of the half period before and after the samples, over their length
@@ -60,6 +62,7 @@ class SeriesFit:
     odd: bool
     radius: float  # of the outermost line
     k_max: float
+    k0: float  # ω/c
     negligible: float  # a wave that explains less of the sum of squares is not worth having
 
     def best(self, overhang: Overhang | None) -> Trial:
@@ -73,7 +76,15 @@ class SeriesFit:
         for size in (short, 1 + short):
             trials += [self._solve(ends) for ends in ((0.0, size), (size, 0.0), (size, size))]
         price = min(trial.price for trial in trials)
-        return max(trials, key=lambda trial: trial.explained - price * trial.freedom)
+        best = max(trials, key=lambda trial: trial.explained - price * trial.freedom)
+        if self.k0 * (self.z[1] - self.z[0]) > COARSE_STEP and best.explained < (1 - COARSE_MISFIT**2) * self._total:
+            # Only between walls can all waves be kept safely. With an open end they would swing between the samples.
+            return max(best, self._solve((0.0, 0.0), coarse=True), key=lambda trial: trial.explained)
+        return best
+
+    @cached_property
+    def _total(self) -> float:
+        return float(np.sum(self.samples**2 @ trapezoid_weights(self.z)) / (self.z[1] - self.z[0]))
 
     @cached_property
     def _white_noise(self) -> float:
@@ -90,7 +101,7 @@ class SeriesFit:
         count = min(int(top * stretch) + 1, most, MAX_SMOOTH_WAVES if max(overhang) > 1 else MAX_WAVES)
         return np.arange(int(self.odd), max(count, 2)) * step / stretch
 
-    def _solve(self, overhang: Overhang) -> Trial:
+    def _solve(self, overhang: Overhang, coarse: bool = False) -> Trial:
         z, k = self.z, self._wavenumbers(overhang)
         origin = z[0] - overhang[0] * np.ptp(z)
         root = np.sqrt(trapezoid_weights(z) / (z[1] - z[0]))
@@ -108,7 +119,14 @@ class SeriesFit:
         power = (inverse @ moments) ** 2
         # and this is its share of a degree of freedom, which is small if they nearly span it.
         freedom = np.maximum(1 - RIDGE * np.sum(inverse**2, axis=1), 0.5 / (1 + sum(overhang)))
-        count, price = _cutoff(power, freedom, max(self.negligible, SIGNIFICANT * self._white_noise))
+        if coarse:
+            # Short waves are no sign of noise here. Only what no wave explains is: lines that disagree.
+            spare = self.samples.size - len(k)
+            noise = (self._total - power.sum()) / spare if spare > len(z) / 2 else 0.0
+            price = max(self.negligible, SIGNIFICANT * noise)
+            count = _worthwhile(power, freedom, price)
+        else:
+            count, price = _cutoff(power, freedom, max(self.negligible, SIGNIFICANT * self._white_noise))
         explained, amplitudes = 0.0, np.zeros(0)
         if count:
             # Noise must not buy large waves that cancel on the samples and part at an open end.
@@ -124,6 +142,11 @@ class SeriesFit:
         return Trial(Series(k[:count], amplitudes, origin, self.odd), overhang, explained, price, float(spent))
 
 
+def _worthwhile(power: np.ndarray, freedom: np.ndarray, price: float) -> int:
+    """The number of waves that explains most beyond its price."""
+    return int(np.argmax(np.cumsum(np.append(0.0, power - price * freedom))))
+
+
 def _cutoff(power: np.ndarray, freedom: np.ndarray, least_price: float) -> tuple[int, float]:
     """How many waves to keep, and the power that a degree of freedom must explain to pay for itself."""
 
@@ -132,7 +155,7 @@ def _cutoff(power: np.ndarray, freedom: np.ndarray, least_price: float) -> tuple
 
     def worth(level: float) -> tuple[int, float]:
         price = max(SIGNIFICANT * level, least_price)
-        return int(np.argmax(np.cumsum(np.append(0.0, power - price * freedom)))), price
+        return _worthwhile(power, freedom, price), price
 
     floor = noise(2 * len(power) // 3, len(power)) if len(power) > 3 else 0.0
     count, price = worth(floor)

@@ -114,7 +114,7 @@ def test_columns_named_in_the_deck(load):
 def test_the_magnetic_export_gives_the_energy(load, tmp_path, write):
     grid, companion = MODE.on_box(31, 5), tmp_path / "h.txt"
     companion.write_text(write(grid, "H"))
-    field = load(write(grid), frequency=F, magnetic_file=companion)
+    field = load(write(grid), frequency=F, magnetic_file=companion, energy_is_stated=True)
     assert field.stored_energy == pytest.approx(MODE.energy, rel=1e-3)
     with pytest.raises(InputError, match=r"h\.txt: magnetic_file is not on the grid"):
         load(write(BOX), frequency=F, magnetic_file=companion)
