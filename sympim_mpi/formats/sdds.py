@@ -14,7 +14,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.cells import to_number
-from sympim_mpi.formats.text import Label, Table, encoding_of, parse_table, read_bytes, read_text, shorten
+from sympim_mpi.formats.text import Label, Table, decode, parse_table, read_bytes, read_text, shorten
 
 _DATA = re.compile(r"^[ \t]*+&data\b[^&]*+&end.*\n?", re.MULTILINE | re.IGNORECASE)
 _KEYWORDS = re.compile(r'"[^"\n]*"|(&\w+|\b(?:type|mode) *= *\w+|\b\w+(?= *=))', re.IGNORECASE)
@@ -66,7 +66,7 @@ def _pysdds(path: Path, stream: BinaryIO, **selection: Any) -> Any:
 
 def _read_header(path: Path) -> Any:
     start = read_bytes(path, _LONGEST_HEADER)
-    text = re.sub("\r\n?", "\n", start.decode(encoding_of(start), errors="replace")).lstrip()
+    text = re.sub("\r\n?", "\n", decode(start, "replace")).lstrip()
     end = _DATA.search(text)
     text = text[: end.end()] if end else text
     if re.search(r"^[ \t]*+&include\b", text, re.MULTILINE | re.IGNORECASE):

@@ -70,17 +70,25 @@ def without_remarks(text: str) -> str:
     return "\n".join([*head, rest])
 
 
+def decode(data: bytes, errors: str = "strict") -> str:
+    """The text of a file, or with errors="replace" of its start."""
+    encoding = encoding_of(data)
+    try:
+        return data.decode(encoding)
+    except UnicodeError:
+        if encoding != "utf-8-sig":
+            return data.decode(encoding, errors)
+        # Numbers and keys are ASCII in every legacy code page; µ and ° are where Windows has them.
+        return data.decode(encoding, errors="surrogateescape").translate(_LEGACY)
+
+
 def read_text(path: Path) -> str:
     """The file's text, with "\\n" for every kind of line ending."""
     data = read_bytes(path)
-    encoding = encoding_of(data)
     try:
-        text = data.decode(encoding)
+        text = decode(data)
     except UnicodeError:
-        if encoding != "utf-8-sig":
-            raise InputError(f"{path}: is damaged or cut short as {encoding} text. Save it again.") from None
-        # Numbers and keys are ASCII in every legacy code page; µ and ° are where Windows has them.
-        text = data.decode(encoding, errors="surrogateescape").translate(_LEGACY)
+        raise InputError(f"{path}: is damaged or cut short as {encoding_of(data)} text. Save it again.") from None
     del data
     text = text.rstrip("\x00\x1a")  # padding, and the end-of-file mark of DOS
     if is_binary(text):

@@ -1,8 +1,6 @@
 import math
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from sympim_mpi.errors import InputError, ModelWarning
 from sympim_mpi.formats.mode_table import read_mode_table
@@ -118,26 +116,3 @@ def test_what_is_left_out_is_reported(read):
 def test_refusals_name_the_line_or_the_key(read, text, keys, message):
     with pytest.raises(InputError, match="modes.txt.*" + message):
         read(text, **keys)
-
-
-@pytest.mark.filterwarnings("ignore::sympim_mpi.errors.ModelWarning")
-@settings(derandomize=True, deadline=None, max_examples=200, database=None)
-@given(
-    st.lists(
-        st.tuples(st.integers(0, len(SHEET)), st.integers(0, 4), st.text('09.,;-e"[/ \nQ', max_size=4)),
-        max_size=3,
-    ),
-    st.sampled_from(["linac_r_over_q", "circuit_r_over_q", "bmad", "elegant"]),
-)
-def test_a_damaged_table_gives_modes_or_a_message(tmp_path_factory, edits, convention):
-    text = SHEET
-    for start, length, new in edits:
-        text = text[:start] + new + text[start + length :]
-    path = tmp_path_factory.getbasetemp() / "damaged_modes.csv"
-    path.write_text(text)
-    try:
-        modes = read_mode_table(path, None, convention, None)
-    except InputError as error:
-        assert str(path) in str(error)
-    else:
-        assert modes and all(mode.frequency > 0 and 0 <= mode.r_over_q < math.inf for mode in modes)

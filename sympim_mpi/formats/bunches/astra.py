@@ -3,7 +3,7 @@
 import numpy as np
 
 from sympim_mpi.beam.particles import UX, UY, UZ, WEIGHT, X, Y, Z
-from sympim_mpi.beam.species import OTHER, Species
+from sympim_mpi.beam.species import Species
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.bunches.stored import TIME, StoredBunch, wrong_species
 from sympim_mpi.formats.columns import Column
@@ -11,7 +11,7 @@ from sympim_mpi.formats.text import Table
 
 _UNITS = ("m", "m", "m", "ev/c", "ev/c", "ev/c", "ns", "nc")
 _CLOCK, _CHARGE, _INDEX, _STATUS = 6, 7, 8, 9
-# ASTRA's hydrogen ion is not its proton, and indices 5 to 14 are defined in its input deck.
+# Indices 5 to 14 are other ions, which ASTRA's input deck defines.
 _SPECIES = {1: "electron", 2: "positron", 3: "proton", 4: "hydrogen ion"}
 # Standard particles, probes and secondaries. Passive ones (-6, -5, 0, 1) are no part of ASTRA's beam.
 _AT_CATHODE = (-1, -3, -4)
@@ -53,15 +53,13 @@ def read_astra(table: Table, species: Species) -> StoredBunch:
             odd[0],
             "some particles are at the cathode and others in flight. Use a file from before or after emission.",
         )
-    indices = np.unique(values[rows, _INDEX])
-    for index in indices:
-        name = _SPECIES.get(int(index), f"ASTRA index {index:g}")
-        # An unnamed species fits any unknown index, but not two of them.
-        if not species.is_called(name) or (species.name == OTHER and index != indices[0]):
-            if (values[rows, _INDEX] != index).any():
-                row = rows[values[rows, _INDEX] == index][0]
-                raise table.error(row, f"the file mixes species: this is {name!r}. Keep only the deck's.")
-            raise wrong_species(table.path, name, species)
+    index = int(values[rows[0], _INDEX])
+    if (odd := rows[values[rows, _INDEX] != index]).size:
+        raise table.error(odd[0], f"the file mixes species: the index changes from {index} here. Keep one species.")
+    name = _SPECIES.get(index, f"ASTRA index {index}")
+    fits = species.is_called(name) if index in _SPECIES else species.name not in _SPECIES.values()
+    if not fits:
+        raise wrong_species(table.path, name, species)
 
     bunch = StoredBunch.allocate(len(rows), lambda column: table.place(rows[column]))
     for row, column in ((X, 0), (Y, 1), (Z, 2), (UX, 3), (UY, 4), (UZ, 5), (TIME, _CLOCK), (WEIGHT, _CHARGE)):

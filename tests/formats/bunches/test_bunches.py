@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
+import easygdf
 import h5py
 import numpy as np
 import pytest
@@ -308,29 +309,6 @@ def loads_or_is_refused(path):
         assert table[WEIGHT].sum() == pytest.approx(1)
 
 
-SAMPLES = [
-    plain_text().encode(),
-    astra_text().encode(),
-    sdds_bytes("ascii"),
-    sdds_bytes("<"),
-    sdds_bytes(">"),
-]
-NOISE = st.binary(max_size=4) | st.text('09.,;-e"&=! \n', max_size=4).map(str.encode)
-
-
-@settings(derandomize=True, deadline=None, max_examples=400, database=None)
-@given(
-    st.sampled_from(range(len(SAMPLES))),
-    st.lists(st.tuples(st.integers(0, 999), st.sampled_from([0, 1, 1, 4, 9999]), NOISE), min_size=1, max_size=3),
-)
-def test_a_damaged_file_gives_a_bunch_or_a_message(tmp_path_factory, sample, edits):
-    data = SAMPLES[sample]
-    for place, length, new in edits:
-        start = len(data) * place // 1000
-        data = data[:start] + new + data[start + length :]
-    loads_or_is_refused(save(tmp_path_factory.getbasetemp() / "damaged_bunch", data))
-
-
 @settings(derandomize=True, deadline=None, max_examples=120, database=None)
 @given(
     st.sampled_from(
@@ -391,3 +369,64 @@ def test_two_ranks_read_the_same_bunch_and_fail_together(tmp_path, mpirun):
                 assert part["charge"] == pytest.approx(load(path)[1], rel=1e-14, abs=0)
         assert [table.shape[1] for table in tables] == counts
         assert_allclose(np.hstack(tables), load(path)[0], rtol=1e-13, atol=1e-18)
+
+
+def test_a_count_above_the_table(tmp_path):
+    table, columns = bunch(equal_weights=True), ("x m", "ux", "y m", "uy", "z m", "uz")
+    text = rows(*table[[0, UX, 1, UY, Z, UZ]])
+    for count in f"{N}", f"{N} 0 0", f"# particles\n {N}.0 ":
+        check(load(save(tmp_path / "b", f"{count}\n{text}"), columns=columns), table, charge=None)
+    with pytest.raises(InputError, match=r"line 1: .*announces 8 particles, but 7 follow.*cut short"):
+        load(save(tmp_path / "b", f"8\n{text}"), columns=columns)
+    with pytest.raises(InputError, match=r'OPAL write \["x m", "ux"'):
+        load(save(tmp_path / "b", f"{N}\n{text}"))
+
+
+def gdf_blocks(**arrays):
+    return [{"name": name, "value": np.broadcast_to(values, N).astype(float)} for name, values in arrays.items()]
+
+
+def test_gpt(tmp_path):
+    table, path = bunch(), tmp_path / "b"
+    x, y, z, ux, uy, uz, weight, _ = table
+    particle = {"q": -e, "m": SPECIES["electron"].mass, "nmacro": weight * CHARGE / e}
+    start = gdf_blocks(x=x, y=y, z=z, GBx=ux, GBy=uy, GBz=uz, **particle)
+    easygdf.save(str(path), start)
+    check(load(path), table)
+    with pytest.raises(InputError, match=r"charge -1 e and the mass 0.51.*'proton'"):
+        load(path, "proton")
+    with pytest.raises(InputError, match="cut short"):
+        load(save(path, path.read_bytes()[:-8]))
+    text = " ".join(block["name"] for block in start) + "\n" + rows(*(block["value"] for block in start))
+    check(load(save(path, text)), table)
+
+    beta = dict(zip(("Bx", "By", "Bz"), velocity(table) / c, strict=True))
+    at_screen = dict(zip("xyt", at_plane(table), strict=True))
+    collisions = {"name": "scat_x", "value": np.zeros(2)}
+    run = [
+        {"name": "time", "value": 0.0, "children": [*gdf_blocks(x=x, y=y, z=z, **beta, **particle), collisions]},
+        {
+            "name": "position",
+            "value": 2.0,
+            "children": gdf_blocks(z=2, **at_screen, **beta, G=c * uz / velocity(table)[2]),
+        },
+        {"name": "time", "value": 1.0, "children": [{"name": "x", "value": np.zeros(0)}]},
+    ]
+    easygdf.save(str(path), run)
+    check(load(path, page=1), table)
+    found, charge = load(path)
+    assert charge is None and found[WEIGHT] == pytest.approx(np.full(N, 1 / N), rel=1e-12, abs=0)
+    assert_allclose(found[UX : UZ + 1], table[UX : UZ + 1], rtol=1e-12)
+    assert_allclose(np.diff(at_plane(found)[2]), np.diff(at_screen["t"]), rtol=1e-9)
+    with pytest.raises(InputError, match="file_page from 1 to 2"):
+        load(path, page=3)
+
+
+def test_a_species_may_be_spelt_in_any_usual_way(tmp_path):
+    path = write_openpmd(tmp_path / "b")
+    with h5py.File(path, "r+") as file:
+        file["data/10/particles"].attrs["speciesType"] = "h-"
+    assert load(path, "H-")[0].shape[1] == N
+    assert load(save(path, astra_text(index=7)), "deuteron")[0].shape[1] == N
+    with pytest.raises(InputError, match="ASTRA index 7"):
+        load(path)

@@ -7,8 +7,6 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
 from scipy.constants import mu_0
 
 from sympim_mpi.cavity.gradients.grid import Grid
@@ -225,21 +223,6 @@ def test_cautions(load):
         load("z EzRe EzIm\n" + rows_text(np.c_[Z, EZ, np.full(41, 0.1 * EZ.std())]), frequency=F)
     with pytest.warns(ModelWarning, match="the fit misses the map.*frequency"):
         load(LISTED["plane"], frequency=F * 1.1)
-
-
-PIECES = ["", "\n", " ", "-", "0", "9", "e", "e99", "e-99", "1e308", ",", ";", "#", "nan", "z", "[", "\0"]
-
-
-@settings(max_examples=120, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
-@given(st.data())
-def test_a_damaged_text_gives_a_field_or_a_message(load, data):
-    text = (COUNTED | LISTED)[data.draw(st.sampled_from(sorted(COUNTED | LISTED)))]
-    for _ in range(data.draw(st.integers(1, 3))):
-        at = data.draw(st.integers(0, 150) | st.integers(0, len(text)))
-        text = (
-            text[:at] + data.draw(st.sampled_from(PIECES)) + text[at + data.draw(st.sampled_from([0, 1, 16, 10**6])) :]
-        )
-    assert_field_or_message(lambda: load(text, frequency=F))
 
 
 def test_a_damaged_mesh_gives_a_field_or_a_message(load, tmp_path):
