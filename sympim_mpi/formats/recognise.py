@@ -173,8 +173,8 @@ def _numeric_format(path: Path, text: str) -> Format:
         return Format.T7
     if head.is_range(0) and head.is_range(1) and widths[2:3] == [2]:
         return Format.POISSON_T7
-    if all(head.is_range(row) for row in range(3)) and (widths[3:4] != [3] or "(" in text[:1000].partition("\n")[2]):
-        return Format.IMPACT_3D if not head.header() else Format.TEXT
+    if all(map(head.is_range, range(3))) and re.match(r"(?:[^(\n]*+\n){3}[ \t]*+\(", text):
+        return Format.IMPACT_3D
     if counted and widths[:4] == [2, 1, 1, 1]:
         return Format.TRACEWIN_1D
     if counted and (widths == [2, 2, 1, 1, 1] or widths == [2, 3, 3, 1, 1]):

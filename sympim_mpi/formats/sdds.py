@@ -17,7 +17,7 @@ from sympim_mpi.formats.cells import to_number
 from sympim_mpi.formats.text import Label, Table, decode, parse_table, read_bytes, read_text, shorten
 
 _DATA = re.compile(r"^[ \t]*+&data\b[^&]*+&end.*\n?", re.MULTILINE | re.IGNORECASE)
-_KEYWORDS = re.compile(r'"[^"\n]*"|(&\w+|\b(?:type|mode) *= *\w+|\b\w+(?= *=))', re.IGNORECASE)
+_KEYWORDS = re.compile(r'"[^"\n]*"|(!#.*|&\w+|\b(?:type|mode) *= *\w+|\b\w+(?= *=))', re.IGNORECASE)
 _CELL = re.compile(r'"(?:[^"\\]|\\.)*+"|!.*|[^\s!]+')
 _LONGEST_HEADER = 1 << 20
 _TEXT_TYPES = ("string", "character")

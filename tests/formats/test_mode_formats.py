@@ -68,7 +68,7 @@ def test_a_dipoles_kick_factor_beside_its_r_over_q(read):
         ("Ra Q", "1e6 2e4", "circuit_shunt", "mode_table.convention"),
         ("R/Q Q Qext", "100 3e4 6e4", "linac_r_over_q", "loaded or unloaded"),
         ("R/Q Q0 beta", "100 3e4 0.6", "linac_r_over_q", "or a speed"),
-        ("R/Q Q_damped", "100 3e4", "linac_r_over_q", "'Q_damped' could change the modes"),
+        ("R/Q damping", "100 3e4", "linac_r_over_q", "'damping' could change the modes"),
         ("R/Q NumberOfCavities", "100 16", "linac_r_over_q", "could change the modes"),
         ("R/Q Q", "100 0", "linac_r_over_q", "line 2: q_loaded is 0"),
         ("R/Q Q", "0 0", "linac_r_over_q", "every row"),

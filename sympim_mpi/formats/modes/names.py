@@ -32,7 +32,7 @@ _SPELLINGS = {
     "y_mode": "ymode",
     "splitting": "splitting degeneracysplitting split",
     "name": "name mode modename label",
-    "skip": "skip index id no nr number comment comments remark remarks note notes reference",
+    "skip": "skip index row id no nr number comment comments remark remarks note notes reference",
 }
 _NAMES = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 # Several of these may stand in one table, since they are checked against one another.
