@@ -13,6 +13,9 @@ _TRAILING_COMMENT = re.compile(rf"(?<=[\s,;\d])(?:{_HASH}|(?<!/0)!|//).*|\s%\s.*
 _NUMBER = re.compile(r"([-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+))(?:[eEdD]([-+]?[0-9]+)|([-+][0-9]{3}))?")
 _DATE = re.compile(r"\d+[:/]\d|\d+([-.])\d+\1\d+$")
 _NUMBER_LIKE = re.compile(r"[-+]?(?:[.,]?\d|#|(?:nan|inf|infinity|n/a|na|null|none|\*+|-*|\?+)$)", re.IGNORECASE)
+_TWO_COMMAS = re.compile(r",[^\s,]*+,")
+QUOTED_WITH_COMMA = re.compile(r'"([-+]?[\d.]*+,\d[-+.,\deEdD]*+)"')
+MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _DIGITS_AND_MARKS = re.compile(r"[-+.,\d][-+.,\deEdD\s]*")
 
 
@@ -39,7 +42,9 @@ def comment_of(line: str) -> str | None:
 def _separator(line: str, decimal_comma: bool) -> str | None:
     """The commonest of the marks that can separate the cells; None if there are only blanks."""
     bare = re.sub(r"([,;])\t+", r"\1", re.sub(r'"[^"]*"', "q", line))
-    counts = {mark: bare.count(mark) for mark in (";\t" if decimal_comma and '"' not in line else ";,\t")}
+    # Beside decimal commas, commas separate only where such numbers are quoted, or where a row needs no quotes.
+    commas = not decimal_comma or '"' in line or (";" not in line and _TWO_COMMAS.search(line))
+    counts = {mark: bare.count(mark) for mark in (";,\t" if commas else ";\t")}
     return max(counts, key=counts.__getitem__) if any(counts.values()) else None
 
 
@@ -100,7 +105,9 @@ class Layout(NamedTuple):
 
     def is_ambiguous(self, cell: str) -> bool:
         """Whether a point or a comma in the cell may be there to group thousands."""
-        return self.decimal_comma and "." in cell and bool(_DIGITS_AND_MARKS.fullmatch(cell))
+        if not self.decimal_comma:
+            return "," in cell and bool(MAYBE_THOUSANDS.fullmatch(cell))
+        return "." in cell and bool(_DIGITS_AND_MARKS.fullmatch(cell))
 
     def is_row(self, cells: list[str], numbers: int) -> bool:
         """Whether cells, of which so many are numbers, make a row, sound or damaged, and not a title."""
@@ -124,7 +131,8 @@ def _usual(lines: list[list[str]]) -> list[list[str]]:
 
 def _shows_decimal_comma(line: str) -> bool:
     """Whether a row has a comma inside a number, which shows where something else separates the cells."""
-    if re.search(r'"[-+]?[\d.]*,\d[-+.,\deEdD]*"', line):
+    # A spreadsheet quotes "1,400" whether the comma marks decimals or thousands.
+    if not all(map(MAYBE_THOUSANDS.fullmatch, QUOTED_WITH_COMMA.findall(line))):
         return True
     cells = re.split(r"[\s;]+", line.strip(" \t;"))
     numeric = [cell for cell in cells if _DIGITS_AND_MARKS.fullmatch(cell)]

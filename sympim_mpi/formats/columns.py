@@ -14,7 +14,9 @@ _BRACKETED = re.compile(r"(.+?)[\s/_]*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*
 # A label in a header separated by blanks: a word, with any unit that follows it in brackets or after " / ".
 _LABEL = re.compile(r'"[^"]*"|(?:[^\s\[(]|\[[^\]]*\]|\([^)]*\))+(?:\s+/\s+\S+|\s*\[[^\]]*\]|\s*\([^)]*\))?')
 _LONGEST_HEADER = 4096
-_SPELLINGS = {unit.lower(): unit for unit in re.findall(r"\w+", "Hz kHz MHz GHz eV keV MeV GeV fC pC nC")}
+_SPELLINGS = {
+    unit.lower(): unit for unit in re.findall(r"\w+", "Hz kHz MHz GHz eV keV MeV GeV fC pC nC kOhm GOhm Ohms V")
+}
 _SPELLINGS |= {unit: unit for unit in re.findall(r"\w+", "m cm mm um s ns ps fs rad mrad urad deg ohm")}
 
 
@@ -113,6 +115,8 @@ def table_columns(
 
 def _spelling(word: re.Match[str]) -> str:
     # Milli and mega differ only by case, so these stay as written.
+    if word[0] == "MOHM":
+        return "MOhm"
     return word[0] if word[0] in ("meV", "mHz") else _SPELLINGS.get(word[0].lower(), word[0])
 
 

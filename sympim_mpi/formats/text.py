@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sympim_mpi.errors import InputError
-from sympim_mpi.formats.cells import Layout, comment_of, looks_like_number, to_number
+from sympim_mpi.formats.cells import QUOTED_WITH_COMMA, Layout, comment_of, looks_like_number, to_number
 
 # The UTF-32 marks begin with the UTF-16 ones, so they come first.
 _MARKS = (
@@ -282,6 +282,7 @@ class _TableReader:
         if (
             not plain.strip()
             or (self.layout.decimal_comma and "." in chunk)
+            or (not self.layout.decimal_comma and '"' in chunk and QUOTED_WITH_COMMA.search(chunk))
             or (delimited and _EMPTY_CELL.search(chunk))
         ):
             return False
@@ -330,8 +331,8 @@ class _TableReader:
     def _cell(self, number: int, column: int, cell: str, value: float | None) -> float:
         if self.layout.is_ambiguous(cell):
             raise InputError(
-                f"{self.path}, line {number}: {shorten(cell)} is ambiguous, because the file's numbers hold "
-                "both commas and points. Save it with one decimal mark and no thousands separator."
+                f"{self.path}, line {number}: {shorten(cell)} is ambiguous, because a comma or a point in it "
+                "may group thousands. Save the file with one decimal mark and no thousands separator."
             )
         if value is not None and math.isfinite(value):
             return value

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.formats.cells import MAYBE_THOUSANDS, to_number
 from sympim_mpi.formats.text import Table, parse_table, shorten
 
 _LARGEST = 500_000_000  # bytes, once unpacked
@@ -60,4 +61,10 @@ def _cell(result: Any, typed: Any) -> float | str:
     if result is None:
         # A formula that was never calculated must not pass for an empty cell.
         return "" if typed is None else "#N/A"
-    return result if type(result) in (int, float) else " ".join(str(result).split())
+    if type(result) in (int, float):
+        return result
+    text = " ".join(str(result).split())
+    # A number may be stored as text. But "1.400" was typed by someone, who may have meant 1400.
+    if MAYBE_THOUSANDS.fullmatch(text):
+        return f"{text} as text"
+    return text if (number := to_number(text)) is None else number

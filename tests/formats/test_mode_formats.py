@@ -194,3 +194,10 @@ def test_a_workbook(read, tmp_path):
         read(saved("=2*5000"))
     with pytest.raises(InputError, match="damaged or cut short"):
         read(saved(1e4)[:-99])
+
+
+def test_quoted_commas_lose_no_row_and_no_factor_of_a_thousand(read):
+    text = 'name,F [MHZ],R/Q [KOHM],Q\na,630,"0,5",1400\nb,760,2,900\n'
+    assert [mode[1:4] for mode in read(text)] == [(630e6, 500, 1400), (760e6, 2000, 900)]
+    with pytest.raises(InputError, match="line 2: '1,400' is ambiguous"):
+        read(text.replace('"0,5",1400', '1,"1,400"'))

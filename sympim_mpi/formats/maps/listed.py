@@ -105,7 +105,7 @@ def _columns(table: Table, start: int, width: int, stated: Sequence[str] | None)
             field = "h" if re.search(r"(?<![A-Za-z])H(?:x|vec|field)?(?![A-Za-z])", match[2], re.I) else "e"
             keys = [field + axis + part for axis in "xyz" for part in (("re", "im") if match[1] else ("",))]
             unit = _hfss_unit(table, start)
-            return [Column(axis, unit, axis) for axis in "xyz"] + [Column(key, None, key) for key in keys]
+            return [Column(axis, unit, axis) for axis in "xyz"] + [Column(key, None, match[0]) for key in keys]
     columns = header_columns(table, width, _KNOWN, start) or []
     names = [_COORDINATES.get(column.name) for column in columns]
     if "z" in names and width > 2:

@@ -4,13 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.maps import counted
 from sympim_mpi.formats.maps.listed import read_listed
 from sympim_mpi.formats.maps.on_axis import read_rfdata, read_tracewin
-from sympim_mpi.formats.maps.source import FieldFile, static_map, travelling_wave
+from sympim_mpi.formats.maps.source import FieldFile, static_map, travelling_wave, within_range
 from sympim_mpi.formats.maps.superfish import read_listing
 from sympim_mpi.formats.recognise import OPAL_KEYWORD, Format, expect
 from sympim_mpi.formats.tables import TABLE_FORMATS, first_table
@@ -31,7 +29,7 @@ def read_field_file(
         table = _text_table(path, read_text(path)) if found is Format.TEXT else first_table(path, found)
         # GPT's files are always in SI.
         frequency = None if found is Format.GDF else frequency
-        return FieldFile(read_listed(_within_range(table), 0, columns, frequency, companion), None)
+        return FieldFile(read_listed(within_range(table), 0, columns, frequency, companion), None)
     if found is Format.OPAL_FIELD:
         return _read_opal(path, columns)
     if found not in _NO_STANDING_WAVE:
@@ -43,7 +41,7 @@ def read_field_file(
     if found is Format.SUPERFISH_LISTING:
         return read_listing(path)
 
-    table = _within_range(_text_table(path, without_remarks(read_text(path))))
+    table = within_range(_text_table(path, without_remarks(read_text(path))))
     if found is Format.ASTRA_TRAVELLING:
         raise travelling_wave(f"{path}, {table.place(0)}", "ASTRA's header `z1 z2 n m`")
     if found is Format.POISSON_T7:
@@ -64,13 +62,6 @@ def _text_table(path: Path, text: str) -> Table:
         return parse_table(path, text, words=True)
 
 
-def _within_range(table: Table) -> Table:
-    if (huge := np.flatnonzero(np.abs(table.values) > 1e100)).size:
-        row = int(np.searchsorted(np.cumsum(table.widths), huge[0], side="right"))
-        raise table.error(row, f"{table.values[huge[0]]:g} is too large for a field map. Mend its exponent.")
-    return table
-
-
 def _read_opal(path: Path, columns: Sequence[str] | None) -> FieldFile:
     text = read_text(path)
     keyword = OPAL_KEYWORD.search(text)
@@ -79,7 +70,7 @@ def _read_opal(path: Path, columns: Sequence[str] | None) -> FieldFile:
     if not kind.lower().endswith("dynamic"):
         raise static_map(f"{path}, line {line}", f"OPAL's {kind}")
     # "1DDynamic 40" begins with a digit, so it may count as a row.
-    table = _numbers_only(_within_range(_text_table(path, text)), line)
+    table = _numbers_only(within_range(_text_table(path, text)), line)
     del text, keyword
     first = int((table.lines <= line).sum())
     if kind[0] in "Aa":

@@ -10,7 +10,7 @@ import numpy as np
 from sympim_mpi.errors import InputError, ModelWarning
 from sympim_mpi.formats.cells import looks_like_number, to_number
 from sympim_mpi.formats.maps.listed import read_listed
-from sympim_mpi.formats.maps.source import FieldFile, static_map
+from sympim_mpi.formats.maps.source import FieldFile, static_map, within_range
 from sympim_mpi.formats.text import Label, Table, parse_table, read_text, shorten
 
 # "Z R Ez Er |E| H" above a line of units, or "Z(cm) Ez(V/m)". Poisson puts R first, and a flat problem has X and Y.
@@ -35,7 +35,7 @@ def read_listing(path: Path) -> FieldFile:
     if len(tables) > 1:
         message = f"{path}: holds {len(tables)} tables of fields. The largest, from {table.place(0)} on, is read."
         warnings.warn(message, ModelWarning, stacklevel=2)
-    grid = read_listed(table, 0, None, None)
+    grid = read_listed(within_range(table), 0, None, None)
     frequencies = _FREQUENCY.findall(text)
     frequency = to_number(frequencies[-1]) if frequencies else None
     even = replace(grid, u=_evened(grid.u), z=_evened(grid.z))
