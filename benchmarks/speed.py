@@ -38,7 +38,7 @@ def plain_step_time(deck: Deck, steps: int) -> float:
     simulation, spec = Simulation(deck), deck.cavity[0]
     summary, own, a = simulation.summary(), simulation.particles(), simulation.amplitudes()
     indices = np.array([parse_mode_name(mode["name"])[1:] for mode in summary["modes"]])
-    box = plain_step.PlainBox((spec.width, spec.height, spec.length), indices, c * summary["step_s"])
+    box = plain_step.PlainBox((spec.width, spec.height, spec.length), indices, c * summary["step_s"], summary["step_s"])
     momenta = (own[name] * e / c for name in ("px", "py", "pz"))
     state = plain_step.PlainState(
         own["x"], own["y"], own["z"] + 0.02, *momenta, own["weight"] / e, a.imag / box.omega, a.real, -e, m_e

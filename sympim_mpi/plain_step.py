@@ -11,14 +11,20 @@ from scipy.constants import c, epsilon_0
 
 
 class PlainBox:
-    """F_ℓ = N sin k_x(x + w/2) sin k_y(y + h/2) cos k_z z, cut off at the end walls and averaged over a top-hat."""
+    """F_ℓ = N sin k_x(x + w/2) sin k_y(y + h/2) cos k_z z, cut off at the end walls and averaged over a top-hat.
 
-    def __init__(self, size: tuple[float, float, float], indices: np.ndarray, top_hat: float) -> None:
+    N makes up for holding Q during a step h. The transverse field is ∇⊥G, with G = −(k_z/k⊥)² ∫F dz without that.
+    """
+
+    def __init__(self, size: tuple[float, float, float], indices: np.ndarray, top_hat: float, h: float) -> None:
         self.size, self.top_hat = size, top_hat
         self.kx, self.ky, self.kz = (np.pi * np.asarray(indices) / size).T
         k = np.sqrt(self.kx**2 + self.ky**2 + self.kz**2)
         self.omega = c * k
         self.norm = np.hypot(self.kx, self.ky) / k * np.sqrt(np.where(self.kz > 0, 8, 4) / (epsilon_0 * np.prod(size)))
+        hold = np.sinc(self.omega * h / (2 * np.pi))
+        self.norm /= hold
+        self.g_ratio = -hold * self.kz**2 / (self.kx**2 + self.ky**2)
 
     def across(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The transverse factor, and its derivatives by x and y."""
@@ -88,4 +94,29 @@ def step(s: PlainState, box: PlainBox, h: float) -> None:
     drift(s, gamma, h / 2)
     couple_z(s, box, gamma, h)
     drift(s, gamma, h / 2)
+    rotate(s, box, h / 2)
+
+
+def gradient_of_g(s: PlainState, box: PlainBox) -> tuple[np.ndarray, np.ndarray]:
+    """q∇G as [axis, particle], and each mode's q Σ w G_ℓ."""
+    across, across_dx, across_dy = box.across(s.x, s.y)
+    slope, along = (box.g_ratio * own for own in box.along(s.z))
+    return s.q * np.array([across_dx * along, across_dy * along, across * slope]) @ s.Q, s.q * s.w @ (across * along)
+
+
+def change_gauge(s: PlainState, box: PlainBox, sign: int) -> None:
+    (dx, dy, dz), deposit = gradient_of_g(s, box)
+    s.px, s.py, s.pz, s.P = s.px + sign * dx, s.py + sign * dy, s.pz + sign * dz, s.P + sign * deposit
+
+
+def full_step(s: PlainState, box: PlainBox, h: float) -> None:
+    """With the transverse fields too."""
+    rotate(s, box, h / 2)
+    (ax, ay, _), _ = gradient_of_g(s, box)
+    gamma = np.sqrt(1 + ((s.px - ax) ** 2 + (s.py - ay) ** 2 + mechanical_pz(s, box) ** 2) / (s.m * c) ** 2)
+    couple_z(s, box, gamma, h / 2)
+    change_gauge(s, box, -1)
+    drift(s, gamma, h)
+    change_gauge(s, box, 1)
+    couple_z(s, box, gamma, h / 2)
     rotate(s, box, h / 2)

@@ -1,131 +1,166 @@
-"""Averages a component over the macroparticle's length, and cuts it into the cells that the kernel reads.
+"""Averages a component over the macroparticle's length, and puts it into the form that the kernel reads.
 
 F(z) is the mean of f over a top-hat, with f = 0 beyond the walls. Between flat walls one cell holds the
-standing waves exactly. Everywhere else F is interpolated by a polynomial in each cell. Kick and deposit use
+standing waves exactly. Any other F is interpolated by a polynomial in each of many cells. Kick and deposit use
 the same polynomial, so the map stays symplectic whatever the error of the interpolation.
+
+The top-hat has one length at the entrance and another at the exit wall. Crossing a wall is second order only with
+a top-hat as long as one step's travel, and that changes when the cavity changes the speed.
 """
 
 from functools import cache
 from itertools import pairwise
-from math import ceil, factorial, inf
+from math import ceil, pi
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev, polynomial
 from numpy.typing import NDArray
 
-from sympim_mpi.cavity.eigenmodes import Component, Profiles, Reals, StandingWaves, gauss_rule
-from sympim_mpi.kernel.field_layout import ROW, WIDTH
+from sympim_mpi.cavity.eigenmodes import NEGLIGIBLE, Component, Disc, Profiles, Reals, Rectangle, gauss_rule
+from sympim_mpi.kernel.field_layout import ENTRY, POWERS, ROW, WIDTH
+from sympim_mpi.kernel.records import records
 
-# (The longest cell in radians of the shortest wave, the interpolation's relative error.)
-_BESIDE_WALLS = (0.25, 1e-14)
-_ALONG_SERIES = (1.0, 1e-6)
+_LONGEST_CELL = 1.6  # in radians of the shortest wave, which seven powers then follow to 1e-6
 
-
-class Pattern(NamedTuple):
-    """Where the coefficients of a cell stand, and which of them each mode adds to. Cells share patterns."""
-
-    z_count: int
-    size: int
-    bands: NDArray[np.int_]
-    rows: NDArray[Any]
-    entry_starts: NDArray[np.int_]
-    entry_slots: NDArray[np.int_]
-    lanes: NDArray[np.int_]  # where each value goes among the lanes of all entries
+Widths = tuple[float, float]
+Whole = NDArray[np.int_]
 
 
 class Cells(NamedTuple):
-    """Neighbouring cells with one pattern."""
+    """One component of a cavity's field, for the kernel. See kernel.field_layout.COMPONENT."""
 
-    edges: Reals
-    waves: bool
-    pattern: Pattern
-    values: Reals  # [cell, term]
-
-    def entry_values(self) -> Reals:
-        """[cell, entry, lane]"""
-        cells, size = len(self.values), WIDTH * len(self.pattern.entry_slots)
-        places = size * np.arange(cells)[:, None] + self.pattern.lanes
-        summed = np.bincount(places.ravel(), self.values.ravel(), cells * size)
-        return np.asarray(summed, float).reshape(cells, -1, WIDTH)
-
-
-def cut(component: Component, modes: int, length: float, widths: tuple[float, float]) -> list[Cells]:
-    """The cells, in order of z.
-
-    The top-hat has the first width, and the second at the exit wall. Crossing a wall is second order only
-    with a top-hat as long as one step's travel, and that changes when the cavity changes the speed.
-    """
-    parts, groups = component.parts, component.profiles
-    waves = isinstance(groups[0], StandingWaves)
-    longest, error = _BESIDE_WALLS if waves else _ALONG_SERIES
-    width, exit_width = widths
-    exit_wall = (1 - 1e-4) * length  # what begins beyond this is a sheet on the exit wall
-    ends = {end for group in groups for end in (group.start, group.end)}
-    kinks = {end + side * (exit_width if end > exit_wall else width) / 2 for end in ends for side in (-1, 1)}
-    patterns: dict[int, Pattern] = {}
-    result = []
-    for start, end in pairwise(sorted(kinks)):
-        if waves and start >= width / 2 and end <= length - exit_width / 2:
-            values = parts["weight"] * np.sinc(parts["profile"] * width / (2 * length))
-            pattern = _pattern(parts["mode"], parts["profile"], parts["u"], parts["v"], modes)
-            result.append(Cells(np.array([start, end]), True, pattern, values.reshape(1, -1)))
-            continue
-        phase = (end - start) * max(group.wavenumber for group in groups)
-        edges = np.linspace(start, end, 1 + max(1, ceil(phase / longest)))
-        # Across a wall F is an integral of f, which takes one more term.
-        count = _terms_needed(phase / (len(edges) - 1), error) + int(end - start < 1.5 * max(widths))
-        count += count % 2
-        nodes, to_powers = _interpolation(count)
-        z = (edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2).ravel()
-        means = []
-        for group in groups:
-            at_exit = start >= length - exit_width / 2 or group.start > exit_wall
-            # Short of the exit's own cells, a top-hat that is longer than the exit's must not see that wall.
-            cut_off = at_exit or width == exit_width or group.end <= exit_wall
-            means.append(_mean(group, z, exit_width if at_exit else width, group.end if cut_off else inf))
-        powers = np.concatenate(means).reshape(-1, len(edges) - 1, count) @ to_powers
-        values = powers[parts["profile"]] * parts["weight"][:, None, None]
-        if count not in patterns:
-            mode, u, v = (parts[name].repeat(count) for name in ("mode", "u", "v"))
-            patterns[count] = _pattern(mode, np.tile(np.arange(count), len(parts)), u, v, modes)
-        result.append(Cells(edges, False, patterns[count], values.swapaxes(0, 1).reshape(len(edges) - 1, -1)))
-    return result
+    section: Rectangle | Disc
+    edges: Reals  # m from the entrance
+    functions: int  # how many waves, or terms with a polynomial
+    second: int
+    rows: NDArray[Any]
+    size: int
+    entries: NDArray[Any]
+    values: Reals  # [cell, entry, lane]
+    # For standing waves only.
+    bands: Whole | None = None
+    widths: Widths = (0.0, 0.0)
 
 
-def _terms_needed(phase: float, error: float) -> int:
-    """To interpolate a wave over that many radians at Chebyshev's points."""
-    return next(n for n in range(1, 20) if 2 * (phase / 4) ** n / factorial(n) < error)
+def standing_cell(component: Component, second: Reals | None, length: float, widths: Widths) -> Cells:
+    """For parts whose profile p is the kernel's wave Z_p. `second` has their weights in Ψ, if that is not Φ."""
+    parts = component.parts
+    mode, p, u, v, weight = (parts[name] for name in ("mode", "profile", "u", "v", "weight"))
+    count = int(p.max()) + 1
+    # The kernel joins the two top-hats in the middle, which takes room, and waves that are longer than both.
+    if sum(widths) > length or (count - 1) * max(widths) > length:
+        widths = (min(widths),) * 2
+    mean = np.sinc(p * widths[0] / (2 * length))
+    weight, offset = weight * mean, 0
+    if second is not None:
+        offset = count + count % 2
+        mode, u, v = (np.tile(own, 2) for own in (mode, u, v))
+        p, weight = np.concatenate([p, p + offset]), np.concatenate([weight, second * mean])
 
-
-@cache
-def _interpolation(count: int) -> tuple[Reals, Reals]:
-    """Points in −1…1 that include the ends, so that cells join; and the map from values there to powers."""
-    nodes = -np.cos(np.linspace(0, np.pi, count))
-    return nodes, np.linalg.inv(np.vander(nodes, increasing=True)).T
-
-
-def _mean(group: Profiles, z: Reals, width: float, end: float) -> Reals:
-    # Offsets from z, since in a long cavity z ± width/2 would lose digits of the width.
-    low = np.clip(group.start - z, -width / 2, width / 2)
-    high = np.clip(end - z, -width / 2, width / 2)
-    nodes, weights = gauss_rule(4 + ceil(group.wavenumber * min(width, group.end - group.start)))
-    points = (z + (low + high) / 2)[:, None] + (high - low)[:, None] / 2 * nodes
-    values = group.evaluate(points.clip(group.start, end).ravel()).reshape(group.count, *points.shape)
-    mean: Reals = values @ weights * (high - low) / (2 * width)
-    return mean
-
-
-def _pattern(mode: NDArray[Any], p: NDArray[Any], u: NDArray[Any], v: NDArray[Any], modes: int) -> Pattern:
-    """For terms by each of which a mode adds to the coefficient of Z_p U_u V_v."""
     keys, row = np.unique(p // 2 * (u.max() + 1) + u, return_inverse=True)
     first, last = np.full(len(keys), v.max()), np.zeros(len(keys), int)
     np.minimum.at(first, row, v)
     np.maximum.at(last, row, v)
-    rows = np.zeros(len(keys), ROW)
-    rows["u"], rows["v"], rows["count"] = keys % (u.max() + 1), first, last - first + 1
-    offsets = np.concatenate([[0], 2 * rows["count"].cumsum()])
+    rows = records(ROW, len(keys), u=keys % (u.max() + 1), v=first, count=last - first + 1)
+    starts = np.concatenate([[0], 2 * rows["count"].cumsum()])
     bands = np.searchsorted(keys // (u.max() + 1), np.arange(p.max() // 2 + 2))
-    size, slots = offsets[-1], offsets[row] + 2 * (v - first[row]) + p % 2
-    entries, entry = np.unique(mode // WIDTH * size + slots, return_inverse=True)
-    starts = np.searchsorted(entries // size, np.arange(ceil(modes / WIDTH) + 1))
-    return Pattern(p.max() + 1, size, bands, rows, starts, entries % size, WIDTH * entry + mode % WIDTH)
+    slots = starts[row] + 2 * (v - first[row]) + p % 2
+    size = WIDTH * ceil(starts[-1] / WIDTH)
+    keys, entry = np.unique(mode * size + slots - slots % WIDTH, return_inverse=True)
+    entries = records(ENTRY, len(keys), mode=keys // size, slot=keys % size)
+    values = np.zeros((1, len(entries), WIDTH))
+    np.add.at(values[0], (entry, slots % WIDTH), weight)
+    edges = np.array([-widths[0] / 2, length + widths[1] / 2])
+    return Cells(component.section, edges, count, offset, rows, size, entries, values, bands, widths)
+
+
+def polynomial_cells(
+    component: Component, integrated: bool, subtracted: Component | None, length: float, widths: Widths
+) -> Cells:
+    """The cells of F, or of Φ = ∫F dz if `integrated`. With a G to be `subtracted`, they hold Ψ = Φ − G too."""
+    components = [component] if subtracted is None else [component, subtracted]
+    groups = {id(group): group for own in components for group in own.profiles}
+    edges = _edges(list(groups.values()), length, widths)
+    means = {key: _means(group, edges, length, widths) for key, group in groups.items()}
+
+    # [profile, cell, power]
+    powers = [np.concatenate([means[id(group)] for group in own.profiles]) for own in components]
+    powers[0] = _integral(powers[0], edges) if integrated else powers[0] @ _interpolation()[1]
+    parts, in_psi = component.parts, np.zeros(len(component.parts), int)
+    if subtracted is not None:
+        powers[1] = -powers[1] @ _interpolation()[1]
+        further = subtracted.parts.copy()
+        further["profile"] += len(powers[0])
+        parts = np.concatenate([parts, parts, further])
+        in_psi = np.append(in_psi, np.ones(len(parts) - len(in_psi), int))
+
+    keys = np.array([parts["mode"], in_psi, parts["u"], parts["v"]])
+    order = np.lexsort(keys[::-1])
+    keys, parts = keys[:, order], parts[order]
+    firsts = np.flatnonzero(np.append(True, np.diff(keys).any(axis=0)))
+    shares = np.concatenate(powers)[parts["profile"]] * parts["weight"][:, None, None]
+    values = np.add.reduceat(shares, firsts)
+    # A round mode's G comes from f_x and f_y, whose shares in the terms that are not round cancel.
+    sizes = np.maximum.reduceat(np.abs(shares).max(axis=(1, 2)), firsts)
+    kept = np.abs(values).max(axis=(1, 2)) >= NEGLIGIBLE * sizes
+    mode, in_psi, u, v = keys[:, firsts[kept]]
+    terms, term = np.unique(u * (v.max() + 1) + v, return_inverse=True)
+    rows = records(ROW, len(terms), u=terms // (v.max() + 1), v=terms % (v.max() + 1), count=1)
+    second = 0 if subtracted is None else len(terms)
+    entries = records(ENTRY, len(mode), mode=mode, slot=POWERS * (term + second * in_psi))
+    size = POWERS * (len(terms) + second)
+    return Cells(component.section, edges, len(terms), second, rows, size, entries, values[kept].swapaxes(0, 1))
+
+
+def _exit_wall(length: float) -> float:
+    """What begins beyond this is a sheet on the exit wall."""
+    return (1 - 1e-4) * length
+
+
+def _edges(groups: list[Profiles], length: float, widths: Widths) -> Reals:
+    """F has a kink wherever the top-hat's front or back meets the end of a profile."""
+    ends = {end for group in groups for end in (group.start, group.end)}
+    kinks = sorted({end + side * widths[bool(end > _exit_wall(length))] / 2 for end in ends for side in (-1, 1)})
+    per_metre = max(group.wavenumber for group in groups) / _LONGEST_CELL
+    stretches = [np.linspace(a, b, max(1, ceil((b - a) * per_metre)), endpoint=False) for a, b in pairwise(kinks)]
+    return np.append(np.concatenate(stretches), kinks[-1])
+
+
+def _means(group: Profiles, edges: Reals, length: float, widths: Widths) -> Reals:
+    """F at the points of interpolation, as [profile, cell, point]."""
+    starts, exit_wall = edges[:-1, None], _exit_wall(length)
+    z = starts + np.diff(edges)[:, None] * (_interpolation()[0] + 1) / 2
+    at_exit = (starts >= length - widths[1] / 2) | (group.start > exit_wall)
+    half = np.where(at_exit, widths[1], widths[0]) / 2
+    # Short of the exit's own cells, a top-hat that is longer than the exit's must not see that wall.
+    end = np.where(at_exit | (widths[0] == widths[1]) | (group.end <= exit_wall), group.end, np.inf)
+    # Offsets from z, since in a long cavity z ± half would lose digits of the width.
+    low, high = np.clip(group.start - z, -half, half), np.clip(end - z, -half, half)
+    nodes, weights = gauss_rule(3 + ceil(group.wavenumber * min(max(widths), group.end - group.start)))
+    reached = (high > low).any(axis=1)
+    z, low, high, half, end = (own[reached] for own in (z, low, high, half, end))
+    points = (z + (low + high) / 2)[..., None] + (high - low)[..., None] / 2 * nodes
+    values = group.evaluate(points.clip(group.start, end[..., None]).ravel()).reshape(group.count, *points.shape)
+    means = np.zeros((group.count, len(starts), POWERS))
+    means[:, reached] = values @ weights * (high - low) / (4 * half)
+    return means
+
+
+def _integral(means: Reals, edges: Reals) -> Reals:
+    """The powers of ∫F dz, which is zero at the first edge and continuous at the others."""
+    powers: Reals = means @ _interpolation()[2] * np.diff(edges)[:, None] / 2
+    powers[:, 1:, 0] += powers[:, :-1].sum(axis=2).cumsum(axis=1)
+    return powers
+
+
+@cache
+def _interpolation() -> tuple[Reals, Reals, Reals]:
+    """Points in −1…1 that include the ends, so that cells join; and two maps from a function's values there: to its
+    powers, and to those of its integral from −1."""
+    nodes = -np.cos(np.linspace(0, pi, POWERS))
+    to_powers = np.linalg.inv(np.vander(nodes, increasing=True)).T
+    # The integral has no room for the highest power. This takes it away, but changes neither the ends nor the area.
+    ripple = chebyshev.cheb2poly([0] * (POWERS - 3) + [-1, 0, 1])
+    lowered = to_powers - np.outer(to_powers[:, -1], ripple / ripple[-1])
+    return nodes, to_powers, polynomial.polyint(lowered[:, :-1], lbnd=-1, axis=1)

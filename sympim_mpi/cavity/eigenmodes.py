@@ -18,6 +18,8 @@ from sympim_mpi.kernel.field_layout import AZ, PHI
 Reals = NDArray[np.float64]
 PART = np.dtype([("mode", int), ("profile", int), ("u", int), ("v", int), ("weight", float)])
 
+NEGLIGIBLE = 1e-9  # what is left of terms that cancel, relative to their size
+
 gauss_rule = cache(np.polynomial.legendre.leggauss)
 
 
@@ -130,7 +132,9 @@ class Eigenmodes:
     length: float
     aperture: Rectangle | float  # a radius, which may be infinite
     modes: list[Eigenmode]
-    components: dict[int, Component]  # by kernel.layout's AX, AY, AZ and PHI
+    components: dict[int, Component]  # by kernel.field_layout's AX, AY, AZ and PHI
+    # G with f⊥ = ∇⊥G, if the modes are series about the axis and none of them has a B_z.
+    transverse_potential: Component | None = field(default=None, repr=False)
     # The cavity that a thin lens stands for.
     original: "Eigenmodes | None" = field(default=None, repr=False)
 

@@ -1,4 +1,4 @@
-"""Lays the cells of thick cavities out in the kernel's arrays."""
+"""Prepares the fields of thick cavities for a step and a macroparticle, and lays them out in the kernel's arrays."""
 
 from collections.abc import Iterable, Mapping
 from math import pi
@@ -6,10 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.constants import c
 
-from sympim_mpi.cavity.cells import Cells, cut
-from sympim_mpi.cavity.eigenmodes import Disc, Eigenmodes
-from sympim_mpi.kernel.field_layout import CELL, CROSS_SECTION, FIELD_ARRAYS, LANES, SPAN, trigonometric_series
+from sympim_mpi.cavity.cells import Cells, Widths, polynomial_cells, standing_cell
+from sympim_mpi.cavity.eigenmodes import Component, Disc, Eigenmodes, Reals, StandingWaves
+from sympim_mpi.kernel.field_layout import (
+    AX,
+    AY,
+    AZ,
+    COMPONENT,
+    FIELD_ARRAYS,
+    LANES,
+    PHI,
+    SCHEME,
+    SPAN,
+    trigonometric_series,
+)
 from sympim_mpi.kernel.records import Pieces, aligned_zeros, records
 
 
@@ -17,15 +29,57 @@ class CutField(NamedTuple):
     """A cavity's modes as the macroparticles see them. Equal cavities share one."""
 
     eigenmodes: Eigenmodes
-    widths: tuple[float, float]  # m, of the macroparticle's top-hat: inside, and at the exit wall
-    cells: dict[int, list[Cells]]  # by component
+    widths: Widths  # m, of the macroparticle's top-hat: inside, and at the exit wall
+    cells: dict[int, Cells]  # by component
 
 
-def cut_field(eigenmodes: Eigenmodes, widths: tuple[float, float], step: float) -> CutField:
-    """For macroparticles of those lengths, which are stepped by that many seconds."""
-    count = len(eigenmodes.modes)
-    cells = {axis: cut(own, count, eigenmodes.extent(axis), widths) for axis, own in eigenmodes.components.items()}
+def cut_field(eigenmodes: Eigenmodes, widths: Widths, step: float, length_is_stated: bool = False) -> CutField:
+    """For macroparticles of those lengths, which are stepped by that many seconds.
+
+    Holding Q for a step weakens a mode's effect by sinc(ωh/2), and a top-hat as long as one step's travel does so
+    again. One factor on each mode undoes both. A length that the user has stated is no error, and keeps its effect.
+    The transverse fields are met in the middle of the step, where Q is exact, so only the top-hat weakens them.
+    """
+    hold = 1 / np.sinc(eigenmodes.column("frequency") * step)
+    top_hat = np.ones(len(hold)) if length_is_stated else hold
+    components, cells = dict(eigenmodes.components), {}
+    is_gradient = _has_no_curl(eigenmodes)
+    if is_gradient:
+        components = {axis: own for axis, own in components.items() if axis in (AZ, PHI)}
+    for axis, component in components.items():
+        component, length = _scaled(component, top_hat * hold if axis == AZ else top_hat), eigenmodes.extent(axis)
+        with_gradient = is_gradient and axis == AZ
+        if not isinstance(component.profiles[0], StandingWaves):
+            potential = eigenmodes.transverse_potential if with_gradient else None
+            subtracted = None if potential is None else _scaled(potential, top_hat)
+            cells[axis] = polynomial_cells(component, axis == AZ, subtracted, length, widths)
+            continue
+        second, parts = None, component.parts
+        if axis == AZ:
+            along = pi * parts["profile"] / length
+            parts["weight"] /= np.where(along > 0, along, 1.0)  # Φ = ∫ cos kz dz
+            if with_gradient:  # a TM mode has G = −Φ k_z²/k⊥²
+                across = (2 * pi * eigenmodes.column("frequency")[parts["mode"]] / c) ** 2 - along**2
+                second = parts["weight"] * (1 + along**2 / across / hold[parts["mode"]])
+        cells[axis] = standing_cell(component, second, length, widths)
     return CutField(eigenmodes, widths, cells)
+
+
+def _has_no_curl(eigenmodes: Eigenmodes) -> bool:
+    """Whether there are transverse fields, and all of them are the gradient of a G."""
+    components = eigenmodes.components
+    transverse = [components[axis].parts["mode"] for axis in (AX, AY) if axis in components]
+    if not transverse or AZ not in components:
+        return False
+    if isinstance(components[AZ].profiles[0], StandingWaves):  # then all but the TE modes have an f_z
+        return bool(np.isin(np.concatenate(transverse), components[AZ].parts["mode"]).all())
+    return eigenmodes.transverse_potential is not None
+
+
+def _scaled(component: Component, factors: Reals) -> Component:
+    parts = component.parts.copy()
+    parts["weight"] *= factors[parts["mode"]]
+    return component._replace(parts=parts)
 
 
 class PlacedField(NamedTuple):
@@ -37,77 +91,81 @@ class PlacedField(NamedTuple):
 
 
 class CellPacker:
-    """Adds cells to the pieces of the kernel's arrays. Values that cavities have in common are stored once."""
+    """Adds cells to the pieces of the kernel's arrays. What cavities have in common is stored once."""
 
     def __init__(self, pieces: Pieces) -> None:
         self._pieces = pieces
-        self._places: dict[int, dict[str, int]] = {}
+        self._packed: dict[int, tuple[Cells, NDArray[Any]]] = {}
+        self._states = 0
 
     def add(self, fields: Iterable[PlacedField], axis: int) -> NDArray[Any]:
-        """Add one component of the fields in a section, and return the spans of its cells, in order of z."""
-        spans, cells = [records(SPAN, 0)], [records(CELL, 0)]
+        """Add one component of the fields in a section, and return its spans, in order of z."""
+        spans = []
         for placed in fields:
-            if axis not in placed.field.cells:
+            if (cells := placed.field.cells.get(axis)) is None:
                 continue
-            cross_section, length = self._add_cross_section(placed, axis), placed.field.eigenmodes.extent(axis)
-            for stretch in placed.field.cells[axis]:
-                edges, count = placed.z + stretch.edges, len(stretch.values)
-                spans.append(records(SPAN, count, start=edges[:-1], end=edges[1:]))
-                own = records(CELL, count, cavity=placed.cavity, cross_section=cross_section, **self._entries(stretch))
-                own["values"] += np.arange(count) * len(stretch.pattern.entry_slots)
-                own["waves"], own["z_count"], own["size"] = stretch.waves, stretch.pattern.z_count, stretch.pattern.size
-                if stretch.waves:
-                    own["centre"], own["scale"] = placed.z + length / 2, pi / length
-                else:
-                    own["centre"], own["scale"] = (edges[:-1] + edges[1:]) / 2, 2 / np.diff(stretch.edges)
-                cells.append(own)
-        # Where two cavities touch, their cells overlap by a macroparticle's length.
-        all_spans = np.concatenate(spans, dtype=SPAN)
-        order = np.argsort(all_spans["start"], kind="stable")
-        self._pieces.add("cells", np.concatenate(cells, dtype=CELL)[order])
-        return all_spans[order]
+            if id(cells) not in self._packed:
+                self._packed[id(cells)] = cells, self._pack(cells, axis, placed.field.eigenmodes.extent(axis))
+            own = self._packed[id(cells)][1].copy()
+            own["cavity"], own["x"], own["y"], own["states"] = placed.cavity, placed.x, placed.y, self._states
+            own["z"] += placed.z
+            self._states += len(cells.values)
+            spans.append((*(placed.z + cells.edges[[0, -1]]), self._pieces.add("components", own)))
+        # Where two cavities touch, their spans overlap by a macroparticle's length.
+        start, end, item = np.reshape(sorted(spans), (-1, 3)).T
+        return records(SPAN, len(spans), start=start, end=end, item=item)
 
-    def _entries(self, stretch: Cells) -> dict[str, int]:
-        pattern, pieces, places = stretch.pattern, self._pieces, self._places
-        if id(pattern) not in places:
-            places[id(pattern)] = {
-                "bands": pieces.add("bands", pattern.bands + pieces.add("rows", pattern.rows)),
-                "entries": pieces.add("entry_starts", pattern.entry_starts + pieces.lengths["entry_slots"]),
-                # Entries are numbered through all patterns, so a cell's values are found from its first entry.
-                "values": -pieces.add("entry_slots", pattern.entry_slots),
-            }
-        if id(stretch) not in places:
-            shared = places[id(pattern)]
-            first = pieces.add("entry_values", stretch.entry_values().view(LANES))
-            places[id(stretch)] = shared | {"values": shared["values"] + first}
-        return places[id(stretch)]
-
-    def _add_cross_section(self, placed: PlacedField, axis: int) -> int:
-        shape, _, parts = placed.field.eigenmodes.components[axis]
-        u_count = parts["u"].max() + 1
-        own = {"axis": axis, "v_count": parts["v"].max() + 1, "x": placed.x, "y": placed.y}
+    def _pack(self, cells: Cells, axis: int, length: float) -> NDArray[Any]:
+        """The record of a component whose entrance is at z = 0."""
+        pieces, rows, shape = self._pieces, cells.rows, cells.section
+        own: dict[str, Any] = {
+            "axis": axis, "count": cells.functions, "second": cells.second, "size": cells.size, "z": length / 2,
+            "u_count": rows["u"].max() + 1, "v_count": (rows["v"] + rows["count"]).max(),
+            "rows": pieces.add("rows", rows), "entries": pieces.add("entries", cells.entries),
+            "entry_count": len(cells.entries), "cell_count": len(cells.values),
+            "values": pieces.add("entry_values", np.ascontiguousarray(cells.values).view(LANES)),
+        }  # fmt: skip
         if isinstance(shape, Disc):
-            rules = self._pieces.add("recurrences", shape.recurrence)
-            # Real and imaginary parts are made in pairs.
-            own |= {"round": 1, "u_count": u_count | 1, "recurrence": rules, "scale_x": 1 / shape.radius}
+            own["u_count"] |= 1  # real and imaginary parts are made in pairs
+            own |= {"round": 1, "recurrence": pieces.add("recurrences", shape.recurrence), "scale_x": 1 / shape.radius}
         else:
-            own |= {"u_count": u_count, "scale_x": pi / shape.width, "scale_y": pi / shape.height}
-        return self._pieces.add_records("cross_sections", **own)
+            own |= {"scale_x": pi / shape.width, "scale_y": pi / shape.height}
+        if cells.bands is None:
+            edges = cells.edges - length / 2
+            ends, centres = np.append(edges[1:-1], np.inf), (edges[:-1] + edges[1:]) / 2
+            # With several bins in a cell, a bin's first cell is seldom the wrong one.
+            bins = np.linspace(edges[0], edges[-1], 16 * len(ends) + 1)
+            own |= {
+                "cells": pieces.add_records("cells", len(ends), end=ends, centre=centres, scale=2 / np.diff(edges)),
+                "bins": pieces.add("bins", np.searchsorted(ends, bins - 1e-6 * (bins[1] - bins[0]))),
+                "start": edges[0], "end": edges[-1], "scale_z": 1 / (bins[1] - bins[0]),
+            }  # fmt: skip
+        else:
+            halves = np.array(cells.widths) / 2
+            sines = np.sin(np.outer(np.arange(cells.functions).clip(1), pi * halves / length))
+            own |= {
+                "standing": 1, "bands": len(cells.bands) - 1, "rows": pieces.add("bands", cells.bands + own["rows"]),
+                "cells": pieces.add("wall_factors", 1 / sines), "start": -length / 2, "end": length / 2,
+                "scale_z": pi / length, "entrance_half": halves[0], "exit_half": halves[1],
+            }  # fmt: skip
+        return records(COMPONENT, **own)
 
 
 def working_room(arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
-    """The tables that the kernel fills while it works on those cells. It also gives each cell its place in them."""
-    cells, cross_sections = (
-        arrays.get("cells", records(CELL, 0)),
-        arrays.get("cross_sections", records(CROSS_SECTION, 0)),
-    )
-    cells["coefficients"] = cells["size"].cumsum() - cells["size"]
+    """The arrays that the kernel fills while it works on those components. It also gives each its own tables."""
+    components = arrays.get("components", records(COMPONENT, 0))
+    factors = np.maximum(components["count"], 2 * components["bands"])
+    tables = 3 * (components["u_count"] + 1) + 2 * (components["v_count"] + 1) + 4 * factors
+    components["tables"] = tables.cumsum() - tables
+    cells = components["cell_count"]
+    # Only the room of cells that are open at one time is ever touched, and only that takes memory.
     sizes = {
-        "coefficients deposits": cells["size"].sum(),
-        "opened": len(cells),
-        "u u_dx u_dy": cross_sections["u_count"].max(initial=1) + 1,
-        "v v_slope": cross_sections["v_count"].max(initial=1) + 1,
-        "z z_other z_end z_end_other folded folded_dx folded_dy": cells["z_count"].max(initial=1) + 1,
+        "coefficients deposits": cells @ components["size"],
+        "deposited": components["size"].max(initial=0),
+        "cell_states opened": cells.sum(),
+        "tables": tables.sum(),
+        "waves": 2 * (components["count"].max(initial=1) + 1),
     }
     room = {name: aligned_zeros(size, FIELD_ARRAYS[name]) for names, size in sizes.items() for name in names.split()}
-    return room | {"series": trigonometric_series()}
+    focusing = components["second"].any() or np.isin(components["axis"], (AX, AY)).any()
+    return room | {"series": trigonometric_series(), "scheme": records(SCHEME, focusing=focusing)}

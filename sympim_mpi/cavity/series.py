@@ -4,6 +4,7 @@ from cmath import exp
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from math import atan2, cos, pi, sin, sqrt
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 from scipy.constants import c
 
 from sympim_mpi.cavity.eigenmodes import (
+    NEGLIGIBLE,
     PART,
     Component,
     Disc,
@@ -24,6 +26,7 @@ from sympim_mpi.cavity.gradients.field import MappedField
 from sympim_mpi.kernel.field_layout import AX, AY, AZ, RECURRENCE
 
 _SHEET = 1e-6  # the thickness of a sheet of f_z, over its mode's length
+_G = -1  # stands beside the axes for the G of f⊥ = ∇⊥G
 _BESSEL_TERMS = 4  # of I_m(κρ), which give it to 0.1 % up to κρ = 2
 
 
@@ -57,7 +60,7 @@ def lumped_mode(
     """f_z ∝ cos k_z(z − L/2) I_m(κρ) cos m(θ − angle), with k_z = k/β and κ² = k_z² − k².
 
     That solves the wave equation, and at the speed βc it has a voltage at any L. Near the axis it goes as (kρ)^m.
-    Its transverse field is the least that makes div f = 0: f_x + if_y = −∂_z of (x + iy)^(m+1) ρ^2j / 2(m + 1 + j).
+    Its transverse field is that of a TM mode: f⊥ = ∇⊥G, with the least G that makes div f = 0.
     """
     k = 2 * pi * frequency / c
     kz = k / beta
@@ -68,41 +71,73 @@ def lumped_mode(
     def evaluate(z: Reals) -> Reals:
         return np.array([np.cos(kz * (z - length / 2)), np.sin(kz * (z - length / 2))])
 
-    terms = []
+    terms, potential = [], []
     for j in range(_BESSEL_TERMS if beta < 1 else 1):
-        across = factor * kz / (2 * (m + 1 + j))
-        terms += [Term(AZ, 0, m, j, factor), Term(AX, 1, m + 1, j, across), Term(AY, 1, m + 1, j, -1j * across)]
+        potential.append(Term(AZ, 1, m, j + 1, factor * kz / (4 * (j + 1) * (j + 1 + m))))
+        terms += [Term(AZ, 0, m, j, factor), *_gradient(potential[-1])]
         factor *= (kz**2 - k**2) / (4 * (j + 1) * (j + 1 + m))
-    # The sheets at the ends have a voltage of −sin k_z L × ψ. This takes it back, so that V stays as I_m(κρ).
+    # The sheets at the ends have a voltage of −sin k_z L × G. This takes it back, so that V stays as I_m(κρ).
     share = sin(kz * length) / transit
-    balance = tuple(own for term in terms if term.axis != AZ for own in _radial_integral(term, 0, share))
+    balance = tuple(term._replace(profile=0, factor=share * term.factor) for term in potential)
     return SeriesMode(name, frequency, m, amplitude, Profiles(2, evaluate, 0.0, length, kz), terms, balance, True)
 
 
-def _radial_integral(term: Term, profile: int, weight: float) -> list[Term]:
-    """weight × ψ as terms of f_z with that profile, where ψ = ∫ f⊥ · dρ is taken from the axis outwards."""
-    axis, _, m, j, factor = term
-    direction, factor = 1 if axis == AX else -1j, weight * factor / (m + 2 * j + 1)
-    if m == 0:
-        return [Term(AZ, profile, 1, j, factor.real * direction)]
-    return [
-        Term(AZ, profile, m + 1, j, factor * direction / 2),
-        Term(AZ, profile, m - 1, j + 1, factor * direction.conjugate() / 2),
-    ]
+def _gradient(term: Term) -> list[Term]:
+    """Its derivatives by x and y, as terms along those axes."""
+    _, profile, m, j, factor = term
+    outward, inward = j * (factor if m else 2 * factor.real), (j + m) * factor
+    terms = [Term(AX, profile, m + 1, j - 1, outward), Term(AY, profile, m + 1, j - 1, -1j * outward)] if j else []
+    return terms + ([Term(AX, profile, m - 1, j, inward), Term(AY, profile, m - 1, j, 1j * inward)] if m else [])
 
 
-def _end_sheets(mode: SeriesMode) -> list[tuple[Profiles, list[Term]]]:
+def _radial_integral(transverse: Iterable[Term]) -> list[Term]:
+    """G = ∫ f⊥ · dρ from the axis outwards, as terms along z."""
+    terms = []
+    for axis, profile, m, j, factor in transverse:
+        direction, factor = 1 if axis == AX else -1j, factor / (m + 2 * j + 1)
+        if m == 0:
+            terms.append(Term(AZ, profile, 1, j, factor.real * direction))
+        else:
+            terms.append(Term(AZ, profile, m + 1, j, factor * direction / 2))
+            terms.append(Term(AZ, profile, m - 1, j + 1, factor * direction.conjugate() / 2))
+    return _merged(terms)
+
+
+def _has_curl(profiles: Profiles, transverse: list[Term]) -> bool:
+    """Whether ∂f_y/∂x − ∂f_x/∂y, and with it B_z, is more than round-off."""
+    shares: dict[tuple[int, int], list[Term]] = defaultdict(list)
+    for term in transverse:
+        for own in _gradient(term):
+            if own.axis != term.axis:
+                shares[own.order, own.power].append(own._replace(factor=own.factor * (own.axis - term.axis)))
+    values = profiles.evaluate(np.linspace(profiles.start, profiles.end, 47))
+    for (order, _), terms in shares.items():
+        along = np.array([(term.factor if order else term.factor.real) * values[term.profile] for term in terms])
+        if np.abs(along.sum(axis=0)).max() > NEGLIGIBLE * np.abs(along).max():
+            return True
+    return False
+
+
+@lru_cache(maxsize=64)
+def _sheet(start: float, end: float) -> Profiles:
+    """Modes with the same ends share one, so that it is cut into cells once."""
+    return Profiles(1, lambda z: np.ones((1, len(z))), start, end, 0.0)
+
+
+def _end_sheets(whole: Profiles, potential: list[Term]) -> list[tuple[Profiles, list[Term]]]:
     """Where f⊥ stops short, its step would act as a sheet of magnetic field, and turn the edge's focusing round.
 
-    A sheet of f_z = ±ψ δ(z − end) cancels that kick, and leaves the Lorentz force of the fields inside.
+    A sheet of f_z = ±G δ(z − end) cancels that kick, and leaves the Lorentz force of the fields inside.
     """
-    whole = mode.profiles
     thickness, sheets = _SHEET * (whole.end - whole.start), []
-    for sign, z, start in ((1, whole.start, whole.start), (-1, whole.end, whole.end - thickness)):
-        end = whole.end if sign < 0 else start + thickness
-        values = sign * whole.evaluate(np.array([z]))[:, 0] / (end - start)
-        terms = [own for t in mode.terms if t.axis != AZ for own in _radial_integral(t, 0, values[t.profile])]
-        sheets.append((Profiles(1, lambda z: np.ones((1, len(z))), start, end, 0.0), terms))
+    at_ends = whole.evaluate(np.array([whole.start, whole.end])).T
+    for sign, values, start, end in (
+        (1, at_ends[0], whole.start, whole.start + thickness),
+        (-1, at_ends[1], whole.end - thickness, whole.end),
+    ):
+        weights = (sign * values / (end - start)).tolist()
+        terms = [Term(AZ, 0, m, j, weights[profile] * factor) for _, profile, m, j, factor in potential]
+        sheets.append((_sheet(start, end), terms))
     return sheets
 
 
@@ -172,26 +207,31 @@ def series_cavity(
 ) -> Eigenmodes:
     """A cavity with any mixture of such modes. The radius is its aperture, and may be infinite."""
     scale = min(radius, 100.0)  # any length serves, as long as the beam stays inside it
-    parts: dict[int, list[tuple[int, int, int, int, float]]] = {AX: [], AY: [], AZ: []}
-    profiles: dict[int, list[Profiles]] = {AX: [], AY: [], AZ: []}
-    counts, eigenmodes = dict.fromkeys(parts, 0), []
+    parts: dict[int, list[tuple[int, int, int, int, float]]] = {AX: [], AY: [], AZ: [], _G: []}
+    profiles: dict[int, list[Profiles]] = {key: [] for key in parts}
+    counts, eigenmodes, has_curl = dict.fromkeys(parts, 0), [], False
     for number, mode in enumerate(modes):
         eigenmodes.append(
             Eigenmode(mode.name, mode.frequency, mode.azimuthal, counts[AZ], mode.amplitude, True, lumped=mode.lumped)
         )
-        whole = full and any(term.axis != AZ for term in mode.terms)  # a map may give E_z alone
-        pieces = [(axis, mode.profiles, [*mode.terms, *mode.balance]) for axis in parts] if whole else []
-        pieces += [(AZ, *sheet) for sheet in _end_sheets(mode)] if whole else [(AZ, mode.profiles, mode.terms)]
-        for axis, group, terms in pieces:
-            for term in _merged(own for t in terms if t.axis == axis for own in _over_disc(t, particle_radius)):
+        along = [term for term in mode.terms if term.axis == AZ]
+        transverse = [term for term in mode.terms if term.axis != AZ] if full else []  # a map may give E_z alone
+        pieces = [(AZ, mode.profiles, [*along, *mode.balance] if transverse else along)]
+        if transverse:
+            potential = _radial_integral(transverse)
+            has_curl = has_curl or (not mode.lumped and _has_curl(mode.profiles, transverse))
+            pieces += [(axis, mode.profiles, [term for term in transverse if term.axis == axis]) for axis in (AX, AY)]
+            pieces += [(_G, mode.profiles, potential)]
+            pieces += [(AZ, *sheet) for sheet in _end_sheets(mode.profiles, potential)]
+        for key, group, terms in pieces:
+            for term in _merged(own for t in terms for own in _over_disc(t, particle_radius)):
                 for u, weight in angular_parts(term.order, term.factor * scale ** (term.order + 2 * term.power)):
-                    parts[axis].append((number, counts[axis] + term.profile, u, term.power, weight))
-            profiles[axis].append(group)
-            counts[axis] += group.count
-    components = {}
-    for axis, own in parts.items():
-        if own:
-            powers = np.zeros(1 + max(part[3] for part in own), RECURRENCE)
-            powers["slope"][1:] = 1.0
-            components[axis] = Component(Disc(scale, powers), profiles[axis], np.array(own, PART))
-    return Eigenmodes(length, radius, eigenmodes, components)
+                    parts[key].append((number, counts[key] + term.profile, u, term.power, weight))
+            profiles[key].append(group)
+            counts[key] += group.count
+    powers = np.zeros(1 + max((part[3] for own in parts.values() for part in own), default=0), RECURRENCE)
+    powers["slope"][1:] = 1.0
+    disc = Disc(scale, powers)
+    components = {key: Component(disc, profiles[key], np.array(own, PART)) for key, own in parts.items() if own}
+    gradient = components.pop(_G, None)
+    return Eigenmodes(length, radius, eigenmodes, components, None if has_curl else gradient)

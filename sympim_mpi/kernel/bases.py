@@ -1,20 +1,26 @@
-"""Basis functions at a group of particles. Every field is a sum of c_pab Z_p(z) U_a(x, y) V_b(x, y)."""
+"""Basis functions at a group of particles. Every field is a sum of c_pab Z_p(z) U_a(x, y) V_b(x, y).
 
-from typing import Any
+A component's tables hold U, ∂U/∂x and ∂U/∂y for each a; V and its derivative by its own variable for each b; and
+for each p, the factor of Z_p, that factor's derivatives by x and y, and the charge that waits to be deposited.
+"""
+
+from typing import Any, TypeAlias
 
 from sympim_mpi.kernel.compiler.jit import inline, kernel
-from sympim_mpi.kernel.compiler.lanes import Lanes, clamp, some, spread, sqrt
+from sympim_mpi.kernel.compiler.lanes import Lanes, clamp, some, spread, sqrt, where
 from sympim_mpi.kernel.field_layout import AX, AY, OVERSHOOT, WIDEST_ANGLE
 from sympim_mpi.kernel.layout import Arrays
+
+Sums: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
 @inline
 def _series(c: Any, square: Lanes) -> Lanes:
     """Nine terms, in two chains that the processor can work on at once."""
     fourth = square * square
-    even = (((c[8] * fourth + c[6]) * fourth + c[4]) * fourth + c[2]) * fourth
+    even = (((c[8] * fourth + c[6]) * fourth + c[4]) * fourth + c[2]) * fourth + c[0]
     odd = ((c[7] * fourth + c[5]) * fourth + c[3]) * fourth + c[1]
-    return (even + odd * square) + c[0]
+    return even + odd * square
 
 
 @inline
@@ -28,17 +34,25 @@ def cosine(m: Arrays, angle: Lanes) -> Lanes:
 
 
 @inline
-def _harmonics(
-    m: Arrays, offset: Lanes, k: float, count: int, even: bool, values: Any, slopes: Any, sloped: bool
-) -> None:
-    """sin nθ, or cos nθ if `even`, for n < count, with θ = k offset + π/2; and their slopes if `sloped`.
+def tables_of(m: Arrays, component: Any) -> tuple[Any, Any, Any]:
+    """Those of U, of V and of the factors of Z. The first two have room for one function more."""
+    u = m.tables + component.tables
+    v = u + 3 * (component.u_count + 1)
+    return u, v, v + 2 * (component.v_count + 1)
 
-    They are made in pairs, so the tables need room for one more.
+
+@inline
+def _harmonics(
+    m: Arrays, offset: Lanes, k: float, count: int, even: bool, table: Any, stride: int, sloped: bool
+) -> None:
+    """sin nθ, or cos nθ if `even`, for n < count, with θ = k offset + π/2. If `sloped`, each one's slope follows it.
+
+    They are made in pairs, so the table needs room for one more.
     """
     zero, one = spread(0.0), spread(1.0)
-    values[0] = one if even else zero
+    table[0] = one if even else zero
     if sloped:
-        slopes[0] = zero
+        table[1] = zero
     if count == 1:
         return
     angle = clamp(k * offset, -WIDEST_ANGLE, WIDEST_ANGLE)
@@ -46,108 +60,132 @@ def _harmonics(
     # Both obey f_{n+1} = 2 cos θ f_n − f_{n−1}.
     twice = cos + cos
     first, second = (cos, twice * cos - one) if even else (sin, twice * sin)
-    values[1], values[2] = first, second
-    for n in range(3, count, 2):
+    first_slope, second_slope = (-k * sin, -k * sin * twice) if even else (k * cos, k * cos * twice - k)
+    n = 1
+    while True:
+        table[n * stride], table[(n + 1) * stride] = first, second
+        if sloped:
+            table[n * stride + 1], table[(n + 1) * stride + 1] = n * first_slope, (n + 1) * second_slope
+        n += 2
+        if n >= count:
+            return
         first = twice * second - first
         second = twice * first - second
-        values[n], values[n + 1] = first, second
-    if sloped:
-        first, second = (-k * sin, -k * sin * twice) if even else (k * cos, k * cos * twice - k)
-        slopes[1], slopes[2] = first, second + second
-        for n in range(3, count, 2):
-            first = twice * second - first
-            second = twice * first - second
-            slopes[n], slopes[n + 1] = n * first, (n + 1) * second
+        first_slope = twice * second_slope - first_slope
+        second_slope = twice * first_slope - second_slope
 
 
 @inline
-def _disc(m: Arrays, across: Any, x: Lanes, y: Lanes, sloped: bool) -> None:
+def _disc(m: Arrays, component: Any, x: Lanes, y: Lanes, sloped: bool) -> None:
     """U = 1, Re w, Im w, Re w², … with w = (x + iy)/R, and polynomials V in s = |w|²."""
-    x, y = x * across.scale_x, y * across.scale_x
+    u, v, _ = tables_of(m, component)
+    scale, rules = component.scale_x, m.recurrences + component.recurrence
+    x, y = x * scale, y * scale
     s = x * x + y * y
     if some(s > OVERSHOOT):
         shrink = sqrt(clamp(OVERSHOOT / s, 0.0, 1.0))
         x, y, s = x * shrink, y * shrink, s * shrink * shrink
     zero, one = spread(0.0), spread(1.0)
     real, imaginary = one, zero
-    m.u[0], m.u_dx[0], m.u_dy[0] = one, zero, zero
-    for order in range(1, across.u_count // 2 + 1):
-        a = 2 * order - 1
+    u[0], u[1], u[2] = one, zero, zero
+    for order in range(1, (component.u_count >> 1) + 1):
+        pair = u + (6 * order - 3)
         if sloped:
-            factor = order * across.scale_x
-            m.u_dx[a], m.u_dy[a] = factor * real, -factor * imaginary
-            m.u_dx[a + 1], m.u_dy[a + 1] = factor * imaginary, factor * real
+            along, around = order * scale * real, order * scale * imaginary
+            pair[1], pair[2], pair[4], pair[5] = along, -around, around, along
         real, imaginary = real * x - imaginary * y, real * y + imaginary * x
-        m.u[a], m.u[a + 1] = real, imaginary
+        pair[0], pair[3] = real, imaginary
     before, now, slope_before, slope = zero, one, zero, zero
-    for b in range(across.v_count):
-        rule = m.recurrences[across.recurrence + b]
+    for b in range(component.v_count):
+        rule = rules[b]
         if rule.slope == 0.0:
             before, now, slope_before, slope = zero, one, zero, zero
         else:
             linear = rule.slope * s + rule.offset
-            if sloped:
-                slope_before, slope = (
-                    slope,
-                    linear * slope + (rule.slope * now - rule.previous * slope_before),
-                )
+            slope_before, slope = slope, linear * slope + (rule.slope * now - rule.previous * slope_before)
             before, now = now, linear * now - rule.previous * before
-        m.v[b] = now
+        v[2 * b] = now
         if sloped:
-            m.v_slope[b] = slope
+            v[2 * b + 1] = slope
 
 
 @inline
-def tabulate_across(m: Arrays, across: Any, x: Lanes, y: Lanes, sloped: bool) -> None:
-    """Fill U and V; and if `sloped`, the gradient of U and the derivative of V by its own variable."""
-    x, y = x - across.x, y - across.y
-    if across.round:
-        _disc(m, across, x, y, sloped)
+def tabulate_across(m: Arrays, component: Any, x: Lanes, y: Lanes, sloped: bool) -> None:
+    """Fill the tables of U and V; with their derivatives if `sloped`."""
+    x, y = x - component.x, y - component.y
+    if component.round:
+        _disc(m, component, x, y, sloped)
     else:
         # In a box, a component is a cosine along its own axis and a sine along the others.
-        _harmonics(m, x, across.scale_x, across.u_count, across.axis == AX, m.u, m.u_dx, sloped)
-        _harmonics(m, y, across.scale_y, across.v_count, across.axis == AY, m.v, m.v_slope, sloped)
+        u, v, _ = tables_of(m, component)
+        _harmonics(m, x, component.scale_x, component.u_count, component.axis == AX, u, 3, sloped)
+        _harmonics(m, y, component.scale_y, component.v_count, component.axis == AY, v, 2, sloped)
+
+
+@inline
+def add_across(u: Any, in_disc: bool, sums: Sums, value: Lanes, slope: Lanes) -> Sums:
+    """Add to Σ U V, Σ V ∂U/∂x, Σ V ∂U/∂y and Σ U V′, for one U and a value and a slope of V."""
+    plain, dx, dy, dv = sums
+    if in_disc:
+        dy += u[2] * value
+    return plain + u[0] * value, dx + u[1] * value, dy, dv + u[0] * slope
+
+
+@inline
+def keep_factor(factor: Any, component: Any, in_disc: bool, sums: Sums, x: Lanes, y: Lanes) -> None:
+    """Enter those sums into the table, as the factor of one Z and its gradient."""
+    plain, dx, dy, dv = sums
+    if in_disc:  # V depends on s = (ρ/R)²; in a box, on y
+        dv *= 2.0 * component.scale_x * component.scale_x
+        dx += dv * (x - component.x)
+        dv = dy + dv * (y - component.y)
+    factor[0], factor[1], factor[2] = plain, dx, dv
 
 
 @kernel
-def average_box(m: Arrays, across: Any, length: Lanes) -> None:
+def average_box(m: Arrays, component: Any, length: Lanes) -> None:
     """Turn a box's U V at a point into its mean over a segment along the component's axis, centred there."""
-    along_x = across.axis == AX
-    values, count = (m.u, across.u_count) if along_x else (m.v, across.v_count)
-    half_angle = 0.5 * (across.scale_x if along_x else across.scale_y) * length
+    u, v, _ = tables_of(m, component)
+    along_x = component.axis == AX
+    table, stride, count = (u, 3, component.u_count) if along_x else (v, 2, component.v_count)
+    half_angle = 0.5 * (component.scale_x if along_x else component.scale_y) * length
     for n in range(1, count):
-        values[n] = values[n] * sinc(m, n * half_angle)
+        table[n * stride] = table[n * stride] * sinc(m, n * half_angle)
+
+
+@kernel
+def _tabulate_at_walls(m: Arrays, component: Any, z: Lanes) -> None:
+    """As `tabulate_waves`, where only a part of some top-hat lies between the walls.
+
+    The mean of sin kz over that part, of half length d, is its value in the middle times sin kd / sin k·half.
+    """
+    first_wall = z < 0.5 * (component.entrance_half - component.exit_half)
+    half = where(first_wall, component.entrance_half, component.exit_half)
+    # Offsets from z, since in a long cavity z ± half would lose digits of the top-hat's length.
+    back, front = clamp(component.start - z, -half, half), clamp(component.end - z, -half, half)
+    middle = clamp(z + 0.5 * (back + front), component.start, component.end)
+    waves, share = m.waves, 0.5 * (front - back) / half
+    _harmonics(m, middle, component.scale_z, component.count, False, waves, 2, True)
+    waves[0], waves[1] = share * middle - 0.5 * component.end * (front + back) / half, share
+    angle = 0.5 * component.scale_z * (front - back)
+    before, now, twice = spread(0.0), angle * sinc(m, angle), 2.0 * cosine(m, angle)
+    for p in range(1, component.count):
+        over_sines = m.wall_factors + (component.cells + 2 * p)
+        factor = now * where(first_wall, over_sines[0], over_sines[1])
+        waves[2 * p], waves[2 * p + 1] = factor * waves[2 * p], factor * waves[2 * p + 1]
+        before, now = now, twice * now - before
 
 
 @inline
-def tabulate_values(m: Arrays, cell: Any, z: Lanes, even: bool, values: Any, slopes: Any, sloped: bool) -> None:
-    """Z_p, and dZ_p/dz if `sloped`, at points within the cell."""
-    if cell.waves:
-        _harmonics(m, z - cell.centre, cell.scale, cell.z_count, even, values, slopes, sloped)
-        return
-    t = (z - cell.centre) * cell.scale
-    power, square = spread(1.0), t * t
-    for p in range(0, cell.z_count, 2):
-        values[p], values[p + 1] = power, power * t
-        power *= square
-    if sloped:
-        slopes[0] = spread(0.0)
-        for p in range(1, cell.z_count):
-            slopes[p] = (p * cell.scale) * values[p - 1]
+def tabulate_waves(m: Arrays, component: Any, z: Lanes) -> None:
+    """Fill `m.waves` with each Z_p and its slope: Z_0 = z, and the sines that vanish on both walls.
 
-
-@inline
-def tabulate_integrals(m: Arrays, cell: Any, z: Lanes, values: Any, integrals: Any) -> None:
-    """Z_p of A_z at points within the cell; and what, times `integral_scale`, is its antiderivative."""
-    tabulate_values(m, cell, z, True, values, integrals, cell.waves != 0)
-    offset = z - cell.centre
-    integrals[0] = offset
-    if not cell.waves:
-        for p in range(1, cell.z_count):
-            integrals[p] = values[p] * offset
-
-
-@inline
-def integral_scale(cell: Any, p: int) -> float:
-    """∫ cos kz = −(cos kz)′/k², and ∫ tᵖ dz = tᵖ (z − centre)/(p + 1)."""
-    return 1.0 / (-((p * cell.scale) ** 2) if cell.waves and p else p + 1.0)
+    They keep their values beyond the walls, and are averaged over the macroparticle's top-hat. Away from the
+    walls that is a constant factor, which the coefficients hold.
+    """
+    z = z - component.z
+    if some((z < component.start + component.entrance_half) | (z > component.end - component.exit_half)):
+        _tabulate_at_walls(m, component, z)
+    else:
+        _harmonics(m, z, component.scale_z, component.count, False, m.waves, 2, True)
+        m.waves[0], m.waves[1] = z, spread(1.0)

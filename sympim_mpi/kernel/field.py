@@ -1,16 +1,21 @@
-"""What the step asks of the fields: the potential at a point, and integrals along a segment.
+"""What the step asks of the fields: potentials and their gradients at a point, with the deposits that go with them.
 
-All functions see the cells that `find_near` has noted, and the amplitudes of the present epoch.
+All functions see the components that `find_near` has noted, and the amplitudes of the present epoch. Most of a
+field's cost lies in its sums across the cavity. They are made once for a *line*, that is for one x and y, and
+serve every z on it.
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
-from sympim_mpi.kernel.bases import average_box, integral_scale, tabulate_across, tabulate_integrals, tabulate_values
-from sympim_mpi.kernel.cells import deposit, fold, gather, open_cell
+from sympim_mpi.kernel.bases import Sums, average_box, tables_of, tabulate_across, tabulate_waves
 from sympim_mpi.kernel.compiler.jit import inline, kernel
-from sympim_mpi.kernel.compiler.lanes import Lanes, Mask, clamp, some, spread, where
+from sympim_mpi.kernel.compiler.lanes import Lanes, Mask, some, spread, where
 from sympim_mpi.kernel.field_layout import AX, AY, AZ, PHI
 from sympim_mpi.kernel.layout import Arrays
+from sympim_mpi.kernel.polynomials import polynomials_at, tabulate_terms
+from sympim_mpi.kernel.standing import deposit_waves, fold_waves, sum_waves, waves_at
+
+Vector: TypeAlias = tuple[Lanes, Lanes, Lanes]
 
 # Gauss's rules of one, two and three points, one after the other, for a segment of length 1 about 0.
 NODES = (0.0, -(12.0**-0.5), 12.0**-0.5, -(0.15**0.5), 0.0, 0.15**0.5)
@@ -27,127 +32,153 @@ def within(span: Any, z: Lanes) -> Mask:
     return (z >= span.start) & (z < span.end)
 
 
-@inline
-def _tabulate(m: Arrays, index: int, x: Lanes, y: Lanes, z: Lanes) -> Any:
-    cell, span = open_cell(m, index), m.spans[index]
-    across = m.cross_sections[cell.cross_section]
-    tabulate_across(m, across, x, y, False)
-    tabulate_values(m, cell, clamp(z, span.start, span.end), across.axis == AZ, m.z, m.z_other, False)
-    return cell
+@kernel
+def _begin(m: Arrays, index: int, x: Lanes, y: Lanes, length: Lanes, average: bool) -> None:
+    """Make a component ready for a line; if `average`, for its mean over that length of its own axis."""
+    component = m.components[index]
+    tabulate_across(m, component, x, y, True)
+    if average:
+        average_box(m, component, length)
+    if component.standing:
+        fold_waves(m, index, x, y)
+    else:
+        tabulate_terms(m, component, x, y)
 
 
 @kernel
+def _polynomials_at(m: Arrays, index: int, first: int, z: Lanes, charge: Lanes, deposit: bool) -> Sums:
+    return polynomials_at(m, index, first, z, charge, deposit)
+
+
+@inline
+def _at(m: Arrays, index: int, second: bool, z: Lanes, charge: Lanes, deposit: bool) -> Sums:
+    """A component's value and gradient on its line; those of Ψ if `second`."""
+    component = m.components[index]
+    first = component.second if second else 0
+    if component.standing:
+        return waves_at(m, component, first, z, charge if deposit else spread(0.0))
+    return _polynomials_at(m, index, first, z, charge, deposit)
+
+
+@kernel
+def _end(m: Arrays, index: int) -> None:
+    """Deposit what has been laid down on the line, if that has waited."""
+    if m.components[index].standing:
+        deposit_waves(m, index)
+
+
+@kernel
+def _value(m: Arrays, index: int, x: Lanes, y: Lanes, z: Lanes) -> Lanes:
+    """One component of A by itself, for which standing waves need fewer sums. A_z is the slope of Φ."""
+    component, zero = m.components[index], spread(0.0)
+    if component.standing:
+        tabulate_across(m, component, x, y, False)
+        tabulate_waves(m, component, z)
+        return sum_waves(m, index, component.axis == AZ)
+    _begin(m, index, x, y, zero, False)
+    value, _, _, slope = _polynomials_at(m, index, 0, z, zero, False)
+    return slope if component.axis == AZ else value
+
+
+@inline
 def potential(m: Arrays, axis: int, x: Lanes, y: Lanes, z: Lanes) -> Lanes:
-    """One component of qA/mc = Σ Q_ℓ F_ℓ q/mc, with the solenoid's."""
+    """One component of qA/mc = Σ Q_ℓ F_ℓ q/mc, with the solenoid's, but without the part that is ∇⊥G."""
     result = spread(0.0) if axis == AZ else m.setup.solenoid * (-y if axis == AX else x)
-    for index in near(m, axis):
-        inside = within(m.spans[index], z)
+    for number in near(m, axis):
+        span = m.spans[number]
+        inside = within(span, z)
         if some(inside):
-            result += where(inside, gather(m, _tabulate(m, index, x, y, z)), 0.0)
+            result += where(inside, _value(m, span.item, x, y, z), 0.0)
     return result
+
+
+@kernel
+def whole_potential(m: Arrays, x: Lanes, y: Lanes, z: Lanes) -> Vector:
+    """All of qA/mc."""
+    ax, ay, zero = potential(m, AX, x, y, z), potential(m, AY, x, y, z), spread(0.0)
+    for number in near(m, AZ):
+        span = m.spans[number]
+        inside = within(span, z)
+        if m.components[span.item].second and some(inside):
+            _begin(m, span.item, x, y, zero, False)
+            for second in (False, True):  # G = Φ − Ψ
+                _, dx, dy, _ = _at(m, span.item, second, z, zero, False)
+                sign = where(inside, -1.0 if second else 1.0, 0.0)
+                ax, ay = ax + sign * dx, ay + sign * dy
+    return ax, ay, potential(m, AZ, x, y, z)
+
+
+@inline
+def begin_line(m: Arrays, x: Lanes, y: Lanes, z: Lanes, reach: float) -> None:
+    """Get ready to give Φ and Ψ at that x and y, for a move along z by no more than `reach`."""
+    for number in near(m, AZ):
+        span = m.spans[number]
+        on_line = some((z >= span.start - reach) & (z < span.end + reach))
+        m.components[span.item].on_line = on_line
+        if on_line:
+            _begin(m, span.item, x, y, z, False)
+
+
+@inline
+def gauge_gradient(m: Arrays, second: bool, z: Lanes, charge: Lanes, deposit: bool) -> Vector:
+    """q∇Φ/mc on the line, or q∇Ψ/mc if `second`. The modes get ΔP_ℓ = charge × Φ_ℓ, or Ψ_ℓ, if `deposit`."""
+    dx = dy = dz = spread(0.0)
+    for number in near(m, AZ):
+        index = m.spans[number].item
+        if m.components[index].on_line:
+            _, own_x, own_y, own_z = _at(m, index, second, z, charge, deposit)
+            dx, dy, dz = dx + own_x, dy + own_y, dz + own_z
+    return dx, dy, dz
+
+
+@inline
+def end_line(m: Arrays, deposit: bool) -> None:
+    if deposit:
+        for number in near(m, AZ):
+            index = m.spans[number].item
+            if m.components[index].on_line:
+                _end(m, index)
 
 
 @kernel
 def deposit_charge(m: Arrays, x: Lanes, y: Lanes, z: Lanes, charge: Lanes) -> None:
-    """Lay down ρ_k = q Σ w φ_k."""
-    for index in near(m, PHI):
-        inside = within(m.spans[index], z)
+    """Lay down ρ_k = q Σ w φ_k. The curl-free modes are standing waves."""
+    for number in near(m, PHI):
+        span = m.spans[number]
+        inside = within(span, z)
         if some(inside):
-            deposit(m, _tabulate(m, index, x, y, z), m.z, where(inside, charge, 0.0))
-
-
-@inline
-def _fold(m: Arrays, cell: Any, x: Lanes, y: Lanes, length: Lanes, average: bool) -> None:
-    across = m.cross_sections[cell.cross_section]
-    tabulate_across(m, across, x, y, True)
-    if average:
-        average_box(m, across, length)
-    if average and across.axis == AY:  # a kick along the segment's own axis is never asked for
-        fold(m, cell, across, x, y, False)
-    else:
-        fold(m, cell, across, x, y, True)
-
-
-@inline
-def _prepare_segment(m: Arrays, index: int, x: Lanes, y: Lanes, z: Lanes) -> Any:
-    cell, span = open_cell(m, index), m.spans[index]
-    if m.work.folded != index:
-        m.work.folded = index
-        _fold(m, cell, x, y, z, False)
-        tabulate_integrals(m, cell, clamp(z, span.start, span.end), m.z, m.z_other)
-    return cell
-
-
-@inline
-def begin_segment(m: Arrays, x: Lanes, y: Lanes, z: Lanes) -> Lanes:
-    """qA_z/mc at the start of a segment along z. It keeps its sums over the modes for `integrate_along`."""
-    m.work.folded = -1
-    result = spread(0.0)
-    for index in near(m, AZ):
-        inside = within(m.spans[index], z)
-        if some(inside):
-            value = spread(0.0)
-            for p in range(_prepare_segment(m, index, x, y, z).z_count):
-                value += m.folded[p] * m.z[p]
-            result += where(inside, value, 0.0)
-    return result
-
-
-@inline
-def integrate_along(
-    m: Arrays, x: Lanes, y: Lanes, z: Lanes, end: Lanes, charge: Lanes, final: bool
-) -> tuple[Lanes, Lanes, Lanes]:
-    """∂I/∂x and ∂I/∂y for I = ∫ qA_z/mc dz from z to `end`, and qA_z/mc there. If `final`, deposits too."""
-    dx = dy = result = spread(0.0)
-    for index in near(m, AZ):
-        span = m.spans[index]
-        if not some(((z >= span.start) | (end >= span.start)) & ((z < span.end) | (end < span.end))):
-            continue
-        cell = _prepare_segment(m, index, x, y, z)
-        tabulate_integrals(m, cell, clamp(end, span.start, span.end), m.z_end, m.z_end_other)
-        value = spread(0.0)
-        for p in range(cell.z_count):
-            integral = (m.z_end_other[p] - m.z_other[p]) * integral_scale(cell, p)
-            m.z_end_other[p] = integral
-            dx += m.folded_dx[p] * integral
-            dy += m.folded_dy[p] * integral
-            value += m.folded[p] * m.z_end[p]
-        result += where(within(span, end), value, 0.0)
-        if final:
-            deposit(m, cell, m.z_end_other, charge)
-    return dx, dy, result
+            component, own = m.components[span.item], where(inside, charge, 0.0)
+            tabulate_across(m, component, x, y, False)
+            tabulate_waves(m, component, z)
+            factors = tables_of(m, component)[2]
+            for p in range(2 * component.bands):
+                factors[4 * p + 3] = own * m.waves[2 * p]
+            _end(m, span.item)
 
 
 @kernel
 def mean_gradient(
-    m: Arrays, kind: int, x: Lanes, y: Lanes, z: Lanes, length: Lanes, charge: Lanes, final: bool
-) -> tuple[Lanes, Lanes, Lanes]:
+    m: Arrays, kind: int, x: Lanes, y: Lanes, z: Lanes, length: Lanes, charge: Lanes, deposit: bool
+) -> Vector:
     """The gradient of qA_x/mc or qA_y/mc across a segment along its own axis, centred on the point, as a mean
-    over that segment; or the gradient of qφ/mc² at the point. If `final`, deposits the segment's current.
+    over that segment; or the gradient of qφ/mc² at the point. If `deposit`, the modes get the segment's current.
 
     A box has the mean in closed form. A disc takes Gauss's rule of two points, whose error is (kΔ)⁴/4320,
     or of three where the step is to be symplectic to round-off.
     """
-    dx = spread(m.setup.solenoid if kind == AY else 0.0)
-    dy = spread(-m.setup.solenoid if kind == AX else 0.0)
-    dz = spread(0.0)
-    for index in near(m, kind):
-        span = m.spans[index]
+    dx = dy = dz = spread(0.0)
+    for number in near(m, kind):
+        span = m.spans[number]
         inside = within(span, z)
         if not some(inside):
             continue
-        cell = open_cell(m, index)
-        tabulate_values(m, cell, clamp(z, span.start, span.end), False, m.z, m.z_other, True)
-        nodes = 2 + m.setup.variational if kind != PHI and m.cross_sections[cell.cross_section].round else 1
+        nodes = 2 + m.setup.variational if kind != PHI and m.components[span.item].round else 1
         for node in range(nodes * (nodes - 1) // 2, nodes * (nodes + 1) // 2):
             shift, share = length * NODES[node], where(inside, WEIGHTS[node], 0.0)
             node_x, node_y = (x + shift, y) if kind == AX else (x, y + shift)
-            _fold(m, cell, node_x, node_y, length, kind != PHI and nodes == 1)
-            for p in range(cell.z_count):
-                weight = share * m.z[p]
-                dx += m.folded_dx[p] * weight
-                dy += m.folded_dy[p] * weight
-                dz += m.folded[p] * (share * m.z_other[p])
-            if final:
-                deposit(m, cell, m.z, share * charge * length)
+            _begin(m, span.item, node_x, node_y, length, kind != PHI and nodes == 1)
+            _, own_x, own_y, own_z = _at(m, span.item, False, z, share * charge * length, deposit)
+            dx, dy, dz = dx + share * own_x, dy + share * own_y, dz + share * own_z
+            if deposit:
+                _end(m, span.item)
     return dx, dy, dz

@@ -10,15 +10,19 @@ from numpy.typing import NDArray
 
 from sympim_mpi.kernel.records import INDEX, REAL, real, record, whole
 
-WIDTH = 16  # particles that are pushed together, as one group
+WIDTH = 8  # particles that are pushed together, as one group; more would not fit into the registers of AVX2
+POWERS = WIDTH  # coefficients of a polynomial along z, which so make one entry
 
 # A particle is found lost only after its step, so the bases must stay finite a little beyond the side walls.
 OVERSHOOT = 1.1
 WIDEST_ANGLE = 1.73  # OVERSHOOT × π/2
 
-# A section has these lists of spans in z. The first four are the cells of A_x, A_y, A_z and the space charge's φ.
+# A section has these lists of spans in z. The first four are the components A_x, A_y, A_z and the static φ.
 AX, AY, AZ, PHI, APERTURES, PLANES = range(6)
 SPAN_LISTS = 6
+
+# The component AZ holds Φ = ∫ A_z dz, and Ψ = Φ − G. If no mode of the cavity has a B_z, its transverse field is
+# A⊥ = ∇⊥G, and it has no components AX and AY. Otherwise G = 0.
 
 LANES = np.dtype([("lanes", np.float64, WIDTH)], align=True)
 HALF_LANES = np.dtype([("lanes", np.float64, WIDTH // 2)], align=True)
@@ -27,18 +31,42 @@ SPAN = record(
     start=real("m", "z where it begins"),
     end=real("m", "z where it ends"),
     reach=real("m", "the furthest end of this span and all before it, which makes a list searchable"),
-    item=whole("the cavity of an aperture, or the element of a plane; a cell has its span's own index"),
+    item=whole("the component of a field, the cavity of an aperture, or the element of a plane"),
 )
-CROSS_SECTION = record(
-    round=whole("1 for harmonics times radial polynomials in a disc, 0 for sines in a box"),
+# One component of the field of one cavity in a section. Its functions Z are standing waves between flat walls,
+# which hold in one cell. Or else it has cells along z, with a polynomial for each term U V.
+COMPONENT = record(
+    cavity=whole("whose modes make the field"),
     axis=whole("AX, AY, AZ or PHI"),
+    standing=whole("1 for standing waves, 0 for polynomials"),
+    round=whole("1 for harmonics times radial polynomials in a disc, 0 for sines in a box"),
     u_count=whole("how many functions U there are"),
     v_count=whole("how many functions V there are"),
+    count=whole("how many waves there are, or terms with a polynomial"),
+    second=whole("the wave or term at which the coefficients of Ψ start; 0 if Ψ is Φ"),
     recurrence=whole("where the rules for a disc's V start"),
+    rows=whole("where its terms start among the rows; for waves, where its bands start"),
+    bands=whole("how many pairs of waves there are, in Φ and Ψ together"),
+    size=whole("how many coefficients a cell has: a multiple of WIDTH"),
+    entries=whole("where its entries start"),
+    entry_count=whole("how many entries a cell has"),
+    values=whole("where the values of its first cell's entries start"),
+    cells=whole("where its cells start; for waves, where their factors at the walls start"),
+    cell_count=whole("how many cells it has"),
+    bins=whole("where the list starts that gives the first cell in each of some equal stretches of z"),
+    states=whole("where the states of its cells start"),
+    tables=whole("where its tables of U, of V and of the sums across the cavity start"),
+    on_line=whole("1 if it is ready for the present line along z"),
     x=real("m", "of the cavity's axis"),
     y=real("m", "of the cavity's axis"),
+    z=real("m", "of the cavity's middle, from which its cells are measured"),
     scale_x=real("1/m", "π over a box's width, or 1 over a disc's radius"),
     scale_y=real("1/m", "π over a box's height"),
+    scale_z=real("1/m", "π over the distance between the walls, or the number of bins in a metre"),
+    start=real("m", "where the first cell begins; for waves, the first wall"),
+    end=real("m", "where the last cell ends; for waves, the second wall"),
+    entrance_half=real("m", "half the length of a macroparticle at the first wall"),
+    exit_half=real("m", "and at the second"),
 )
 # V_b = (slope s + offset) V_{b−1} − previous V_{b−2} in s = (ρ/R)²; a slope of 0 starts again at V = 1.
 RECURRENCE = record(
@@ -46,34 +74,29 @@ RECURRENCE = record(
     offset=real("1", "of the factor on V_{b−1}"),
     previous=real("1", "the factor on V_{b−2}"),
 )
-# A cell is a stretch of a cavity with one set of functions Z_p of scale × (z − centre).
 CELL = record(
-    cavity=whole("whose modes make the field"),
-    cross_section=whole("that of its functions U and V"),
-    waves=whole("1 if the Z_p are standing waves, 0 if they are powers"),
-    z_count=whole("how many functions Z there are"),
-    bands=whole("where the first rows of each pair of Z are listed"),
-    coefficients=whole("where its coefficients and deposits start"),
-    size=whole("how many coefficients it has"),
-    entries=whole("where the first entries of each group of modes are listed"),
-    values=whole("what to add to an entry's number to find its values"),
-    epoch=whole("for which its coefficients were last made"),
-    centre=real("m", "z of its middle"),
-    scale=real("1/m", "the factor on z − centre"),
+    end=real("m", "where the next cell begins; infinite for the last"),
+    centre=real("m", "its polynomials are in t = scale × (z − centre), which runs from −1 to 1"),
+    scale=real("1/m", "2 over its length"),
 )
-# A row has the coefficients of U_u V_v, …, U_u V_{v+count−1}, for Z_2n and Z_2n+1 in turn.
+# A row of waves has the coefficients of U_u V_v, …, U_u V_{v+count−1}, for Z_2n and Z_2n+1 in turn.
 ROW = record(u=whole("its U"), v=whole("its first V"), count=whole("how many V follow one another"))
+# By an entry, a mode adds its strength times WIDTH values to as many coefficients.
+ENTRY = record(mode=whole("counted within its cavity"), slot=whole("the first of the coefficients"))
+CELL_STATE = record(
+    epoch=whole("for which the cell's coefficients were last made"),
+    place=whole("where they and its deposits then stood"),
+)
+# The cells that have been opened in this epoch. Each takes the next free room, which so stays in the cache.
+OPENED = record(component=whole("whose cell it is"), cell=whole("among those"), end=whole("where its room ends"))
+SCHEME = record(focusing=whole("1 if any mode has transverse fields, which changes the order of the step's stages"))
 
 FIELD_ARRAYS: dict[str, np.dtype[Any]] = {
-    # Entries stand in order of a cavity's modes, a group at a time: coefficient `entry_slots[e]` gets the sum of
-    # their strengths times `entry_values[cell.values + e]`.
-    "cross_sections": CROSS_SECTION, "recurrences": RECURRENCE, "cells": CELL, "bands": INDEX, "rows": ROW,
-    "entry_starts": INDEX, "entry_slots": INDEX, "entry_values": LANES,
-    "coefficients": REAL, "deposits": HALF_LANES, "opened": INDEX,
-    # Basis functions at the group that is being pushed, and their sums across the cavity.
-    "series": REAL, "u": LANES, "u_dx": LANES, "u_dy": LANES, "v": LANES, "v_slope": LANES,
-    "z": LANES, "z_other": LANES, "z_end": LANES, "z_end_other": LANES,
-    "folded": LANES, "folded_dx": LANES, "folded_dy": LANES,
+    "scheme": SCHEME, "components": COMPONENT, "recurrences": RECURRENCE, "bands": INDEX, "rows": ROW,
+    "cells": CELL, "bins": INDEX, "wall_factors": REAL, "entries": ENTRY, "entry_values": LANES, "series": REAL,
+    # What changes while the kernel works. `tables` and `waves` hold functions at the group that is being pushed.
+    "cell_states": CELL_STATE, "opened": OPENED, "coefficients": REAL, "deposits": HALF_LANES, "deposited": REAL,
+    "tables": LANES, "waves": LANES,
 }  # fmt: skip
 
 

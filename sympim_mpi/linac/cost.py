@@ -44,8 +44,7 @@ def list_modes(line: Line, energies: np.ndarray) -> list[dict[str, Any]]:
 
 def _coefficients(element: Element) -> float:
     """How many a particle meets in a step, counting each transverse axis twice."""
-    longest = {axis: max(cells, key=lambda own: np.ptp(own.edges)) for axis, cells in element.cells.items()}
-    return sum(cells.pattern.size * (1 if axis in (AZ, PHI) else 2) for axis, cells in longest.items())
+    return sum(cells.size * (1 if axis in (AZ, PHI) else 2) for axis, cells in element.cells.items())
 
 
 def describe(deck: Deck, ranks: Ranks) -> dict[str, Any]:

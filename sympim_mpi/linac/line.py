@@ -22,7 +22,7 @@ class Element(NamedTuple):
     station: Station
     cavity: Eigenmodes  # the station's, or its thin lens, with space charge for that γ
     widths: tuple[float, float]  # of the macroparticle's top-hat: inside, and at the exit wall
-    cells: dict[int, list[Cells]]
+    cells: dict[int, Cells]
     steady: Amplitudes  # as in Excitation
     gamma: float  # of the beam whose space charge it holds
 
@@ -74,5 +74,5 @@ class Line:
         ):
             return previous._replace(station=station, steady=steady)
         cavity = for_moving_beam(thin_lens(station.cavity, speed, step) if thin else station.cavity, gamma)
-        cells = cut_field(cavity, widths, step).cells
+        cells = cut_field(cavity, widths, step, bool(stated)).cells
         return Element(station, cavity, widths, cells, steady, gamma)

@@ -34,15 +34,16 @@ def total_energy(engine):
     ],
     ids=["dense", "sparse", "long particles", "particles longer than the cavity"],
 )
-def test_kernel_agrees_with_the_plain_step(cavity, top_hat):
+@pytest.mark.parametrize("coupling", ["longitudinal", None], ids=["longitudinal", "with transverse fields"])
+def test_kernel_agrees_with_the_plain_step(cavity, top_hat, coupling):
     beam = Beam(
         charge="300 nC", gamma=4, macroparticles=37, sigma_x=0.02, sigma_y=0.02, sigma_z=0.01,
         emittance_x=1e-3, emittance_y=2e-3, energy_spread=0.05, particle_length=top_hat,
     )  # fmt: skip
     step = 1e-3 / c
-    simulation = Simulation(Deck(run=Run(step=step, coupling="longitudinal"), beam=beam, cavity=[cavity]))
+    simulation = Simulation(Deck(run=Run(step=step, coupling=coupling), beam=beam, cavity=[cavity]))
     plain = plain_step.PlainBox(
-        SIZE, [parse_mode_name(mode["name"])[1:] for mode in simulation.summary()["modes"]], top_hat
+        SIZE, [parse_mode_name(mode["name"])[1:] for mode in simulation.summary()["modes"]], top_hat, step
     )
     start, a = simulation.particles(), simulation.amplitudes()
     state = plain_step.PlainState(
@@ -54,11 +55,13 @@ def test_kernel_agrees_with_the_plain_step(cavity, top_hat):
         done = simulation.steps
         simulation.step(steps)
         for _ in range(simulation.steps - done):
-            plain_step.step(state, plain, step)
+            (plain_step.step if coupling else plain_step.full_step)(state, plain, step)
         now = simulation.particles()
         for name, expected in {"x": state.x, "y": state.y, "z": state.z}.items():
             np.testing.assert_allclose(now[name], expected, rtol=0, atol=1e-13)
-        for name, expected in {"px": state.px, "py": state.py, "pz": plain_step.mechanical_pz(state, plain)}.items():
+        ax, ay, _ = (0, 0, 0) if coupling else plain_step.gradient_of_g(state, plain)[0]
+        momenta = {"px": state.px - ax, "py": state.py - ay, "pz": plain_step.mechanical_pz(state, plain)}
+        for name, expected in momenta.items():
             np.testing.assert_allclose(now[name], expected * c / e, rtol=0, atol=1e-12 * 4 * REST)
         expected = state.P + 1j * plain.omega * state.Q
         np.testing.assert_allclose(simulation.amplitudes(), expected, rtol=0, atol=1e-12 * abs(expected).max())

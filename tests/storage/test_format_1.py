@@ -8,6 +8,7 @@ from sympim_mpi.errors import ModelWarning
 from sympim_mpi.parallel import Ranks
 
 FIXTURE = Path(__file__).with_name("format_1")
+STEP_ERROR = 4e-3  # (ωh)²/6 of the highest mode, which the release had in an energy and later versions have not
 
 
 def test_a_checkpoint_of_format_1_continues_to_the_result_of_its_day(tmp_path):
@@ -16,6 +17,6 @@ def test_a_checkpoint_of_format_1_continues_to_the_result_of_its_day(tmp_path):
     expected = json.loads((FIXTURE / "summary.json").read_text())
     assert (summary["status"], summary["steps"]) == ("finished", expected["steps"])
     for field in ("energy_gain_eV", "kick_x_eV"):
-        assert summary["beam"][field] == pytest.approx(expected["beam"][field], rel=1e-9, abs=0)
+        assert summary["beam"][field] == pytest.approx(expected["beam"][field], rel=STEP_ERROR, abs=0)
     for mode, expected_mode in zip(summary["modes"], expected["modes"], strict=True):
-        assert mode["energy_J"] == pytest.approx(expected_mode["energy_J"], rel=1e-9, abs=0)
+        assert mode["energy_J"] == pytest.approx(expected_mode["energy_J"], rel=STEP_ERROR, abs=0)

@@ -189,9 +189,9 @@ def test_the_uncertainty_covers_a_coarse_step(one_mode):
 
 
 def test_the_uncertainty_covers_a_bunch_that_feels_its_own_wake(one_mode, tracked_growth):
-    # 400 nC at 2 MeV.
+    # 700 nC at 2 MeV.
     deck = one_mode(
-        NO_LIMIT, *PILLBOX, "cavity.0.length=0.2", "cavity.0.q_loaded=1000", "beam.kinetic_energy=2 MeV",
+        NO_LIMIT, *PILLBOX, "cavity.0.length=0.2", "cavity.0.q_loaded=600", "beam.kinetic_energy=2 MeV",
         "run.coupling=full",
     )  # fmt: skip
     with pytest.warns(ModelWarning, match="The threshold is uncertain by"):

@@ -1,0 +1,93 @@
+"""Fields that are series about the axis: a few terms U V, each times a polynomial in each cell along z."""
+
+from math import inf
+from typing import Any
+
+from sympim_mpi.kernel.bases import Sums, add_across, keep_factor, tables_of
+from sympim_mpi.kernel.cells import open_cell
+from sympim_mpi.kernel.compiler.jit import inline
+from sympim_mpi.kernel.compiler.lanes import Lanes, Mask, add_product, lowest, some, spread, where
+from sympim_mpi.kernel.field_layout import POWERS
+from sympim_mpi.kernel.layout import Arrays
+
+
+@inline
+def tabulate_terms(m: Arrays, component: Any, x: Lanes, y: Lanes) -> None:
+    """Each term's U V and its gradient, from the tables."""
+    us, vs, factors = tables_of(m, component)
+    rows, in_disc, zero = m.rows + component.rows, component.round != 0, spread(0.0)
+    for term in range(component.count):
+        v = vs + 2 * rows[term].v
+        sums = add_across(us + 3 * rows[term].u, in_disc, (zero, zero, zero, zero), v[0], v[1])
+        keep_factor(factors + 4 * term, component, in_disc, sums, x, y)
+
+
+@inline
+def _polynomial(c: Any, t: Lanes) -> tuple[Lanes, Lanes]:
+    """Its value and its slope, by Horner's rule for POWERS coefficients."""
+    value = c[7] * t + c[6]
+    value, slope = value * t + c[5], c[7] * t + value
+    value, slope = value * t + c[4], slope * t + value
+    value, slope = value * t + c[3], slope * t + value
+    value, slope = value * t + c[2], slope * t + value
+    value, slope = value * t + c[1], slope * t + value
+    return value * t + c[0], slope * t + value
+
+
+@inline
+def _gather(c: Any, factor: Any, count: int, t: Lanes) -> Sums:
+    value = dx = dy = dt = spread(0.0)
+    for _ in range(count):
+        along, slope = _polynomial(c, t)
+        value += factor[0] * along
+        dx += factor[1] * along
+        dy += factor[2] * along
+        dt += factor[0] * slope
+        c, factor = c + POWERS, factor + 4
+    return value, dx, dy, dt
+
+
+@inline
+def _deposit(sums: Any, factor: Any, count: int, t: Lanes, charge: Lanes) -> None:
+    square = t * t
+    q0, q1 = charge, charge * t
+    q2, q3 = q0 * square, q1 * square
+    fourth = square * square
+    for _ in range(count):
+        low = factor[0]
+        high = low * fourth
+        sums[0], sums[1] = add_product(sums[0], low, q0), add_product(sums[1], low, q1)
+        sums[2], sums[3] = add_product(sums[2], low, q2), add_product(sums[3], low, q3)
+        sums[4], sums[5] = add_product(sums[4], high, q0), add_product(sums[5], high, q1)
+        sums[6], sums[7] = add_product(sums[6], high, q2), add_product(sums[7], high, q3)
+        sums, factor = sums + POWERS, factor + 4
+
+
+@inline
+def polynomials_at(m: Arrays, index: int, first: int, z: Lanes, charge: Lanes, deposit: bool) -> Sums:
+    """The value and the gradient on the line, of the terms that start at `first`. The charge is deposited there.
+
+    Before the first cell they are zero, and beyond the last they keep their values. Only the cells that hold a
+    particle are visited, in order of z.
+    """
+    component = m.components[index]
+    factors, count, cells = tables_of(m, component)[2], component.count, m.cells + component.cells
+    z = z - component.z
+    waiting, before_end = z >= component.start, z < component.end
+    z = where(before_end, z, component.end)
+    value = dx = dy = dz = spread(0.0)
+    while some(waiting):
+        rearmost = lowest(where(waiting, z, inf))
+        number = m.bins[component.bins + int((rearmost - component.start) * component.scale_z)]
+        while cells[number].end <= rearmost:
+            number += 1
+        cell, place = cells[number], open_cell(m, index, number) + POWERS * first
+        own: Mask = waiting & (z < cell.end)
+        waiting = waiting & ~own
+        t = where(own, (z - cell.centre) * cell.scale, 0.0)
+        sums = _gather(m.coefficients + place, factors, count, t)
+        value, dx, dy = where(own, sums[0], value), where(own, sums[1], dx), where(own, sums[2], dy)
+        dz = where(own & before_end, sums[3] * cell.scale, dz)
+        if deposit:
+            _deposit(m.deposits + place, factors, count, t, where(own, charge, 0.0))
+    return value, dx, dy, dz
