@@ -42,7 +42,7 @@ def read_page(path: Path, number: int | None) -> Page:
     values |= {item.name: item.nm["fixed_value"] for item in header.parameters if "fixed_value" in item.nm}
     parameters = {}
     for item in header.parameters:
-        value = to_number(str(values[item.name]).strip('" \t').replace(",", "."))
+        value = to_number(str(values.get(item.name)).strip('" \t').replace(",", "."))
         parameters[item.name.lower()] = math.nan if value is None else value, _unit(item)
     return Page(table, pages, parameters)
 
