@@ -61,7 +61,17 @@ def read_modes(path):
         assert (mode.q_loaded is None or 0 < mode.q_loaded < np.inf) and np.isfinite(mode.polarization_deg or 0)
 
 
-READERS = {"bunches": read_bunch, "fields": read_field, "modes": read_modes}
+def read_lattices(path):
+    import json
+
+    from sympim_mpi.formats.lattices import read_lattice
+    from sympim_mpi.formats.lattices.reference import Particle, for_beam
+
+    lattice = for_beam(read_lattice(path), Particle(511e3, -1), 1e8, {})
+    assert lattice.path and json.dumps(lattice.definitions, allow_nan=False)
+
+
+READERS = {"lattices": read_lattices, "bunches": read_bunch, "fields": read_field, "modes": read_modes}
 
 NUMBER = re.compile(rb"[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?")
 WORD = re.compile(rb"[A-Za-z_]\w*|[^\w\s]")

@@ -10,10 +10,17 @@ from typing import Any
 
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.lattices import pieces
-from sympim_mpi.formats.lattices.model import Definition, Lattice, Settings, Visit
+from sympim_mpi.formats.lattices.model import MAX_MAGNITUDE, Definition, Lattice, Settings, Visit
 from sympim_mpi.formats.lattices.pieces import CannotFollow, Piece
 
 _CLOSURE = 2e-3  # how far a ring's end may miss its start: in radians, and as a part of its length
+
+
+def in_range(value: float) -> float:
+    """Products of a few such numbers stay finite."""
+    if abs(value) > MAX_MAGNITUDE:
+        raise CannotFollow(f"has the value {value:g}, which is beyond the limit of {MAX_MAGNITUDE:g}")
+    return value if abs(value) * MAX_MAGNITUDE >= 1 else 0.0
 
 
 @dataclass(slots=True)
@@ -45,7 +52,7 @@ class Reading:
             raise value
         if not isinstance(value, float | int):
             raise InputError(f"{self.element.place}: {key} of {self.element.name} must be a number. Mend it.")
-        return value
+        return in_range(value)
 
     def text(self, key: str, default: str = "") -> str:
         self.unread.pop(key, None)
@@ -98,7 +105,7 @@ class Assembly:
                     f"{element.place}: the {element.type} {element.name} {fault}. Change it there, or define a "
                     f'[[cavity]] or an [[element]] with name = "{element.name}" in the deck to take its place.'
                 ) from None
-            found = pieces.drift(reading("L"))
+            found = pieces.drift(element.parameters["L"] if isinstance(element.parameters.get("L"), float) else 0.0)
         if replaced and len(found) > 1:
             found = pieces.drift(sum(piece.table.get("length", 0.0) for piece in found))
         for key, value in reading.unread.items():

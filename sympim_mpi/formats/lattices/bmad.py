@@ -16,7 +16,7 @@ from sympim_mpi.formats.lattices.bmad_elements import Wake
 from sympim_mpi.formats.lattices.bmad_overlays import Overlay, apply_overlays
 from sympim_mpi.formats.lattices.includes import Includes
 from sympim_mpi.formats.lattices.lines import Entry, Line, choose_line, expand
-from sympim_mpi.formats.lattices.model import MAX_ELEMENTS, Lattice, Settings
+from sympim_mpi.formats.lattices.model import MAX_ELEMENTS, MAX_MAGNITUDE, Lattice, Settings
 from sympim_mpi.formats.text import shorten
 
 _QUOTED = r"""\"[^"]*"|'[^']*'"""
@@ -247,6 +247,8 @@ class _File:
         elif key in _TWISS or key in ("E_TOT", "P0C"):
             stated.pop({"E_TOT": "P0C", "P0C": "E_TOT"}.get(key, ""), None)
             stated[key] = evaluate(text, self._look_up)
+            if abs(stated[key]) > MAX_MAGNITUDE:
+                raise BadExpression(f"it is beyond the limit of {MAX_MAGNITUDE:g}")
 
     def _set(self, target: str, key: str, text: str, place: str) -> None:
         if target in _WHOLE_LATTICE or target in self.lines:

@@ -10,7 +10,7 @@ import numpy as np
 
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.lattices import pieces
-from sympim_mpi.formats.lattices.assembly import Assembly, Element, Reading
+from sympim_mpi.formats.lattices.assembly import Assembly, Element, Reading, in_range
 from sympim_mpi.formats.lattices.includes import find_file
 from sympim_mpi.formats.lattices.model import Settings
 from sympim_mpi.formats.lattices.pieces import CannotFollow, Edge, Piece
@@ -292,7 +292,8 @@ def _wake_modes(element: Reading) -> list[dict[str, Any]]:
     scale, modes = options("AMP_SCALE", 1), []
     options.accept("FREQ_SPREAD T_REF")
     options.refuse(" ".join(options.unread))
-    for index, ((frequency, strength, damping, phase, order, *start), angle) in enumerate(wake.modes, 1):
+    for index, (figures, angle) in enumerate(wake.modes, 1):
+        frequency, strength, damping, phase, order, *start = map(in_range, figures)
         frequency = element("RF_FREQUENCY") if frequency < 0 else frequency
         if strength and (phase or any(start) or not frequency or order not in range(21) or damping < 0):
             raise CannotFollow(f"has an lr_wake whose mode {index} is not a plain resonance that starts empty")
@@ -305,7 +306,7 @@ def _wake_modes(element: Reading) -> list[dict[str, Any]]:
             turned = mode._replace(name=f"mode{index}b", polarization_deg=90 / order)
             modes += [mode._replace(name=f"mode{index}a", polarization_deg=0.0), turned]
         else:
-            modes.append(mode._replace(polarization_deg=360 * angle) if order and angle is not None else mode)
+            modes.append(mode._replace(polarization_deg=360 * in_range(angle)) if order and angle is not None else mode)
     return pieces.resonances(modes)
 
 

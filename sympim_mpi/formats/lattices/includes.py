@@ -1,15 +1,17 @@
 """The files that make up one lattice, with the limits on how they include each other."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from sympim_mpi.errors import InputError
-from sympim_mpi.formats.lattices.model import MAX_INCLUDE_DEPTH, MAX_INCLUDED_CHARACTERS, MAX_INCLUDES
-from sympim_mpi.formats.text import read_text
+from sympim_mpi.formats.lattices.model import MAX_INCLUDE_DEPTH, MAX_INCLUDED_CHARACTERS, MAX_INCLUDES, MAX_WORD
+from sympim_mpi.formats.text import read_text, shorten
 
 # What a word processor or a web page puts in place of plain characters.
 _LOOK_ALIKES = {0x2212: "-", 0xA0: " ", 0x202F: " ", 0xFEFF: None, 0x201C: '"', 0x201D: '"'}
+_LONG_WORD = re.compile(rf"\b\w{{{MAX_WORD + 1}}}")
 
 
 class Includes:
@@ -37,6 +39,9 @@ class Includes:
                 f"{place or path}: the lattice exceeds the limit of {MAX_INCLUDES:,} included files and "
                 f"{MAX_INCLUDED_CHARACTERS:,} characters. Include each file once."
             )
+        if word := _LONG_WORD.search(text):
+            line = text.count("\n", 0, word.start()) + 1
+            raise InputError(f"{path}, line {line}: a word has more than {MAX_WORD} characters. Shorten it.")
         self._open.append(path)
         try:
             yield text if text.isascii() else text.translate(_LOOK_ALIKES)
@@ -58,4 +63,4 @@ def find_file(name: str, folders: list[Path], place: str) -> Path:
                         return path
     except (OSError, ValueError):
         pass
-    raise InputError(f"{place}: there is no file {name!r} in {folders[0]}. Copy it there, or mend the name.")
+    raise InputError(f"{place}: there is no file {shorten(name)} in {folders[0]}. Copy it there, or mend the name.")

@@ -12,7 +12,7 @@ from sympim_mpi.errors import InputError
 from sympim_mpi.formats.columns import column_factor, column_index, table_columns
 from sympim_mpi.formats.lattices import pieces
 from sympim_mpi.formats.lattices.assembly import Assembly, Element, Reading
-from sympim_mpi.formats.lattices.model import MAX_ELEMENTS, Lattice
+from sympim_mpi.formats.lattices.model import MAX_ELEMENTS, MAX_MAGNITUDE, Lattice
 from sympim_mpi.formats.lattices.pieces import CannotFollow, Matrix, Piece
 from sympim_mpi.formats.recognise import recognise
 from sympim_mpi.formats.tables import first_table
@@ -55,6 +55,8 @@ def read(path: Path, line: str | None, replaced: Collection[str]) -> Lattice:
             if (unit := columns[index[name]].unit) and not re.fullmatch(r"(1|m|rad)(/(m|rad))?|m\^-1", unit):
                 raise InputError(f"{path}: {name.upper()} is in {unit}. Write the matrices for metres and radians.")
             entries[:, int(key[0]) - 1, int(key[1]) - 1] = values[:, index[name]]
+    if (huge := np.flatnonzero((np.abs(values) > MAX_MAGNITUDE).any(axis=1))).size:
+        raise table.error(huge[0], f"a value is beyond the limit of {MAX_MAGNITUDE:g}. Mend it.")
     lengths = column("length", "m") if "length" in index else np.diff(column("s", "m"), prepend=0)
     times = column("time", "s") if "time" in index else np.zeros(len(values))
     lines = table.lines.tolist()

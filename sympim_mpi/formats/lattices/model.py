@@ -11,6 +11,8 @@ MAX_NESTING = 100  # of lines in lines, and of brackets in an expression
 MAX_INCLUDE_DEPTH = 20
 MAX_INCLUDED_CHARACTERS = 200_000_000  # in all files together, each counted as often as it is included
 MAX_INCLUDES = 20_000
+MAX_WORD = 300  # characters of a name or a number
+MAX_MAGNITUDE = 1e30  # of a parameter; one below its inverse counts as 0
 
 _NAMES_SHOWN = 3
 

@@ -15,8 +15,8 @@ import numpy as np
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.lattices import pieces
 from sympim_mpi.formats.lattices.arithmetic import number
-from sympim_mpi.formats.lattices.assembly import Assembly, Element, Reading
-from sympim_mpi.formats.lattices.model import MAX_ELEMENTS, Lattice
+from sympim_mpi.formats.lattices.assembly import Assembly, Element, Reading, in_range
+from sympim_mpi.formats.lattices.model import MAX_ELEMENTS, MAX_MAGNITUDE, Lattice
 from sympim_mpi.formats.lattices.pieces import CannotFollow, Edge, Matrix, Piece
 from sympim_mpi.formats.text import read_text, shorten
 
@@ -87,6 +87,8 @@ class _Table:
                 if len(cells) > 2:
                     self.header[cells[0].upper()] = cells[2].strip('"')
             elif text[0] == "*":
+                if rows:
+                    raise InputError(f"{path}, line {index}: a second table begins here. Keep one in a file.")
                 names = [cell.upper() for cell in cells]
                 kept = [column for column, name in enumerate(names) if name in _USED]
             elif len(cells) != len(names):
@@ -119,10 +121,11 @@ class _Table:
 
     def _numbers(self, path: Path, name: str, cells: list[str]) -> list[float]:
         values = {cell: number(cell.strip('"')) for cell in set(cells)}
-        if None in values.values():
-            row = next(row for row, cell in enumerate(cells) if values[cell] is None)
+        if bad := {cell for cell, value in values.items() if value is None or abs(value) > MAX_MAGNITUDE}:
+            row = next(row for row, cell in enumerate(cells) if cell in bad)
             raise InputError(f"{path}, line {self.places[row]}: {name} is {shorten(cells[row])}, not a finite number.")
-        return [values[cell] or 0.0 for cell in cells]
+        plain = {cell: in_range(value or 0.0) for cell, value in values.items()}
+        return [plain[cell] for cell in cells]
 
     def value(self, row: int, name: str) -> float:
         return self.columns[name][row] if name in self.columns else 0.0

@@ -174,7 +174,7 @@ def test_an_element_that_the_deck_replaces_is_not_refused(read):
         ("L: LINE=(D, 2*(D)", "never closed"),
         ("A: LINE=(D, L)\nL: LINE=(A)", "contains itself .L → A → L"),
         ("L: LINE=(1000*(1000*(1000*D)))", "more than 2,000,000 elements"),
-        ("L: LINE=(" + "9" * 5000 + "*D)", "more than 2,000,000 elements"),
+        ("L: LINE=(" + "9" * 200 + "*D)", "more than 2,000,000 elements"),
         ("L: LINE=" + "(" * 5000 + "D" + ")" * 5000, "nested more than 100 deep"),
         ("L0: LINE=(D)\n" + "".join(f"L{n + 1}: LINE=(L{n})\n" for n in range(2000)), "nested more than 100 deep"),
         ("#include: a.lte", "line 2: a.lte includes itself"),
