@@ -18,3 +18,6 @@ TESLA_CELL = HalfCell(0.0577, 0.035, 0.1033, (0.012, 0.019), (0.042, 0.042))
 
 def tesla_cells(cells, pipe_length=0.08):
     return EllipticalCavity(cells, pipe_length, TESLA_CELL, TESLA_CELL, TESLA_CELL)
+
+
+TESLA_KEYS = TESLA_CELL._asdict()

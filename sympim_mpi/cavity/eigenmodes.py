@@ -105,7 +105,8 @@ class Component(NamedTuple):
         result, first = np.zeros(len(which), complex), 0
         for group in self.profiles:
             own = (which >= first) & (which < first + group.count)
-            result[own] = group.transit(which[own] - first, wavenumbers[own])
+            if own.any():
+                result[own] = group.transit(which[own] - first, wavenumbers[own])
             first += group.count
         return result
 

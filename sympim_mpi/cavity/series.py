@@ -3,7 +3,7 @@
 from cmath import exp
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from math import atan2, cos, pi, sin, sqrt
 from typing import NamedTuple
@@ -149,6 +149,7 @@ def _merged(terms: Iterable[Term]) -> list[Term]:
     return [Term(*key, factor) for key, factor in sums.items() if factor]
 
 
+@lru_cache(maxsize=4)
 def _leading_term(field: MappedField) -> tuple[Reals, float]:
     """The mixture of a map's profiles that is E_z per (kρ)^m along its lobe, and the lobe's direction."""
     m = field.azimuthal
@@ -161,16 +162,28 @@ def _leading_term(field: MappedField) -> tuple[Reals, float]:
     return mixture, lobe / m if m else 0.0
 
 
+@lru_cache(maxsize=4)
+def _distinct_profiles(field: MappedField) -> tuple[MappedField, list[tuple[int, int]]]:
+    """The leading term's spline and then each that differs, and for each term the number and the sign of its own.
+
+    E_x and E_y share most of theirs, and evaluating splines is most of the cost of setting up many modes.
+    """
+    splines, places = [field.coefficients @ _leading_term(field)[0]], []
+    known: dict[bytes, tuple[int, int]] = {}
+    for own in field.coefficients.T:
+        if own.tobytes() not in known:
+            known |= {(-own).tobytes(): (len(splines), -1), own.tobytes(): (len(splines), 1)}
+            splines.append(own)
+        places.append(known[own.tobytes()])
+    return replace(field, coefficients=np.ascontiguousarray(np.transpose(splines))), places
+
+
+@lru_cache(maxsize=4)
 def mapped_profiles(field: MappedField, entrance: float) -> Profiles:
-    """The leading term's profile and then each term's, in a cavity that starts at that z of the map."""
-    mixture, _ = _leading_term(field)
-
-    def evaluate(z: Reals) -> Reals:
-        values = field.profiles(z + entrance)
-        return np.vstack([mixture @ values, values])
-
-    ends = field.z_start - entrance, field.z_end - entrance
-    return Profiles(1 + len(field.terms), evaluate, *ends, field.wavenumber)
+    """The distinct profiles, in a cavity that starts at that z of the map. A mode's two polarisations share them."""
+    distinct, ends = _distinct_profiles(field)[0], (field.z_start - entrance, field.z_end - entrance)
+    count = distinct.coefficients.shape[1]
+    return Profiles(count, lambda z: distinct.profiles(z + entrance), *ends, field.wavenumber)
 
 
 def map_voltage(field: MappedField, beta: float = 1.0) -> float:
@@ -184,11 +197,13 @@ def mapped_mode(name: str, field: MappedField, energy: float, angle: float | Non
     amplitude = 1 / sqrt(2 * energy)
     turn = 0.0 if angle is None else angle - _leading_term(field)[1]
     terms = []
-    for profile, (axis, order, sine, power) in enumerate(field.terms, start=1):
-        factor = amplitude * (-1j if sine else 1) * exp(-1j * order * turn)
-        # The field's direction turns with its pattern.
+    for (profile, sign), (axis, order, sine, power) in zip(_distinct_profiles(field)[1], field.terms, strict=True):
+        factor = sign * amplitude * (-1j if sine else 1) * exp(-1j * order * turn)
+        # The field's direction turns with its pattern. What is left out is round-off, such as cos 90°.
         shares = {AX: {AX: cos(turn), AY: sin(turn)}, AY: {AX: -sin(turn), AY: cos(turn)}, AZ: {AZ: 1.0}}[axis]
-        terms += [Term(new, profile, order, power, share * factor) for new, share in shares.items() if share]
+        terms += [
+            Term(new, profile, order, power, share * factor) for new, share in shares.items() if abs(share) > 1e-15
+        ]
     return SeriesMode(name, field.frequency, field.azimuthal, amplitude, mapped_profiles(field, entrance), terms)
 
 

@@ -2,7 +2,7 @@
 
 import re
 from cmath import phase, rect
-from math import copysign, isfinite, pi, radians, sqrt
+from math import copysign, pi, radians, sqrt
 from pathlib import Path
 from typing import NamedTuple
 
@@ -35,8 +35,10 @@ class _Namelist(NamedTuple):
             value = float(self.entries[name].lower().replace("d", "e").replace("−", "-"))
         except ValueError:
             value = float("nan")
-        if not isfinite(value):
-            raise self.error(f"{name} is {shorten(self.entries[name])}, not a number. Write one, with a decimal point.")
+        if not (value == 0 or 1e-30 < abs(value) < 1e30):
+            raise self.error(
+                f"{name} is {shorten(self.entries[name])}, not a number in range. Write one, with a decimal point."
+            )
         return value
 
     def size(self, name: str, default: float | None = None) -> float:

@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.tri import Triangulation
+from scipy.constants import c
 
 from sympim_mpi.cavity.walls.solved import CrossSection, SolvedWall
 from sympim_mpi.plots.output import write
-from sympim_mpi.plots.style import Picture, house_style, label, panels, plain, with_prefix
+from sympim_mpi.plots.style import COLOURS, GREY, Picture, house_style, label, legend, panels, plain, with_prefix
 
 MODES_ON_A_PAGE = 12
 MOST_PAGES = 20
@@ -43,6 +44,28 @@ def write_wall(key: str, solved: SolvedWall, section: CrossSection, title: str, 
                 axes.remove()
             png = Picture(key, "", figure).png()
         yield write(folder / f"wall-{key.replace('.', '-')}-{page}.png", png)
+
+
+def write_speeds(key: str, solved: SolvedWall, beta: float, title: str, folder: Path) -> Path:
+    """R/Q of the strongest monopoles and dipoles, against the beam's speed."""
+    betas = np.linspace(max(0.02, min(0.4, beta - 0.2)), 1, 240)
+    orders = sorted({mode.field.azimuthal for mode in solved.modes} & {0, 1})
+    with house_style():
+        heading = f"{plain(title, 40)}: " * bool(title) + f"{key}, the strongest modes against the beam's speed"
+        figure, all_axes = panels(heading, len(orders), 1, (10, 0.4 + 3.2 * len(orders)))
+        for m, axes in zip(orders, all_axes, strict=True):
+            curves = {
+                name: mode.r_over_q_curve(betas) * ((np.pi * mode.field.frequency) ** 2 / c) ** m
+                for name, mode, second in solved.polarised
+                if mode.field.azimuthal == m and not second
+            }
+            for name in sorted(curves, key=lambda name: -curves[name].max())[: len(COLOURS)]:
+                axes.plot(100 * betas, curves[name], label=name)
+            axes.axvline(100 * beta, color=GREY, linestyle="--", label="The beam")
+            label(axes, ("Speed, in per cent of c", ""), ("Kick factor", "V/C/m") if m else ("R/Q", "Ohm"))
+            legend(axes)
+        png = Picture(key, "", figure).png()
+    return write(folder / f"wall-{key.replace('.', '-')}-speeds.png", png)
 
 
 def _draw_field(axes: Axes, points: np.ndarray, electric: np.ndarray, *, to_scale: bool) -> float:

@@ -71,7 +71,22 @@ def read_lattices(path):
     assert lattice.path and json.dumps(lattice.definitions, allow_nan=False)
 
 
-READERS = {"lattices": read_lattices, "bunches": read_bunch, "fields": read_field, "modes": read_modes}
+def read_a_wall(path):
+    from sympim_mpi.cavity.walls.problem import Problem
+    from sympim_mpi.formats.walls import read_wall
+
+    wall = read_wall(path)
+    assert np.isfinite(wall.to_array()).all() and wall.area > 0 and wall.bore > 0 and wall.z_end > wall.z_start
+    assert len(wall.cell_edges) > 1 and Problem(wall, 1e9, 1).expected_size()[1] > 0
+
+
+READERS = {
+    "walls": read_a_wall,
+    "lattices": read_lattices,
+    "bunches": read_bunch,
+    "fields": read_field,
+    "modes": read_modes,
+}
 
 NUMBER = re.compile(rb"[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?")
 WORD = re.compile(rb"[A-Za-z_]\w*|[^\w\s]")

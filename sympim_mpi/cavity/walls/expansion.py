@@ -34,6 +34,7 @@ Reals = NDArray[np.float64]
 LINES = np.array([0.3, 0.6, 0.8, 1.0])  # radii, over the largest; with several, no wave has a node on all of them
 SHORTEST_WAVE = 12.0  # κρ on the outermost line; on the axis, such a wave is 5e-5 of the little that it is there
 WEAK_WAVE = 3e-5  # relative to the rms field on the lines
+MISFIT = 0.01  # relative to the rms field; the series holds out to the last line on which its error is less
 CURVED_END = 0.4  # the outermost line's radius over the bore, if an end is flat only within less than that
 RIDGE = 1e-10  # waves that run on beyond an end are nearly dependent on the samples
 
@@ -71,12 +72,19 @@ class Sampling:
         # A solver leaves the sign to chance. Here the first large lobe of the first line is positive.
         line = electric[:2, 0][np.argmax(np.abs(electric[:2, 0]).max(axis=1))]
         sign = np.sign(line[np.argmax(np.abs(line) > 0.4 * np.abs(line).max())])
-        residual = self._residual(field, electric, inside)
-        return replace(field, coefficients=sign * field.coefficients, stored_energy=1.0, residual=residual)
+        misfits, radius = self._misfits(field, electric, inside), field.radius
+        while (residual := float(misfits[self.rho <= radius].max(initial=misfits[0]))) > MISFIT and radius > self.rho[
+            0
+        ]:
+            radius = float(self.rho[self.rho < radius].max())
+        coefficients = sign * field.coefficients
+        return replace(field, radius=radius, coefficients=coefficients, stored_energy=1.0, residual=residual)
 
     def _fit(self, samples: Reals, inside: NDArray[np.bool_], k0: float, order: int, odd: bool, weak: float) -> Series:
         k, waves = self._k[odd:], self._waves[odd][odd:]
-        across = hyp0f1(order + 1, np.outer(self.rho**2, (k**2 - k0**2) / 4)) * self.rho[:, None] ** order
+        # In a very short cavity even the first waves are nothing on the axis, and their growth would overflow.
+        argument = np.outer(self.rho**2, (k**2 - k0**2) / 4).clip(max=1e4)
+        across = hyp0f1(order + 1, argument) * self.rho[:, None] ** order
         sizes = np.linalg.norm(across, axis=0)
         across /= sizes
         moments = np.sum(across * (samples @ waves.T), axis=0)
@@ -90,12 +98,10 @@ class Sampling:
             count = len(k)
         return Series(k[:count], (amplitudes / sizes)[:count], self._origin, odd)
 
-    def _residual(self, field: MappedField, electric: Reals, inside: NDArray[np.bool_]) -> float:
-        """The series' misfit in the plane y = 0, where E_x is E_r, on the lines within its radius."""
-        lines = self.rho <= max(field.radius, self.rho[0])
-        fitted = np.zeros((3, lines.sum(), len(self.z)))
+    def _misfits(self, field: MappedField, electric: Reals, inside: NDArray[np.bool_]) -> Reals:
+        """The series' rms error on each line, in the plane y = 0 where E_x is E_r, over the rms field on all."""
+        fitted = np.zeros_like(electric)
         for term, profile in zip(field.terms, field.profiles(self.z), strict=True):
-            fitted[term.axis] += np.outer(term.at(self.rho[lines] + 0j), profile)
-        return float(
-            np.linalg.norm(fitted[[2, 0]] * inside[lines] - electric[:2, lines]) / np.linalg.norm(electric[:, lines])
-        )
+            fitted[term.axis] += np.outer(term.at(self.rho + 0j), profile)
+        squares = np.sum((fitted[[2, 0]] * inside - electric[:2]) ** 2, axis=(0, 2))
+        return np.asarray(np.sqrt(squares * len(self.rho) / np.sum(electric**2)))

@@ -18,11 +18,12 @@ from sympim_mpi.errors import InputError
 
 Points = NDArray[np.complex128]
 
-MOST_SEGMENTS = 5000
+MOST_SEGMENTS = 10_000
+SIZES = 1e-9, 1e5  # m
 SAME_POINT = 1e-7  # of the wall's size
 _OUTLINE_STEP = radians(3)  # between the points that stand for an arc in checks and pictures
 _END_SLOPE = 0.2  # dr/dz; a wall that leaves the axis more steeply is an end of the cavity, not its bore
-_SHARP = radians(10)  # a corner that turns by less is taken for one of many along a curve
+SHARP_TURN = radians(10)  # a corner that turns by less is taken for one of many along a curve
 
 
 class Segment(NamedTuple):
@@ -132,7 +133,7 @@ class Wall:
         radii = [
             radius
             for radius, tube in zip(self.flat_ends, (self.segments[1], self.segments[-2]), strict=True)
-            if not tube.sweep and abs(phase(tube.direction(0))) < _SHARP and 0 < radius < 0.9 * self.radius
+            if not tube.sweep and abs(phase(tube.direction(0))) < SHARP_TURN and 0 < radius < 0.9 * self.radius
         ]
         return max(radii, default=None)
 
@@ -157,9 +158,12 @@ class Wall:
 
     @property
     def sharp_corners(self) -> list[complex]:
-        """Where an edge of metal juts into the vacuum, so that the field is infinite there."""
-        joints = pairwise(self.segments)
-        return [one.end for one, other in joints if phase(other.direction(0) / one.direction(1)) > _SHARP]
+        """Where an edge or a point of metal juts into the vacuum, so that the field is infinite there."""
+        # An end without a point stands at right angles to the axis.
+        arriving = [1j, *(segment.direction(1) for segment in self.segments)]
+        leaving = [*(segment.direction(0) for segment in self.segments), -1j]
+        joints = zip([self.segments[0].start, *(own.end for own in self.segments)], arriving, leaving, strict=True)
+        return [point for point, before, after in joints if phase(after / before) > SHARP_TURN]
 
     def widened(self, factor: float) -> "Wall":
         """The wall with every r multiplied."""
@@ -203,7 +207,9 @@ def checked_wall(segments: Sequence[Segment], names: Sequence[str]) -> Wall:
         raise InputError(
             f"the wall has {len(segments):,} pieces, and the limit is {MOST_SEGMENTS:,}. Use fewer points."
         )
-    ends = np.array([point for segment in segments for point in (segment.start, *segment.at([0.5, 1]))] or [0j])
+    ends = np.array([point for segment in segments for point in (segment.start, *segment.at([0.5, 1]))] or [1j])
+    if not SIZES[0] < (size := np.abs(ends).max()) < SIZES[1]:
+        raise InputError(f"the wall reaches {size:.3g} m from the origin, which is no cavity's size. Check its units.")
     close = SAME_POINT * max(np.ptp(ends.real), np.ptp(ends.imag))
     chain = _joined([_Named(segment, *pair) for segment, pair in zip(segments, pairwise(names), strict=True)], close)
     _check_above_axis(chain, close)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy.constants import c, mu_0
 
 from sympim_mpi.cavity.gradients.field import MappedField
+from sympim_mpi.cavity.series import mapped_profiles
 from sympim_mpi.cavity.walls.geometry import Wall
 
 
@@ -24,6 +25,21 @@ class SolvedMode(NamedTuple):
     peak_magnetic: float  # A/m, likewise
     frequency_error: float  # Hz: the change when the elements' degree is lowered by one
     r_over_q_error: float  # Ω, likewise
+
+    def r_over_q(self, beta: float = 1.0) -> float:
+        """In Ω and the linac convention, per (kρ)^2m, for a rigid particle of that speed."""
+        return float(self.r_over_q_curve(np.array([beta]))[0])
+
+    def r_over_q_curve(self, betas: NDArray[np.float64]) -> NDArray[np.float64]:
+        """`r_over_q` at each of many speeds."""
+        omega = 2 * pi * self.field.frequency
+        voltages = mapped_profiles(self.field, 0.0).transit(np.zeros(len(betas), int), omega / (c * betas))
+        return np.abs(voltages) ** 2 / omega
+
+    def best_beta(self) -> float:
+        """The speed with the largest R/Q, to three decimals."""
+        betas = np.arange(20, 1001) / 1000
+        return float(betas[self.r_over_q_curve(betas).argmax()])
 
     def q0(self, conductivity: float | None, surface_resistance: float | None) -> float:
         """The quality factor of the wall alone, given one of these in S/m or Ω; infinite without either."""
@@ -98,21 +114,25 @@ class SolvedWall:
             "tuning": np.array([self.untuned_frequency, self.radius_change]),
             "figures": np.array([mode[1:] for mode in self.modes]),
         }
-        for number, mode in enumerate(self.modes):
-            arrays |= {f"mode{number}.{name}": values for name, values in mode.field.to_arrays().items()}
+        # Each array of the fields is stored for all modes at once, since a file is slow to give up many small ones.
+        fields = [mode.field.to_arrays() for mode in self.modes]
+        for name in fields[0]:
+            arrays[f"values.{name}"] = np.concatenate([own[name].ravel() for own in fields])
+            arrays[f"shapes.{name}"] = np.array([own[name].shape for own in fields], np.int64)
         return arrays
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> "SolvedWall":
         """The exact inverse of `to_arrays`."""
-        fields: dict[str, dict[str, NDArray[Any]]] = {}
-        for path in arrays:
-            if path.startswith("mode"):
-                mode, _, name = path.partition(".")
-                fields.setdefault(mode, {})[name] = arrays[path]
+        figures = arrays["figures"].tolist()
+        fields: list[dict[str, NDArray[Any]]] = [{} for _ in figures]
+        for name in (path.removeprefix("shapes.") for path in arrays if path.startswith("shapes.")):
+            shapes = arrays[f"shapes.{name}"]
+            pieces = np.split(arrays[f"values.{name}"], shapes.prod(axis=1).cumsum()[:-1])
+            for field, piece, shape in zip(fields, pieces, shapes, strict=True):
+                field[name] = piece.reshape(shape)
         modes = tuple(
-            SolvedMode(MappedField.from_arrays(fields[f"mode{number}"]), *figures)
-            for number, figures in enumerate(arrays["figures"].tolist())
+            SolvedMode(MappedField.from_arrays(field), *own) for field, own in zip(fields, figures, strict=True)
         )
         return cls(Wall.from_array(arrays["wall"]), modes, *arrays["tuning"].tolist())
 

@@ -10,11 +10,13 @@ from scipy.optimize import brentq
 from scipy.special import jn_zeros, spherical_jn
 
 from sympim_mpi import InputError
+from sympim_mpi.cavity.eigenmodes import Indices
 from sympim_mpi.cavity.evaluate import evaluate
 from sympim_mpi.cavity.pillbox import Pillbox
-from sympim_mpi.cavity.series import map_voltage
 from sympim_mpi.cavity.spectrum import up_to_frequency
+from sympim_mpi.cavity.walls.geometry import polygon_wall
 from sympim_mpi.cavity.walls.problem import Problem
+from sympim_mpi.cavity.walls.smoothing import smoothed
 from sympim_mpi.cavity.walls.solver import solve
 from tests.walls import LENGTH, NOSE_CONES, PILLBOX, RADIUS, SPHERE, tesla_cells
 
@@ -28,10 +30,6 @@ def solved(shape, *settings):
 
 def of_order(wall, m):
     return [mode for mode in solved(wall, TOP, 2).modes if mode.field.azimuthal == m]
-
-
-def r_over_q(field):
-    return map_voltage(field) ** 2 / (2 * pi * field.frequency * field.stored_energy)
 
 
 def analytic_pillbox(m):
@@ -48,7 +46,7 @@ def test_a_pillbox_has_its_analytic_modes_and_no_others(m, count):
     found, exact = of_order(PILLBOX, m), analytic_pillbox(m)
     assert len(found) == len(exact.modes) == count
     assert [mode.field.frequency for mode in found] == pytest.approx(exact.column("frequency"), rel=1e-8)
-    assert [r_over_q(mode.field) for mode in found] == pytest.approx(exact.r_over_q(), rel=1e-5, abs=1e-9)
+    assert [mode.r_over_q() for mode in found] == pytest.approx(exact.r_over_q(), rel=1e-5, abs=1e-9)
 
 
 @pytest.mark.parametrize("m", [0, 1, 2])
@@ -104,9 +102,26 @@ def test_the_series_reaches_to_a_curved_end():
 
 
 def test_a_sharp_corner_has_no_peak_field_but_a_sure_frequency():
-    (mode,), (finer, *_) = solved(NOSE_CONES, 5e9, 0).modes, solved(NOSE_CONES, 16e9, 0).modes
+    (mode,), (finer, *_) = solved(NOSE_CONES, 5e9, 0).modes, solved(NOSE_CONES, 8e9, 0).modes
     assert (mode.peak_electric, mode.peak_magnetic < inf) == (inf, True)
     assert mode.field.frequency == pytest.approx(finer.field.frequency, rel=3e-6)
+
+
+def test_a_table_of_many_points_gives_the_modes_of_its_curves():
+    cell = tesla_cells(1)
+    points = np.concatenate([*(own.at(np.arange(80) / 80) for own in cell.wall().segments), [cell.wall().z_end]])
+    wall = smoothed(polygon_wall(np.column_stack([points.real, points.imag]).round(6).tolist()))
+    assert len(wall.segments) < 40
+    (found,), (exact,) = solved(wall, 1.4e9, 0).modes, solved(cell, 1.4e9, 0).modes
+    assert found.field.frequency == pytest.approx(exact.field.frequency, rel=1e-5)
+    assert found[1:4] == pytest.approx(exact[1:4], rel=0.02)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_very_short_pillbox_is_solved_too():
+    (mode,) = solved(polygon_wall([[0, 0], [0, 0.2], [0.001, 0.2], [0.001, 0]]), 0.6e9, 0).modes
+    exact = Pillbox(0.2, 0.001).eigenmodes({"": Indices("TM", 0, 1, 0)}, 0.0, False)
+    assert mode.r_over_q() == pytest.approx(exact.r_over_q()[0], rel=1e-4)
 
 
 def test_the_fundamental_is_the_pi_mode_and_needs_its_whole_band():
