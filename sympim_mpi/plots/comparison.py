@@ -1,60 +1,70 @@
-"""A run against its thin-lens model."""
+"""One deck in several models of its cavities."""
 
 from collections.abc import Iterator
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from sympim_mpi.plots.bunches import by_slot, draw_columns
+from sympim_mpi.plots.bunches import by_slot, draw_columns, slot_axis
 from sympim_mpi.plots.energy import BEAM_GAIN, FIELD_GAIN, ledger
 from sympim_mpi.plots.modes import mode_label
 from sympim_mpi.plots.results import Results
-from sympim_mpi.plots.style import COLOURS, DASHES, TIME, Picture, label, legend_below, panels, with_prefix
+from sympim_mpi.plots.style import COLOURS, TIME, Picture, label, legend_below, line_style, panels, with_prefix
 
-_MODES_SHOWN = 8
+_MODES_SHOWN = 6
 _CHANGES = {"energy_gain_eV": "Energy gain", "kick_x_eV": "Kick in x", "kick_y_eV": "Kick in y"}
 
 
-def draw_comparison(thick: Results, thin: Results) -> Iterator[Picture]:
-    runs = {"Thick": thick, "Thin lens": thin}
-    if not (thick.steps.rows and thin.steps.rows):
+def draw_comparison(runs: dict[str, Results]) -> Iterator[Picture]:
+    """`runs` are named by their model."""
+    first, *_ = every = list(runs.values())
+    if not all(run.steps.rows for run in every):
         return
-    figure, (beam, field, changes, modes) = panels(thick.title, 2, 2, (11, 7))
-    for (name, run), dashes in zip(runs.items(), DASHES, strict=False):
+    figure, (changes, modes, beam, field) = panels(first.title, 2, 2, (11, 7), height_ratios=[1.3, 1])
+    for number, (name, run) in enumerate(runs.items()):
         curves = ledger(run.steps)
-        curves.draw(beam, BEAM_GAIN, label=name, linestyle=dashes)
-        curves.draw(field, FIELD_GAIN, linestyle=dashes)
+        curves.draw(beam, BEAM_GAIN, label=name.capitalize(), **line_style(number))
+        curves.draw(field, FIELD_GAIN, **line_style(number))
     label(beam, TIME, ("Gained by the beam", "J"))
     label(field, TIME, ("Gained by the field", "J"))
 
-    if thick.summary and thin.summary:
-        values = [[getattr(own.beam, key) or 0.0 for key in _CHANGES] for own in (thick.summary, thin.summary)]
-        _pairs(changes, list(_CHANGES.values()), np.array(values), ("Last bunch, per particle", "eV"))
+    beams = [run.summary.beam for run in every if run.summary]
+    if len(beams) == len(runs):
+        values = np.array([[getattr(own, key) or 0.0 for key in _CHANGES] for own in beams])
+        shown = np.flatnonzero(np.abs(values).max(axis=0) >= 1e-12 * np.abs(values).max())
+        _bars(
+            changes, [list(_CHANGES.values())[n] for n in shown], values[:, shown], ("Last bunch, per particle", "eV")
+        )
     else:
         changes.remove()
-    if thick.modes and len(thick.modes) == len(thin.modes):
-        ends = [[run.steps.row(n)["mode_energy_J"] for n in (0, run.steps.rows - 1)] for run in runs.values()]
+    if first.peak_energies.any() and all(len(run.modes) == len(first.modes) for run in every):
+        ends = [[run.steps.row(n)["mode_energy_J"] for n in (0, run.steps.rows - 1)] for run in every]
         gains = np.nan_to_num(np.diff(ends, axis=1)[:, 0])
-        shown = np.argsort(-np.abs(gains).max(axis=0), kind="stable")[:_MODES_SHOWN]
-        _pairs(modes, [mode_label(thick.modes, n) for n in shown], gains[:, shown], ("Gained by the mode", "J"))
+        order = np.argsort(-np.abs(gains).max(axis=0), kind="stable")
+        shown = order[np.any([run.peak_energies[order] for run in every], axis=0)][:_MODES_SHOWN]
+        _bars(modes, [mode_label(first.modes, int(n)) for n in shown], gains[:, shown], ("Gained by the mode", "J"))
     else:
         modes.remove()
     legend_below(figure, beam)
-    yield Picture("comparison", "The run against its thin-lens model, with the modes that changed most.", figure)
+    caption = (
+        "What the last bunch and the modes that changed most have gained in each model. Below, the gains against "
+        "time. A map acts in one instant, so only the thick model shows what happens within a cavity."
+    )
+    yield Picture("comparison", caption, figure)
 
-    if thick.deck and (thick.deck.beam.train or thick.deck.beam.form == "continuous"):
-        last = len(thick.deck.arc)
-        series = {name: own for name, run in runs.items() for own in by_slot(run.bunches, [last]).values()}
-        if series:
-            figure = draw_columns(thick, series, ("Slot" if thick.deck.beam.train else "Period", ""))
-            yield Picture("bunches", "Each bunch as it leaves, in both models.", figure)
+    if x := slot_axis(first):
+        last = [max(run.passes for run in every) - 1]
+        series = {name.capitalize(): own for name, run in runs.items() for own in by_slot(run.bunches, last).values()}
+        if picture := draw_columns(first, series, x, "bunches", "Each bunch as it leaves, in each model."):
+            yield picture
 
 
-def _pairs(axes: Axes, names: list[str], values: np.ndarray, quantity: tuple[str, str]) -> None:
+def _bars(axes: Axes, names: list[str], values: np.ndarray, quantity: tuple[str, str]) -> None:
     """Bars with their values, since some may be far shorter than others."""
-    for own, shift, colour in zip(values, (-0.2, 0.2), COLOURS, strict=False):
-        places = np.arange(len(names)) + shift
-        axes.barh(places, own, 0.38, color=colour)
+    height = 0.8 / len(values)
+    for number, own in enumerate(values):
+        places = np.arange(len(names)) + height * (number + 0.5) - 0.4
+        axes.barh(places, own, 0.95 * height, color=COLOURS[number])
         for place, value in zip(places, own, strict=True):
             text = with_prefix(value, quantity[1], 4)
             axes.annotate(text, (max(value, 0), place), (3, 0), textcoords="offset points", va="center", size=8)

@@ -5,25 +5,24 @@ import numpy as np
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.plots.envelope import Envelope
 from sympim_mpi.plots.results import Columns, Results, Table
-from sympim_mpi.plots.style import COLOURS, DASHES, TIME, Picture, label, panels
+from sympim_mpi.plots.style import TIME, Picture, label, legend, line_style, panels, with_prefix
 
-BEAM, FIELD, BEAM_GAIN, FIELD_GAIN, DISSIPATED, SUPPLIED, UNEXPLAINED = range(7)
+BEAM_GAIN, FIELD_GAIN, DISSIPATED, SUPPLIED, UNEXPLAINED = range(5)
 _FLOWS = {
     BEAM_GAIN: "Gained by the beam",
     FIELD_GAIN: "Gained by the field",
     DISSIPATED: "Dissipated",
     SUPPLIED: "Supplied",
 }
+_ROUND_OFF = 1e-12  # of the largest sum in the ledger
 
 
 def ledger(steps: Table) -> Envelope:
     """The curves named above. Gains count from the first row, and the beam's includes what has left."""
     envelope, first = Envelope(steps.rows, UNEXPLAINED + 1), _accounts(steps.row(0))
     for rows, columns in steps.blocks(*steps.shapes):
-        accounts = _accounts(columns)
-        beam, field, dissipated, supplied = (now - then for now, then in zip(accounts, first, strict=True))
-        unexplained = beam + field + dissipated - supplied
-        curves = columns["beam_energy_J"], accounts[1], beam, field, dissipated, supplied, unexplained
+        beam, field, dissipated, supplied = (now - then for now, then in zip(_accounts(columns), first, strict=True))
+        curves = beam, field, dissipated, supplied, beam + field + dissipated - supplied
         envelope.add(rows, columns["time_s"], np.column_stack(curves))
     return envelope
 
@@ -35,23 +34,35 @@ def _accounts(row: Columns) -> tuple[Reals, ...]:
 
 
 def draw_energy(results: Results) -> Picture | None:
+    # The energy of the bunches in flight is not drawn: rows are written while a bunch is in a cavity, so between
+    # them a line would show a beam where there is none.
     if not results.steps.rows:
         return None
-    curves = ledger(results.steps)
-    figure, (beam, field, flows, balance) = panels(results.title, 2, 2, (9, 5.6), sharex=True)
-    curves.draw(beam, BEAM, color=COLOURS[0])
-    label(beam, y=("Beam in flight", "J"))
-    curves.draw(field, FIELD, color=COLOURS[1])
-    label(field, y=("Field", "J"))
-    for (curve, name), colour, dashes in zip(_FLOWS.items(), COLOURS, DASHES, strict=False):
-        if curve in (BEAM_GAIN, FIELD_GAIN) or not curves.is_zero(curve):
-            curves.draw(flows, curve, label=name, color=colour, linestyle=dashes)
-    label(flows, TIME, ("Since the start", "J"))
-    flows.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0, columnspacing=1)
-    curves.draw(balance, UNEXPLAINED, color="black")
-    label(balance, TIME, ("Unexplained", "J"))
-    caption = (
-        "The beam's kinetic energy, and the energy in all modes. Below, what each has gained, counting the "
-        "particles that have left; and the two gains plus the energy dissipated, less that supplied."
+    curves, last = ledger(results.steps), results.steps.row(results.steps.rows - 1)
+    of_field = _ROUND_OFF * np.nan_to_num(_accounts(last)[1:], posinf=0).max()
+    round_off = max(of_field, _ROUND_OFF * float(last["injected_energy_J"]))
+    flows = [curve for curve in _FLOWS if curves.size(curve) > (round_off if curve == BEAM_GAIN else of_field)]
+    if not flows:
+        return None
+    has_error = bool(curves.size(UNEXPLAINED) > round_off)
+    heights = [2.4, 1][: 1 + has_error]
+    figure, all_axes = panels(
+        results.title, len(heights), 1, (9, 0.9 + 1.2 * sum(heights)), sharex=True, height_ratios=heights
     )
+    for curve in flows:
+        curves.draw(all_axes[0], curve, label=_FLOWS[curve], **line_style(curve))
+    label(all_axes[0], y=("Energy since the start", "J"))
+    legend(all_axes[0])
+    caption = "Where the energy has gone. The beam's gain " + (
+        "includes the particles that have left." if BEAM_GAIN in flows else "is too small to be told from round-off."
+    )
+    if has_error:
+        curves.draw(all_axes[1], UNEXPLAINED, color="black", linewidth=1)
+        share = curves.size(UNEXPLAINED) / max(map(curves.size, flows))
+        all_axes[1].set_title(f"The balance's error: at most {share:.1e} of the largest curve above")
+        label(all_axes[1], y=("Unexplained", "J"))
+        caption += " The error of the balance is the two gains, plus the energy dissipated, less that supplied."
+    else:
+        caption += f" The balance holds to round-off, {with_prefix(curves.size(UNEXPLAINED), 'J', 2)}."
+    label(all_axes[-1], x=TIME)
     return Picture("energy", caption, figure)

@@ -11,17 +11,21 @@ from sympim_mpi.plots.envelope import Envelope
 from sympim_mpi.plots.results import Results
 from sympim_mpi.plots.style import (
     COLOURS,
-    DASHES,
     GREY,
+    STEADY,
     TIME,
     Picture,
     label,
     legend,
+    line_style,
     logarithmic,
     panels,
     plain,
 )
 from sympim_mpi.plots.summary import Mode
+
+_APART = 1e3  # modes that are this much fuller than the next have a panel of their own
+_MOST_STEMS = 300
 
 
 def mode_label(modes: list[Mode], index: int) -> str:
@@ -30,10 +34,10 @@ def mode_label(modes: list[Mode], index: int) -> str:
 
 
 def fullest(modes: list[Mode], energies: Reals) -> dict[str, list[int]]:
-    """The modes that get a colour, by their label. Among many, those of one name share a colour."""
-    order = np.argsort(-energies, kind="stable").tolist()
-    if len(modes) <= len(COLOURS):
-        groups = [[index] for index in range(len(modes))]
+    """The modes that get a colour, by their label and fullest first. Among many, those of one name share a colour."""
+    order = [index for index in np.argsort(-energies, kind="stable").tolist() if energies[index] > 0]
+    if len(order) <= len(COLOURS):
+        groups = [[index] for index in order]
     else:
         by_name = defaultdict(list)
         for index in order:
@@ -41,86 +45,90 @@ def fullest(modes: list[Mode], energies: Reals) -> dict[str, list[int]]:
         groups = list(by_name.values())[: len(COLOURS)]
     labelled: dict[str, list[int]] = {}
     for own in groups:
-        name = f"{plain(modes[own[0]].name)}, all {len(own):,} cavities" if own[1:] else mode_label(modes, own[0])
+        name = f"{plain(modes[own[0]].name)}, {len(own):,} cavities" if own[1:] else mode_label(modes, own[0])
         # Two long names may be shortened alike.
         labelled[f"{name} (mode {own[0]})" if name in labelled else name] = own
     return labelled
 
 
-def _others(groups: dict[str, list[int]], count: int) -> list[int]:
-    return sorted(set(range(count)).difference(*groups.values()))
+def _others(groups: dict[str, list[int]], among: np.ndarray) -> list[int]:
+    return sorted(set(among.tolist()).difference(*groups.values()))
 
 
 def draw_modes(results: Results) -> Picture | None:
-    steps, modes = results.steps, results.modes
-    if not (steps.rows and modes):
+    steps, peaks = results.steps, results.peak_energies
+    groups = fullest(results.modes, peaks)
+    # The fullest lies on top.
+    styles: list[dict[str, Any]] = [
+        line_style(number) | {"zorder": 2.4 - number / 100} for number in range(len(groups))
+    ]
+    is_summed = any(own[1:] for own in groups.values())
+    if others := _others(groups, np.flatnonzero(peaks)):
+        groups[f"Sum of {len(others):,} others"] = others
+        styles.append({"color": GREY, "zorder": 2})
+    if not groups:
         return None
-    peaks = np.zeros(len(modes))
-    for _, columns in steps.blocks("mode_energy_J"):
-        peaks = np.fmax(peaks, np.nan_to_num(columns["mode_energy_J"], posinf=0).max(axis=0))
-    groups = fullest(modes, peaks)
-    others = _others(groups, len(modes))
-
-    def select(energies: Reals) -> Reals:
-        return np.column_stack([energies[:, own].sum(axis=1) for own in (*groups.values(), others)])
-
-    count, first = len(groups) + 1, select(steps.row(0)["mode_energy_J"][None])
-    levels, changes = Envelope(steps.rows, count), Envelope(steps.rows, count)
+    curves, members = Envelope(steps.rows, len(groups)), [np.array(own) for own in groups.values()]
     for rows, columns in steps.blocks("time_s", "mode_energy_J"):
-        energies = select(columns["mode_energy_J"])
-        levels.add(rows, columns["time_s"], energies)
-        changes.add(rows, columns["time_s"], energies - first)
+        sums = [columns["mode_energy_J"][:, own].sum(axis=1) for own in members]
+        curves.add(rows, columns["time_s"], np.column_stack(sums))
 
-    figure, (above, below) = panels(results.title, 2, 1, (9, 6), sharex=True)
-    for axes, curves in ((above, levels), (below, changes)):
-        for number, name in enumerate(groups):
-            style = {"color": COLOURS[number], "linestyle": DASHES[number % len(DASHES)]}
-            curves.draw(axes, number, label=name, zorder=2.4 - number / 100, **style)
-        if others:
-            curves.draw(axes, count - 1, label=f"Sum of {len(others):,} others", color=GREY, zorder=2)
-    # A mode that starts empty comes up from any depth, so the scale leaves out each curve's lowest values.
-    filled = [own[own > 0] for own in (levels.band(number)[2] for number in range(count))]
-    reach = [end for own in filled if len(own) for end in (np.quantile(own, 0.2) / 10, own.max())]
-    if reach and max(reach) > 300 * min(reach):
-        logarithmic(above, reach)
-    label(above, y=("Energy", "J"))
-    label(below, TIME, ("Change since the start", "J"))
-    legend(above)
-    return Picture(
-        "modes",
-        "The energy in each mode. Among many, the fullest are named, and summed over the cavities.",
-        figure,
-    )
+    changing = [number for number in range(len(groups)) if curves.varies(number, share=STEADY)]
+    if not changing:
+        return None
+    tops = np.array([curves.size(number) for number in changing])
+    parts = np.split(changing, 1 + np.flatnonzero(tops[:-1] > _APART * tops[1:])[:1])
+    figure, all_axes = panels(results.title, len(parts), 1, (9, 1.2 + 2.5 * len(parts)), sharex=True)
+    for axes, part in zip(all_axes, parts, strict=True):
+        for number in part:
+            curves.draw(axes, number, label=list(groups)[number], **styles[number])
+        # A mode that starts empty comes up from any depth, so the scale leaves out each curve's lowest values.
+        filled = [own[own > 0] for own in (curves.band(number)[2] for number in part)]
+        reach = [end for own in filled for end in (np.quantile(own, 0.2) / 10, own.max())]
+        if max(reach) > 300 * min(reach):
+            logarithmic(axes, reach)
+        label(axes, y=("Energy", "J"))
+        legend(axes)
+    label(all_axes[-1], x=TIME)
+    caption = "The energy in each mode."
+    if is_summed:
+        caption += " Modes of one name are summed over the cavities."
+    if len(changing) < len(groups) or not peaks.all():
+        caption += " Modes that stay empty, or keep their energy, are left out."
+    return Picture("modes", caption, figure)
 
 
 def draw_spectrum(results: Results) -> Picture | None:
-    if not (results.steps.rows and results.modes):
+    peaks, frequencies = results.peak_energies, np.array([mode.frequency_Hz for mode in results.modes])
+    if len(set(frequencies[peaks > 0])) < 3:
         return None
-    energies = np.nan_to_num(results.steps.row(results.steps.rows - 1)["mode_energy_J"], posinf=0)
-    frequencies = np.array([mode.frequency_Hz for mode in results.modes])
-    shown = {("Energy at the end", "J"): energies}
-    if results.summary and len(results.summary.modes) == len(energies):
-        shown["R/Q", "Ω"] = np.array([mode.r_over_q_Ohm or 0.0 for mode in results.summary.modes])
+    groups, shown = fullest(results.modes, peaks), {("Highest energy", "J"): peaks}
+    caption = "The modes by frequency, with the highest energy that each has held."
+    if results.summary and len(results.summary.modes) == len(peaks):
+        r_over_q = np.array([mode.r_over_q_Ohm or 0.0 for mode in results.summary.modes])
+        if np.count_nonzero(r_over_q) > 1:
+            shown["R/Q", "Ω"] = r_over_q
+            caption += " R/Q is in the linac convention, at each mode's design speed."
     figure, all_axes = panels(results.title, len(shown), 1, (9, 1 + 2.4 * len(shown)), sharex=True)
     for axes, (quantity, values) in zip(all_axes, shown.items(), strict=True):
-        _stems(axes, frequencies, values, fullest(results.modes, energies))
+        _stems(axes, frequencies, values, groups)
         label(axes, y=quantity)
     label(all_axes[-1], x=("Frequency", "Hz"))
     legend(all_axes[0])
-    caption = (
-        "The modes by frequency: their energy in the history's last row, and their R/Q (linac convention, "
-        "v = c). A triangle marks a value that is zero or below the scale."
-    )
+    if any(line.get_marker() == "v" for axes in all_axes for line in axes.lines):
+        caption += " A triangle marks a value that is zero or below the scale."
     return Picture("spectrum", caption, figure)
 
 
 def _stems(axes: Axes, frequencies: Reals, values: Reals, groups: dict[str, list[int]]) -> None:
-    floor = logarithmic(axes, values) if values.max() > 0 else 0.0
-    axes.vlines(frequencies, floor, values.clip(floor), color="#C8C8C8", linewidth=0.8, zorder=1.8)
-    others = _others(groups, len(values))
-    marked = [(name, own, colour, 6) for (name, own), colour in zip(groups.items(), COLOURS, strict=False)]
+    floor, is_crowded = logarithmic(axes, values), len(values) > _MOST_STEMS
+    if not is_crowded:
+        axes.vlines(frequencies, floor, values.clip(floor), color="#C8C8C8", linewidth=0.8, zorder=1.8)
+    others = _others(groups, np.arange(len(values)))
+    colours = zip(groups.items(), COLOURS, strict=False)
+    marked = [(name, own, colour, 3 if is_crowded else 6) for (name, own), colour in colours]
     if others:
-        marked.append((f"{len(others):,} others", others, GREY, 3))
+        marked.append((f"{len(others):,} other" + "s" * (len(others) > 1), others, GREY, 2 if is_crowded else 3))
     for name, numbers, colour, size in marked:
         own = np.array(numbers)
         style: dict[str, Any] = {

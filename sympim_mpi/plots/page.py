@@ -28,16 +28,28 @@ th, td { text-align: left; vertical-align: top; padding: 0.1em 1em 0.1em 0; }
 th { font-weight: 600; }
 tr + tr { border-top: 1px solid #e6e6e6; }
 summary { cursor: pointer; }
+h1, p, figcaption { overflow-wrap: anywhere; }
+.tables { overflow-x: auto; }
+.finding { font-size: 1.15em; margin: 0.4em 0; }
 .note { border-left: 4px solid #e69f00; padding-left: 0.8em; }
 </style>"""
 
 
-def page(title: str, notes: Sequence[str], pictures: Sequence[tuple[str, bytes]], sections: Mapping[str, Any]) -> str:
+def page(
+    title: str,
+    findings: Sequence[str],
+    notes: Sequence[str],
+    pictures: Sequence[tuple[str, bytes]],
+    sections: Mapping[str, Any],
+) -> str:
     """`pictures` are captions with their PNG. Each section is a heading with anything that JSON can hold."""
     lines = [_START, _HEAD, f"<title>{escape(title)}</title>", "</head>", "<body>", f"<h1>{escape(title)}</h1>"]
+    lines += [f'<p class="finding">{escape(finding)}</p>' for finding in findings]
     lines += [f'<p class="note">{escape(note)}</p>' for note in notes]
     for caption, png in pictures:
         image = f'<img alt="{escape(caption)}" src="data:image/png;base64,{b64encode(png).decode()}">'
         lines.append(f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>")
-    lines += [f"<h2>{escape(name)}</h2>\n{as_html(content)}" for name, content in sections.items() if content]
+    for name, content in sections.items():
+        if content:
+            lines += [f"<h2>{escape(name)}</h2>", f'<div class="tables">{as_html(content)}</div>']
     return "\n".join([*lines, "</body>", "</html>", ""])

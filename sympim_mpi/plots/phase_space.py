@@ -24,21 +24,27 @@ _QUANTITIES = (
     ("Kinetic energy", "eV"),
 )
 _PLANES = ((_Z, _ENERGY), (_X, _PX), (_Y, _PY), (_X, _Y))
+_CAPTIONS = {
+    "Before": "Before the run: the deck's bunch at t = 0, without a train's jitter.",
+    "After": "After the run: the last bunch, at one instant.",
+}
 
 
 def draw_phase_space(results: Results) -> Picture | None:
-    samples = _samples(results)
-    if not samples:
+    samples, captions = _samples(results), dict(_CAPTIONS)
+    tables = {when: _coordinates(sample) for when, sample in samples.items()}
+    if len(samples) == 2 and not any(map(_is_spread, tables["Before"][_PX:])):
+        del samples["Before"], tables["Before"]
+        captions["After"] += " It began with no spread in its momenta."
+    planes = [own for own in _PLANES if any(_is_spread(table[row]) for table in tables.values() for row in own)]
+    if not planes:
         return None
-    figure, all_axes = panels(results.title, len(samples), len(_PLANES), (13, 0.5 + 3.1 * len(samples)))
+    size = (max(6, 0.6 + 3.1 * len(planes)), 0.5 + 3.1 * len(samples))
+    figure, all_axes = panels(results.title, len(samples), len(planes), size)
     for row, (when, sample) in zip(all_axes.reshape(len(samples), -1), samples.items(), strict=True):
-        # A bunch with no charge has no weights.
-        weights = sample.weights if sample.weights.sum() > 0 else np.ones(len(sample.weights))
-        coordinates = np.vstack([sample.positions, sample.momenta[:2], sample.kinetic_energies])
-        coordinates[_Z] -= coordinates[_Z, 0]  # exact, so particles at one z end at 0
-        coordinates[_Z] -= np.average(coordinates[_Z], weights=weights)
-        for axes, (across, up) in zip(row, _PLANES, strict=True):
-            _project(axes, coordinates, (across, up), weights)
+        weights = _weights(sample)
+        for axes, (across, up) in zip(row, planes, strict=True):
+            _project(axes, tables[when], (across, up), weights)
             label(axes, _QUANTITIES[across], _QUANTITIES[up])
         count = f"{len(weights):,} of " * (len(weights) < sample.total) + f"{sample.total:,}"
         row[0].set_title(f"{when}: {count} macroparticle{'s' * (sample.total > 1)}")
@@ -46,11 +52,25 @@ def draw_phase_space(results: Results) -> Picture | None:
         bar = figure.colorbar(ScalarMappable(LogNorm(_FAINTEST, 1)), ax=all_axes, aspect=20 * len(samples), pad=0.01)
         bar.set_ticks([1e-3, 1e-2, 1e-1, 1], labels=["0.001", "0.01", "0.1", "1"])
         bar.set_label("Charge density over the panel's peak")
-    caption = (
-        "Before: the deck's bunch at t = 0, without a train's jitter. After: the last bunch, at one instant. "
-        "The head is on the right, and each panel has its own scales."
-    )
+    caption = " ".join([*(captions[when] for when in samples), "The head is on the right."])
     return Picture("phase-space", caption, figure)
+
+
+def _weights(sample: Sample) -> Reals:
+    """A bunch with no charge has none of its own."""
+    return sample.weights if sample.weights.sum() > 0 else np.ones(len(sample.weights))
+
+
+def _coordinates(sample: Sample) -> Reals:
+    coordinates = np.vstack([sample.positions, sample.momenta[:2], sample.kinetic_energies])
+    coordinates[_Z] -= coordinates[_Z, 0]  # exact, so particles at one z end at 0
+    coordinates[_Z] -= np.average(coordinates[_Z], weights=_weights(sample))
+    return coordinates
+
+
+def _is_spread(values: Reals) -> bool:
+    """Whether they differ by more than round-off."""
+    return bool(np.ptp(values) > max(1e-11 * np.abs(values).max(), 1e-15))
 
 
 def _samples(results: Results) -> dict[str, Sample]:
@@ -94,5 +114,5 @@ def _limits(values: Reals, about_zero: float) -> tuple[float, float]:
     low, high = float(values.min()), float(values.max())
     size = max(abs(low), abs(high))
     # A spread that is only round-off is not magnified.
-    margin = 0.06 * (high - low) if high - low > 1e-11 * size else 0.01 * size or about_zero
+    margin = 0.06 * (high - low) if _is_spread(values) else 0.01 * size or about_zero
     return low - margin, high + margin

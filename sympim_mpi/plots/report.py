@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,18 +11,23 @@ import numpy as np
 
 from sympim_mpi.deck import Deck, deck_from_json, deck_to_json
 from sympim_mpi.errors import InputError
-from sympim_mpi.plots.bunches import draw_bunches, draw_passes, draw_probes
+from sympim_mpi.plots.bunches import draw_bunches, draw_passes, slot_axis
+from sympim_mpi.plots.cavities import draw_cavities
 from sympim_mpi.plots.comparison import draw_comparison
 from sympim_mpi.plots.energy import draw_energy
+from sympim_mpi.plots.findings import NO_GROWTH, summary_findings
+from sympim_mpi.plots.growth import draw_growth
 from sympim_mpi.plots.modes import draw_modes, draw_spectrum
 from sympim_mpi.plots.output import check_destination, write
 from sympim_mpi.plots.page import page
 from sympim_mpi.plots.phase_space import draw_phase_space
-from sympim_mpi.plots.results import open_results, reading
+from sympim_mpi.plots.probes import draw_probes
+from sympim_mpi.plots.results import Results, open_results, reading
 from sympim_mpi.plots.style import Picture, house_style
 from sympim_mpi.plots.summary import ThresholdSummary, checked, read_summary
 from sympim_mpi.plots.threshold import draw_threshold
 from sympim_mpi.plots.timing import draw_timing
+from sympim_mpi.plots.voltage import draw_voltage
 from sympim_mpi.storage.drawings import REPORT, drawings_in, remove_stale
 from sympim_mpi.storage.files import open_hdf5
 from sympim_mpi.storage.history import HISTORY, JOURNALS
@@ -29,14 +35,18 @@ from sympim_mpi.studies.folder import MODELS
 from sympim_mpi.studies.journal import JOURNAL as SEARCH
 from sympim_mpi.studies.scan.folder import holds_a_scan
 
+# What a user most often came for stands first. Each gives None if it has nothing to show.
 _OF_A_RUN = (
-    draw_energy,
+    draw_growth,
+    draw_voltage,
+    draw_probes,
     draw_modes,
-    draw_spectrum,
-    draw_phase_space,
     draw_bunches,
     draw_passes,
-    draw_probes,
+    draw_cavities,
+    draw_phase_space,
+    draw_spectrum,
+    draw_energy,
     draw_timing,
 )
 
@@ -45,6 +55,7 @@ class Drawing(NamedTuple):
     pictures: list[Picture]
     notes: list[str]  # what is missing, and why
     deck: Deck | None
+    findings: Sequence[str] = ()  # beyond those of the pictures
 
 
 def study_in(folder: Path, summary: dict[str, Any]) -> str:
@@ -67,14 +78,22 @@ def draw_folder(folder: Path, summary: dict[str, Any]) -> Drawing:
         return _draw_search(folder, summary)
     with ExitStack() as files:
         if study == "compare":
-            if not (folder / MODELS[1]).is_dir():
-                raise InputError(f"{folder}: this comparison has no thin run yet. Wait, or plot {folder / MODELS[0]}.")
-            thick, thin = runs = [open_results(folder / model, files) for model in MODELS]
-            notes = [f"{run.folder.name}: {note}" for run in runs for note in run.notes]
-            return Drawing(list(draw_comparison(thick, thin)), notes, thick.deck)
-        results = open_results(folder, files)
-        pictures = [picture for draw in _OF_A_RUN if (picture := draw(results))]
-        return Drawing(pictures, results.notes, results.deck)
+            runs = {model: open_results(folder / model, files) for model in MODELS if (folder / model).is_dir()}
+            if len(runs) < 2:
+                raise InputError(f"{folder}: this comparison has only one run yet. Wait, or plot {folder / MODELS[0]}.")
+            notes = [f"{model}: {note}" for model, run in runs.items() for note in run.notes]
+            return Drawing(list(draw_comparison(runs)), notes, next(iter(runs.values())).deck)
+        return _draw_run(open_results(folder, files))
+
+
+def _draw_run(results: Results) -> Drawing:
+    pictures = {picture.name: picture for draw in _OF_A_RUN if (picture := draw(results))}
+    findings = summary_findings(results)
+    if "growth" not in pictures and results.passes > 1 and slot_axis(results):
+        findings.append(NO_GROWTH)
+    if "growth" in pictures and np.count_nonzero(results.peak_energies) == 1:
+        pictures.pop("modes", None)  # it would show the same curve
+    return Drawing(list(pictures.values()), results.notes, results.deck, findings)
 
 
 def _draw_scan(folder: Path) -> Drawing:
@@ -120,11 +139,14 @@ def write_report(folder: Path, destination: Path) -> tuple[list[Path], list[str]
     summary = read_summary(folder)
     # A run that has blown up is drawn as far as it is finite.
     with house_style(), np.errstate(all="ignore"):
-        pictures, notes, deck = draw_folder(folder, summary)
+        pictures, notes, deck, findings = draw_folder(folder, summary)
         images = [picture.png() for picture in pictures]
     title = (deck.title if deck else str(summary.get("title", ""))) or folder.resolve().name
     sections = {"Summary": summary, "Input, in SI": deck and json.loads(deck_to_json(deck))}
-    text = page(title, notes, [(own.caption, png) for own, png in zip(pictures, images, strict=True)], sections)
+    findings = [*(own.finding for own in pictures if own.finding), *findings]
+    warnings = [f"Warning: {text}" for text in summary.get("warnings") or ()]
+    captioned = [(own.caption, png) for own, png in zip(pictures, images, strict=True)]
+    text = page(title, findings, notes + warnings, captioned, sections)
     paths = [write(destination / f"{own.name}.png", png) for own, png in zip(pictures, images, strict=True)]
     paths.append(write(destination / REPORT, text.encode(errors="backslashreplace")))
     remove_stale(drawings_in(destination), paths)

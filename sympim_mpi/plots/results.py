@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import h5py
@@ -22,6 +23,7 @@ from sympim_mpi.storage.history import FORMAT_VERSION, HISTORY, JOURNALS
 
 Columns = dict[str, Reals]
 _BLOCK_BYTES = 1 << 22
+_EMPTY = 1e-28  # of the fullest mode's energy; round-off in an amplitude gives 1e-32
 # h5py turns the library's complaints into any of these.
 _READ_ERRORS = (OSError, KeyError, RuntimeError, ValueError, TypeError, AttributeError, IndexError)
 
@@ -75,6 +77,19 @@ class Results:
     @property
     def title(self) -> str:
         return self.deck.title if self.deck else ""
+
+    @cached_property
+    def peak_energies(self) -> Reals:
+        """The most that each mode has held, in J. What is only round-off counts as 0."""
+        peaks = np.zeros(len(self.modes))
+        for _, columns in self.steps.blocks("mode_energy_J"):
+            peaks = np.fmax(peaks, np.nan_to_num(columns["mode_energy_J"], posinf=0).max(axis=0))
+        return np.where(peaks > _EMPTY * peaks.max(initial=0), peaks, 0.0)
+
+    @cached_property
+    def passes(self) -> int:
+        """How many the bunch that got furthest has made."""
+        return max((int(columns["pass"].max()) + 1 for _, columns in self.bunches.blocks("pass")), default=0)
 
 
 def open_results(folder: Path, files: ExitStack) -> Results:

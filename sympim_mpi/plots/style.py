@@ -22,6 +22,8 @@ from sympim_mpi.storage.drawings import SIGNATURE
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#332288")
 GREY = "#8C8C8C"
 DASHES = ("-", "--", "-.", ":")
+STEADY = 1e-6  # a quantity that changes by less than this share of itself is taken as constant
+_NARROWEST_ANGLE = 1e-3  # degrees; the same for a phase
 _DECADES = 22  # the most on a logarithmic axis; an energy that lies lower is round-off
 
 _FONT = "DejaVu Sans"  # comes with Matplotlib
@@ -50,6 +52,7 @@ class Picture(NamedTuple):
     name: str  # of its file, without .png
     caption: str
     figure: Figure
+    finding: str = ""  # what it shows, in a sentence for the top of the report
 
     def png(self) -> bytes:
         data = io.BytesIO()
@@ -87,7 +90,13 @@ def plain(text: str, longest: int = 32) -> str:
 
 def with_prefix(value: float, unit: str, digits: int = 5) -> str:
     scale, prefix = _prefix(abs(value))
-    return f"{value / scale:.{digits}g} {prefix}{unit}".replace("-", "−", int(value < 0))
+    rounded = float(f"{value / scale:.{digits}g}")
+    return f"{rounded:.{max(digits, 4)}g} {prefix}{unit}".replace("-", "−", int(value < 0))
+
+
+def line_style(number: int) -> dict[str, Any]:
+    """For one of several curves in a panel."""
+    return {"color": COLOURS[number], "linestyle": DASHES[number % len(DASHES)]}
 
 
 def _prefix(size: float) -> tuple[float, str]:
@@ -106,7 +115,12 @@ def panels(title: str, rows: int, columns: int, size: tuple[float, float], **opt
 
 
 def label(axes: Axes, x: Quantity | None = None, y: Quantity | None = None) -> None:
-    """Name the axes and their units, once all is drawn."""
+    """Name the axes and their units, once all is drawn. A curve that is constant but for round-off is drawn flat."""
+    if y and y[1] and axes.get_yscale() == "linear":
+        low, high = axes.get_ylim()
+        narrowest = _NARROWEST_ANGLE if y[1] == "°" else STEADY * abs(low)
+        if abs(high - low) < narrowest:
+            axes.set_ylim((low + high - narrowest) / 2, (low + high + narrowest) / 2)
     for axis, quantity, limits in ((axes.xaxis, x, axes.get_xlim()), (axes.yaxis, y, axes.get_ylim())):
         if quantity:
             label_axis(axis, quantity, *sorted(limits))
@@ -121,9 +135,11 @@ def label_axis(axis: Axis, quantity: Quantity, low: float, high: float) -> None:
         axis.set_label_text(name)
         return
     span, origin = high - low, 0.0
-    if unit and span < 1e-3 * abs(low):
-        # A small change of a large value is shown from a round number nearby.
-        origin = round((low + high) / 2, -math.floor(math.log10(span)))
+    if unit and span < (1e-4 if isinstance(axis, YAxis) else 1e-3) * abs(low):
+        # A small change of a large value is shown from the roundest number nearby.
+        middle = (low + high) / 2
+        rounded = (float(f"{middle:.{digits}g}") for digits in range(1, 18))
+        origin = next(number for number in rounded if abs(number - middle) <= 5 * span)
         name += f" {'−' if origin > 0 else '+'} {with_prefix(abs(origin), unit, 14)}"
         name = name.replace(" −", "\n−").replace(" +", "\n+") if isinstance(axis, YAxis) else name
     size = max(abs(low - origin), abs(high - origin))

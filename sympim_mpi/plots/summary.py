@@ -20,11 +20,13 @@ class Mode(_Fields):
     cavity: int
     name: str
     frequency_Hz: float
+    azimuthal: int | None = None
     r_over_q_Ohm: float | None = None
 
 
 class Beam(_Fields):
     macroparticles: int
+    lost: int = 0
     initial_kinetic_energy_eV: float
     energy_gain_eV: float | None
     kick_x_eV: float | None
@@ -43,12 +45,20 @@ class Timing(_Fields):
         return self
 
 
+class Tube(_Fields):
+    output_power_W: float | None
+    gain_dB: float | None
+    efficiency: float | None
+
+
 class RunSummary(_Fields):
     status: str
     steps: int
     beam: Beam
     modes: list[Mode]
     timing: Timing
+    tube: Tube | None = None
+    warnings: list[str] = []
 
 
 class Trial(_Fields):
@@ -59,6 +69,7 @@ class Trial(_Fields):
 class ThresholdSummary(_Fields):
     threshold_A: float | None = None
     stable_up_to_A: float | None = None
+    mode: Mode | None = None
     trials: list[Trial]
 
 

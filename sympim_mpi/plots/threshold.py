@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sympim_mpi.plots.style import COLOURS, GREY, Picture, label, legend, panels, with_prefix
+from sympim_mpi.plots.style import COLOURS, GREY, Picture, label, legend, panels, plain, with_prefix
 from sympim_mpi.plots.summary import ThresholdSummary
 
 
@@ -24,4 +24,16 @@ def draw_threshold(search: ThresholdSummary, title: str) -> Picture:
     axes.set_xlim(left=0)
     label(axes, ("Current", "A"), ("Growth rate", "/s"))
     legend(axes)
-    return Picture("threshold", "The growth rate of the break-up at each current that was tried.", figure)
+    finding = _finding(search)
+    caption = "The growth rate of the break-up's amplitude at each current that was tried."
+    axes.set_title(plain(finding, 95))
+    return Picture("threshold", caption, figure, finding)
+
+
+def _finding(search: ThresholdSummary) -> str:
+    if not search.threshold_A:
+        return f"The beam is stable up to {with_prefix(limit, 'A', 4)}." if (limit := search.stable_up_to_A) else ""
+    finding = f"The threshold is {with_prefix(search.threshold_A, 'A', 4)}."
+    if mode := search.mode:
+        finding += f" It is set by {mode.name} of cavity {mode.cavity}, at {with_prefix(mode.frequency_Hz, 'Hz')}."
+    return finding

@@ -10,9 +10,8 @@ _MOST_BARS = 64
 
 
 def draw_timing(results: Results) -> Picture | None:
-    if not results.summary:
+    if not results.summary or (ranks := len(results.summary.timing.kernel_s)) == 1:
         return None
-    ranks = len(results.summary.timing.kernel_s)
     figure, (axes,) = panels(results.title, 1, 1, (9, 3.4))
     below = np.zeros(ranks)
     for key, name in _PARTS.items():

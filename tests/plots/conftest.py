@@ -1,12 +1,15 @@
 """Small real runs, made once."""
 
 import shutil
+from contextlib import ExitStack
 
 import pytest
 
 from sympim_mpi import runner
 from sympim_mpi.deck import parse_deck
 from sympim_mpi.parallel import Ranks
+from sympim_mpi.plots.results import open_results
+from sympim_mpi.plots.style import house_style
 
 TRAIN = r"""
 title = '<script>alert(1)</script> $\frac$ & 空洞'
@@ -61,3 +64,10 @@ def run(tmp_path):
         return tmp_path / "run"
 
     return call
+
+
+@pytest.fixture
+def opened():
+    """opened(folder) gives a run's results, ready to be drawn."""
+    with ExitStack() as files, house_style():
+        yield lambda folder: open_results(folder, files)

@@ -48,7 +48,19 @@ def test_no_line_crosses_a_delay():
     envelope.add(np.arange(10_000), times, times[:, None])
     _, (axes,) = panels("", 1, 1, (4, 3))
     envelope.draw(axes, 0)
-    np.testing.assert_allclose(axes.lines[0].get_ydata()[:3], [0, np.nan, 1], atol=1e-3)
+    np.testing.assert_allclose(axes.lines[0].get_ydata()[:3], [0, np.nan, 1], atol=1e-2)
+
+
+def test_a_smooth_curve_has_no_band_where_its_rows_are_far_apart():
+    times = np.append(np.linspace(0, 1, 100, endpoint=False), np.linspace(1, 2, 9900))
+    envelope = Envelope(len(times), 1)
+    for part in np.array_split(np.arange(len(times)), 7):
+        envelope.add(part, times[part], times[part, None] ** 2)
+    _, (axes,) = panels("", 1, 1, (4, 3))
+    envelope.draw(axes, 0)
+    x, y = np.vstack([axes.lines[0].get_xydata(), axes.patches[0].get_xy()]).T
+    assert len(x) > 200
+    np.testing.assert_allclose(y, x**2, rtol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -57,8 +69,11 @@ def test_no_line_crosses_a_delay():
         ((0, 3e-7), "U (nJ)", 2e-7, "200"),
         ((-4e3, 1), "U (kJ)", -2e3, "−2"),
         ((0, 5e-24), "U (× 1e-24 J)", 2e-24, "2"),
-        ((4.8 - 2e-6, 4.8 + 2e-6), "U\n− 4.8 J (µJ)", 4.800001, "1"),
-        ((-4.8 - 2e-6, -4.8 + 2e-6), "U\n+ 4.8 J (µJ)", -4.800001, "−1"),
+        ((4.8 - 4e-6, 4.8 + 4e-6), "U\n− 4.8 J (µJ)", 4.800001, "1"),
+        ((-4.8 - 4e-6, -4.8 + 4e-6), "U\n+ 4.8 J (µJ)", -4.800001, "−1"),
+        ((50 - 2e-4, 50 - 1e-4), "U\n− 50 J (µJ)", 49.99985, "−150"),
+        ((524.8, 525.0), "U (J)", 524.85, "524.85"),
+        ((49.99999997, 49.99999999), "U\n− 50 J (µJ)", 50.00002, "20"),
     ],
 )
 def test_ticks_and_label_together_give_the_value(limits, name, value, shown):

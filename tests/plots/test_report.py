@@ -1,7 +1,6 @@
 """The command `plot` on real runs, and what its pictures hold."""
 
 import base64
-from contextlib import ExitStack
 from html.parser import HTMLParser
 
 import h5py
@@ -11,15 +10,16 @@ import pytest
 from sympim_mpi.deck import parse_deck
 from sympim_mpi.parallel import Ranks
 from sympim_mpi.plots import samples
-from sympim_mpi.plots.bunches import draw_bunches, draw_passes, draw_probes
+from sympim_mpi.plots.bunches import draw_bunches, draw_passes
 from sympim_mpi.plots.energy import draw_energy
 from sympim_mpi.plots.modes import draw_modes, draw_spectrum
 from sympim_mpi.plots.phase_space import draw_phase_space
+from sympim_mpi.plots.probes import draw_probes
 from sympim_mpi.plots.report import draw_folder
-from sympim_mpi.plots.results import open_results
-from sympim_mpi.plots.style import house_style
 from sympim_mpi.plots.summary import read_summary
+from sympim_mpi.storage.files import open_hdf5
 from sympim_mpi.studies.compare import run_comparison
+from sympim_mpi.studies.folder import MODELS
 
 NO_MPI = "import sys; sys.modules['mpi4py'] = None; from sympim_mpi.cli import main; main()"
 BOX = """
@@ -36,12 +36,6 @@ length = "10 cm"
 max_index = [3, 3, 1]
 """
 GAUSSIAN = BOX.format(beam='macroparticles = 4000\nsigma_x = "1 mm"\nsigma_y = "2 mm"\nsigma_z = "3 mm"')
-
-
-@pytest.fixture
-def opened():
-    with ExitStack() as files, house_style():
-        yield lambda folder: open_results(folder, files)
 
 
 def curves(axes):
@@ -71,7 +65,7 @@ def test_the_report_is_whole_and_quiet_under_mpirun_with_no_mpi_or_display(mpiru
     result = mpirun.start("-c", NO_MPI, "plot", train, env={"DISPLAY": ""}).wait()
     assert result.returncode == 0 and "Warning" not in result.stderr, result.stderr
     assert result.stdout.count("report.html") == 1 and "missing" not in result.stdout
-    names = ["energy", "modes", "spectrum", "phase-space", "bunches", "passes", "probes", "timing"]
+    names = ["voltage", "probes", "modes", "bunches", "energy"]
     page = Page(train / "report.html")
     embedded = [base64.b64decode(link.removeprefix("data:image/png;base64,")) for link in page.links]
     assert embedded == [(train / f"{name}.png").read_bytes() for name in names]
@@ -82,7 +76,7 @@ def test_the_report_is_whole_and_quiet_under_mpirun_with_no_mpi_or_display(mpiru
 def test_gains_are_those_of_the_summary_though_the_beam_holds_far_more(opened, train):
     ledger, results = read_summary(train)["energy"], opened(train)
     assert ledger["injected_J"] > 1e3 * ledger["stored_J"]
-    flows, balance = draw_energy(results).figure.axes[2:]
+    flows, balance = draw_energy(results).figure.axes
     ends = {name: curve[-1, 1] for name, curve in curves(flows).items()}
     assert ends == pytest.approx(
         {
@@ -93,20 +87,28 @@ def test_gains_are_those_of_the_summary_though_the_beam_holds_far_more(opened, t
     )
     assert np.ptp(flows.get_ylim()) < 3 * abs(ends["Gained by the field"])
     assert balance.lines[0].get_ydata()[-1] == pytest.approx(ledger["unexplained_J"], abs=1e-14)
-    assert [name.lstrip("\u200b") for name in legend(draw_modes(results).figure.axes[0])] == [
-        r"_<b>$\x$",
-        "dipole",
-    ]
+    names = [name.lstrip("\u200b") for axes in draw_modes(results).figure.axes for name in legend(axes)]
+    assert names == [r"_<b>$\x$", "dipole"]
 
 
-def test_bunches_are_told_apart_by_pass(opened, train):
-    results = opened(train)
-    mean_x = next(axes for axes in draw_bunches(results).figure.axes if "Mean x" in axes.get_ylabel())
-    for name, x in (("Pass 0", 1e-3), ("Pass 1", -1e-3)):  # the arc mirrors x
-        np.testing.assert_allclose(curves(mean_x)[name], [[slot, x] for slot in range(6)], rtol=1e-4)
+def test_bunches_are_told_apart_by_pass(opened, run, train_text):
+    folder = run(train_text + train_text[train_text.index("[[arc]]") :])
+    results = opened(folder)
+    with open_hdf5(folder / "history.h5") as file:
+        passes, energies = file["bunches/pass"][:], file["bunches/kinetic_energy_eV"][:]
+    bunches = draw_bunches(results)
+    energy = bunches.figure.axes[0]
+    for number in range(3):
+        drawn = curves(energy)[f"Pass {number}"]
+        own = energies[passes == number]
+        origin = own[0] * ("first bunch" in energy.get_ylabel())
+        np.testing.assert_array_equal(drawn, np.column_stack([range(6), own - origin]))
+    assert "charge (1 nC)" in bunches.caption and "mean y (0)" in bunches.caption
+    assert not any("Charge" in axes.get_ylabel() or "Mean y" in axes.get_ylabel() for axes in bunches.figure.axes)
     passes = draw_passes(results)
+    mean_x = next(axes for axes in passes.figure.axes if "Mean x" in axes.get_ylabel())
     assert "slot 5" in passes.caption
-    np.testing.assert_allclose(passes.figure.axes[1].lines[0].get_xydata(), [[0, 1e-3], [1, -1e-3]], rtol=1e-4)
+    np.testing.assert_allclose(mean_x.lines[0].get_ydata(), [1e-3, -1e-3, 1e-3], rtol=1e-3)  # each arc mirrors x
     # Point bunches carry twice their mean current at any harmonic.
     np.testing.assert_allclose(draw_probes(results).figure.axes[0].lines[0].get_ydata(), [2.0] * 6, rtol=1e-6)
 
@@ -118,14 +120,17 @@ def test_among_many_modes_the_fullest_are_named_and_none_is_dropped(opened, run)
     assert legend(axes)[0] == max(energies, key=energies.get) and legend(axes)[8:] == ["Sum of 10 others"]
     assert sum(curve[-1, 1] for curve in curves(axes).values()) == pytest.approx(sum(energies.values()))
     dots = np.concatenate([line.get_ydata() for line in draw_spectrum(opened(folder)).figure.axes[0].lines])
-    np.testing.assert_allclose(np.sort(dots), sorted(energies.values()))
+    with open_hdf5(folder / "history.h5") as file:
+        np.testing.assert_allclose(np.sort(dots), np.sort(file["mode_energy_J"][:].max(axis=0)))
 
 
 def test_a_large_bunch_is_sampled_from_the_one_that_was_tracked(opened, run, monkeypatch):
     folder = run(GAUSSIAN, "beam.charge=0")  # so nothing changes x
     with h5py.File(folder / "beam.h5") as file:
         x = file["data/0/particles/electron/position/x"][:]
-    assert all(axes.images[0].get_array().max() == 1 for axes in draw_phase_space(opened(folder)).figure.axes[:8])
+    picture = draw_phase_space(opened(folder))
+    assert [axes.images[0].get_array().max() for axes in picture.figure.axes[:-1]] == [1] * 4
+    assert "began with no spread" in picture.caption
     monkeypatch.setattr(samples, "MOST_PARTICLES", 1000)
     before, after = samples.bunch_before(opened(folder)), samples.bunch_after(folder / "beam.h5")
     assert before.total == after.total == 4000
@@ -238,6 +243,6 @@ def test_a_comparison_shows_each_model_its_own_figures(tmp_path):
         ["beam.gamma=1.1", "run.coupling=full"],
     )
     gain = run_comparison(deck, tmp_path, Ranks.alone())["beam"]["energy_gain_eV"]
-    (picture,), _, drawn = draw_folder(tmp_path, read_summary(tmp_path))
-    widths = [bars[0].get_width() for bars in picture.figure.axes[2].containers]
-    assert drawn == deck and widths == [gain["thick"], gain["thin"]] and widths[0] != widths[1]
+    (picture,), _, drawn, _ = draw_folder(tmp_path, read_summary(tmp_path))
+    widths = [bars[0].get_width() for bars in picture.figure.axes[0].containers]
+    assert drawn == deck and widths == [gain[model] for model in MODELS] and widths[0] != widths[-1]

@@ -1,0 +1,102 @@
+"""The mode that grows exponentially, and its growth rate."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sympim_mpi.cavity.eigenmodes import Reals
+from sympim_mpi.plots.envelope import Envelope
+from sympim_mpi.plots.modes import mode_label
+from sympim_mpi.plots.results import Results
+from sympim_mpi.plots.style import COLOURS, TIME, Picture, label, legend, logarithmic, panels, with_prefix
+
+_BINS = 64  # of time, in each of which ln U is averaged
+# The bins to fit, and the least rise of ln U over them. The last half and quarter come first. The earlier stretches
+# find a growth that ended in saturation or in the loss of the beam, and must be the more distinct.
+_STRETCHES = ((32, 64, 2.0), (48, 64, 2.0), *((end // 2, end, 4.0) for end in (56, 48, 40, 32, 24, 16, 12, 8)))
+_LARGEST_SCATTER = 0.05  # rms about the straight line, over its rise
+
+
+class Growth(NamedTuple):
+    mode: int
+    rate: float  # 1/s, of the amplitude: half that of the energy
+    times: Reals  # s: where the fit begins and ends
+    energies: Reals  # J: the fit's values there
+
+
+@np.errstate(all="ignore")  # an empty mode has no logarithm, and then passes no test
+def find_growth(results: Results) -> Growth | None:
+    """The fullest of the modes whose energy rises along a straight line on a logarithmic scale."""
+    if results.steps.rows < _BINS or not results.modes:
+        return None
+    start, times, logs = _binned(results)
+    for first, last, least_rise in _STRETCHES:
+        bins = first + np.flatnonzero(np.isfinite(times[first:last]))
+        if len(bins) < 4:
+            continue
+        t, values, half = times[bins], logs[bins], len(bins) // 2
+        slopes = _slopes(t, values)
+        fits = values.mean(axis=0) + np.outer(t - t.mean(), slopes)
+        rises = fits[-1] - fits[0]
+        # A mode that is merely being filled grows like a power of the time, so that its slope falls like 1/t.
+        # The slopes of the two halves must agree three times better than that.
+        bend = np.log(_slopes(t[half:], values[half:]) / _slopes(t[:half], values[:half]))
+        grows = (
+            (rises > least_rise)
+            & (np.abs(bend) < np.log((t[half:].mean() - start) / (t[:half].mean() - start)) / 3)
+            & ((values - fits).std(axis=0) < _LARGEST_SCATTER * rises)
+            # The rising side of a beat ends no higher than the beat before.
+            & (fits[-1] > np.fmax.reduce(logs[:first], initial=-np.inf) + least_rise / 2)
+        )
+        if grows.any():
+            mode = int(np.where(grows, fits[-1], -np.inf).argmax())
+            return Growth(mode, float(slopes[mode] / 2), t[[0, -1]], np.exp(fits[[0, -1], mode]))
+    return None
+
+
+def _slopes(times: Reals, values: Reals) -> Reals:
+    offsets = times - times.mean()
+    slopes: Reals = offsets @ values / (offsets @ offsets)
+    return slopes
+
+
+def _binned(results: Results) -> tuple[float, Reals, Reals]:
+    """When the beam comes; and the mean time and mean ln U in each bin, which are nan where it has no row."""
+    steps, train = results.steps, results.deck.beam.train if results.deck else None
+    start, end = train.delay if train else 0.0, float(steps.row(steps.rows - 1)["time_s"])
+    # Once a train has ended, the modes decay. A stored beam goes on for far longer than it took to inject.
+    if train and train.count and (injecting := train.count / train.frequency) > (end - start) / 2:
+        end = min(end, start + injecting)
+    counts, times, logs = np.zeros(_BINS), np.zeros(_BINS), np.zeros((_BINS, len(results.modes)))
+    for _, columns in steps.blocks("time_s", "mode_energy_J"):
+        bins = np.floor((columns["time_s"] - start) / max(end - start, 1e-300) * _BINS)
+        for number in np.unique(bins[(bins >= 0) & (bins < _BINS)]).astype(int):
+            own = bins == number
+            counts[number] += own.sum()
+            times[number] += columns["time_s"][own].sum()
+            logs[number] += np.log(columns["mode_energy_J"][own]).sum(axis=0)
+    return start, times / counts, logs / counts[:, None]
+
+
+def draw_growth(results: Results) -> Picture | None:
+    if not (growth := find_growth(results)):
+        return None
+    curve, name = Envelope(results.steps.rows, 1), mode_label(results.modes, growth.mode)
+    for rows, columns in results.steps.blocks("time_s", "mode_energy_J"):
+        curve.add(rows, columns["time_s"], columns["mode_energy_J"][:, [growth.mode]])
+    figure, (axes,) = panels(results.title, 1, 1, (9, 4.2))
+    curve.draw(axes, 0, label=name, color=COLOURS[0])
+    axes.plot(growth.times, growth.energies, "--", color=COLOURS[1], linewidth=2.2, label="Exponential fit")
+    tops = curve.band(0)[2]
+    logarithmic(axes, [np.quantile(tops[tops > 0], 0.02) / 3, curve.size(0)])
+    rate, folding = f"{growth.rate:.3g} /s", with_prefix(1 / growth.rate, "s", 3)
+    axes.set_title(f"The amplitude grows at {rate}, that is by a factor e in {folding}")
+    label(axes, TIME, ("Energy in the mode", "J"))
+    legend(axes)
+    mode = results.modes[growth.mode]
+    finding = (
+        f"The mode {mode.name} of cavity {mode.cavity}, at {with_prefix(mode.frequency_Hz, 'Hz')}, grows "
+        f"exponentially. Its amplitude grows at {rate}, that is by a factor e in {folding}."
+    )
+    caption = "The fullest of the modes that grow exponentially. Its energy grows at twice the amplitude's rate."
+    return Picture("growth", caption, figure, finding)
