@@ -7,6 +7,7 @@ particles in each part at each step, the kernel's measured cost, and the Allredu
 every advantage: migration is free, and in the model they pay for no communication at all.
 """
 
+from dataclasses import replace
 from math import ceil, log2
 from pathlib import Path
 
@@ -16,7 +17,7 @@ import numpy as np
 
 from sympim_mpi import Deck
 from sympim_mpi.beam.particles import Z
-from sympim_mpi.linac.setup import set_up
+from sympim_mpi.build import build
 from sympim_mpi.parallel import Ranks
 from sympim_mpi.tracker import Tracker
 
@@ -53,23 +54,24 @@ def owners(split: str, positions: np.ndarray, ranks: int) -> np.ndarray:
 def measure(name: str, split: str) -> list[tuple[float, float]]:
     """Under mpirun: each rank's seconds in the kernel, and waiting in the Allreduce."""
     world = Ranks.world()
-    setup = set_up(deck_of(name, MEASURED), world if split == "even" else Ranks.alone())
+    deck = deck_of(name, MEASURED)
+    built = build(deck, world if split == "even" else Ranks.alone())
     if split != "even":
         # Each rank has room for the whole bunch, which starts on the first.
-        setup.source.total *= world.size
-        setup.source.count *= world.rank == 0
-    engine = Tracker.from_setup(setup, world).engine
-    while not engine.finished:
+        built = replace(built, machine=replace(built.machine, macroparticles=world.size * MEASURED))
+        built.source.count *= world.rank == 0
+    tracker = Tracker.of(deck, built, world)
+    while not tracker.finished:
         if split != "even":
-            table = engine.particles(0)
+            table = tracker.particles(0)
             owner = owners(split, table[: Z + 1], world.size)
             order, counts = np.argsort(owner, kind="stable"), np.bincount(owner, minlength=world.size)
             arrived = np.array([world.exchange(row[order], counts) for row in table])
-            engine.put(0, arrived[:, np.argsort(-arrived[Z], kind="stable")], deal=False)
+            tracker.put(0, arrived[:, np.argsort(-arrived[Z], kind="stable")], deal=False)
         world.sum(0.0)  # so that migration does not count as waiting
-        engine.advance(1)
-    waiting = float(engine.m.work["allreduce_time"])
-    return world.gather((engine.loop_time - waiting, waiting))
+        tracker.advance(1)
+    waiting = float(tracker.m.work["allreduce_time"])
+    return world.gather((tracker.loop_time - waiting, waiting))
 
 
 def fullest_parts(name: str, samples: int = 40) -> dict[str, np.ndarray]:
@@ -79,7 +81,7 @@ def fullest_parts(name: str, samples: int = 40) -> dict[str, np.ndarray]:
     tracker = Tracker.start(deck, Ranks.alone())
     found = {split: [] for split in SPLITS}
     while not tracker.finished:
-        table = tracker.engine.particles(0)
+        table = tracker.particles(0)
         inside = table[:, (table[Z] >= 0) & (table[Z] < SIZE["length"])]
         for split, counts in found.items():
             counts.append([

@@ -13,5 +13,9 @@ class ModelWarning(UserWarning):
     """The run goes on, but its model or its input may not be what the user needs."""
 
 
-class BoundsError(RunError):
-    """Compiled code that checks its indices reached outside an array. Only the rank where it happened knows."""
+class RankError(RunError):
+    """A failure of which only the rank that met it knows, so that rank has to end the others."""
+
+
+class BoundsError(RankError):
+    """Compiled code that checks its indices reached outside an array."""

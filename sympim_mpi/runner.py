@@ -27,6 +27,8 @@ from sympim_mpi.storage.folder import (
 )
 from sympim_mpi.storage.history import History, Rows, read_input
 from sympim_mpi.tracker import OverdueError, Tracker
+from sympim_mpi.tracker.last_bunch import LastBunch
+from sympim_mpi.tracker.summary import summarise
 
 # Called on every rank, with the steps taken and the steps expected.
 Progress = Callable[[int, int], None]
@@ -251,12 +253,12 @@ class _Job:
 
     def _write_results(self) -> Summary:
         tracker = self.tracker
-        summary = {"status": "finished" if tracker.finished else "stopped", **tracker.summary()}
+        summary = {"status": "finished" if tracker.finished else "stopped", **summarise(tracker)}
         closing = tracker.closing_row()
         with self._timed():
             self.ranks.on_root(lambda: self.history.publish(closing, deck_to_json(tracker.deck), summary["modes"]))
             if tracker.finished:
-                write_beam(self.output.path / BEAM, tracker.last_bunch(), self.ranks)
+                write_beam(self.output.path / BEAM, LastBunch(tracker), self.ranks)
         summary["timing"]["io_s"] = self.ranks.gather(self.io_s)
         return self.output.write_summary(summary)
 

@@ -11,7 +11,8 @@ from sympim_mpi.deck import Deck
 from sympim_mpi.errors import InputError
 from sympim_mpi.parallel import Ranks, check_launcher
 from sympim_mpi.tracker import Tracker
-from sympim_mpi.tracker.report import MOMENTA, column, name_rows
+from sympim_mpi.tracker.rows import name_rows
+from sympim_mpi.tracker.summary import summarise
 
 
 class Simulation:
@@ -36,7 +37,7 @@ class Simulation:
     @property
     def time(self) -> float:
         """In seconds."""
-        return self._tracker.engine.time
+        return self._tracker.time
 
     @property
     def finished(self) -> bool:
@@ -62,31 +63,29 @@ class Simulation:
 
     def summary(self) -> dict[str, Any]:
         """The fields of summary.json, for the present moment."""
-        return {"status": "finished" if self.finished else "stopped", **self._tracker.summary()}
+        return {"status": "finished" if self.finished else "stopped", **summarise(self._tracker)}
 
     def amplitudes(self) -> NDArray[np.complex128]:
         """a = P + iωQ in √J for each of the summary's modes. The mode's energy is |a|²/2."""
-        engine = self._tracker.engine
-        return engine.observe()[1][engine.m.modes["omega"] > 0]
+        return self._tracker.observe()[1][self._tracker.machine.is_resonant]
 
     def particles(self) -> dict[str, NDArray[Any]]:
         """Copies of this rank's particles in the line; if there are none on any rank, of the last bunch to leave.
 
         The keys are x, y, z (m), px, py, pz (mechanical, eV/c), weight (C), id, and the bunch's slot.
         """
-        engine = self._tracker.engine
-        m = engine.m
-        places = m.active[: m.work["active"]].tolist() or ([int(m.state["kept"])] if m.state["kept"] >= 0 else [])
+        tracker = self._tracker
+        places = tracker.places_in_line()
         arrays: dict[str, NDArray[Any]] = {
-            name: np.concatenate([np.zeros(0), *(column(engine, place, name) for place in places)])
-            for name in ("x", "y", "z", *MOMENTA, "weight", "id")
+            name: np.concatenate([np.zeros(0), *(tracker.column(place, name) for place in places)])
+            for name in ("x", "y", "z", "px", "py", "pz", "weight", "id")
         }
         arrays["id"] = arrays["id"].astype(np.int64)
-        arrays["slot"] = m.bunches["slot"][places].repeat(m.bunches["count"][places])
+        arrays["slot"] = tracker.m.bunches["slot"][places].repeat(tracker.m.bunches["count"][places])
         order = np.lexsort((arrays["id"], arrays["slot"]))
         return {name: values[order] for name, values in arrays.items()}
 
     def history(self) -> dict[str, NDArray[np.float64]]:
         """The datasets of history.h5 so far. Rows that `run` has written to a folder are no longer here."""
-        engine, closing = self._tracker.engine, self._tracker.closing_row()
-        return {name: np.concatenate([rows, closing[name]]) for name, rows in name_rows(engine, *engine.rows()).items()}
+        closing, rows = self._tracker.closing_row(), name_rows(self._tracker.machine, *self._tracker.rows())
+        return {name: np.concatenate([values, closing[name]]) for name, values in rows.items()}

@@ -66,3 +66,10 @@ def interruptible() -> Iterator[None]:
         yield
     if stop.interrupted:
         raise KeyboardInterrupt
+
+
+def raise_if_interrupted() -> None:
+    """For slow set-up, which has nothing to save: a Ctrl-C that has waited a second for it ends the program."""
+    request = signal.getsignal(signal.SIGINT)
+    if isinstance(request, StopRequest) and time.monotonic() - request._received.get(signal.SIGINT, math.inf) > _ECHO_S:
+        raise KeyboardInterrupt

@@ -5,8 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from sympim_mpi.kernel.field_layout import WIDTH
-from sympim_mpi.kernel.records import aligned_zeros
 from sympim_mpi.parallel import Ranks
 
 # Positions in m, momenta in units of mc, the particle's share of its bunch's charge, and its number there.
@@ -15,16 +13,6 @@ X, Y, Z, UX, UY, UZ, WEIGHT, ID = range(len(COORDINATES))
 
 Table = NDArray[np.float64]
 _CHUNK = 2**15
-
-
-def room_for(count: int) -> int:
-    """The count, rounded up to whole groups."""
-    return max(1, -(-count // WIDTH)) * WIDTH
-
-
-def empty_table(room: int) -> Table:
-    """A table for the kernels. Its rows start in different sets of the cache, since they are read together."""
-    return aligned_zeros((len(COORDINATES), room + (0 if room // WIDTH % 2 else WIDTH)))
 
 
 def share(total: int, rank: int, size: int) -> int:

@@ -126,7 +126,7 @@ class Eigenmode(NamedTuple):
     across: float = 0.0  # k⊥²/k², of a curl-free mode
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Eigenmodes:
     """The modes of one cavity."""
 
@@ -136,8 +136,6 @@ class Eigenmodes:
     components: dict[int, Component]  # by kernel.field_layout's AX, AY, AZ and PHI
     # G with f⊥ = ∇⊥G, if the modes are series about the axis and none of them has a B_z.
     transverse_potential: Component | None = field(default=None, repr=False)
-    # The cavity that a thin lens stands for.
-    original: "Eigenmodes | None" = field(default=None, repr=False)
 
     def column(self, name: str) -> NDArray[Any]:
         return np.array([getattr(mode, name) for mode in self.modes])
@@ -155,16 +153,14 @@ class Eigenmodes:
 
     def peak_fields(self) -> Reals:
         """The largest |f_z|, in the same sense."""
-        if self.original or AZ not in self.components:
-            return self.original.peak_fields() if self.original else np.zeros(len(self.modes))
+        if AZ not in self.components:
+            return np.zeros(len(self.modes))
         peaks = np.concatenate([group.peaks() for group in self.components[AZ].profiles])
         result: Reals = np.abs(self.column("amplitude")) * peaks[self.column("profile")]
         return result
 
     def r_over_q(self) -> Reals:
         """V²/(ωU) at the design speed, in Ω: the linac definition. A box's V is that on the axis."""
-        if self.original:
-            return self.original.r_over_q()
         omega = 2 * np.pi * self.column("frequency")
         counted = omega > 0
         if isinstance(self.aperture, Rectangle):

@@ -162,6 +162,11 @@ def _leading_term(field: MappedField) -> tuple[Reals, float]:
     return mixture, lobe / m if m else 0.0
 
 
+def mapped_lobe(field: MappedField) -> float:
+    """The direction of the map's own lobe, in rad."""
+    return _leading_term(field)[1]
+
+
 @lru_cache(maxsize=4)
 def _distinct_profiles(field: MappedField) -> tuple[MappedField, list[tuple[int, int]]]:
     """The leading term's spline and then each that differs, and for each term the number and the sign of its own.

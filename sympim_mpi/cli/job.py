@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING
 import typer
 
 from sympim_mpi import examples
-from sympim_mpi.cli.terminal import muted, tell
-from sympim_mpi.errors import BoundsError, InputError, ModelWarning, RunError
+from sympim_mpi.cli.terminal import muted, say, tell
+from sympim_mpi.errors import InputError, ModelWarning, RankError, RunError
+from sympim_mpi.progress import announcing_to
 
 if TYPE_CHECKING:
     from sympim_mpi.deck import Deck
@@ -83,14 +84,14 @@ def on_all_ranks() -> Iterator[Job]:
     ranks = Ranks.world()
     check_launcher(ranks)
     job, stderr = Job(ranks), sys.__stderr__
-    with muted(ranks.rank > 0), warnings.catch_warnings():
+    with muted(ranks.rank > 0), warnings.catch_warnings(), announcing_to(say):
         warnings.simplefilter("always", ModelWarning)
         warnings.showwarning = job._warn
         try:
             yield job
         except typer.Exit:
             raise
-        except BoundsError as error:
+        except RankError as error:
             print(f"error: rank {ranks.rank}: {error}", file=stderr)
             ranks.abort(FAILED)
         except (InputError, RunError) as error:  # raised on all ranks together

@@ -28,7 +28,7 @@ def modes(
         if output and not plot:
             raise InputError("--output: only --plot writes anything. Add it, or leave out --output.")
         checked = job.read_deck(deck, settings)
-        from sympim_mpi.linac.cost import describe
+        from sympim_mpi.build.cost import describe
 
         found = describe(checked, job.ranks)
         if checked.title:

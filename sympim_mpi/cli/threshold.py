@@ -10,6 +10,8 @@ from sympim_mpi.cli.progress import progress_report
 from sympim_mpi.cli.terminal import print_table, say, with_unit
 from sympim_mpi.stopping import StopRequest
 
+_MODES_SHOWN = 6
+
 
 def threshold(
     deck: options.DeckArgument,
@@ -47,7 +49,23 @@ def threshold(
             ]
             print_table(trials, ("Current", "Growth rate"), numbers_from=0)
             say()
+        if listed := summary["dangerous_modes"][:_MODES_SHOWN]:
+            rows = [
+                (
+                    mode["name"],
+                    _cavity(mode),
+                    with_unit(mode["frequency_Hz"], "Hz", 7),
+                    with_unit(mode["threshold_A"], "A", 4),
+                )
+                for mode in listed
+            ]
+            print_table(rows, ("Mode", "Cavity", "Frequency", "Threshold by itself"), numbers_from=2)
+            say()
         print_table([*_verdict(summary), ("Results", str(folder))])
+
+
+def _cavity(mode: dict[str, Any]) -> str:
+    return str(mode["cavity"]) + f" ({mode['cavity_name']})" * bool(mode["cavity_name"])
 
 
 def _verdict(summary: dict[str, Any]) -> list[tuple[str, str]]:
@@ -62,6 +80,6 @@ def _verdict(summary: dict[str, Any]) -> list[tuple[str, str]]:
         ("Bunch charge there", with_unit(summary["threshold_charge_C"], "C")),
         (
             "At fault",
-            f"{mode['name']} of cavity {mode['cavity']}, at {frequency} (share {mode['share']:.0%})",
+            f"{mode['name']} of cavity {_cavity(mode)}, at {frequency} (share {mode['share']:.0%})",
         ),
     ]

@@ -4,6 +4,7 @@ from sympim_mpi.deck.beam import Beam, Train
 from sympim_mpi.deck.cavity import Cavity, Mode, ModeTable, mode_name, parse_mode_name
 from sympim_mpi.deck.limits import MAX_MODES
 from sympim_mpi.deck.loading import as_begun, deck_from_json, deck_to_json, differences, load_deck, parse_deck
+from sympim_mpi.deck.route import Element, Route
 from sympim_mpi.deck.schema import Arc, Checkpoint, Deck, Output, Probe, Run, Threshold
 
 __all__ = [
@@ -13,10 +14,12 @@ __all__ = [
     "Cavity",
     "Checkpoint",
     "Deck",
+    "Element",
     "Mode",
     "ModeTable",
     "Output",
     "Probe",
+    "Route",
     "Run",
     "Threshold",
     "Train",

@@ -7,6 +7,7 @@ from typing import Literal
 from pydantic import ValidationInfo, field_validator
 
 from sympim_mpi.deck.limits import MAX_COPIES, MAX_MODES
+from sympim_mpi.deck.route import Name
 from sympim_mpi.deck.table import REQUIRED, Table, key, missing_key
 from sympim_mpi.deck.values import (
     APERTURE,
@@ -18,6 +19,7 @@ from sympim_mpi.deck.values import (
     Choice,
     Count,
     File,
+    Flag,
     KeyProblem,
     ListOf,
     Matrix,
@@ -31,6 +33,7 @@ from sympim_mpi.errors import InputError
 _ANGLE = Quantity("deg", "-15 deg")
 _Q = Quantity("", "3e6", above=0)
 _BETA = Quantity("", "0.61", above=0, most=1)
+MODEL = Choice("thick", "linear", "thin")
 _AZIMUTHAL = Count(0, 100)
 _INDICES = ListOf(Count(0, MAX_MODES), "[8, 8, 3]", (3,))
 _MODE_NAME = re.compile(r"(T[ME])[ _]?(?:(\d)(\d)(\d)|(\d{1,6})[_, ](\d{1,6})[_, ](\d{1,6}))", re.ASCII)
@@ -77,6 +80,7 @@ class Mode(Table):
     detuning: float = key(Quantity("Hz", "200 Hz"), "added to the mode's frequency, not the generator's", 0.0)
     generator_power: float | None = key(Quantity("W", "200 kW", least=0), "forward power; needs a q_loaded")
     generator_frequency: float | None = key(FREQUENCY, "if absent, the mode's frequency before detuning")
+    held: bool = key(Flag(), "if true, the field stays as it is set, whatever the beam takes or leaves", False)
     design_beta: float | None = key(_BETA, "v/c at which R/Q is meant; if absent, the cavity's, or 1")
 
     frequency: float | None = key(FREQUENCY, "resonant frequency; a field map may hold it", only="lumped map")
@@ -104,6 +108,10 @@ class Mode(Table):
     _exclusive = (("voltage", "deflecting_voltage", "peak_field", "stored_energy"), ("r_over_q", "map_energy"))
 
     def _check(self) -> None:
+        if self.held and not any(map(self._given, self._exclusive[0])):
+            raise KeyProblem(("held",), "there is no field to hold; add voltage")
+        if self.held and (self.generator_power is not None or self.q_loaded is not None):
+            raise KeyProblem(("held",), "a held mode has no generator and no load; remove generator_power and q_loaded")
         if self.generator_frequency is not None and self.generator_power is None:
             raise KeyProblem(("generator_frequency",), "there is no generator; add generator_power")
 
@@ -155,6 +163,8 @@ class Cavity(Table):
     shape: Literal["box", "pillbox", "lumped", "map"] = key(
         Choice("box", "pillbox", "lumped", "map"), "box, pillbox, lumped or map", REQUIRED
     )
+    name: str | None = key(Name(), "by which a route mentions it")
+    model: Literal["thick", "linear", "thin"] | None = key(MODEL, "how a bunch passes it; if absent, run.model")
     width: float | None = key(APERTURE, "full size in x", only="box", needed="box")
     height: float | None = key(APERTURE, "full size in y", only="box", needed="box")
     radius: float | None = key(
@@ -180,7 +190,14 @@ class Cavity(Table):
     frequency_spread: float = key(
         Quantity("Hz", "1 MHz", least=0), "rms scatter of the modes that start empty and are not driven", 0.0
     )
-    seed: int = key(SEED, "seed of that scatter", 0)
+    q_spread: float = key(Quantity("", "30 %", least=0, below=5), "rms scatter of ln Q of the same modes", 0.0)
+    polarization_spread_deg: float = key(
+        Quantity("deg", "10 deg", least=0), "rms scatter of their polarisations", 0.0, only="lumped map"
+    )
+    offset_spread: float = key(
+        Quantity("m", "0.3 mm", least=0, usual=(0, 1)), "rms scatter of the cavity's axis, in x and in y", 0.0
+    )
+    seed: int = key(SEED, "seed of these scatters", 0)
     offset_x: float = key(OFFSET, "shift of the cavity's axis in x", 0.0)
     offset_y: float = key(OFFSET, "shift of the cavity's axis in y", 0.0)
     matrix: tuple[tuple[float, ...], ...] | None = key(
@@ -211,6 +228,8 @@ class Cavity(Table):
         if not (self.mode or self.mode_table or self.max_index or self.max_frequency or self.space_charge):
             others = "a [cavity.mode_table]" if self.shape == "lumped" else "max_index or max_frequency"
             raise KeyProblem(("mode",), f"the cavity has no modes; add a [[cavity.mode]], or {others}")
+        if self.space_charge and self.model not in (None, "thick"):
+            raise KeyProblem(("model",), "space charge is always stepped, so such a cavity is thick; remove the key")
         for index, mode in enumerate(self.mode):
             try:
                 mode._check_in(self)

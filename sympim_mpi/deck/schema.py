@@ -3,8 +3,9 @@
 from typing import Literal
 
 from sympim_mpi.deck.beam import Beam
-from sympim_mpi.deck.cavity import Cavity
+from sympim_mpi.deck.cavity import MODEL, Cavity
 from sympim_mpi.deck.limits import MAX_MODES
+from sympim_mpi.deck.route import Element, Lines, Route
 from sympim_mpi.deck.table import REQUIRED, Table, key, missing_key
 from sympim_mpi.deck.values import FREQUENCY, Choice, Count, KeyProblem, Matrix, Quantity, Text
 
@@ -21,8 +22,8 @@ class Run(Table):
     integrator: Literal["explicit", "variational"] = key(
         Choice("explicit", "variational"), "the map that makes one step", "explicit"
     )
-    model: Literal["thick", "thin"] = key(
-        Choice("thick", "thin"), "whether a cavity is tracked through, or acts as one kick", "thick"
+    model: Literal["thick", "linear", "thin"] = key(
+        MODEL, "whether a bunch is stepped through a cavity, or takes its tracked map, or that of its circuits", "thick"
     )
     step: float | None = key(
         Quantity("s", "1 ps", above=0, usual=(0, 1e-6), also={"m": _LIGHT_SPEED}),
@@ -65,7 +66,7 @@ class Arc(Table):
 class Probe(Table):
     """A plane at which a harmonic of the beam's current is measured."""
 
-    position: float = key(Quantity("m", "10 cm"), "z of the plane", REQUIRED)
+    position: float = key(Quantity("m", "10 cm"), "of the plane, along the path", REQUIRED)
     frequency: float | None = key(FREQUENCY, "of the harmonic; if absent, the beam's")
 
 
@@ -98,7 +99,10 @@ class Deck(Table):
     title: str = key(Text(may_be_empty=True), "shown with the results", "")
     run: Run = key(None, "model, step and end", Run())
     beam: Beam = key(None, "the particles", REQUIRED)
-    cavity: tuple[Cavity, ...] = key(None, "the cavities, in order of z", REQUIRED, many=True)
+    cavity: tuple[Cavity, ...] = key(None, "the cavities; without a route, in order of z", (), many=True)
+    element: tuple[Element, ...] = key(None, "the other parts of a route", (), many=True)
+    lines: dict[str, tuple[str, ...]] | None = key(Lines(), "lists of names that a route can mention by one name")
+    route: Route | None = key(None, "the way that the beam takes; if absent, through the cavities in a row")
     arc: tuple[Arc, ...] = key(None, "one for each further pass", (), many=True)
     probe: tuple[Probe, ...] = key(None, "planes where the current is measured", (), many=True)
     output: Output = key(None, "the history", Output())
@@ -106,9 +110,13 @@ class Deck(Table):
     threshold: Threshold = key(None, "the threshold search", Threshold())
 
     def _check(self) -> None:
-        if not self.cavity:
+        if self.route:
+            self._check_beside_a_route()
+        elif self.element or self.lines:
+            raise KeyProblem(("route",), "missing, so no element or line is used; add a [route] table with a path")
+        elif not self.cavity:
             raise missing_key(Deck, "cavity")
-        if self.cavity[0].position:
+        elif self.cavity[0].position:
             raise KeyProblem(("cavity", 0, "position"), "the first cavity's entrance is z = 0; remove it")
         count = sum(cavity._fewest_modes()["copies"] for cavity in self.cavity)
         if count > MAX_MODES:
@@ -121,3 +129,20 @@ class Deck(Table):
                 raise KeyProblem(("run", "duration"), "missing; a continuous beam needs it, or run.max_steps")
             if self.arc:
                 raise KeyProblem(("arc",), "a continuous beam makes one pass only; remove the [[arc]] tables")
+
+    def _check_beside_a_route(self) -> None:
+        if self.arc:
+            raise KeyProblem(
+                ("arc",), 'a route has its arcs in its path; write each as an [[element]] of kind "matrix"'
+            )
+        for number, cavity in enumerate(self.cavity):
+            if cavity.name is None:
+                raise KeyProblem(("cavity", number, "name"), "missing; the route needs it to mention the cavity")
+            if cavity.position is not None:
+                raise KeyProblem(("cavity", number, "position"), "the route places the cavity; put a drift before it")
+        for number, element in enumerate(self.element):
+            if self.run.solenoid_field and element.kind in ("quadrupole", "solenoid", "bend"):
+                raise KeyProblem(
+                    ("element", number),
+                    f'a {element.kind} cannot lie in run.solenoid_field; use elements of kind "solenoid" in its place',
+                )

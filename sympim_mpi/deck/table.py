@@ -158,7 +158,9 @@ def unknown_key(table: type[Table], name: str) -> str:
     longer = [known for known in own if name.lower() in known.split("_")]
     guess = " or ".join(longer[:3]) or nearest(name, own)
     homes = [other for other in headers() if name in other.model_fields]
-    if homes and (inner := inner_table(homes[0], name)):
+    if name == "lines":
+        hints.append("open that table with [lines]")
+    elif homes and (inner := inner_table(homes[0], name)):
         hints.append(f"open that table with {headers()[inner]}")
     elif homes:
         hints.append("it belongs under " + " or ".join(headers()[home] for home in homes))

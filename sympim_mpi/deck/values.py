@@ -150,6 +150,16 @@ class Choice:
         raise InputError(f"must be one of {listed}, not {shown(value)}{hint}")
 
 
+class Flag:
+    """true or false."""
+
+    def read(self, value: Any) -> bool:
+        word = str(value).strip().lower()
+        if word not in ("true", "false"):
+            raise InputError(f"must be true or false, not {shown(value)}")
+        return word == "true"
+
+
 @dataclass(frozen=True)
 class Text:
     """Free text on one line."""

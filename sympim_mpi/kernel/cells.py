@@ -52,7 +52,7 @@ def collect_kicks(m: Arrays) -> None:
         opened = m.opened[number]
         component = m.components[opened.component]
         m.message[MESSAGE_HEAD + component.cavity] = 1.0
-        kicks = m.message + (MESSAGE_HEAD + m.setup.cavities + m.cavities[component.cavity].first_mode)
+        kicks = m.message + (m.setup.kicks_at + m.cavities[component.cavity].first_mode)
         deposits, deposited = m.deposits + (opened.end - component.size), m.deposited
         for slot in range(component.size):
             deposited[slot] = total(deposits[slot])

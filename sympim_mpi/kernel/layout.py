@@ -1,7 +1,8 @@
 """The plain arrays on which the kernels work. This module needs NumPy alone.
 
-Momenta are in units of mc, and potentials are scaled to match: qA/mc and qφ/mc². Time counts steps of length h
-from the moment when the first slot's centre crosses z = 0; a tick is half a step.
+Momenta u are in units of mc, kinetic energies in mc², and potentials are scaled to match: qA/mc and qφ/mc².
+The clock counts steps of length h from the moment when the first slot's centre is at the start of the route, and a
+tick is half a step. Fields that are declared as `saved` are the run's state, and checkpoints are written from them.
 """
 
 from typing import Any
@@ -9,107 +10,281 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sympim_mpi.kernel.field_layout import FIELD_ARRAYS, SPAN
-from sympim_mpi.kernel.records import INDEX, REAL
+from sympim_mpi.kernel.field_layout import FIELD_ARRAYS, LANES, SPAN
+from sympim_mpi.kernel.records import INDEX, REAL, real, record, whole
 
 NEVER = 2**61  # a step that no run reaches
+FRACTIONS = 1024  # the queue tells this many moments apart within one step
+MODE_GROUP = 16  # each cavity's modes start at a multiple of this, on every processor
+USUAL_SLICES, MOST_SLICES = 64, 4096  # of a bunch in a passage map; the first are enough to follow its wake
 
-# What the loop is asked to do, and why it returns.
-ADVANCE, RECORD, MOMENTUM = range(3)
-(
-    PAUSED,
-    FINISHED,
-    BUFFERS_FULL,
-    SCHEDULE_EMPTY,
-    POOL_FULL,
-    UNBALANCED,
-    NOT_FINITE,
-    NOT_CONVERGED,
-    ARC_SHORT,
-) = range(9)
+# What the loop is asked to do.
+ADVANCE, RECORD, COLUMN, SEND = range(4)
+# Why it returns. From NOT_FINITE on, the run cannot go on.
+PAUSED, FINISHED, BUFFERS_FULL, SCHEDULE_EMPTY, POOL_FULL, UNBALANCED = range(6)
+NOT_FINITE, NOT_CONVERGED, OVERDUE, MPI_FAILED = range(6, 10)
 
-# The start of a step's message; flags for the cavities, kicks to the modes and news of the bunches follow.
-LOSS_FLAG, DIVERGENCE_FLAG, MESSAGE_HEAD = range(3)
+# Where a leg of the route ends: in a section of thick cavities, at a passage map, or at a monitor.
+SECTION, PASSAGE, MONITOR = range(3)
+# The kinds of element.
+DRIFT, QUADRUPOLE, SOLENOID, MATRIX, FOCUSING, DELAY, ROUND_APERTURE, RECTANGULAR_APERTURE, PROBE = range(9)
+# The kinds of plane within a section.
+GAP_PLANE, PROBE_PLANE = range(2)
+
+# A step's message holds a flag for the integrator, a flag for each thick cavity, the kicks to their modes, and a
+# report on each bunch that is being stepped. The real and imaginary current at each probe end such a report.
+DIVERGENCE_FLAG, MESSAGE_HEAD = range(2)
+STILL_INSIDE, HAS_LOSSES, STEP_CURRENTS = range(3)
+# The report on a transport: particles held and lost, and then sums of weight × (γ − 1) or weight × u.
+HELD, LOST, LOST_KINETIC, LOST_UX, LOST_UY, KINETIC, GIVEN, TRANSPORT_CURRENTS = range(8)
 
 # A history row holds these, then the energy of each mode.
 HISTORY_COLUMNS = (
     "time_s", "beam_energy_J", "injected_energy_J", "extracted_energy_J", "lost_energy_J",
     "dissipated_energy_J", "supplied_energy_J",
 )  # fmt: skip
-# A row for a bunch at the exit plane holds these, then the real and imaginary RF current at each probe.
+# A row for a bunch at a monitor holds these, then the real and imaginary RF current at each probe.
 BUNCH_COLUMNS = (
     "slot", "pass", "charge_C", "x_m", "y_m", "px_eV", "py_eV", "time_s", "kinetic_energy_eV",
     "sigma_x_m", "sigma_y_m", "sigma_t_s", "energy_spread_eV", "emittance_x_m", "emittance_y_m",
 )  # fmt: skip
 MOMENTS = 15  # sums that make such a row: six first moments, six second, two mixed, and the weight
+SLICE_MOMENTS, SLICE_KICKS = 10, 20  # values for each slice of a bunch; kernel/passage.py names them
 
-
-def _listed(integers: str = "", reals: str = "", **others: Any) -> np.dtype[Any]:
-    fields = [(name, np.int64) for name in integers.split()] + [(name, np.float64) for name in reals.split()]
-    return np.dtype([*fields, *others.items()], align=True)
-
-
-# Constant during a call. `capacity` is one bunch's room in the pool, and `stride` the length of a pool's row.
-# History rows are `every` steps apart, doubled whenever the run has lasted `row_limit` such intervals. While the
-# modes wait for a delayed train, they are `delay_every` apart.
-SETUP = _listed(
-    "transverse variational continuous cavities modes probes passes every row_limit delay_every max_steps last_step"
-    " template_count template_stride capacity stride slots scheduled row_room bunch_row_room",
-    # solenoid = qB/2mc; rest_energy in eV; entrance and finish bound the fields and planes; exit is a wall.
-    "step light_step delay charge_over_mc rest_energy solenoid entrance exit finish template_energy",
+SETUP = record(
+    variational=whole("1 for the variational integrator"),
+    continuous=whole("1 if the bunches are the periods of a continuous beam"),
+    cavities=whole("how many there are"),
+    thick_cavities=whole("how many of them are thick; these come first"),
+    modes=whole("how many there are, without the padding of their groups"),
+    probes=whole("how many there are"),
+    kicks_at=whole("where the kicks to the modes start in a step's message"),
+    reports_at=whole("where the reports on the bunches start in it"),
+    every=whole("steps between rows of the history, at first"),
+    row_limit=whole("the interval doubles whenever the run has lasted this many intervals"),
+    delay_every=whole("steps of the clock between rows while the modes wait for a delayed train"),
+    max_steps=whole("the run ends when it has taken this many"),
+    last_step=whole("the run ends at this step of the clock"),
+    macroparticles=whole("in a new bunch, on all ranks"),
+    template_count=whole("in a new bunch, on this rank"),
+    template_stride=whole("the length of a row of the template"),
+    capacity=whole("one bunch's room in the pool"),
+    stride=whole("the length of a row of the pool"),
+    places=whole("for how many bunches the pool has room"),
+    scheduled=whole("how many bunches the schedule holds"),
+    row_room=whole("rows that the history's buffer can hold"),
+    bunch_row_room=whole("rows that the monitors' buffer can hold"),
+    step=real("s", "h"),
+    light_step=real("m", "c h"),
+    delay=real("s", "the time of the first slot"),
+    charge_over_mc=real("1/(T m)", "q/mc"),
+    rest_energy=real("eV", "mc²"),
+    rest_voltage=real("V", "mc²/|q|"),
+    solenoid=real("1/m", "qB/2mc of the uniform field"),
+    template_energy=real("mc²", "the mean kinetic energy of a new bunch"),
 )
-# All that changes and is the same on every rank. Energies are in J; `leaving` left in the latest step.
-STATE = _listed("step steps recorded next_slot flying kept lost", "injected extracted lost_energy leaving")
-# Derived or local, so no checkpoint holds it. An epoch is one evaluation of the fields, at one tick.
-WORK = _listed(
-    "epoch tick opened folded active next_return next_scheduled rows bunch_rows unbalanced", "allreduce_time"
+# All that changes and is the same on every rank.
+STATE = record(
+    step=whole("the clock", saved=True),
+    steps=whole("steps taken; a bunch's passage through a map counts as one", saved=True),
+    recorded=whole("the clock at the latest row of the history", saved=True),
+    recorded_steps=whole("the steps taken by then", saved=True),
+    next_slot=whole("the first slot whose bunch has not been made", saved=True),
+    lost=whole("macroparticles lost so far", saved=True),
+    initial_energy=real("J", "in the modes, when the run began", saved=True),
+    injected=real("J", "kinetic energy of all new bunches, and what elements have added", saved=True),
+    extracted=real("J", "kinetic energy of the bunches that left before the latest step", saved=True),
+    leaving=real("J", "kinetic energy of those that left in it", saved=True),
+    lost_energy=real("J", "kinetic energy of the lost particles", saved=True),
+    waiting_energy=real("J", "kinetic energy of the bunches in the queue", saved=True),
 )
-MPI = _listed("allreduce wtime comm double sum max size")
-
-# Under a continuous beam: what the load had taken when the latest period began, and in the period before.
-CAVITY = _listed(
-    "first_mode last_mode last_driven tick epoch step_ticks other_ticks round",
-    "x y half_width half_height load period_load",
+# Derived or local to a rank.
+WORK = record(
+    status=whole("a reason to return that has come up within an event"),
+    culprit=whole("the leg at which a bunch was overdue, or the code with which MPI failed"),
+    epoch=whole("counts evaluations of the thick fields, each at one tick"),
+    tick=whole("that of the present epoch"),
+    opened=whole("cells whose coefficients have been made in this epoch"),
+    active=whole("bunches that are being stepped"),
+    waiting=whole("bunches in the queue"),
+    free=whole("places in the pool that hold no bunch"),
+    kept=whole("the place of the last bunch that left, or −1"),
+    next_scheduled=whole("the next entry of the schedule"),
+    rows=whole("in the history's buffer"),
+    bunch_rows=whole("in the monitors' buffer"),
+    allreduce_time=real("s", "spent in MPI"),
 )
-# A probe has a phase per tick, as a mode has; otherwise `matrix` says where the plane's 4 × 4 matrix starts.
-PLANE = _listed("probe matrix", "position omega turns_low", turns=np.uint64)
-# In steps: the reference particle leaves `exit_time` after its origin, and is back `steps` + `time` after it.
-ARC = _listed("matrix steps", "time exit_time momentum")
+MPI = record(
+    allreduce=whole("the address of MPI_Allreduce"),
+    wtime=whole("the address of MPI_Wtime"),
+    comm=whole("the communicator's handle"),
+    double=whole("MPI_DOUBLE"),
+    sum=whole("MPI_SUM"),
+    max=whole("MPI_MAX"),
+    size=whole("how many ranks there are"),
+)
 
+# A leg is a transport through some elements, and the stop at its end.
+LEG = record(
+    stop=whole("SECTION, PASSAGE or MONITOR"),
+    first=whole("its first element"),
+    last=whole("one past its last element"),
+    straight=whole("1 if a bunch on its way has a place along z, which it has not in an arc"),
+    position=real("m", "z of the stop's plane"),
+    section=whole("a section's lists of spans"),
+    lead_in=real("m", "how far before that plane a macroparticle first touches a field"),
+    entrance=real("m", "z before which a particle that moves backwards is lost"),
+    exit=real("m", "z of the plane from which the next leg starts"),
+    finish=real("m", "z beyond which a macroparticle has left the fields"),
+    merge=real("m", "if its head is beyond this z when its tail leaves, the bunch is stepped on into the next leg"),
+    cavity=whole("a passage's cavity"),
+    values=whole("where the coefficients of its map start"),
+    reference=real("m, m, 1, 1, mc²", "x, y, u_x, u_y and γ − 1 about which they hold", dtype=(np.float64, 5)),
+    slice_time=real("s", "the longest slice that resolves the cavity's modes"),
+    offset_range=real("1/m²", "one over the square of the offset up to which the map holds"),
+    energy_range=real("1/(mc²)²", "the same for the deviation from the reference's energy"),
+    final=whole("1 for the monitor at the end of the route"),
+    lag=real("s", "by how much the clock is ahead of the true time at a monitor"),
+)
+ELEMENT = record(
+    kind=whole("DRIFT, QUADRUPOLE, …"),
+    values=whole("where a matrix's entries start; or a probe's number"),
+    length=real("m", "of the element; for a probe, how far ahead its plane lies"),
+    time=real("s", "a fixed flight time; for a probe, what to add to the clock for the true time"),
+    strength=real("1/m² or 1/m", "a quadrupole's q ∂B_y/∂x / mc, or a solenoid's qB/2mc"),
+    cosine=real("1", "of a quadrupole's tilt"),
+    sine=real("1", "of a quadrupole's tilt"),
+    arrival=real("s", "when the reference particle reaches a matrix, after its slot's time"),
+    momentum=real("mc", "the reference particle's there"),
+    speed=real("m/s", "the reference particle's there"),
+    x=real("m", "an aperture's centre"),
+    y=real("m", "an aperture's centre"),
+    half_width=real("m", "of an aperture, or its radius"),
+    half_height=real("m", "of an aperture"),
+)
+PLANE = record(
+    kind=whole("GAP_PLANE or PROBE_PLANE"),
+    first=whole("its first element"),
+    last=whole("one past its last element"),
+    acts=whole("0 if a gap holds only drifts and probes"),
+    start=real("m", "z where a gap begins"),
+    end=real("m", "z where it ends"),
+)
 # A phase per tick is turns / 2⁶⁴ + turns_low, which keeps its accuracy over any number of ticks.
-# The generator's steady state is `steady` e^{i(ω + slip)t}. A static mode, with ω = 0, carries space charge.
-# `push` is the generator's share of dQ/dt in the latest epoch.
-MODE = _listed(
-    "driven", "omega rate turns_low drive_low slip push", turns=np.uint64, drive=np.uint64, steady=np.complex128
+HARMONIC = record(
+    frequency=real("Hz", "at which a probe measures"),
+    turns=whole("its phase per tick", dtype=np.uint64),
+    turns_low=real("1", "the rest of that"),
 )
+CAVITY = record(
+    first_mode=whole("its first mode"),
+    last_mode=whole("one past its last mode"),
+    last_driven=whole("one past its last mode with a generator"),
+    thick=whole("1 if particles are stepped through it"),
+    overdamped=whole("1 if it has a circuit with Q ≤ ½"),
+    fastest_decay=real("1/s", "the largest 1/τ among its modes"),
+    round=whole("1 if its wall is round"),
+    x=real("m", "of its axis"),
+    y=real("m", "of its axis"),
+    half_width=real("m", "inside its wall, or the wall's radius"),
+    half_height=real("m", "inside its wall"),
+    epoch=whole("for which `present_p` and the like were last made"),
+    tick=whole("at which its amplitudes stand", saved=True),
+    offset=real("s", "how long after that tick they stand", saved=True),
+    load=real("J", "what its loads had taken when the latest period of a continuous beam began", saved=True),
+    period_load=real("J", "what they took in the period before", saved=True),
+    worst_offset=real("1", "the largest mean square offset that its map has met, over the range's", saved=True),
+    worst_energy=real("1", "the same for the deviation in energy", saved=True),
+    worst_slice=real("1", "the longest slice that its map has met, over what resolves its modes", saved=True),
+)
+MODE = record(
+    turns=whole("its phase per tick", dtype=np.uint64),
+    turns_low=real("1", "the rest of that"),
+    driven=whole("1 if it has a generator"),
+    drive=whole("the generator's phase per tick", dtype=np.uint64),
+    drive_low=real("1", "the rest of that"),
+    slip=real("rad/s", "the generator's frequency less the mode's"),
+    steady=real("√J", "the generator leads to this amplitude × exp i(ω + slip)t", dtype=np.complex128),
+    push=real("√J", "the generator's share of dQ/dt in the latest epoch"),
+)
+# One array for each of these, so that a group of modes is one vector. The amplitude is a = p + ix = P + iωQ.
+MODE_VALUES = {
+    "mode_p": real("√J", "P, at the cavity's time", saved=True),
+    "mode_x": real("√J", "ωQ, at the cavity's time", saved=True),
+    "dissipated": real("J", "given to the load until then", saved=True),
+    "supplied": real("J", "had from the generator until then", saved=True),
+    "present_p": real("√J", "P, at the time that was last asked for"),
+    "present_x": real("√J", "ωQ, at that time"),
+    "present_dissipated": real("J", "given to the load until that time"),
+    "present_supplied": real("J", "had from the generator until that time"),
+    "strengths": real("√J/(T m)", "the factor on the mode's field in qA/mc or qφ/mc², at that time"),
+    "omega": real("rad/s", "2πf; 0 for a curl-free mode"),
+    "per_omega": real("s", "1/ω, or 0 for a curl-free mode"),
+    "damping": real("1/s", "1/τ = ω/2Q"),
+    "ringing": real("Hz", "the frequency of free motion, which in a circuit is f √(1 − 1/4Q²)"),
+    "skew": real("1", "1/τω′ of a circuit that rings at ω′; otherwise 0"),
+    "stretch": real("1", "ω/ω′ of such a circuit; otherwise 1"),
+    "strength_per_p": real("1/(T m)", "q/mc² for a curl-free mode"),
+    "strength_per_x": real("s/(T m)", "q/mcω for a resonant mode"),
+    "resonant": real("1", "1; or 0 for a curl-free mode, which holds only the charge of the latest step"),
+    "loaded": real("1", "1; or 0 for a mode that is held at its voltage whatever the beam takes"),
+    "step_tangent": real("1", "tan θ/2, for the angle θ of one step's rotation beyond whole half turns"),
+    "step_sine": real("1", "sin θ"),
+    "step_sign": real("1", "−1 for an odd number of half turns, and otherwise 1"),
+    "step_decay": real("1", "exp(−h/τ) − 1"),
+    "phases": real("turns", "room for the phase advance of each mode"),
+}
 
-# Tables of modes have four rows, with WIDTH spare columns at the end.
-# `amplitudes` and `present`: a = p + ix = P + iωQ in √J, and the energy given to the load and had from the generator.
-AMPLITUDE_ROWS = ("p", "x", "dissipated", "supplied")
-# `couplings`: a mode's strength per p and per x; 1, or 0 if each kick replaces p; and 1/ωτ.
-# `step_flows`, `other_flows`: tan θ/2, sin θ, ±1 and e^{−t/τ} − 1, of free motion over a cavity's `step_ticks` or
-# `other_ticks`.
-
-# A bunch to be made at `step`, with its jitter; the delay is in steps.
-SCHEDULE = _listed("step slot origin", "charge x y delay")
-# `count` is this rank's; a bunch is in an arc, with its `energy`, until step `due`. `origin` is the step at
-# which its slot would cross z = 0 in this pass. Sums over lost particles are weighted, in units of mc and mc².
-BUNCH = _listed("slot lap origin due count", "charge energy lost_kinetic lost_ux lost_uy")
+SCHEDULE = record(
+    step=whole("at which a bunch is to be made"),
+    slot=whole("its place in the train"),
+    origin=whole("the step at which its slot is at the start of the route"),
+    charge=real("C", "with its sign and its jitter"),
+    x=real("m", "its jitter in x"),
+    y=real("m", "its jitter in y"),
+    delay=real("steps", "its jitter in time"),
+)
+BUNCH = record(
+    slot=whole("its place in the train", saved=True),
+    origin=whole("the step from which its particles' times count", saved=True),
+    leg=whole("the leg that it is on", saved=True),
+    passes=whole("how many monitors it has passed", saved=True),
+    inside=whole("1 while it is being stepped", saved=True),
+    entered=real("m", "z of the cavity to which it was last sent; it has passed all gaps before that", saved=True),
+    due=whole("the step for which it waits, or at which it left", saved=True),
+    fraction=whole("where in that step it arrives, in FRACTIONS", saved=True),
+    head=real("s", "its first particle's arrival at the stop, after its origin", saved=True),
+    tail=real("s", "its last particle's", saved=True),
+    charge=real("C", "when it was made, with its sign", saved=True),
+    energy=real("J", "kinetic, while it waits", saved=True),
+    lost_kinetic=real("mc²", "Σ weight × (γ − 1) of its lost particles", saved=True),
+    lost_ux=real("mc", "Σ weight × u_x of them", saved=True),
+    lost_uy=real("mc", "Σ weight × u_y of them", saved=True),
+    count=whole("its particles on this rank"),
+    uneven=whole("1 if losses have left the ranks with uneven shares of it"),
+)
+WAITING = record(
+    moment=whole("due × FRACTIONS + fraction"),
+    slot=whole("which decides between equal moments"),
+    place=whole("of the bunch in the pool"),
+)
 
 ARRAYS: dict[str, np.dtype[Any]] = {
     "setup": SETUP, "state": STATE, "work": WORK, "mpi": MPI,
-    **FIELD_ARRAYS, "spans": SPAN, "span_starts": INDEX, "near": INDEX, "hints": INDEX,
-    # `amplitudes` stand at their cavity's tick, and `present` at the tick of the epoch.
-    "cavities": CAVITY, "modes": MODE, "amplitudes": REAL, "present": REAL,
-    "couplings": REAL, "step_flows": REAL, "other_flows": REAL,
-    "strengths": REAL, "planes": PLANE, "arcs": ARC, "matrices": REAL,
-    # `order` lists places in the pool: those in flight, oldest first, and then the free ones.
-    "template": REAL, "pool": REAL, "bunches": BUNCH, "currents": REAL, "order": INDEX, "active": INDEX,
-    "schedule": SCHEDULE,
-    "message": REAL, "reply": REAL, "sums": REAL, "totals": REAL, "six": REAL,
-    "history": REAL, "bunch_history": REAL, "momenta": REAL,
+    # The route. `span_ranges` has the begin and the end of each list of each section.
+    "legs": LEG, "elements": ELEMENT, "matrices": REAL, "harmonics": HARMONIC, "map_values": LANES,
+    "spans": SPAN, "span_ranges": INDEX, "planes": PLANE, "near": INDEX, "hints": INDEX, **FIELD_ARRAYS,
+    # The modes. `mode_places` lists them in the order of the results.
+    "cavities": CAVITY, "modes": MODE, "mode_places": INDEX, **dict.fromkeys(MODE_VALUES, REAL),
+    # The beam. Each place in the pool is free, kept, in the queue, or among the active ones.
+    "template": REAL, "pool": REAL, "bunches": BUNCH, "currents": REAL, "schedule": SCHEDULE,
+    "free": INDEX, "queue": WAITING, "active": INDEX,
+    # What the ranks send, each with the buffer in which they receive its sum.
+    "message": REAL, "reply": REAL, "sums": REAL, "totals": REAL, "slice_sums": REAL, "slice_totals": REAL,
+    "slice_kicks": REAL, "scratch": REAL, "history": REAL, "bunch_history": REAL, "column": REAL,
 }  # fmt: skip
 SINGLE_RECORDS = ("setup", "state", "work", "mpi")
+_NUMBERS = {name: number for number, name in enumerate(ARRAYS)}
 
 
 class Arrays:
@@ -124,7 +299,8 @@ class Arrays:
         if array.dtype != ARRAYS[name] or not array.flags.c_contiguous:
             raise TypeError(f"{name} must be a contiguous array of {ARRAYS[name]}")
         self.__dict__[name] = array
-        self.addresses[:, list(ARRAYS).index(name)] = array.ctypes.data, array.ctypes.data + array.nbytes
+        address = array.ctypes.data
+        self.addresses[:, _NUMBERS[name]] = address, address + array.nbytes
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(name)  # only tells type checkers that attributes are made at run time

@@ -1,171 +1,189 @@
 """The field's own map: each mode rotates, decays and follows its generator, exactly, over any time.
 
-Modes are worked on sixteen at a time, like particles. Only the few that have a generator need more.
+A cavity's amplitudes stand at a time of its own: the latest at which a particle kicked them. `move_modes` takes a
+copy of them to any other time. Modes are worked on in groups, like particles.
 """
 
-from math import cos, expm1, isfinite, pi, sin, tan
-from typing import Any, TypeAlias
+from math import cos, exp, expm1, isfinite, pi, sin, sqrt
+from typing import Any
 
-import numpy as np
-
+from sympim_mpi.kernel.angles import cosine_and_sine, turns_after
 from sympim_mpi.kernel.compiler.jit import inline, kernel
-from sympim_mpi.kernel.compiler.lanes import Mask, first_lanes, total, where
+from sympim_mpi.kernel.compiler.lanes import Lanes, spread, total, where
 from sympim_mpi.kernel.compiler.native import as_lanes
 from sympim_mpi.kernel.field_layout import WIDTH
 from sympim_mpi.kernel.layout import MESSAGE_HEAD, Arrays
 
-Four: TypeAlias = tuple[Any, Any, Any, Any]  # the rows of a table of modes, for one mode or sixteen
+# Where bunches overlap, or the head of a long one comes early, modes are run backwards, and a decay becomes a growth.
+LARGEST_GROWTH = 1.0  # e-folds
 
 
 @inline
-def turns_after(ticks: int, turns: int, turns_low: float) -> float:
-    """The phase after that many ticks, in turns between about −½ and ½; the product wraps at whole turns."""
-    return float(np.int64(np.uint64(ticks) * turns)) * 2.0**-64 + ticks * turns_low
+def group_of(values: Any, first: int) -> Lanes:
+    return as_lanes(values + first)[0]
 
 
 @inline
-def one_mode(m: Arrays, table: Any, index: int) -> Four:
-    row = m.setup.modes + WIDTH
-    return table[index], table[row + index], table[2 * row + index], table[3 * row + index]
+def set_group(values: Any, first: int, group: Lanes) -> None:
+    as_lanes(values + first)[0] = group
 
 
 @inline
-def _set_one_mode(m: Arrays, table: Any, index: int, values: Four) -> None:
-    row = m.setup.modes + WIDTH
-    table[index], table[row + index], table[2 * row + index], table[3 * row + index] = values
-
-
-@inline
-def _read(m: Arrays, table: Any, first: int) -> Four:
-    row, start = m.setup.modes + WIDTH, table + first
-    return as_lanes(start)[0], as_lanes(start + row)[0], as_lanes(start + 2 * row)[0], as_lanes(start + 3 * row)[0]
-
-
-@inline
-def _replace(start: Any, own: Mask, values: Any) -> None:
-    """The other lanes belong to the next cavity."""
-    as_lanes(start)[0] = where(own, values, as_lanes(start)[0])
-
-
-@inline
-def _write(m: Arrays, table: Any, first: int, own: Mask, values: Four) -> None:
-    row, start = m.setup.modes + WIDTH, table + first
-    _replace(start, own, values[0])
-    _replace(start + row, own, values[1])
-    _replace(start + 2 * row, own, values[2])
-    _replace(start + 3 * row, own, values[3])
-
-
-@kernel
-def _plan_flow(m: Arrays, flows: Any, index: int, ticks: int) -> None:
-    mode = m.modes[index]
-    if mode.omega == 0.0:
-        # Gauss's law: a static mode holds the charge that the latest step laid down, if it laid any.
-        _set_one_mode(m, flows, index, (0.0, 0.0, 1.0 if ticks <= 2 else 0.0, 0.0))
-        return
-    half_turns = 2.0 * turns_after(ticks, mode.turns, mode.turns_low)
-    whole = np.rint(half_turns)
-    angle, decay = pi * (half_turns - whole), expm1(-0.5 * mode.rate * ticks * m.setup.step)
-    _set_one_mode(m, flows, index, (tan(0.5 * angle), sin(angle), 1.0 if whole == 0.0 else -1.0, decay))
-
-
-@inline
-def _free_motion(amplitude: Four, flow: Four) -> Four:
-    p, x, dissipated, supplied = amplitude
-    tangent, sine, sign, decay = flow
+def _set_present(m: Arrays, first: int, p: Lanes, x: Lanes, decay: Lanes, dissipated: Lanes) -> None:
+    """From amplitudes that have rotated, and have yet to decay by the factor 1 + decay."""
     dissipated -= 0.5 * (p * p + x * x) * decay * (2.0 + decay)
-    # Three shears, whose determinant is 1 whatever their round-off.
-    p -= tangent * x
-    x += sine * p
-    p -= tangent * x
-    return sign * (p + decay * p), sign * (x + decay * x), dissipated, supplied
+    set_group(m.present_p, first, p + decay * p)
+    set_group(m.present_x, first, x + decay * x)
+    set_group(m.present_dissipated, first, dissipated)
+    set_group(m.present_supplied, first, group_of(m.supplied, first))
+
+
+@inline
+def _free_step(m: Arrays, cavity: Any) -> None:
+    """One step's rotation, as three shears, whose determinant is 1 whatever their round-off."""
+    for first in range(cavity.first_mode, cavity.last_mode, WIDTH):
+        p, x, tangent = group_of(m.mode_p, first), group_of(m.mode_x, first), group_of(m.step_tangent, first)
+        p -= tangent * x
+        x += group_of(m.step_sine, first) * p
+        p -= tangent * x
+        sign = group_of(m.step_sign, first)
+        _set_present(m, first, sign * p, sign * x, group_of(m.step_decay, first), group_of(m.dissipated, first))
+
+
+@inline
+def _decay(exponent: Lanes, largest: float) -> Lanes:
+    """exp(exponent) − 1, by a series for a small part of it, which is then doubled."""
+    halvings, scale = 0, 1.0
+    while largest * scale > 2.0**-5 and halvings < 200:
+        halvings, scale = halvings + 1, 0.5 * scale
+    y = where(exponent > LARGEST_GROWTH, LARGEST_GROWTH, exponent) * scale
+    square = y * y
+    low = (1 / 2 + y * (1 / 6)) + square * (1 / 24 + y * (1 / 120))
+    high = (1 / 720 + y * (1 / 5040)) + square * (1 / 40320)
+    y += square * (low + square * square * high)
+    for _ in range(halvings):
+        y *= 2.0 + y
+    return y
+
+
+@inline
+def _free_motion(m: Arrays, cavity: Any, ticks: int, beyond: float) -> None:
+    """Over that many ticks and seconds beyond. A circuit obeys dp/dt = −ωx − 2p/τ and dx/dt = ωp."""
+    for index in range(cavity.first_mode, cavity.last_mode):
+        m.phases[index] = turns_after(ticks, m.modes[index].turns, m.modes[index].turns_low)
+    time = 0.5 * ticks * m.setup.step + beyond
+    for first in range(cavity.first_mode, cavity.last_mode, WIDTH):
+        cosine, sine = cosine_and_sine(m, group_of(m.phases, first) + beyond * group_of(m.ringing, first))
+        p, x, skew = group_of(m.mode_p, first), group_of(m.mode_x, first), group_of(m.skew, first)
+        if ticks > 2:  # Gauss's law: a curl-free mode holds the charge that the latest step laid down, if it laid any
+            p *= group_of(m.resonant, first)
+        along, across = skew * sine, group_of(m.stretch, first) * sine
+        new_p, new_x = (cosine - along) * p - across * x, (cosine + along) * x + across * p
+        to_resistor = where(skew > 0.0, 0.5 * (p * p + x * x - new_p * new_p - new_x * new_x), 0.0)
+        decay = _decay(-time * group_of(m.damping, first), abs(time) * cavity.fastest_decay)
+        _set_present(m, first, new_p, new_x, decay, group_of(m.dissipated, first) + to_resistor)
 
 
 @kernel
-def _steady_state(mode: Any, tick: int) -> complex:
-    angle = 2.0 * pi * turns_after(tick, mode.drive, mode.drive_low)
+def _overdamped_motion(m: Arrays, cavity: Any, time: float) -> None:
+    """A circuit with Q ≤ ½ does not ring. It has the two rates 1/τ ± κ."""
+    for index in range(cavity.first_mode, cavity.last_mode):
+        if m.ringing[index] == 0.0:
+            omega, damping, p, x = m.omega[index], m.damping[index], m.mode_p[index], m.mode_x[index]
+            kappa = max(sqrt(damping * damping - omega * omega), 1e-8 * damping)
+            span = max(time, -LARGEST_GROWTH / (damping + kappa))
+            slow, apart = exp((kappa - damping) * span), expm1(-2.0 * kappa * span)
+            even, odd = slow * (1.0 + 0.5 * apart), -0.5 * slow * apart / kappa
+            new_p, new_x = even * p - odd * (damping * p + omega * x), even * x + odd * (omega * p + damping * x)
+            m.present_p[index], m.present_x[index] = new_p, new_x
+            m.present_dissipated[index] = m.dissipated[index] + 0.5 * (p * p + x * x - new_p * new_p - new_x * new_x)
+
+
+@inline
+def _steady_state(m: Arrays, index: int, tick: int, offset: float) -> complex:
+    mode = m.modes[index]
+    angle = 2.0 * pi * turns_after(tick, mode.drive, mode.drive_low) + (m.omega[index] + mode.slip) * offset
     steady: complex = mode.steady * complex(cos(angle), sin(angle))
     return steady
 
 
 @kernel
-def _driven_motion(m: Arrays, flows: Any, index: int, since: int) -> None:
+def _driven_motion(m: Arrays, cavity: Any, index: int, tick: int, offset: float) -> None:
     """What differs from the generator's steady state moves freely."""
-    mode, flow = m.modes[index], one_mode(m, flows, index)
-    time, before, after = (
-        0.5 * (m.work.tick - since) * m.setup.step,
-        _steady_state(mode, since),
-        _steady_state(mode, m.work.tick),
-    )
-    p, x, dissipated, supplied = one_mode(m, m.amplitudes, index)
-    free = complex(p, x) - before
-    # The free part beats with the steady one like ∫ e^{λt} dt, where λ = −1/τ − i slip.
-    beat, decay = mode.slip * time, flow[3]
+    mode, rate = m.modes[index], m.damping[index]
+    time = 0.5 * (tick - cavity.tick) * m.setup.step + (offset - cavity.offset)
+    before, after = _steady_state(m, index, cavity.tick, cavity.offset), _steady_state(m, index, tick, offset)
+    # The free part beats with the steady one like exp λt, where λ = −1/τ − i slip.
+    beats = before.conjugate() * (complex(m.mode_p[index], m.mode_x[index]) - before)
+    beat, decay = mode.slip * time, expm1(min(-rate * time, LARGEST_GROWTH))
     change = complex(decay * cos(beat) - 2.0 * sin(0.5 * beat) ** 2, -(1.0 + decay) * sin(beat))
-    cross = before.conjugate() * free * change * complex(-mode.rate, mode.slip) * (1.0 / (mode.rate**2 + mode.slip**2))
-    held = (before.real**2 + before.imag**2) * mode.rate * time
-    dissipated += held + 2.0 * mode.rate * cross.real
-    supplied += held + mode.rate * cross.real + mode.slip * cross.imag
-    p, x, dissipated, supplied = _free_motion((free.real, free.imag, dissipated, supplied), flow)
-    _set_one_mode(m, m.present, index, (p + after.real, x + after.imag, dissipated, supplied))
-    m.strengths[index] = one_mode(m, m.couplings, index)[1] * (x + after.imag)
-    mode.push = (after * complex(mode.rate, mode.slip)).imag / mode.omega
+    cross = beats * change * complex(-rate, mode.slip) * (1.0 / (rate**2 + mode.slip**2))
+    square = before.real**2 + before.imag**2
+    amplitude = after + after * (beats + beats * change) * (1.0 / square)
+    free_loss = -0.5 * (beats.real**2 + beats.imag**2) / square * decay * (2.0 + decay)
+    m.present_p[index], m.present_x[index] = amplitude.real, amplitude.imag
+    m.present_dissipated[index] = m.dissipated[index] + square * rate * time + 2.0 * rate * cross.real + free_loss
+    m.present_supplied[index] = m.supplied[index] + square * rate * time + rate * cross.real + mode.slip * cross.imag
+    mode.push = (after * complex(rate, mode.slip)).imag * m.per_omega[index]
 
 
 @kernel
-def rotate_modes(m: Arrays, cavity: Any) -> None:
-    """Set the cavity's `present` amplitudes to those at the epoch's tick. The stored ones do not change."""
-    cavity.epoch = m.work.epoch
-    ticks = m.work.tick - cavity.tick
-    flows = m.step_flows if ticks == 2 else m.other_flows
-    if ticks != (cavity.step_ticks if ticks == 2 else cavity.other_ticks):
-        for index in range(cavity.first_mode, cavity.last_mode):
-            _plan_flow(m, flows, index, ticks)
-        if ticks == 2:
-            cavity.step_ticks = ticks
-        else:
-            cavity.other_ticks = ticks
-    for first in range(cavity.first_mode, cavity.last_mode, WIDTH):
-        own = first_lanes(cavity.last_mode - first)
-        present = _free_motion(_read(m, m.amplitudes, first), _read(m, flows, first))
-        _write(m, m.present, first, own, present)
-        per_p, per_x, _, _ = _read(m, m.couplings, first)
-        _replace(m.strengths + first, own, per_p * present[0] + per_x * present[1])
+def move_modes(m: Arrays, cavity: Any, tick: int, offset: float) -> None:
+    """Set the cavity's present amplitudes to those `offset` seconds after that tick. The stored ones stay."""
+    ticks, beyond = tick - cavity.tick, offset - cavity.offset
+    if ticks == 2 and cavity.thick:
+        _free_step(m, cavity)
+    else:
+        _free_motion(m, cavity, ticks, beyond)
+        if cavity.overdamped:
+            _overdamped_motion(m, cavity, 0.5 * ticks * m.setup.step + beyond)
     for index in range(cavity.first_mode, cavity.last_driven):
         if m.modes[index].driven:
-            _driven_motion(m, flows, index, cavity.tick)
+            _driven_motion(m, cavity, index, tick, offset)
 
 
 @inline
 def bring_up_to_date(m: Arrays, cavity: Any) -> None:
+    """Make the present amplitudes, and the strengths of their fields, those at the epoch's tick."""
     if cavity.epoch != m.work.epoch:
-        rotate_modes(m, cavity)
+        cavity.epoch = m.work.epoch
+        move_modes(m, cavity, m.work.tick, 0.0)
+        for first in range(cavity.first_mode, cavity.last_mode, WIDTH):
+            static = group_of(m.strength_per_p, first) * group_of(m.present_p, first)
+            set_group(m.strengths, first, static + group_of(m.strength_per_x, first) * group_of(m.present_x, first))
+
+
+@inline
+def commit_group(m: Arrays, first: int, p: Lanes, x: Lanes, to_load: Lanes, from_generator: Lanes) -> None:
+    """Store a group's amplitudes after a kick, with what the kick has added to the present ledger."""
+    set_group(m.mode_p, first, p)
+    set_group(m.mode_x, first, x)
+    set_group(m.dissipated, first, group_of(m.present_dissipated, first) + to_load)
+    set_group(m.supplied, first, group_of(m.present_supplied, first) + from_generator)
 
 
 @inline
 def kick_modes(m: Arrays) -> bool:
-    """Rotate each cavity that any rank's particles are in, and add ΔP. Returns whether all stays finite."""
-    kicks = MESSAGE_HEAD + m.setup.cavities
-    check = 0.0
-    for number in range(m.setup.cavities):
+    """Rotate each thick cavity that any rank's particles are in, and add ΔP. Returns whether all stays finite."""
+    kicks, check = m.reply + m.setup.kicks_at, spread(0.0)
+    for number in range(m.setup.thick_cavities):
         if m.reply[MESSAGE_HEAD + number] == 0.0:
             continue
         m.message[MESSAGE_HEAD + number] = 0.0
         cavity = m.cavities[number]
         bring_up_to_date(m, cavity)
         cavity.tick = m.work.tick
-        # Generator and load also move Q, and so do work on the beam's current ΔP/h.
-        for index in range(cavity.first_mode, cavity.last_driven):
-            p, x, dissipated, supplied = one_mode(m, m.present, index)
-            _set_one_mode(
-                m, m.present, index, (p, x, dissipated, supplied - m.reply[kicks + index] * m.modes[index].push)
-            )
         for first in range(cavity.first_mode, cavity.last_mode, WIDTH):
-            own, kick = first_lanes(cavity.last_mode - first), as_lanes(m.reply + (kicks + first))[0]
-            _replace(m.message + (kicks + first), own, 0.0)
-            p, x, dissipated, supplied = _read(m, m.present, first)
-            _, _, memory, loss_angle = _read(m, m.couplings, first)
-            p = memory * p + kick
-            _write(m, m.amplitudes, first, own, (p, x, dissipated - kick * x * loss_angle, supplied))
-            check += total(where(own, p * p, 0.0))
-    return isfinite(check)
+            kick, loaded = group_of(kicks, first), group_of(m.loaded, first)
+            p, x = group_of(m.present_p, first), group_of(m.present_x, first)
+            # Generator and load also move Q, and so do work on the beam's current ΔP/h.
+            to_load = -kick * x * group_of(m.damping, first) * group_of(m.per_omega, first)
+            holding = (loaded - 1.0) * kick * p
+            p = group_of(m.resonant, first) * p + loaded * kick
+            commit_group(m, first, p, x, to_load, holding)
+            check += p * p
+        for index in range(cavity.first_mode, cavity.last_driven):
+            m.supplied[index] -= kicks[index] * m.modes[index].push
+        for first in range(cavity.first_mode, cavity.last_mode, WIDTH):
+            set_group(m.message + m.setup.kicks_at, first, spread(0.0))
+    return isfinite(total(check))

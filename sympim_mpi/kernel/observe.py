@@ -4,44 +4,58 @@ The stored state lacks the last half rotation and half kick. They are made here 
 a run never changes it.
 """
 
-from sympim_mpi.kernel.compiler.jit import inline, kernel
-from sympim_mpi.kernel.compiler.lanes import Lanes, lane, some, sqrt, total, where
+from sympim_mpi.kernel.compiler.jit import kernel
+from sympim_mpi.kernel.compiler.lanes import Lanes, some, total, where
 from sympim_mpi.kernel.compiler.native import as_lanes
 from sympim_mpi.kernel.field_layout import WIDTH
-from sympim_mpi.kernel.layout import HISTORY_COLUMNS, Arrays
-from sympim_mpi.kernel.modes import bring_up_to_date, one_mode
-from sympim_mpi.kernel.pool import ROWS, allreduce, column, fill_last_group, load_group
-from sympim_mpi.kernel.push import is_lost
+from sympim_mpi.kernel.layout import (
+    HELD,
+    HISTORY_COLUMNS,
+    LOST_KINETIC,
+    LOST_UX,
+    LOST_UY,
+    SECTION,
+    TRANSPORT_CURRENTS,
+    Arrays,
+)
+from sympim_mpi.kernel.losses import book_losses, drop_marked, is_lost
+from sympim_mpi.kernel.modes import bring_up_to_date
+from sympim_mpi.kernel.points import at_instant, coast, kinetic_of
+from sympim_mpi.kernel.pool import ID_ROW, LOST_ID, allreduce, bunch_energy, fill_last_group, group_at, load_group
 from sympim_mpi.kernel.spans import begin_epoch, find_near
 from sympim_mpi.kernel.step import Coordinates, add_potential, kick_by_space_charge
 
 FIRST_MODE_COLUMN = len(HISTORY_COLUMNS)
-IMBALANCE = 1.05  # of the fullest rank over the mean, above which particles are shared out again
 
 
 @kernel
-def _synchronised(m: Arrays, place: int, phase: Coordinates) -> tuple[Coordinates, Lanes]:
-    """The phase with mechanical momenta, and γ − 1."""
-    find_near(m, place, phase[2])
-    phase = add_potential(m, kick_by_space_charge(m, phase, 0.5), -1.0)
-    square = phase[3] * phase[3] + phase[4] * phase[4] + phase[5] * phase[5]
-    return phase, square / (1.0 + sqrt(1.0 + square))
-
-
-@inline
-def bunch_energy(m: Arrays, place: int, kinetic: float) -> float:
-    """Joules, from Σ w (γ − 1)."""
-    energy: float = kinetic * m.setup.rest_energy * abs(m.bunches[place].charge)
-    return energy
+def _synchronised(m: Arrays, place: int, particles: Coordinates) -> tuple[Coordinates, Lanes]:
+    """The coordinates with mechanical momenta, and γ − 1."""
+    find_near(m, place, m.legs[m.bunches[place].leg].section, particles[2])
+    particles = add_potential(m, kick_by_space_charge(m, particles, 0.5), -1.0)
+    return particles, kinetic_of(particles[3], particles[4], particles[5])
 
 
 @kernel
-def write_momenta(m: Arrays, place: int, axis: int) -> None:
-    """Fill `momenta` with one component of a bunch's mechanical momenta."""
+def write_column(m: Arrays, place: int, row: int) -> None:
+    """Fill `column` with one coordinate of a bunch, whose momenta are mechanical.
+
+    A bunch that has left is shown as it was then, and one in an arc as it will be when it is due.
+    """
+    bunch = m.bunches[place]
+    leg = m.legs[bunch.leg]
+    step = m.state.step if leg.straight and place != m.work.kept else bunch.due
     begin_epoch(m, 2 * m.state.step)
-    for first in range(0, m.bunches[place].count, WIDTH):
-        phase, _ = _synchronised(m, place, load_group(m, place, first)[0])
-        as_lanes(m.momenta + first)[0] = phase[3 + axis]
+    fill_last_group(m, place)
+    for first in range(0, bunch.count, WIDTH):
+        particles = load_group(m, place, first)[0]
+        if leg.stop == SECTION:
+            particles, kinetic = _synchronised(m, place, particles)
+            if step < bunch.due:
+                particles = coast(m, particles, (step - bunch.due) * m.setup.light_step / (1.0 + kinetic))
+        else:
+            particles = at_instant(m, particles, leg.position, (step - bunch.origin) * m.setup.step - leg.lag)
+        as_lanes(m.column + first)[0] = particles[row]
 
 
 @kernel
@@ -49,30 +63,27 @@ def record_row(m: Arrays) -> None:
     """Append the ledger and the modes' energies to the history."""
     state = m.state
     begin_epoch(m, 2 * state.step)
-    here, in_arcs = 0.0, 0.0
-    for position in range(state.flying):
-        place = m.order[position]
-        if m.bunches[place].due > state.step:
-            in_arcs += m.bunches[place].energy
-            continue
+    m.sums[0] = m.totals[0] = 0.0
+    for position in range(m.work.active):
+        place = m.active[position]
         for first in range(0, m.bunches[place].count, WIDTH):
-            phase, weight = load_group(m, place, first)
-            here += bunch_energy(m, place, total(weight * _synchronised(m, place, phase)[1]))
-    m.sums[0] = here
-    allreduce(m, m.sums, m.totals, 1, m.mpi.sum)
+            particles, weight = load_group(m, place, first)
+            m.sums[0] += bunch_energy(m, place, total(weight * _synchronised(m, place, particles)[1]))
+    if m.work.active:
+        allreduce(m, m.sums, m.totals, 1, m.mpi.sum)
     row = m.history + m.work.rows * (FIRST_MODE_COLUMN + m.setup.modes)
     m.work.rows += 1
     dissipated, supplied = 0.0, 0.0
     for number in range(m.setup.cavities):
         bring_up_to_date(m, m.cavities[number])
-    for index in range(m.setup.modes):
-        p, x, to_load, from_generator = one_mode(m, m.present, index)
-        row[FIRST_MODE_COLUMN + index] = 0.5 * (p * p + x * x)
-        dissipated += to_load
-        supplied += from_generator
+    for number in range(m.setup.modes):
+        index = m.mode_places[number]
+        row[FIRST_MODE_COLUMN + number] = 0.5 * (m.present_p[index] ** 2 + m.present_x[index] ** 2)
+        dissipated += m.present_dissipated[index]
+        supplied += m.present_supplied[index]
     row[0] = m.setup.delay + state.step * m.setup.step
     # A bunch still counts as beam in the step in which it leaves, so a single pass ends with its energy shown.
-    row[1] = m.totals[0] + in_arcs + state.leaving
+    row[1] = m.totals[0] + state.waiting_energy + state.leaving
     row[2], row[3], row[4] = state.injected, state.extracted, state.lost_energy
     row[5], row[6] = dissipated, supplied
 
@@ -85,53 +96,29 @@ def note_loads(m: Arrays) -> None:
         cavity, load = m.cavities[number], 0.0
         bring_up_to_date(m, cavity)
         for index in range(cavity.first_mode, cavity.last_mode):
-            load += one_mode(m, m.present, index)[2]
+            load += m.present_dissipated[index]
         cavity.load, cavity.period_load = load, load - cavity.load
 
 
 @kernel
-def remove_lost(m: Arrays) -> None:
-    """Move lost particles from their bunches to the ledger, and note whether the ranks are still even."""
+def remove_lost(m: Arrays, place: int) -> None:
+    """Take the particles that the latest step has lost out of their bunch, with the momenta that they have now."""
     begin_epoch(m, 2 * m.state.step)
-    stride, held = m.setup.stride, 0
-    for position in range(m.work.active):
-        place = m.active[position]
-        bunch, sums = m.bunches[place], m.sums + (1 + 4 * position)
-        sums[0], sums[1], sums[2], kept = 0.0, 0.0, 0.0, 0
-        for first in range(0, bunch.count, WIDTH):
-            phase, weight = load_group(m, place, first)
-            find_near(m, place, phase[2])
-            lost, members = is_lost(m, phase), min(WIDTH, bunch.count - first)
-            if some(lost):
-                weight = where(lost, weight, 0.0)
-                phase, kinetic = _synchronised(m, place, phase)
-                sums[0] += total(weight * kinetic)
-                sums[1] += total(weight * phase[3])
-                sums[2] += total(weight * phase[4])
-            elif kept == first:
-                kept += members
-                continue
-            for member in range(members):
-                if not lane(lost, member):
-                    source, target = column(m, place, first + member), column(m, place, kept)
-                    for row in range(ROWS):
-                        target[row * stride] = source[row * stride]
-                    kept += 1
-        sums[3] = bunch.count - kept
-        bunch.count = kept
-        held += kept
-        fill_last_group(m, place)
-    m.sums[0] = held
-    allreduce(m, m.sums, m.totals, 1 + 4 * m.work.active, m.mpi.sum)
-    for position in range(m.work.active):
-        place = m.active[position]
-        bunch, totals = m.bunches[place], m.totals + (1 + 4 * position)
-        bunch.lost_kinetic += totals[0]
-        bunch.lost_ux += totals[1]
-        bunch.lost_uy += totals[2]
-        m.state.lost_energy += bunch_energy(m, place, totals[0])
-        m.state.lost += int(totals[3])
-    mean = m.totals[0] / m.mpi.size
-    allreduce(m, m.sums, m.totals, 1, m.mpi.max)
-    # The evenest deal still leaves a rank up to one particle of each bunch above the mean.
-    m.work.unbalanced = m.totals[0] > max(IMBALANCE * mean, mean + m.work.active)
+    bunch = m.bunches[place]
+    leg = m.legs[bunch.leg]
+    for item in range(TRANSPORT_CURRENTS):
+        m.sums[item] = 0.0
+    for first in range(0, bunch.count, WIDTH):
+        (particles, weight), (rows, stride) = load_group(m, place, first), group_at(m, place, first)
+        find_near(m, place, leg.section, particles[2])
+        lost = is_lost(m, leg, particles) | (rows[ID_ROW * stride] < 0.0)
+        if some(lost):
+            weight, rows[ID_ROW * stride] = where(lost, weight, 0.0), where(lost, LOST_ID, rows[ID_ROW * stride])
+            particles, kinetic = _synchronised(m, place, particles)
+            m.sums[LOST_KINETIC] += total(weight * kinetic)
+            m.sums[LOST_UX] += total(weight * particles[3])
+            m.sums[LOST_UY] += total(weight * particles[4])
+    drop_marked(m, place)
+    m.sums[HELD] = bunch.count
+    allreduce(m, m.sums, m.totals, TRANSPORT_CURRENTS, m.mpi.sum)
+    book_losses(m, place)

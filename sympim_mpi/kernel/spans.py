@@ -1,4 +1,4 @@
-"""When and where the fields are asked for."""
+"""When and where the thick fields are asked for."""
 
 from sympim_mpi.kernel.compiler.jit import inline
 from sympim_mpi.kernel.compiler.lanes import Lanes, highest, lowest
@@ -15,22 +15,22 @@ def begin_epoch(m: Arrays, tick: int) -> None:
 
 
 @inline
-def find_near(m: Arrays, place: int, z: Lanes) -> None:
+def find_near(m: Arrays, place: int, section: int, z: Lanes) -> None:
     """Note which spans a group can reach in one step, searching from where its bunch's last group was."""
     # The stages across can raise u_z above the frozen γ, so a step may be a little longer than light's.
-    reach = 1.25 * m.setup.light_step
+    reach, ranges = 1.25 * m.setup.light_step, m.span_ranges + 2 * SPAN_LISTS * section
     low, high = lowest(z) - reach, highest(z) + reach
     for kind in range(SPAN_LISTS):
-        begin, end = m.span_starts[kind], m.span_starts[kind + 1]
-        if begin == end:
-            continue
-        first = begin + m.hints[SPAN_LISTS * place + kind]
-        while first > begin and m.spans[first - 1].reach >= low:
-            first -= 1
-        while first < end and m.spans[first].reach < low:
-            first += 1
-        last = first
-        while last < end and m.spans[last].start <= high:
-            last += 1
-        m.hints[SPAN_LISTS * place + kind] = first - begin
+        begin, end = ranges[2 * kind], ranges[2 * kind + 1]
+        first = last = begin
+        if begin < end:
+            first = min(begin + m.hints[SPAN_LISTS * place + kind], end)
+            while first > begin and m.spans[first - 1].reach >= low:
+                first -= 1
+            while first < end and m.spans[first].reach < low:
+                first += 1
+            last = first
+            while last < end and m.spans[last].start <= high:
+                last += 1
+            m.hints[SPAN_LISTS * place + kind] = first - begin
         m.near[2 * kind], m.near[2 * kind + 1] = first, last

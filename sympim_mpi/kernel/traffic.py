@@ -1,238 +1,253 @@
-"""Who is where when: bunches are made when due, measured at the exit, sent round arcs, and dropped."""
+"""Who is where when. A bunch is made when its slot is due, and then takes the route's legs one after the other.
 
-from math import cos, floor, inf, isfinite, sin, sqrt
+On each leg it goes through the elements at once, and waits in the queue for the time at which it reaches the stop.
+"""
+
+from math import ceil, floor, inf, isfinite
 from typing import Any
 
+from scipy.constants import c
+
 from sympim_mpi.kernel.compiler.jit import inline, kernel
+from sympim_mpi.kernel.compiler.lanes import highest, lowest, some, sqrt, total, where
+from sympim_mpi.kernel.elements import transport
+from sympim_mpi.kernel.field_layout import WIDTH
 from sympim_mpi.kernel.layout import (
-    ARC_SHORT,
-    BUNCH_COLUMNS,
-    MOMENTS,
+    BUFFERS_FULL,
+    FRACTIONS,
+    GIVEN,
+    HELD,
+    KINETIC,
+    LOST,
+    MONITOR,
     NEVER,
     NOT_FINITE,
+    OVERDUE,
+    PASSAGE,
     PAUSED,
     POOL_FULL,
     SCHEDULE_EMPTY,
+    SECTION,
+    TRANSPORT_CURRENTS,
     Arrays,
 )
-from sympim_mpi.kernel.observe import bunch_energy, note_loads
-from sympim_mpi.kernel.pool import WEIGHT_ROW, allreduce, column, fill_last_group, read_coordinates, write_coordinates
-from sympim_mpi.kernel.step import Coordinates
+from sympim_mpi.kernel.losses import book_losses, drop_marked
+from sympim_mpi.kernel.monitor import measure
+from sympim_mpi.kernel.observe import note_loads
+from sympim_mpi.kernel.points import Point, add_solenoid, at_instant, at_plane, uz_squared
+from sympim_mpi.kernel.pool import (
+    ID_ROW,
+    LOST_ID,
+    WEIGHT_ROW,
+    allreduce,
+    bunch_energy,
+    column,
+    fill_last_group,
+    give_up,
+    group_at,
+    read_six,
+    write_six,
+)
+from sympim_mpi.kernel.push import transport_group
+from sympim_mpi.kernel.queue import dequeue, enqueue, next_due
 
-FIRST_PROBE_COLUMN = len(BUNCH_COLUMNS)
-
-
-@kernel
-def _coast(m: Arrays, phase: Coordinates, path: float) -> Coordinates:
-    """Move with no cavity's field for path = c Δt/γ, on a helix in a solenoid. Momenta are mechanical."""
-    x, y, z, ux, uy, uz = phase
-    half_angle = m.setup.solenoid * path
-    if half_angle == 0.0:
-        return x + path * ux, y + path * uy, z + path * uz, ux, uy, uz
-    turn = complex(cos(half_angle), -sin(half_angle))
-    middle = complex(ux, uy) * turn
-    chord, end = middle * (path * sin(half_angle) / half_angle), middle * turn
-    return x + chord.real, y + chord.imag, z + path * uz, end.real, end.imag, uz
-
-
-@inline
-def _add_solenoid(m: Arrays, phase: Coordinates, sign: float) -> Coordinates:
-    x, y, z, ux, uy, uz = phase
-    return x, y, z, ux - sign * m.setup.solenoid * y, uy + sign * m.setup.solenoid * x, uz
+ROUND_OFF = 1e-6  # of a step, by which a bunch may be overdue
 
 
 @inline
-def _square(phase: Coordinates) -> float:
-    square: float = phase[3] * phase[3] + phase[4] * phase[4] + phase[5] * phase[5]
-    return square
+def add_currents(m: Arrays, place: int, currents: Any) -> None:
+    for item in range(2 * m.setup.probes):
+        m.currents[2 * m.setup.probes * place + item] += currents[item]
+
+
+@inline
+def _arrive(m: Arrays, leg: Any, rows: Any, stride: int, point: Point, gone: Any) -> tuple[float, float]:
+    """Store particles at the end of a leg. Returns when the first one touches the stop, and when the last is there."""
+    write_six(rows, stride, point)
+    if some(gone):
+        rows[ID_ROW * stride], m.sums[LOST] = where(gone, LOST_ID, rows[ID_ROW * stride]), 1.0
+    m.sums[KINETIC] += total(where(gone, 0.0, rows[WEIGHT_ROW * stride]) * point[5])
+    early = point[2]
+    if leg.stop == SECTION:
+        early -= leg.lead_in * (1.0 + point[5]) / (c * sqrt(uz_squared(point)))
+    m.sums[HELD] += 0.0 * total(point[0] + point[1] + early)  # so that what is not finite shows
+    return lowest(where(gone, inf, early)), highest(where(gone, -inf, point[2]))
+
+
+@inline
+def carry(m: Arrays, place: int) -> tuple[float, float]:
+    """Take this rank's points of a bunch through the elements of its leg. Returns the times of `_arrive`."""
+    bunch = m.bunches[place]
+    leg, currents = m.legs[bunch.leg], m.sums + TRANSPORT_CURRENTS
+    for item in range(TRANSPORT_CURRENTS + 2 * m.setup.probes):
+        m.sums[item] = 0.0
+    head, tail = inf, -inf
+    if bunch.count == 1:  # a lone particle is several times faster without a group around it
+        row, step = column(m, place, 0), m.setup.stride
+        one, lost = transport(
+            m, leg.first, leg.last, bunch.origin, read_six(row, step), row[WEIGHT_ROW * step], currents
+        )
+        head, tail = _arrive(m, leg, row, step, one, lost)
+    else:
+        for first in range(0, bunch.count, WIDTH):
+            rows, stride = group_at(m, place, first)
+            point, weight = read_six(rows, stride), rows[WEIGHT_ROW * stride]
+            point, gone = transport_group(m, leg.first, leg.last, bunch.origin, point, weight, currents)
+            early, late = _arrive(m, leg, rows, stride, point, gone)
+            head, tail = min(head, early), max(tail, late)
+    if m.sums[LOST] != 0.0:
+        drop_marked(m, place)
+    m.sums[HELD] += bunch.count
+    return head, tail
 
 
 @kernel
-def _launch(m: Arrays, phase: Coordinates, steps: float) -> Coordinates:
-    """The stored form of a particle that will have these coordinates after that many steps."""
-    return _add_solenoid(m, _coast(m, phase, -steps * m.setup.light_step / sqrt(1.0 + _square(phase))), 1.0)
+def _launch(m: Arrays, place: int) -> None:
+    """Turn the points of a bunch that waits for a section into its coordinates at the step when it is due."""
+    bunch, stride = m.bunches[place], m.setup.stride
+    plane, now = m.legs[bunch.leg].position, (bunch.due - bunch.origin) * m.setup.step
+    bunch.entered = plane
+    for number in range(bunch.count):
+        particle = column(m, place, number)
+        write_six(particle, stride, add_solenoid(m, at_instant(m, read_six(particle, stride), plane, now), 1.0))
+    fill_last_group(m, place)
 
 
 @kernel
-def _at_exit(m: Arrays, particle: Any) -> tuple[Coordinates, float, float]:
-    """A particle at the exit plane; how many steps ago it was there; and γ − 1."""
-    phase = _add_solenoid(m, read_coordinates(particle, m.setup.stride), -1.0)
-    gamma = sqrt(1.0 + _square(phase))
-    path = (phase[2] - m.setup.exit) / phase[5]
-    return _coast(m, phase, -path), path * gamma / m.setup.light_step, _square(phase) / (1.0 + gamma)
+def send(m: Arrays, place: int) -> None:
+    """Take a bunch along its leg, and put it in the queue for the stop at the end."""
+    bunch, state = m.bunches[place], m.state
+    head, tail = carry(m, place)
+    allreduce(m, m.sums, m.totals, TRANSPORT_CURRENTS + 2 * m.setup.probes, m.mpi.sum)
+    held, bunch.energy = m.totals[HELD], bunch_energy(m, place, m.totals[KINETIC])
+    state.injected += bunch_energy(m, place, m.totals[GIVEN])
+    add_currents(m, place, m.totals + TRANSPORT_CURRENTS)
+    if m.totals[LOST] != 0.0:
+        book_losses(m, place)
+    m.sums[0], m.sums[1] = -head, tail
+    allreduce(m, m.sums, m.totals, 2, m.mpi.max)
+    bunch.head, bunch.tail, bunch.fraction = -m.totals[0], m.totals[1], 0
+    first, last = bunch.head / m.setup.step, bunch.tail / m.setup.step
+    stop = m.legs[bunch.leg].stop
+    if held == 0.0:  # nothing is left of it, which the next monitor puts on record
+        while m.legs[bunch.leg].stop != MONITOR:
+            bunch.leg += 1
+        bunch.due = state.step
+    elif not (isfinite(held + bunch.energy) and abs(first) + abs(last) < NEVER / FRACTIONS):
+        return give_up(m, NOT_FINITE)
+    elif stop == MONITOR:
+        bunch.due = bunch.origin + ceil(last)
+    elif stop == PASSAGE:
+        bunch.due, bunch.fraction = bunch.origin + floor(first), int((first - floor(first)) * FRACTIONS)
+    elif first + ROUND_OFF < state.step - bunch.origin:
+        if m.work.status < OVERDUE:
+            m.work.culprit = bunch.leg
+        return give_up(m, OVERDUE)
+    else:
+        bunch.due = max(state.step, bunch.origin + floor(first))
+        _launch(m, place)
+    enqueue(m, place)
 
 
 @kernel
-def list_active(m: Arrays) -> None:
-    """List the bunches that are not in an arc, and find when the next of the others is due."""
-    m.work.active, m.work.next_return = 0, NEVER
-    for position in range(m.state.flying):
-        place = m.order[position]
-        if m.bunches[place].due <= m.state.step:
-            m.active[m.work.active] = place
-            m.work.active += 1
-        else:
-            m.work.next_return = min(m.work.next_return, m.bunches[place].due)
+def _make_bunch(m: Arrays, planned: Any) -> None:
+    setup, state = m.setup, m.state
+    m.work.free -= 1
+    place = m.free[m.work.free]
+    bunch = m.bunches[place]
+    bunch.slot, bunch.origin, bunch.leg, bunch.passes, bunch.inside = planned.slot, planned.origin, 0, 0, 0
+    bunch.count, bunch.charge = setup.template_count, planned.charge
+    bunch.lost_kinetic, bunch.lost_ux, bunch.lost_uy = 0.0, 0.0, 0.0
+    for item in range(2 * setup.probes):
+        m.currents[2 * setup.probes * place + item] = 0.0
+    for number in range(bunch.count):
+        source, particle = m.template + number, column(m, place, number)
+        x, y, z, ux, uy, uz = read_six(source, setup.template_stride)
+        point = at_plane(m, (x + planned.x, y + planned.y, z, ux, uy, uz), planned.delay * setup.step, 0.0)
+        write_six(particle, setup.stride, point)
+        for row in (WEIGHT_ROW, ID_ROW):
+            particle[row * setup.stride] = source[row * setup.template_stride]
+    if bunch.count > 1:
+        fill_last_group(m, place)
+    state.injected += bunch_energy(m, place, setup.template_energy)
+    if setup.continuous:
+        note_loads(m)
+    state.next_slot = planned.slot + 1
+    send(m, place)
+
+
+@inline
+def _enter(m: Arrays, place: int) -> None:
+    """List a bunch among those that are stepped, oldest first, so that sums have one order however it got there."""
+    position, m.bunches[place].inside = m.work.active, 1
+    while position > 0 and m.bunches[m.active[position - 1]].slot > m.bunches[place].slot:
+        m.active[position] = m.active[position - 1]
+        position -= 1
+    m.active[position] = place
+    m.work.active += 1
+
+
+@inline
+def _pass_monitor(m: Arrays, place: int) -> None:
+    bunch, work = m.bunches[place], m.work
+    weight = measure(m, place)
+    bunch.passes += 1
+    if weight > 0.0 and not m.legs[bunch.leg].final:
+        bunch.leg += 1
+        return send(m, place)
+    # Its particles stay, as the last bunch, and the place of the previous such bunch is freed.
+    m.state.leaving += bunch.energy
+    if work.kept >= 0:
+        m.free[work.free] = work.kept
+        work.free += 1
+    bunch.due, work.kept = m.state.step, place
 
 
 @kernel
 def admit(m: Arrays) -> int:
-    """Bring in the bunches that are due at this step, from the arcs and from the source."""
-    setup, state = m.setup, m.state
-    if m.work.next_return <= state.step:
-        list_active(m)
-    while m.work.next_scheduled < setup.scheduled:
-        planned = m.schedule[m.work.next_scheduled]
-        if planned.step > state.step:
-            return PAUSED
-        if state.flying + (state.kept >= 0) == setup.slots:
-            return POOL_FULL
-        place = m.order[state.flying]
-        bunch = m.bunches[place]
-        bunch.slot, bunch.lap, bunch.origin, bunch.due = planned.slot, 0, planned.origin, state.step
-        bunch.count, bunch.charge = setup.template_count, planned.charge
-        bunch.energy, bunch.lost_kinetic, bunch.lost_ux, bunch.lost_uy = 0.0, 0.0, 0.0, 0.0
-        for item in range(2 * setup.probes):
-            m.currents[2 * setup.probes * place + item] = 0.0
+    """Make the bunches that are due, and let those in the queue reach their stops, up to the first passage map."""
+    setup, work = m.setup, m.work
+    while work.status == PAUSED:
+        if work.next_scheduled == setup.scheduled:
+            return SCHEDULE_EMPTY
+        if m.schedule[work.next_scheduled].step <= m.state.step:
+            if work.free == 0:
+                return POOL_FULL
+            work.next_scheduled += 1
+            _make_bunch(m, m.schedule[work.next_scheduled - 1])
+            continue
+        if next_due(m) > m.state.step:
+            break
+        stop = m.legs[m.bunches[m.queue[0].place].leg].stop
+        if stop == PASSAGE:
+            break
+        if stop == SECTION:
+            _enter(m, dequeue(m))
+        elif work.bunch_rows == setup.bunch_row_room:
+            return BUFFERS_FULL
+        else:
+            _pass_monitor(m, dequeue(m))
+    status: int = work.status
+    return status
+
+
+@kernel
+def leave(m: Arrays, place: int) -> None:
+    """A bunch has cleared the cavities of its leg. It is sent on, unless its head is already at the next ones."""
+    bunch, stride = m.bunches[place], m.setup.stride
+    leg = m.legs[bunch.leg]
+    bunch.leg += 1
+    if leg.merge < inf:
+        m.sums[0] = -inf
         for number in range(bunch.count):
-            source, particle = m.template + number, column(m, place, number)
-            x, y, z, ux, uy, uz = read_coordinates(source, setup.template_stride)
-            phase = x + planned.x, y + planned.y, z, ux, uy, uz
-            write_coordinates(particle, setup.stride, _launch(m, phase, planned.origin - state.step + planned.delay))
-            for row in (WEIGHT_ROW, WEIGHT_ROW + 1):
-                particle[row * setup.stride] = source[row * setup.template_stride]
+            m.sums[0] = max(m.sums[0], column(m, place, number)[2 * stride])
+        allreduce(m, m.sums, m.totals, 1, m.mpi.max)
+        if m.totals[0] >= leg.merge:
+            return
+    bunch.inside, now = 0, (m.state.step - bunch.origin) * m.setup.step
+    for number in range(bunch.count):
+        particle = column(m, place, number)
+        write_six(particle, stride, at_plane(m, add_solenoid(m, read_six(particle, stride), -1.0), now, leg.exit))
+    if bunch.count > 1:
         fill_last_group(m, place)
-        state.injected += bunch_energy(m, place, setup.template_energy)
-        if setup.continuous:
-            note_loads(m)
-        state.flying += 1
-        state.next_slot = planned.slot + 1
-        m.work.next_scheduled += 1
-        m.active[m.work.active] = place
-        m.work.active += 1
-    return SCHEDULE_EMPTY
-
-
-@kernel
-def _measure(m: Arrays, place: int) -> tuple[float, float]:
-    """Append a row of the bunch's moments at the exit plane. Returns Σ w, and its energy in J."""
-    setup, bunch = m.setup, m.bunches[place]
-    sums, totals, means = m.sums, m.totals, m.six
-    for item in range(6):
-        means[item] = 0.0
-    # Means of x, y, u_x, u_y, time and energy come first, so that the spreads about them lose no digits.
-    weight = kinetic = 0.0
-    for about_means in (False, True):
-        for item in range(MOMENTS):
-            sums[item] = 0.0
-        for number in range(bunch.count):
-            particle = column(m, place, number)
-            phase, ago, energy = _at_exit(m, particle)
-            w = particle[WEIGHT_ROW * setup.stride]
-            values = phase[0], phase[1], phase[3], phase[4], -ago, energy
-            for item in range(6):
-                sums[item] += w * (values[item] - means[item])
-                sums[6 + item] += w * (values[item] - means[item]) ** 2
-            for item in range(2):
-                sums[12 + item] += w * (values[item] - means[item]) * (values[item + 2] - means[item + 2])
-            sums[14] += w
-        allreduce(m, sums, totals, MOMENTS, m.mpi.sum)
-        if not about_means:
-            weight, kinetic = totals[14], totals[5]
-            for item in range(6):
-                means[item] = totals[item] / weight
-    row = m.bunch_history + m.work.bunch_rows * (FIRST_PROBE_COLUMN + 2 * setup.probes)
-    m.work.bunch_rows += 1
-    row[0], row[1], row[2] = bunch.slot, bunch.lap, weight * abs(bunch.charge)
-    row[3], row[4], row[5], row[6] = (
-        means[0],
-        means[1],
-        means[2] * setup.rest_energy,
-        means[3] * setup.rest_energy,
-    )
-    row[7], row[8] = setup.delay + (m.state.step + means[4]) * setup.step, means[5] * setup.rest_energy
-    row[11], row[12] = sqrt(totals[10] / weight) * setup.step, sqrt(totals[11] / weight) * setup.rest_energy
-    for item in range(2):
-        row[9 + item] = sqrt(totals[6 + item] / weight)
-        product = totals[6 + item] * totals[8 + item]
-        area = product - totals[12 + item] ** 2
-        # The root of round-off would give a bunch on a line an emittance of 1e-8 of σ_x σ_u.
-        row[13 + item] = sqrt(area) / weight if area > 1e-14 * product else 0.0
-    for item in range(2 * setup.probes):
-        row[FIRST_PROBE_COLUMN + item] = m.currents[2 * setup.probes * place + item] * abs(bunch.charge)
-        m.currents[2 * setup.probes * place + item] = 0.0
-    return weight, bunch_energy(m, place, kinetic)
-
-
-@kernel
-def _through_arc(m: Arrays, place: int, particle: Any) -> tuple[Coordinates, float]:
-    """A particle at z = 0 after the arc, and when it is there, in steps after the next pass's origin."""
-    bunch = m.bunches[place]
-    arc = m.arcs[bunch.lap]
-    phase, ago, _ = _at_exit(m, particle)
-    x, y, _, ux, uy, uz = phase
-    step_travel = m.setup.light_step * arc.momentum / sqrt(1.0 + arc.momentum**2)
-    late = (m.state.step - bunch.origin - arc.exit_time) - ago
-    momentum = sqrt(_square(phase))
-    before = x, ux / uz, y, uy / uz, -late * step_travel, momentum / arc.momentum - 1.0
-    after = m.six
-    for row in range(6):
-        after[row] = 0.0
-        for item in range(6):
-            after[row] += m.matrices[arc.matrix + 6 * row + item] * before[item]
-    momentum += arc.momentum * (after[5] - before[5])
-    uz = momentum / sqrt(1.0 + after[1] ** 2 + after[3] ** 2)
-    return (after[0], after[2], 0.0, uz * after[1], uz * after[3], uz), arc.time - after[4] / step_travel
-
-
-@kernel
-def _recirculate(m: Arrays, place: int, energy: float) -> bool:
-    """Send the bunch round its arc, to wait just upstream of the entrance. Returns whether there was time."""
-    setup, bunch = m.setup, m.bunches[place]
-    earliest, kinetic = inf, 0.0
-    for number in range(bunch.count):
-        particle = column(m, place, number)
-        phase, arrival = _through_arc(m, place, particle)
-        gamma = sqrt(1.0 + _square(phase))
-        earliest = min(earliest, arrival + setup.entrance * gamma / (phase[5] * setup.light_step))
-        kinetic += particle[WEIGHT_ROW * setup.stride] * _square(phase) / (1.0 + gamma)
-    m.sums[0] = -earliest
-    allreduce(m, m.sums, m.totals, 1, m.mpi.max)
-    origin = bunch.origin + m.arcs[bunch.lap].steps
-    if not m.state.step - origin <= -m.totals[0] < NEVER:
-        return False
-    due = origin + floor(-m.totals[0])
-    for number in range(bunch.count):
-        particle = column(m, place, number)
-        phase, arrival = _through_arc(m, place, particle)
-        write_coordinates(particle, setup.stride, _launch(m, phase, origin - due + arrival))
-    fill_last_group(m, place)
-    m.sums[0] = kinetic
-    allreduce(m, m.sums, m.totals, 1, m.mpi.sum)
-    bunch.lap, bunch.origin, bunch.due = bunch.lap + 1, origin, due
-    bunch.energy = bunch_energy(m, place, m.totals[0])
-    m.state.injected += bunch.energy - energy  # a 6 × 6 matrix may change δ
-    return True
-
-
-@kernel
-def leave(m: Arrays, place: int) -> int:
-    """A bunch has cleared the last cavity: it goes into its next arc, or out of the run."""
-    state, bunch = m.state, m.bunches[place]
-    weight, energy = _measure(m, place)
-    if not isfinite(energy):
-        return NOT_FINITE
-    if bunch.lap + 1 < m.setup.passes and weight > 0.0:
-        return PAUSED if _recirculate(m, place, energy) else ARC_SHORT
-    bunch.energy, bunch.due = energy, state.step
-    state.leaving += energy
-    # Its particles stay, as the last bunch, and the place of the previous such bunch is freed.
-    state.flying -= 1
-    found = False
-    for position in range(m.setup.slots - 1):
-        found = found or m.order[position] == place
-        if found:
-            m.order[position] = m.order[position + 1]
-    m.order[m.setup.slots - 1] = place
-    state.kept = place
-    return PAUSED
+    send(m, place)

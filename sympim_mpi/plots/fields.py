@@ -12,12 +12,13 @@ from matplotlib.image import AxesImage
 from matplotlib.patches import Circle
 from scipy.constants import c
 
+from sympim_mpi.build.imported import Imported
+from sympim_mpi.build.machine import install
 from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals, Rectangle
 from sympim_mpi.cavity.evaluate import evaluate
 from sympim_mpi.deck import Deck
 from sympim_mpi.kernel.field_layout import AX, AY, AZ
-from sympim_mpi.linac.files import Imported
-from sympim_mpi.linac.stations import Station, build_stations
+from sympim_mpi.lattice.station import Station
 from sympim_mpi.plots.output import check_destination, write
 from sympim_mpi.plots.style import (
     COLOURS,
@@ -46,7 +47,8 @@ def write_fields(deck: Deck, destination: Path) -> tuple[list[Path], list[str]]:
     # The field itself is drawn, not its mean over a macroparticle.
     deck = deck.model_copy(update={"beam": deck.beam.model_copy(update={"particle_radius": 0.0})})
     stations: dict[str, Station] = {}
-    for station in build_stations(deck, Imported.read(deck)):
+    cavities = install(deck, Imported.read(deck))
+    for station in cavities.stations:
         stations.setdefault(station.key, station)
     paths, notes = [], []
     if not deck.run.has_transverse_fields:
@@ -54,7 +56,7 @@ def write_fields(deck: Deck, destination: Path) -> tuple[list[Path], list[str]]:
     if len(stations) > MOST_CAVITIES:
         notes.append(f"Only the first {MOST_CAVITIES} of {len(stations):,} [[cavity]] tables are drawn.")
     for station in list(stations.values())[:MOST_CAVITIES]:
-        chosen, count = _choose(station), np.count_nonzero(station.frequencies)
+        chosen, count = _choose(station, len(cavities.specs[station.key].mode)), np.count_nonzero(station.frequencies)
         if not chosen:
             notes.append(f"{station.key} has no resonant mode with such a field.")
             continue
@@ -71,10 +73,9 @@ def write_fields(deck: Deck, destination: Path) -> tuple[list[Path], list[str]]:
     return paths, notes
 
 
-def _choose(station: Station) -> list[int]:
+def _choose(station: Station, named: int) -> list[int]:
     components = station.cavity.components
     acting = {mode for axis in _NAMES if axis in components for mode in components[axis].parts["mode"].tolist()}
-    named = len(station.spec.mode)
     return sorted(acting, key=lambda mode: (min(mode, named), station.frequencies[mode], mode))[:MOST_MODES]
 
 

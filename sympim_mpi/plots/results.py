@@ -154,8 +154,8 @@ def _stored_table(path: Path, group: h5py.Group) -> Table:
 
 def _read_checkpoint(results: Results, path: Path, files: ExitStack) -> None:
     """A checkpoint has the input, the maps and tables that name the modes, and the layout of the journals."""
-    from sympim_mpi.linac.files import Imported
-    from sympim_mpi.linac.stations import build_stations
+    from sympim_mpi.build.imported import Imported
+    from sympim_mpi.build.machine import install
 
     with reading(path), open_hdf5(path) as file:
         results.deck = deck_from_json(file["input"][:].tobytes().decode())
@@ -164,7 +164,7 @@ def _read_checkpoint(results: Results, path: Path, files: ExitStack) -> None:
         arrays = {name: shared[name][...] for name in names if isinstance(shared[name], h5py.Dataset)}
         results.modes = [
             Mode(cavity=number, name=mode.name, frequency_Hz=frequency)
-            for number, station in enumerate(build_stations(results.deck, Imported.from_arrays(arrays)))
+            for number, station in enumerate(install(results.deck, Imported.from_arrays(arrays)).stations)
             for mode, frequency in zip(station.cavity.modes, station.frequencies, strict=True)
             if frequency
         ]

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from sympim_mpi.beam.particles import UX, UZ, WEIGHT, Z
 from sympim_mpi.beam.species import SPECIES
+from sympim_mpi.build.imported import Imported
+from sympim_mpi.build.machine import install
+from sympim_mpi.build.source import build_source
+from sympim_mpi.build.step import slot_frequency
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.errors import InputError, ModelWarning
-from sympim_mpi.linac.clock import slot_frequency
-from sympim_mpi.linac.files import Imported
-from sympim_mpi.linac.source import build_source
-from sympim_mpi.linac.stations import build_stations
 from sympim_mpi.parallel import Ranks
 from sympim_mpi.plots.results import Results, reading
 from sympim_mpi.storage.files import open_hdf5
@@ -68,7 +68,7 @@ def bunch_before(results: Results) -> Sample:
         beam = beam.model_copy(update={"macroparticles": min(beam.macroparticles, MOST_PARTICLES)})
     with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the run has given them
         if beam.form == "continuous" and not frequency:
-            frequency = slot_frequency(results.deck, build_stations(results.deck, Imported.read(results.deck)))
+            frequency = slot_frequency(results.deck, install(results.deck, Imported.read(results.deck)).stations)
         source = build_source(beam, frequency, _OneProcess())
     rest_energy = beam.particle.rest_energy
     if beam.file and results.summary:

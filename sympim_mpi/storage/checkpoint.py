@@ -24,7 +24,7 @@ from sympim_mpi.storage.shared_file import Writer, read_column, write_columns
 
 DEFAULT_EVERY_S = 1800.0  # of wall time between checkpoints, where the deck has no schedule
 FORMAT = "sympim-mpi checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _ROWS = {f"particles/{name}": row for row, name in enumerate(COORDINATES)}
 _PARTICLE_TYPE = np.dtype(np.float64)
@@ -63,6 +63,8 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint, ranks: Ranks, writer: W
         file.attrs["checksum"] = _header_checksum(header)
         for name, value in header.items():
             file[name] = value
+        for key, (unit, meaning) in checkpoint.snapshot.notes.items():
+            file[f"shared/{key}"].attrs.update(unit=fixed_text(unit), meaning=fixed_text(meaning))
 
     write_columns(
         path,
@@ -101,7 +103,7 @@ def read_checkpoint(path: Path, ranks: Ranks) -> Checkpoint:
         steps=int(header["steps"]),
         input=header["input"].tobytes().decode(),
         history=json.loads(header["history"].tobytes()),
-        snapshot=Snapshot(shared, bunches),
+        snapshot=Snapshot(shared, bunches, version=int(header["version"])),
     )
 
 
@@ -148,7 +150,7 @@ def _read_header(path: Path) -> Arrays:
         file.visititems(take)
         if _header_checksum(header) != file.attrs["checksum"]:
             raise _damaged(path, "its input and fields do not match their checksum")
-    return header
+    return header | {"version": np.array(version)}
 
 
 @contextmanager

@@ -20,7 +20,7 @@ T = TypeVar("T")
 Progress = Callable[[int, int], None]
 
 JOURNAL = "search.h5"
-_VERSION = 1
+_VERSION = 2
 _CHANGEABLE = ("title", "output", "checkpoint")
 _AFRESH = "or search afresh with --overwrite"
 
@@ -46,6 +46,7 @@ class Journal:
         self.deck, self.ranks, self.path = deck, ranks, path
         self._stop, self._progress = stop or StopRequest(), progress
         self.results: list[Reals] = []
+        self.first_release = False  # whether it began as a search of format 1, whose physics it keeps
         self._asked = 0
         self._has_worked = False
         self._saved_at = time.monotonic()
@@ -88,7 +89,7 @@ class Journal:
         def write() -> None:
             if self.path:
                 with replacing(self.path) as partial, create_hdf5(partial) as file:
-                    file.attrs["format_version"] = _VERSION
+                    file.attrs.update(format_version=_VERSION, first_release=int(self.first_release))
                     file["input"] = fixed_text(deck_to_json(self.deck))
                     for name, values in (
                         ("ends", np.cumsum([0, *map(len, self.results)])),
@@ -100,17 +101,21 @@ class Journal:
         self._saved_at = time.monotonic()
 
     def load(self) -> None:
-        def read() -> tuple[str, list[Reals]]:
+        def read() -> tuple[str, list[Reals], bool]:
             assert self.path
             try:
                 with open_hdf5(self.path) as file:
-                    if file.attrs["format_version"] != _VERSION:
-                        raise InputError(f"{self.path}: another version wrote it. Use that one, {_AFRESH}.")
-                    return file["input"][()].decode(), np.split(file["results"][:], file["ends"][1:])[:-1]
+                    if file.attrs["format_version"] > _VERSION:
+                        raise InputError(f"{self.path}: a newer version wrote it. Use that one, {_AFRESH}.")
+                    # The tasks of format 1 were other ones. The search starts again with its own, which are quick.
+                    if file.attrs["format_version"] == 1:
+                        return file["input"][()].decode(), [], True
+                    results = np.split(file["results"][:], file["ends"][1:])[:-1]
+                    return file["input"][()].decode(), results, bool(file.attrs["first_release"])
             except (OSError, KeyError, RuntimeError, UnicodeError) as error:
                 raise InputError(f"{self.path}: cannot be read ({error}). Restore it, {_AFRESH}.") from None
 
-        text, self.results = self.ranks.on_root(read)
+        text, self.results, self.first_release = self.ranks.on_root(read)
         stored = deck_from_json(text)
         self.deck = as_begun(self.deck, stored)
         changes = differences(stored, self.deck)

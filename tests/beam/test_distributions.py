@@ -5,7 +5,7 @@ from scipy import stats
 from sympim_mpi import Beam
 from sympim_mpi.beam.particles import ID, UX, UY, UZ, X, Y, Z, kinetic
 from sympim_mpi.beam.random import WIDEST_NORMAL, normal, uniform
-from sympim_mpi.linac.source import build_source
+from sympim_mpi.build.source import build_source
 from sympim_mpi.parallel import Ranks
 
 

@@ -19,8 +19,8 @@ def box(*modes, size=SIZE, **keys):
     return Cavity(shape="box", width=size[0], height=size[1], length=size[2], mode=modes, **keys)
 
 
-def total_energy(engine):
-    row, amplitudes = engine.observe()
+def total_energy(tracker):
+    row, amplitudes = tracker.observe()
     return row[1] + (abs(amplitudes) ** 2).sum() / 2
 
 
@@ -83,10 +83,10 @@ def test_one_step_energy_error_falls_as_the_cube_of_the_step(place_inside):
     lengths, errors = np.array([2e-3, 1e-3, 5e-4, 2.5e-4]), []
     for length in lengths:
         deck = Deck(run=Run(step=length / c), beam=beam, cavity=[box(*modes, size=(0.1, 0.1, 0.2))])
-        engine = place_inside(deck, phase, [0.3 + 0.2j, -0.1 + 0.2j, 0.2 - 0.1j])
-        before = total_energy(engine)
-        engine.advance(1)
-        errors.append(abs(total_energy(engine) / before - 1))
+        tracker = place_inside(deck, phase, [0.3 + 0.2j, -0.1 + 0.2j, 0.2 - 0.1j])
+        before = total_energy(tracker)
+        tracker.advance(1)
+        errors.append(abs(total_energy(tracker) / before - 1))
     np.testing.assert_allclose(np.diff(np.log(errors)) / np.diff(np.log(lengths)), 3, atol=0.1)
 
 

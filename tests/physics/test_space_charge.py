@@ -29,11 +29,11 @@ def test_a_cold_sphere_doubles_its_size_in_the_analytic_time(place_inside, shape
     strength = e * CHARGE / (4 * np.pi * epsilon_0 * m_e)
     expected = np.sqrt(R0**3 / (2 * strength)) * (np.sqrt(2) + np.log(np.sqrt(2) + 1))
     beam = Beam(charge=CHARGE, kinetic_energy="1 eV", points=[[0, 0, 0]] * PARTICLES)
-    engine = place_inside(Deck(run=Run(step=expected / 400), beam=beam, cavity=[ENCLOSURES[shape]]), cold_sphere())
+    tracker = place_inside(Deck(run=Run(step=expected / 400), beam=beam, cavity=[ENCLOSURES[shape]]), cold_sphere())
     sizes = []
     for _ in range(45):
-        sizes.append(np.sqrt(engine.particles(0)[:3].var(axis=1).sum()))
-        engine.advance(10)
+        sizes.append(np.sqrt(tracker.particles(0)[:3].var(axis=1).sum()))
+        tracker.advance(10)
     assert np.interp(2 * sizes[0], sizes, np.arange(45) / 40) == pytest.approx(1, abs=0.03)
 
 

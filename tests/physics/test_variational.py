@@ -5,6 +5,8 @@ import pytest
 from scipy.constants import c, e, m_e
 
 from sympim_mpi import Beam, Cavity, Deck, Mode, Run, RunError, Simulation
+from sympim_mpi.kernel import driver
+from sympim_mpi.lattice.assembly import set_amplitudes
 
 pytestmark = pytest.mark.filterwarnings("ignore::sympim_mpi.ModelWarning")
 
@@ -36,9 +38,9 @@ def strong_field(deck):
 def symplectic_defect(place_inside, deck):
     """max |MᵀJM − J|, in variables whose form is Σ dq ∧ dp. M is from central differences of order 10."""
     start = strong_field(deck)
-    engine = place_inside(deck, PHASE, start)
+    tracker = place_inside(deck, PHASE, start)
     # Σ w mc dx ∧ du + Σ dQ ∧ dP, over ACTION, with a = P + iωQ.
-    unit, modes = np.sqrt(engine.m.modes["omega"] * ACTION), len(start)
+    unit, modes = np.sqrt(tracker.m.omega[tracker.m.mode_places] * ACTION), len(start)
 
     def pack(phase, amplitudes):
         scaled = amplitudes / unit
@@ -46,10 +48,11 @@ def symplectic_defect(place_inside, deck):
 
     def step(state):
         q, p = state.reshape(2, -1)
-        engine.particles(0)[:6] = np.concatenate([SCALE * q[:6], p[:6]]).reshape(6, 2)
-        engine.set_amplitudes(int(engine.m.state["step"]), (p[6:] + 1j * q[6:]) * unit)
-        engine.advance(1)
-        return pack(engine.particles(0)[:6], engine.observe()[1])
+        tracker.particles(0)[:6] = np.concatenate([SCALE * q[:6], p[:6]]).reshape(6, 2)
+        driver.pad(tracker.m, 0)
+        set_amplitudes(tracker.m, int(tracker.m.state["step"]), (p[6:] + 1j * q[6:]) * unit)
+        tracker.advance(1)
+        return pack(tracker.particles(0)[:6], tracker.observe()[1])
 
     state, delta, weights = pack(PHASE, start), 2.0**-7, (5 / 6, -5 / 21, 5 / 84, -5 / 504, 1 / 1260)
     columns = [
@@ -95,9 +98,9 @@ def test_the_error_falls_as_the_square_of_the_step(place_inside, coupling):
     ends = []
     for steps in (15, 30, 60):
         deck = deck_of("box", coupling, step=0.03 / c / steps)
-        engine = place_inside(deck, PHASE, strong_field(deck))
-        engine.advance(steps)
-        ends.append(engine.particles(0)[3:6].copy())
+        tracker = place_inside(deck, PHASE, strong_field(deck))
+        tracker.advance(steps)
+        ends.append(tracker.particles(0)[3:6].copy())
     coarse, fine = np.linalg.norm(np.diff(ends, axis=0), axis=(1, 2))
     assert coarse / fine == pytest.approx(4, rel=0.02)
 

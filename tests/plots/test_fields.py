@@ -5,14 +5,14 @@ import pytest
 from scipy.constants import c, epsilon_0, pi
 from scipy.special import j0, j1, jn_zeros, jv
 
+from sympim_mpi.build.imported import Imported
+from sympim_mpi.build.machine import install
 from sympim_mpi.cavity.box import Box
 from sympim_mpi.cavity.eigenmodes import Indices
 from sympim_mpi.cavity.evaluate import evaluate
 from sympim_mpi.cavity.pillbox import Pillbox
 from sympim_mpi.deck import parse_deck
 from sympim_mpi.kernel.field_layout import AX, AY, AZ
-from sympim_mpi.linac.files import Imported
-from sympim_mpi.linac.stations import build_stations
 from sympim_mpi.plots import fields
 from sympim_mpi.plots.style import house_style
 
@@ -76,7 +76,7 @@ def test_a_drawn_map_has_the_shape_of_its_file_and_the_voltage_of_one_joule(cli,
     )
     deck = parse_deck(text, "deck", tmp_path)
     with house_style():
-        figure = fields.draw_cavity(build_stations(deck, Imported.read(deck))[0], [1], "")
+        figure = fields.draw_cavity(install(deck, Imported.read(deck)).stations[0], [1], "")
     z, ez = figure.axes[0].lines[0].get_data()
     omega = 2 * pi * 1e9
     np.testing.assert_allclose(ez / ez.max(), np.exp(-(((z - 0.15) / 0.03) ** 2)), atol=1e-3)

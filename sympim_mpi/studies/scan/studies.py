@@ -5,9 +5,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sympim_mpi import runner
+from sympim_mpi.build import check
 from sympim_mpi.deck import Deck
-from sympim_mpi.linac.checks import check_ending
-from sympim_mpi.linac.setup import set_up
 from sympim_mpi.parallel import Ranks
 from sympim_mpi.storage.folder import Summary
 from sympim_mpi.studies.compare import last_bunch
@@ -21,11 +20,6 @@ class Study(NamedTuple):
     check: Callable[[Deck, Ranks], object]  # refuses a bad deck, and tracks nothing
     run: Callable[..., Summary]  # the function behind the command of that name
     figures: Callable[[Summary, Path], dict[str, Cell]]  # from the summary and the folder of a finished case
-
-
-def _check_run(deck: Deck, ranks: Ranks) -> None:
-    check_ending(deck)
-    set_up(deck, ranks, rigid=True)
 
 
 def _check_search(deck: Deck, ranks: Ranks) -> None:
@@ -52,6 +46,6 @@ def _figures_of_a_search(summary: Summary, _folder: Path) -> dict[str, Cell]:
 
 
 STUDIES = {
-    "run": Study(_check_run, runner.run, _figures_of_a_run),
+    "run": Study(check, runner.run, _figures_of_a_run),
     "threshold": Study(_check_search, run_search, _figures_of_a_search),
 }

@@ -1,0 +1,116 @@
+"""What a deck's field maps and mode tables hold. A checkpoint keeps it, so a restart needs none of the files."""
+
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import lru_cache
+from math import isnan, nan
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sympim_mpi.cavity.gradients.field import MappedField
+from sympim_mpi.deck import Deck
+from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.formats.mode_table import TableMode, read_mode_table
+
+
+@contextmanager
+def about(key: str) -> Iterator[None]:
+    """Name the deck's key in front of an error."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def _field_map(path: Path, **options: Any) -> MappedField:
+    """A map is fitted once for all the cavities and cases that name it, while its files stay as they are."""
+    files = [own.stat() for own in (path, options["magnetic_file"]) if own and os.path.isfile(own)]
+    field, told = _fitted(path, tuple((own.st_ino, own.st_size, own.st_mtime_ns) for own in files), **options)
+    for each in told:
+        warnings.warn(each.message, stacklevel=2)
+    return field
+
+
+@lru_cache(32)
+def _fitted(path: Path, _stamps: object, **options: Any) -> tuple[MappedField, list[warnings.WarningMessage]]:
+    from sympim_mpi.formats.maps import load_field_map
+
+    with warnings.catch_warnings(record=True) as told:
+        warnings.simplefilter("always", ModelWarning)
+        return load_field_map(path, **options), told
+
+
+@dataclass
+class Imported:
+    """Contents by the key that names their file, such as "cavity.0.mode.1" or "cavity.0"."""
+
+    maps: dict[str, MappedField] = field(default_factory=dict)
+    tables: dict[str, list[TableMode]] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, deck: Deck) -> "Imported":
+        imported = cls()
+        for number, cavity in enumerate(deck.cavity):
+            if table := cavity.mode_table:
+                with about(f"cavity.{number}.mode_table"):
+                    listed = read_mode_table(
+                        table.file, table.columns, table.convention, table.azimuthal, cavity_q=cavity.q_loaded
+                    )
+                imported.tables[f"cavity.{number}"] = listed
+            for index, mode in enumerate(cavity.mode):
+                if mode.file:
+                    key, is_stated = f"cavity.{number}.mode.{index}", bool(mode.r_over_q or mode.map_energy)
+                    with about(key):
+                        imported.maps[key] = _field_map(
+                            mode.file,
+                            frequency=mode.frequency,
+                            azimuthal=mode.azimuthal,
+                            magnetic_file=mode.magnetic_file,
+                            columns=mode.file_columns,
+                            fit_radius=mode.fit_radius,
+                            energy_is_stated=is_stated,
+                        )
+        return imported
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        arrays: dict[str, NDArray[Any]] = {}
+        for key, mapped in self.maps.items():
+            arrays |= {f"maps/{key}/{name}": values for name, values in mapped.to_arrays().items()}
+        for key, listed in self.tables.items():
+            names = "\0".join(mode.name for mode in listed).encode()
+            arrays[f"tables/{key}/names_utf8"] = np.frombuffer(names, np.uint8)
+            figures = [[nan if value is None else value for value in mode[1:]] for mode in listed]
+            arrays[f"tables/{key}/figures"] = np.array(figures, float)
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> "Imported":
+        groups: dict[tuple[str, str], dict[str, NDArray[Any]]] = {}
+        for path, values in arrays.items():
+            if path.startswith(("maps/", "tables/")):
+                kind, key, name = path.split("/")
+                groups.setdefault((kind, key), {})[name] = values
+        imported = cls()
+        for (kind, key), group in groups.items():
+            if kind == "maps":
+                imported.maps[key] = MappedField.from_arrays(group)
+                continue
+            rows = zip(group["names_utf8"].tobytes().decode().split("\0"), group["figures"].tolist(), strict=True)
+            imported.tables[key] = [
+                TableMode(
+                    name,
+                    frequency,
+                    r_over_q,
+                    None if isnan(q) else q,
+                    int(m),
+                    None if isnan(angle) else angle,
+                )
+                for name, (frequency, r_over_q, q, m, angle) in rows
+            ]
+        return imported

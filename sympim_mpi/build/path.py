@@ -1,0 +1,218 @@
+"""The deck's route as a flat path of cavities and elements. A deck without [route] is turned into one."""
+
+import warnings
+from math import inf, radians
+
+import numpy as np
+
+from sympim_mpi import deck as tables
+from sympim_mpi.build.cavities import Cavities
+from sympim_mpi.deck import Deck
+from sympim_mpi.deck.limits import MAX_NESTING, MAX_PATH
+from sympim_mpi.deck.route import Mention
+from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.lattice.elements import (
+    Aperture,
+    Arc,
+    Bend,
+    Drift,
+    Element,
+    Matrix,
+    Monitor,
+    Phasing,
+    Quadrupole,
+    Solenoid,
+)
+from sympim_mpi.lattice.station import Station
+from sympim_mpi.messages import nearest, shown
+
+Path = list[Element | Station]
+_DEEPEST = 8 * MAX_NESTING  # lines within lines
+
+
+def build_path(deck: Deck, cavities: Cavities) -> Path:
+    """It ends with the monitor at which the results are taken."""
+    path = _Names(deck).expand(cavities) if deck.route else _laps(deck, cavities)
+    if deck.run.space_charge_gaps == "open" and not cavities.as_maps:
+        path = cavities.join_tubes(path)
+    return [*path, Monitor(key="route", name="end")]
+
+
+def count_cavities(deck: Deck) -> list[int]:
+    """How many cavities each [[cavity]] table makes. A faulty or oversized route is refused here, unexpanded."""
+    if deck.route is None:
+        return [cavity.copies for cavity in deck.cavity]
+    mentions = _Names(deck).count_hardware()
+    return [cavity.copies * mentions.get((cavity.name or "").lower(), 0) for cavity in deck.cavity]
+
+
+def make_element(key: str, table: tables.Element) -> Element:
+    """One piece of hardware."""
+    name, length, tilt = table.name, table.length or 0.0, radians(table.tilt_deg)
+    match table.kind:
+        case "drift":
+            return Drift(key=key, name=name, length=length)
+        case "quadrupole":
+            return Quadrupole(
+                key=key, name=name, length=length, gradient=table.gradient or 0.0, k1=table.k1 or 0.0, tilt=tilt
+            )
+        case "solenoid":
+            return Solenoid(key=key, name=name, length=length, field=table.field or 0.0, ks=table.ks or 0.0)
+        case "bend":
+            return Bend(
+                key=key, name=name, length=length, angle=radians(table.angle_deg or 0.0), k1=table.k1 or 0.0, tilt=tilt,
+                entrance_edge=radians(table.entrance_edge_deg), exit_edge=radians(table.exit_edge_deg),
+                half_gap=table.half_gap, fringe_integral=table.fringe_integral,
+            )  # fmt: skip
+        case "matrix":
+            return Matrix(key=key, name=name, length=length, time=table.time or 0.0, matrix=np.array(table.matrix))
+        case "aperture":
+            half_width, half_height = (
+                (table.radius, None) if table.radius else (table.half_width or inf, table.half_height or inf)
+            )
+            return Aperture(
+                key=key, name=name, length=length, half_width=half_width, half_height=half_height,
+                x=table.offset_x, y=table.offset_y,
+            )  # fmt: skip
+        case "phasing":
+            return Phasing(
+                key=key, name=name, length=length, time=table.time or 0.0, phase=radians(table.phase_deg or 0.0)
+            )
+    return (Monitor if table.kind == "monitor" else Element)(key=key, name=name)
+
+
+def row_of_cavities(key: str, table: tables.Cavity, cavities: Cavities) -> Path:
+    """New hardware for one mention of a cavity: its copies, with their gaps and thin matrices."""
+    gap = [Drift(key=f"{key}.gap", length=table.gap)] if table.gap else []
+    matrix = [Matrix(key=f"{key}.matrix", matrix=np.array(table.matrix))] if table.matrix else []
+    if cavities.as_maps and table.space_charge:
+        warnings.warn(f"{key}.space_charge: the search leaves it out.", ModelWarning, stacklevel=2)
+        table = table.model_copy(update={"space_charge": None})
+    has_modes = any((table.mode, table.mode_table, table.max_index, table.max_frequency, table.space_charge))
+    is_tube = table.shape in ("box", "pillbox") and not has_modes
+    row: Path = []
+    for copy in range(table.copies):
+        own = Drift(key=key, length=table.length or 0.0) if is_tube else cavities.install(key, table)
+        row += [*(gap if copy else []), own, *matrix]
+    return row
+
+
+def _laps(deck: Deck, cavities: Cavities) -> Path:
+    """The cavities in a row, passed once more after each [[arc]]."""
+    linac: Path = []
+    end = 0.0
+    for number, table in enumerate(deck.cavity):
+        key = f"cavity.{number}"
+        if table.position is not None and table.position < end * (1 - 1e-12):
+            raise InputError(
+                f"{key}.position: at {table.position:g} m it overlaps cavity.{number - 1}, which ends at "
+                f"{end:.9g} m. Move it there or beyond, or remove the key."
+            )
+        row = row_of_cavities(key, table, cavities)
+        if table.position is not None and table.position > end:
+            row.insert(0, Drift(key=f"{key}.position", length=table.position - end))
+        for item in row:
+            end += item.length
+        linac += row
+    if len(linac) * (1 + len(deck.arc)) > MAX_PATH:
+        raise InputError(f"arc: so many passes make a path of over {MAX_PATH:,} elements, which is the limit.")
+    path = list(linac)
+    for number, arc in enumerate(deck.arc):
+        key = f"arc.{number}.time"
+        path += [
+            Monitor(key=key),
+            Arc(key=key, name=f"arc {number}", matrix=np.array(arc.matrix), lap_time=arc.time),
+            *linac,
+        ]
+    return path
+
+
+class _Names:
+    """What the names of a route stand for."""
+
+    def __init__(self, deck: Deck) -> None:
+        assert deck.route
+        self.lines = {name: [*map(Mention.of, texts)] for name, texts in (deck.lines or {}).items()}
+        self.path = [*map(Mention.of, deck.route.path)]
+        self.keys = {name: f"lines.{name}" for name in self.lines}
+        self.tables: dict[str, tables.Cavity | tables.Element] = {}
+        listed: list[tuple[str, tuple[tables.Cavity | tables.Element, ...]]] = [
+            ("cavity", deck.cavity),
+            ("element", deck.element),
+        ]
+        for heading, own in listed:
+            for number, table in enumerate(own):
+                name, key = (table.name or "").lower(), f"{heading}.{number}"
+                if name in self.keys:
+                    raise InputError(
+                        f"{key}.name: {shown(table.name)} is also the name of {self.keys[name]}, and letter case does "
+                        "not tell names apart. Rename one."
+                    )
+                self.keys[name], self.tables[name] = key, table
+        self.multipass = {name.lower() for name in deck.route.multipass or ()}
+        for name in self.multipass:
+            self._check_known(name, "route.multipass")
+        # Every name that the path reaches, with its size, each after all that it contains.
+        self.sizes: dict[str, int] = {}
+        self._measure(self.path, "route.path", ())
+
+    def _check_known(self, name: str, where: str) -> None:
+        if name not in self.keys:
+            guess = nearest(name, self.keys)
+            mend = f"Did you mean {shown(guess)}?" if guess else "Define it under [lines], [[element]] or [[cavity]]."
+            raise InputError(f"{where}: no cavity, element or line is named {shown(name)}. {mend}")
+
+    def _measure(self, mentions: list[Mention], where: str, within: tuple[str, ...]) -> int:
+        if len(within) > _DEEPEST:
+            raise InputError(f"{where}: lines are nested more than {_DEEPEST} deep. Flatten some of them.")
+        size = 0
+        for name, times in mentions:
+            self._check_known(name, where)
+            if name in within:
+                loop = " → ".join((*within[within.index(name) :], name))
+                raise InputError(f"{where}: the line {shown(name)} contains itself ({loop}). Remove it from there.")
+            if name not in self.sizes:
+                table = self.tables.get(name)
+                if table is None:
+                    self.sizes[name] = self._measure(self.lines[name], self.keys[name], (*within, name))
+                else:
+                    self.sizes[name] = table.copies if isinstance(table, tables.Cavity) else 1
+            size += times * self.sizes[name]
+            if max(size, times) > MAX_PATH:
+                raise InputError(
+                    f"{where}: with {times}*{name} it has more than {MAX_PATH:,} cavities and elements, which is "
+                    "the limit. Repeat less."
+                )
+        return size
+
+    def count_hardware(self) -> dict[str, int]:
+        """How many pieces of hardware there are of each name."""
+        counts = dict.fromkeys(self.sizes, 0)
+        for name, times in self.path:
+            counts[name] += times
+        for line in reversed(self.sizes):
+            counts[line] = min(counts[line], 1) if line in self.multipass else counts[line]
+            for name, times in self.lines.get(line, ()):
+                counts[name] += times * counts[line]
+        return counts
+
+    def expand(self, cavities: Cavities) -> Path:
+        built: dict[str, Path] = {}  # the multipass lines, and elements whose copies cannot differ
+
+        def of(name: str) -> Path:
+            if name in built:
+                return built[name]
+            table = self.tables.get(name)
+            if isinstance(table, tables.Cavity):
+                items = row_of_cavities(self.keys[name], table, cavities)
+            else:
+                items = [make_element(self.keys[name], table)] if table else of_all(self.lines[name])
+            follows_beam = isinstance(table, tables.Element) and table.kind != "bend" and bool(table.k1 or table.ks)
+            if name in self.multipass or (isinstance(table, tables.Element) and not follows_beam):
+                built[name] = items
+            return items
+
+        def of_all(mentions: list[Mention]) -> Path:
+            return [item for name, times in mentions if self.sizes[name] for _ in range(times) for item in of(name)]
+
+        return of_all(self.path)

@@ -1,0 +1,68 @@
+"""Takes a machine's figures to the checks of `model_range`."""
+
+from math import inf, pi, sqrt
+
+import numpy as np
+
+from sympim_mpi.build.cavities import Cavities, is_excited
+from sympim_mpi.cavity.eigenmodes import Rectangle
+from sympim_mpi.deck import Cavity, Deck
+from sympim_mpi.lattice import model_range
+from sympim_mpi.lattice.machine import Machine
+from sympim_mpi.lattice.route import Visit
+from sympim_mpi.lattice.station import Station
+
+
+def check_models(
+    deck: Deck, machine: Machine, cavities: Cavities, *, loaded: bool, off_axis: bool, for_search: bool
+) -> None:
+    """At the start of a run, for the first cavity of each [[cavity]] table."""
+    beam, train, rate = deck.beam, deck.beam.train, machine.physics.clock.slot_frequency
+    slots = min((train and train.count) or inf, (deck.run.duration or inf) * rate) if rate else 1
+    slots = inf if for_search else slots
+    filled = float(np.mean(np.array(train.pattern) > 0)) if train else 1.0
+    firsts = {station.key: station for station in reversed(machine.route.stations)}
+    visits: dict[Station, list[Visit]] = {station: [] for station in reversed(firsts.values())}
+    for visit in machine.route.passages:
+        if isinstance(visit.item, Station):
+            visits.get(visit.item, []).append(visit)
+            # A search needs only the map's linear part, which is exact, where the deck itself has the cavity stepped.
+            if (cavities.specs[visit.item.key].model or deck.run.model) != "thick":
+                model_range.check_passage_map(visit)
+    start, tubes = machine.route.visits[0].entry, []
+    for station, own in sorted(visits.items(), key=lambda pair: pair[0].number):
+        key, spec, cavity = station.key, cavities.specs[station.key], station.cavity
+        speeds = [own[0].entry.speed, own[0].exit.speed]
+        scaled, stated, excited = np.zeros((3, len(cavity.modes)), bool)
+        scaled[:], stated[:] = cavity.column("lumped"), spec.design_beta is not None
+        for index, mode in enumerate(spec.mode):
+            scaled[index], excited[index] = bool(mode.r_over_q), is_excited(mode)
+            stated[index] |= mode.design_beta is not None
+            if train and excited[index]:
+                frequency = mode.generator_frequency or cavity.modes[index].frequency
+                model_range.check_bunch_rate(f"{key}.mode.{index}", frequency, rate, train.pattern, slots)
+        # The thin model takes a lumped mode's R/Q as it is stated, at any speed.
+        if station.model != "thin" or not cavity.column("lumped").all():
+            model_range.check_design_speed(key, cavity, speeds, scaled=scaled, stated=stated)
+        if loaded and station.model == "thick" and not station.is_bump:
+            model_range.check_lumped_shapes(
+                key, cavity, station.rates, max(speeds), bunch_rate=rate * filled, bunches=max(1, slots * filled),
+                off_axis=off_axis, excited=excited,
+            )  # fmt: skip
+        if spec.space_charge and not for_search:
+            # In a klystron the reference particle swings with the RF, and the beam as a whole does not.
+            gamma = (start if beam.form == "continuous" else own[0].entry).gamma_along
+            tubes.append((_filling(deck, spec, station), key, gamma))
+            if beam.form != "continuous" or own[0].entry.uz >= 2 * start.uz:
+                met = [point.gamma_along for visit in own for point in (visit.entry, visit.exit)]
+                model_range.check_tube_gamma(key, gamma, met)
+    if tubes and beam.current and beam.voltage:
+        filling, key, gamma = min(tubes, key=lambda tube: tube[0])
+        model_range.check_depression(key, beam.current, beam.voltage, gamma, filling)
+
+
+def _filling(deck: Deck, spec: Cavity, tube: Station) -> float:
+    """The beam's radius over the tube's. The modes see no beam as narrower than their finest lobe."""
+    wall, (_, finest, _) = tube.cavity.aperture, spec.space_charge or (1, 1, 1)
+    radius = sqrt(wall.width * wall.height / pi) if isinstance(wall, Rectangle) else wall
+    return max(max(deck.beam.radius or 0.0, deck.beam.particle_radius) / radius, 0.5 / finest)

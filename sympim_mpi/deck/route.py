@@ -1,0 +1,153 @@
+"""The tables [route], [lines] and [[element]]."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from sympim_mpi.deck.table import REQUIRED, Table, key
+from sympim_mpi.deck.values import APERTURE, OFFSET, Choice, KeyProblem, ListOf, Matrix, Quantity, Text, inside, shown
+from sympim_mpi.errors import InputError
+
+_MENTION = re.compile(r"(?:([0-9]{1,30})\s*[*×]\s*)?([^*×]+)")
+_ANGLE = Quantity("deg", "15 deg")
+_EDGE = Quantity("deg", "15 deg", above=-90, below=90)
+_WITH_A_LENGTH = "quadrupole solenoid bend"
+
+
+class Mention(NamedTuple):
+    """An entry of a path or a line. Names are compared without regard to letter case."""
+
+    name: str
+    times: int
+
+    @classmethod
+    def of(cls, text: str) -> "Mention":
+        match = _MENTION.fullmatch(text)
+        if match is None:
+            raise InputError(f'{shown(text)} is no name; write one like "cell", or "4*cell" to repeat it')
+        return cls(match[2].lower(), int(match[1] or 1))
+
+
+class Name(Text):
+    """The name of a cavity, an element or a line."""
+
+    def read(self, value: Any) -> str:
+        if (name := super().read(value)) != name.translate({ord("*"): None, ord("×"): None}):
+            raise InputError(f"{shown(name)} holds the sign for repeating a name; remove it")
+        return name
+
+
+class _Mentioned(Text):
+    def read(self, value: Any) -> str:
+        Mention.of(text := super().read(value))
+        return text
+
+
+_MENTIONS = ListOf(_Mentioned(), '["C1", "gap", "4*cell"]')
+
+
+class Lines:
+    """Lists of names, each under a name of its own."""
+
+    def read(self, value: Any) -> dict[str, tuple[str, ...]]:
+        if not isinstance(value, Mapping):
+            raise InputError(f"must be one table, not {shown(value)}; open it with [lines]")
+        lines: dict[str, tuple[str, ...]] = {}
+        for name, mentions in value.items():
+            try:
+                if (own := Name().read(name).lower()) in lines:
+                    raise InputError("is defined twice, and letter case does not tell names apart; rename one")
+                lines[own] = _MENTIONS.read(mentions)
+            except InputError as error:
+                raise inside((name,), error) from None
+        return lines
+
+
+class Route(Table):
+    """The way that the beam takes."""
+
+    path: tuple[str, ...] = key(_MENTIONS, 'the cavities, elements and lines, in order; "4*name" repeats one', REQUIRED)
+    multipass: tuple[str, ...] | None = key(
+        ListOf(Name(), '["linac"]'), "the lines that are one piece of hardware, however often the path takes them"
+    )
+
+
+class Element(Table):
+    """A drift, a magnet, a matrix or another part of the route that is no cavity."""
+
+    name: str = key(Name(), "by which paths and lines mention it", REQUIRED)
+    kind: str = key(
+        Choice("drift", "quadrupole", "solenoid", "bend", "matrix", "aperture", "marker", "monitor", "phasing"),
+        "drift, quadrupole, solenoid, bend, matrix, aperture, marker, monitor or phasing",
+        REQUIRED,
+    )
+    length: float | None = key(
+        Quantity("m", "20 cm"),
+        "along the path; only a drift's may be negative",
+        only=f"drift {_WITH_A_LENGTH} matrix aperture phasing",
+        needed=f"drift {_WITH_A_LENGTH}",
+    )
+    time: float | None = key(
+        Quantity("s", "20 ns", usual=(0, 1e-2)),
+        "instead of length: the reference particle's flight time through this element alone",
+        only="matrix phasing",
+    )
+    gradient: float | None = key(
+        Quantity("T/m", "1.2 T/m"), "∂B_y/∂x, which focuses a positive charge in x", only="quadrupole"
+    )
+    k1: float | None = key(
+        Quantity("1/m^2", "0.5 1/m^2"),
+        "focuses in x if positive; a quadrupole's is for the reference particle's first passage",
+        only="quadrupole bend",
+    )
+    tilt_deg: float = key(_ANGLE, "rotation about the axis, from x towards y", 0.0, only="quadrupole bend")
+    field: float | None = key(Quantity("T", "0.1 T"), "B_z", only="solenoid")
+    ks: float | None = key(
+        Quantity("1/m", "0.5 1/m"), "qB_z/p on the reference particle's first passage", only="solenoid"
+    )
+    angle_deg: float | None = key(_ANGLE, "by which it bends; if positive, towards −x", only="bend", needed="bend")
+    entrance_edge_deg: float = key(
+        _EDGE, "0 for a sector magnet, half the angle for a rectangular one", 0.0, only="bend"
+    )
+    exit_edge_deg: float = key(_EDGE, "the same at the exit", 0.0, only="bend")
+    half_gap: float = key(
+        Quantity("m", "2 cm", least=0, usual=(0, 1)), "half the distance of the poles", 0.0, only="bend"
+    )
+    fringe_integral: float = key(Quantity("", "0.5", least=0), "MAD's FINT; needs half_gap", 0.0, only="bend")
+    matrix: tuple[tuple[float, ...], ...] | None = key(
+        Matrix(4, 6), "4 × 4 map of (x, x′, y, y′), or 6 × 6 with (z, δ)", only="matrix", needed="matrix"
+    )
+    radius: float | None = key(APERTURE, "of a round opening", only="aperture")
+    half_width: float | None = key(APERTURE, "of a rectangular opening, in x", only="aperture")
+    half_height: float | None = key(APERTURE, "of a rectangular opening, in y", only="aperture")
+    offset_x: float = key(OFFSET, "shift of the opening in x", 0.0, only="aperture")
+    offset_y: float = key(OFFSET, "shift of the opening in y", 0.0, only="aperture")
+    phase_deg: float | None = key(
+        _ANGLE, "at which the reference particle is to meet the next cavity", only="phasing", needed="phasing"
+    )
+
+    _exclusive = (
+        ("length", "time"),
+        ("gradient", "k1"),
+        ("field", "ks"),
+        ("radius", "half_width"),
+        ("radius", "half_height"),
+    )
+
+    def _check(self) -> None:
+        self._check_variant(self.kind, f'kind = "{self.kind}"')
+        either = {
+            "quadrupole": ("gradient", "k1"),
+            "solenoid": ("field", "ks"),
+            "aperture": ("radius", "half_width", "half_height"),
+        }
+        if (names := either.get(self.kind)) and not any(map(self._given, names)):
+            raise KeyProblem((names[0],), f"missing; give it, or give {' or '.join(names[1:])}")
+        if (self.time or 0.0) < 0:
+            raise KeyProblem(("time",), "a flight time cannot be negative; give the time through this element alone")
+        if self.length is not None and self.kind != "drift" and self.length < 0:
+            raise KeyProblem(("length",), "a flight time cannot be negative; only a drift may have a negative length")
+        if self.length == 0 and self.kind in _WITH_A_LENGTH.split():
+            raise KeyProblem(("length",), 'must be greater than 0; write a thin lens as kind = "matrix"')
+        if self.fringe_integral and not self.half_gap:
+            raise KeyProblem(("fringe_integral",), "has no effect without the magnet's gap; add half_gap")

@@ -1,0 +1,307 @@
+"""The coefficients of a passage map, in the thin model and in the linear one.
+
+Either is a drift to the cavity's centre, a matrix, one kick, a matrix and a drift to the exit. The kick is that of
+kernel/passage.py. The matrices hold what the cavity's design field does to the optics beyond that kick.
+
+    thin     Each coupling is the transit integral of a rigid particle. A lumped mode has that of its stated R/Q.
+    linear   Each coupling is what a particle leaves in the mode when it is tracked through the design field.
+"""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from math import hypot, inf, pi
+from typing import NamedTuple
+
+import numpy as np
+from scipy.constants import c
+
+from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals
+from sympim_mpi.cavity.evaluate import patterns
+from sympim_mpi.cavity.selection import select
+from sympim_mpi.errors import InputError
+from sympim_mpi.kernel.field_layout import AZ
+from sympim_mpi.lattice.elements import drift_map
+from sympim_mpi.lattice.excitation import Amplitudes
+from sympim_mpi.lattice.physics import ACROSS, KINETIC, TIME, Physics, Point
+from sympim_mpi.lattice.station import Setting, Station
+from sympim_mpi.lattice.thick import field_of, patience, rounded_speed
+from sympim_mpi.lattice.tracing import Tracer, jacobian, nudged, poisson_tensor
+
+DEVIATIONS = [*ACROSS, KINETIC]  # the rows of a point on which a coupling depends
+NUDGE = 1e-4  # in radians of the highest mode; central differences err by about its square
+TEST_CHARGE = 1e-40  # C, too little for a particle to feel its own wake
+NEAR_AXIS = 0.05  # rad of the highest mode; a reference particle within this has a map about the axis
+SHARED_ERROR = 3e-4  # relative, by which a map may be off because it was made for another energy
+SHARED_SLIP = 0.02  # rad over the transit, by which a real field's frequency may differ from that of the shared map
+OFFSET_RANGE, ENERGY_RANGE = 0.5, 0.05  # rad of the highest mode, and relative momentum, up to which a map holds
+
+
+@dataclass(frozen=True)
+class PassageMap:
+    """In the cavity's own frame, for a reference particle that reaches the centre at t = 0."""
+
+    couplings: Amplitudes  # [6, mode], as in route.Kick
+    centre: Reals  # the point about which it is made, on arrival at the centre
+    before: Reals  # the matrix there, for the deviations of a point
+    kick: Reals  # what the design field's kick adds to that point
+    after: Reals  # the matrix after the kick
+    shift: Reals  # what that matrix adds to the point itself
+
+    def figures(self) -> Reals:
+        vectors = [self.centre, self.kick, self.shift]
+        return np.concatenate([self.before.ravel(), self.after.ravel(), *vectors, self.couplings.ravel().view(float)])
+
+    @classmethod
+    def from_figures(cls, figures: Reals) -> "PassageMap":
+        (before, after), (centre, kick, shift) = figures[:72].reshape(2, 6, 6), figures[72:90].reshape(3, 6)
+        return cls(figures[90:].view(complex).reshape(6, -1), centre, before, kick, after, shift)
+
+
+def design_kick(physics: Physics, couplings: Amplitudes, omega: Reals, design: Amplitudes, offsets: Reals) -> Reals:
+    """The kernel's kick for test particles, as [6, particle]. Offsets count from the point halfway through the kick."""
+    fields = design[:, None] * np.exp(1j * omega[:, None] * offsets[TIME])
+    slopes, z = couplings[1:].T, offsets[DEVIATIONS]
+    by_x, by_y, by_ux, by_uy, by_gamma = (couplings[1:] @ (fields / omega[:, None])).imag
+    gain = ((couplings[0, :, None] + slopes @ z) * fields).real.sum(axis=0)
+    twist = 2 * physics.solenoid * c
+    kick = np.array([c * by_ux, c * by_uy, -by_gamma, twist * by_uy - c * by_x, -twist * by_ux - c * by_y, gain])
+    halfway = (couplings[0, :, None] + slopes @ (z + kick[DEVIATIONS] / 2)) * (1 + 0.5j * omega[:, None] * kick[TIME])
+    kick[KINETIC] = (halfway * fields).real.sum(axis=0)
+    return kick
+
+
+class _Request(NamedTuple):
+    """All that a map depends on, so that equal cavities and the cases of a scan can share it."""
+
+    physics: Physics
+    cavity: Eigenmodes
+    frequencies: tuple[float, ...]  # Hz, at which the modes turn
+    design: tuple[complex, ...]  # √J, when the reference particle is at the centre
+    centre: Point
+    settings: tuple[Setting, ...]
+
+
+class PassageMaps:
+    """Makes the maps of one machine."""
+
+    def __init__(self, physics: Physics, *, thin_focuses: bool) -> None:
+        self.physics, self.thin_focuses = physics, thin_focuses
+        self._made: dict[tuple[object, ...], list[tuple[_Request, PassageMap]]] = {}
+
+    def of(self, station: Station, centre: Point, design: Amplitudes, first_speed: float) -> PassageMap:
+        """For a reference particle that reaches the centre like this and meets those amplitudes there."""
+        centre, frequencies = _expansion_point(station, centre), _frequencies(station, centre.speed, design)
+        # A lumped mode is defined by its R/Q at its own frequency, so its coupling follows the scatter.
+        cavity, orders = station.cavity, station.cavity.column("azimuthal")
+        is_scattered = cavity.column("lumped") & (design == 0)
+        scale = np.where(is_scattered, station.frequencies / cavity.column("frequency"), 1.0) ** (orders + 0.5)
+        settings = tuple(setting._replace(key="") for setting in station.settings)
+        request = _Request(self.physics, cavity, tuple(frequencies), tuple(design), centre, settings)
+        try:
+            made = self._thin(request, first_speed) if station.model == "thin" else self._shared(request, True)
+        except _Lost:
+            raise InputError(
+                f"{station.key}: the reference particle is lost or turned back in this cavity, so it has no "
+                f'{station.model} map. Check the phase and the field, or set its model to "thick".'
+            ) from None
+        return replace(made, couplings=made.couplings * scale)
+
+    def _thin(self, request: _Request, first_speed: float) -> PassageMap:
+        physics, cavity, centre = request.physics, request.cavity, request.centre
+        frequencies, design = np.array(request.frequencies), np.array(request.design)
+        transits = thin_transits(cavity, frequencies, centre.full_speed, first_speed, centre.x, centre.y)
+        couplings = np.zeros((6, len(frequencies)), complex)
+        couplings[:3] = -np.sign(physics.species.charge) / physics.species.rest_voltage * transits[1:]
+        kick = _own_kick(physics, couplings, 2 * pi * frequencies, design)
+        before = after = np.eye(6)
+        if self.thin_focuses and design.any():
+            # The real field that gives a rigid particle the same voltage, for the matrix that tracking finds.
+            real = cavity.transit(centre.full_speed * cavity.column("frequency") / frequencies)
+            real = real * np.exp(-1j * pi * frequencies * cavity.length / centre.full_speed)
+            design = design * np.divide(transits[0], real, out=np.ones(len(real), complex), where=real != 0)
+            focusing = np.eye(6)
+            tracked = self._shared(request._replace(design=tuple(design)), False).after
+            focusing[np.ix_(ACROSS, ACROSS)] = tracked[np.ix_(ACROSS, ACROSS)]
+            before = _symplectic(physics, focusing, 0.5)
+            after = _symplectic(physics, focusing) @ np.linalg.inv(before)
+        return PassageMap(couplings, np.array(centre), before, kick, after, np.zeros(6))
+
+    def _shared(self, request: _Request, with_couplings: bool) -> PassageMap:
+        """The tracked map; or that of an earlier passage, if it met the same field at nearly the same energy."""
+        centre, design = request.centre, np.array(request.design)
+        key = (request.cavity, request.frequencies, *np.array(centre)[ACROSS], with_couplings)
+        # What changes with the energy is the share of it that is gained, and the slip against light.
+        slip = pi * max(request.frequencies) * request.cavity.length / (centre.speed * (1 + centre.kinetic) ** 2)
+        for earlier, made in self._made.setdefault(key, [])[:-5:-1]:
+            ratio = earlier.centre.momentum / centre.momentum
+            gain = np.abs(made.couplings[0] * design).sum() / centre.kinetic + abs(made.shift[KINETIC]) / centre.kinetic
+            is_near = abs(ratio - 1) <= min(0.1, SHARED_ERROR / (gain + slip)) and (
+                ratio == 1 or not made.kick[ACROSS].any()
+            )
+            if is_near and np.abs(design - earlier.design).max() <= 1e-6 * np.abs(design).max():
+                by_slope = np.array([1, 1, 1, ratio, ratio, 1])[:, None]
+                return replace(made, couplings=made.couplings * by_slope, centre=np.array(centre))
+        made = _track(request, with_couplings)
+        self._made[key].append((request, made))
+        return made
+
+
+class _Lost(Exception):
+    pass
+
+
+def _expansion_point(station: Station, centre: Point) -> Point:
+    """The reference particle in the cavity's frame; or the axis, if that is near enough for the map to be shared."""
+    centre = centre._replace(x=centre.x - station.x, y=centre.y - station.y, time=0.0)
+    apart = hypot(centre.x, centre.y) + hypot(centre.ux, centre.uy) / centre.uz * station.length / 2
+    # On the axis, a mode with m ≥ 2 has no coupling that is linear in the offset.
+    limit = NEAR_AXIS / (10 if (station.cavity.column("azimuthal") > 1).any() else 1)
+    is_near = apart * 2 * pi * station.frequencies.max() / centre.speed < limit
+    return centre._replace(x=0.0, y=0.0, ux=0.0, uy=0.0) if is_near else centre
+
+
+def _frequencies(station: Station, speed: float, design: Amplitudes) -> Reals:
+    """Those at which the couplings are found. A mode keeps that of its kind, unless its own is too far from it."""
+    nominal = station.cavity.column("frequency")
+    is_near = 2 * pi * np.abs(station.frequencies - nominal) * station.length / speed < SHARED_SLIP
+    return np.where((design == 0) & (is_near | station.cavity.column("lumped")), nominal, station.drive_frequencies)
+
+
+def ranges(station: Station, made: PassageMap) -> tuple[float, float]:
+    """The rms offset in m, and the deviation in γ, up to which the map holds."""
+    centre, modes = Point(*made.centre), station.cavity.modes
+    is_frozen = station.model == "linear" or not np.array_equal(made.after, np.eye(6))
+    # A stiff beam meets a voltage that is exactly constant or linear across a lumped monopole or dipole.
+    is_exact = not is_frozen and all(mode.lumped and mode.azimuthal < 2 and mode.design_beta == 1 for mode in modes)
+    offset = inf if is_exact else OFFSET_RANGE * centre.speed / (2 * pi * station.frequencies.max())
+    depends_on_energy = is_frozen or not all(mode.lumped for mode in modes)
+    if station.model == "thin" and not is_frozen and centre.kinetic > 100:
+        depends_on_energy = False
+    return offset, ENERGY_RANGE * centre.momentum * centre.full_speed / c if depends_on_energy else inf
+
+
+def thin_transits(
+    cavity: Eigenmodes, frequencies: Reals, speed: float, first_speed: float, x: float = 0.0, y: float = 0.0
+) -> Amplitudes:
+    """[(the leading T, and T, ∂T/∂x and ∂T/∂y at that place), mode], with phases that count from the centre.
+
+    As in other thin-lens codes, the phase that the leading T has on the first passage goes into the mode's own.
+    """
+
+    def at(own_speed: float) -> Amplitudes:
+        # Speeds are rounded to what changes no phase by over 1e-5 rad, so that a linac's cavities share the integrals.
+        grid = 1e5 * (1 + 2 * pi * frequencies.max() * cavity.length / c)
+        slowness = np.where(
+            cavity.column("lumped"), 1 / cavity.column("design_beta"), round(c / own_speed * grid) / grid
+        )
+        turning = np.where(cavity.column("lumped"), cavity.column("frequency"), frequencies)
+        return _transits(cavity, tuple(2 * pi * turning * slowness / c), x, y)
+
+    result: Amplitudes = at(speed) * np.exp(-1j * np.angle(at(first_speed)[0]))
+    return result
+
+
+@lru_cache(256)
+def _transits(cavity: Eigenmodes, wavenumbers: tuple[float, ...], x: float, y: float) -> Amplitudes:
+    k, result = np.array(wavenumbers), np.zeros((4, len(wavenumbers)), complex)
+    if AZ not in cavity.components:
+        return result
+    component, nudge = cavity.components[AZ], NUDGE / k.max()
+    result[0] = cavity.transit(2 * pi * cavity.column("frequency") / k)
+    pairs, which = np.unique([component.parts["profile"], component.parts["mode"]], axis=1, return_inverse=True)
+    transits = component.transits(pairs[0], k[pairs[1]])[which.ravel()]
+    places = x + nudge * np.array([0, 1, -1, 0, 0]), y + nudge * np.array([0, 0, 0, 1, -1])
+    values = np.zeros((len(k), 5), complex)
+    np.add.at(values, component.parts["mode"], transits[:, None] * patterns(component, AZ, component.parts, *places))
+    result[1], result[2:] = values[:, 0], (values[:, 1::2] - values[:, 2::2]).T / (2 * nudge)
+    centred: Amplitudes = result * np.exp(-0.5j * k * cavity.length)
+    return centred
+
+
+def _own_kick(physics: Physics, couplings: Amplitudes, omega: Reals, design: Amplitudes) -> Reals:
+    """The design kick on the particle that is halfway through it at the point about which the couplings hold."""
+    kick = np.zeros(6)
+    for _ in range(4 if couplings[1:, design != 0].any() else 1):
+        kick = design_kick(physics, couplings, omega, design, _start_of(kick)[:, None])[:, 0]
+    return kick
+
+
+def _start_of(kick: Reals) -> Reals:
+    """That particle's offsets before the kick. Time counts from its arrival."""
+    return np.where(np.arange(6) == TIME, 0.0, -kick / 2)
+
+
+@lru_cache(1024)
+def _track(request: _Request, with_couplings: bool) -> PassageMap:
+    """The linear model's map. Without couplings, `after` and `shift` are all that the cavity does."""
+    physics, cavity, centre = request.physics, request.cavity, request.centre
+    frequencies, design = np.array(request.frequencies), np.array(request.design)
+    excited, listening = np.flatnonzero(design), np.arange(len(design) * with_couplings)
+    # Copies of the excited modes carry the design field, so that no deposit is lost in its round-off.
+    numbers = np.concatenate([listening, excited])
+    both = select(cavity, tuple(numbers.tolist()))
+    settings = tuple(
+        own._replace(mode=len(listening) + excited.tolist().index(own.mode))
+        for own in request.settings
+        if design[own.mode]
+    )
+    station = Station(
+        0, "", "", "thick", both, frequencies[numbers], frequencies[numbers], np.full(len(numbers), inf), settings
+    )
+    amplitudes = np.concatenate([np.zeros(len(listening)), design[excited]])
+
+    wavenumber, slip = 2 * pi * frequencies.max() / centre.speed, 1 / (1 + centre.kinetic) ** 2
+    phases = 1 + wavenumber * cavity.length
+    sizes = [
+        1 / wavenumber,
+        1 / wavenumber,
+        0,
+        centre.uz / phases,
+        centre.uz / phases,
+        centre.kinetic / (1 + phases * slip),
+    ]
+    nudges = NUDGE * np.array(sizes)
+    # A whole step leaves the particle's place within a step, on which the step's error depends, as it is.
+    nudges[TIME] = min(physics.clock.step, 0.01 / frequencies[excited].max(initial=frequencies.min()))
+    points, to_entrance = nudged(centre, nudges), [drift_map(-cavity.length / 2)]
+
+    speed = exit_speed = rounded_speed(centre.speed)
+    for _ in range(2):  # again with the macroparticle's length at the exit, if the cavity changes the speed
+        field = field_of(physics, both, (speed, exit_speed))
+        tracer, most = (
+            Tracer.of_cavity(physics, station, field, to_entrance, to_entrance),
+            patience(physics, station, field, centre),
+        )
+        ends, left = tracer.trace(points, amplitudes, charge=TEST_CHARGE, weights=np.eye(13)[0], most_steps=most)
+        if not np.isfinite(ends).all():
+            raise _Lost
+        if abs((exit_speed := Point(*ends[:, 0]).speed) / speed - 1) < 1e-3:
+            break
+    matrix, couplings = _symplectic(physics, jacobian(ends, nudges)), np.zeros((6, len(design)), complex)
+    if not with_couplings:
+        return PassageMap(couplings, points[:, 0], np.eye(6), np.zeros(6), matrix, ends[:, 0] - points[:, 0])
+
+    deposits = [left]
+    for row in DEVIATIONS:
+        pair, weights = points[:, [1 + row, 7 + row]], np.array([0.5, -0.5]) / nudges[row]
+        deposits.append(tracer.trace(pair, amplitudes, charge=TEST_CHARGE, weights=weights, most_steps=most).amplitudes)
+    # Δa = −N mc² g*, for a charge with the species' sign.
+    per_particle = -np.sign(physics.species.charge) / (TEST_CHARGE * physics.species.rest_voltage)
+    couplings = per_particle * np.array(deposits)[:, listening].conj()
+    omega = 2 * pi * frequencies
+    kick = _own_kick(physics, couplings, omega, design)
+    offsets = nudged(_start_of(kick), nudges)
+    of_kick = jacobian(offsets + design_kick(physics, couplings, omega, design, offsets), nudges)
+    shift = ends[:, 0] - points[:, 0] - kick
+    return PassageMap(couplings, points[:, 0], np.eye(6), kick, matrix @ np.linalg.inv(of_kick), shift)
+
+
+def _symplectic(physics: Physics, matrix: Reals, share: float = 1.0) -> Reals:
+    """The symplectic matrix nearest to one that is nearly so, by Cayley's transform; or about that share of it."""
+    unit, tensor = np.eye(6), poisson_tensor(physics)
+    if abs(np.linalg.det(unit + matrix)) < 1e-2:  # half a turn has no such transform
+        return matrix if share == 1 else unit
+    form = np.linalg.solve(tensor, (matrix - unit) @ np.linalg.inv(matrix + unit))
+    generator = share * tensor @ (form + form.T) / 2
+    result: Reals = (unit + generator) @ np.linalg.inv(unit - generator)
+    return result

@@ -1,0 +1,322 @@
+"""The reference particle: the bunch's centre, taken along the path without beam loading.
+
+It meets each cavity's design field. The cavities' phases, the magnets' strengths and the matrices' times follow it.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import degrees, pi
+
+import numpy as np
+from scipy.constants import c
+
+from sympim_mpi.cavity.bump import bump_cavity
+from sympim_mpi.cavity.eigenmodes import Reals, Rectangle
+from sympim_mpi.cavity.packing import CutField
+from sympim_mpi.cavity.selection import select
+from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.lattice.elements import (
+    Aperture,
+    Arc,
+    Element,
+    ElementMap,
+    Phasing,
+    delay_map,
+    drift_map,
+    focusing_map,
+    matrix_map,
+)
+from sympim_mpi.lattice.excitation import Amplitudes, Excitation, excite
+from sympim_mpi.lattice.passage_map import DEVIATIONS, PassageMap, PassageMaps, ranges, thin_transits
+from sympim_mpi.lattice.physics import ACROSS, KINETIC, TIME, Physics, Point
+from sympim_mpi.lattice.plan import Plan
+from sympim_mpi.lattice.route import Kick, Visit
+from sympim_mpi.lattice.station import Station
+from sympim_mpi.lattice.thick import (
+    MOST_CROSSING_STEPS,
+    SAME_SPEED,
+    Crossing,
+    check_crossing,
+    field_of,
+    rounded_speed,
+    typical_point,
+)
+from sympim_mpi.lattice.tracing import carry
+from sympim_mpi.progress import Counter
+
+Path = Sequence[Element | Station]
+
+
+@dataclass(frozen=True)
+class Start:
+    """How the reference particle sets out."""
+
+    point: Point
+    wall_speed: float  # dz/dt, whose travel in one step is the macroparticle's length at the first wall
+    delay: float = 0.0  # s, the time of the first slot
+    is_continuous: bool = False
+    is_rigid: bool = False  # if so it is not tracked, which serves for estimates, and nothing is compiled
+    must_pass: bool = False  # whether its loss in a thick cavity is an error, and not just a warning
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    """What the first passage settles of a cavity."""
+
+    speeds: tuple[float, float]  # m/s, of entry and exit, which set the macroparticle's length
+    gamma: float  # of the beam whose space charge it holds
+    excitation: Excitation
+
+
+def follow_reference(physics: Physics, path: Path, start: Start, plan: Plan) -> tuple[list[Visit], list[Excitation]]:
+    """Collective. The visits along the path, and the excitation of each cavity in the order of their numbers."""
+    walk = _Walk(physics, path, start, plan)
+    counter = Counter("Taking the reference particle through element", len(path))
+    for index, item in enumerate(path):
+        counter.count()
+        visit = walk.through_cavity(item, index) if isinstance(item, Station) else walk.through_element(item, index)
+        walk.visits.append(visit)
+        walk.here, walk.position = visit.exit, 0.0 if isinstance(item, Arc) else visit.position + visit.length
+    return walk.visits, [tuning.excitation for tuning in walk.tunings.values()]
+
+
+class _Walk:
+    def __init__(self, physics: Physics, path: Path, start: Start, plan: Plan) -> None:
+        self.physics, self.path, self.start, self.plan = physics, path, start, plan
+        self.here, self.position, self.lap_start = start.point, 0.0, start.point.time
+        self.visits: list[Visit] = []
+        self.tunings: dict[Station, _Tuning] = {}
+        self.fields: dict[Station, CutField] = {}
+        self.first_met: dict[Element, Point] = {}
+        self.passage_maps = PassageMaps(physics, thin_focuses=physics.transverse and not plan.first_release)
+        # The reference particle at the latest cavity, and the maps since then.
+        self.last_cavity: Visit | None = None
+        self.carried: tuple[Point, list[ElementMap]] = start.point, []
+        self.exits: dict[Station, Point | None] = {}
+
+    def through_element(self, element: Element, index: int) -> Visit:
+        here = self.here
+        if isinstance(element, Arc):
+            since, momentum = self.plan.settle("arcs", lambda: [here.time - self.lap_start, here.momentum])
+            here = here._replace(time=self.lap_start + since, kinetic=momentum**2 / (1 + (1 + momentum**2) ** 0.5))
+            time, self.lap_start = element.lap_time - since, self.lap_start + element.lap_time
+            if time < 0:
+                raise InputError(
+                    f"{element.key}: {element.lap_time:.4g} s is shorter than the linac, which the reference particle "
+                    f"takes {since:.4g} s to pass. The time runs from z = 0 back to z = 0; make it longer."
+                )
+            maps = [matrix_map(element.matrix, time, here)]
+        elif isinstance(element, Phasing):
+            (time,) = self.plan.settle("phasings", lambda: [self._phasing_time(element, index)])
+            maps = [delay_map(time)]
+        else:
+            first = self.first_met.setdefault(element, here)
+            time, maps = element.flight_time(here), element.maps(self.physics, here, first)
+        self.carried[1].extend(maps)
+        is_plain = time == element.length / here.speed
+        length = element.length if is_plain else time * here.speed
+        return Visit(element, self.position, length, here, here.later(float(time)), tuple(maps))
+
+    def _phasing_time(self, element: Phasing, index: int) -> float:
+        here = self.here.later(element.flight_time(self.here))
+        for item in self.path[index + 1 :]:
+            if isinstance(item, Station):
+                break
+            if isinstance(item, Phasing | Arc):
+                raise InputError(f"{element.key}: {item.key} also sets the time to the next cavity. Remove one.")
+            here = here.later(item.flight_time(here))
+        else:
+            raise InputError(f"{element.key}: no cavity follows it, so there is no phase to set. Remove it.")
+        if item not in self.tunings:
+            stated = item.settings[0].phase_deg if item.settings else np.nan
+            if not abs((stated - degrees(element.phase) + 180) % 360 - 180) < 1e-9:
+                raise InputError(
+                    f"{element.key}.phase_deg: the next cavity, {item.key}, is passed here for the first time, so it "
+                    "is met at its own phase_deg whatever the path. State the phase there, or put this element "
+                    "before a later passage."
+                )
+            return element.flight_time(self.here)
+        voltage, frequency = self._voltage(item, here)
+        if not voltage:
+            raise InputError(
+                f"{element.key}: the next cavity, {item.key}, has no voltage, and so no phase. Give it one."
+            )
+        # Round-off must not add a whole period to a path that is already right.
+        turns = ((element.phase - np.angle(voltage)) / (2 * pi) + 1e-9) % 1 - 1e-9
+        return float(element.flight_time(self.here) + turns / frequency)
+
+    def through_cavity(self, station: Station, index: int) -> Visit:
+        entry = Point(*self.plan.settle("entries", self._entry).tolist())
+        if (last := self.last_cavity) and entry.time < last.exit.time - 1e-9 * station.length / c:
+            raise InputError(
+                f"{self.path[index - 1].key}: the flight time from {last.item.key} to {station.key} is negative, "
+                f"{entry.time - last.exit.time:.4g} s. Make the way between them longer."
+            )
+        if station not in self.tunings:
+            figures = self.plan.settle("cavities", lambda: self._tune(station, entry, index))
+            self.tunings[station] = _Tuning((figures[0], figures[1]), figures[2], Excitation.from_figures(figures[3:]))
+        visit = self._thick(station, entry, index) if station.model == "thick" else self._mapped(station, entry)
+        voltage = self.plan.settle("voltages", lambda: np.array([self._voltage(station, entry)[0]]).view(float))
+        self.last_cavity = visit._replace(voltage=complex(*voltage))
+        return self.last_cavity
+
+    def _entry(self) -> Point:
+        """The reference particle with its place across the axis brought up to date."""
+        point, maps = self.carried
+        is_moved = any(own.entries is not None and len(own.entries) > 36 and own.entries[36:38].any() for own in maps)
+        if self.start.is_rigid or not maps or not (np.array(point)[ACROSS].any() or is_moved):
+            return self.here
+        x, y, _, ux, uy, _ = carry(self.physics, maps, point)[:, 0].tolist()
+        entry = self.here._replace(x=x, y=y, ux=ux, uy=uy)
+        # If an aperture has taken it, the phases are set for a particle on the axis.
+        return entry if entry.is_moving else self.here._replace(x=0.0, y=0.0, ux=0.0, uy=0.0)
+
+    def _design(self, station: Station, excitation: Excitation, entry: Point) -> Amplitudes:
+        if self.plan.first_release:
+            return excitation.filled(station, self.start.delay + entry.time)
+        return excitation.design
+
+    def _transits(self, station: Station, entry: Point, first_speed: float) -> tuple[Amplitudes, float]:
+        """Those of the excited modes for a rigid particle, and the time from which their phases count."""
+        excited, drives = select(station.cavity, station.excited), station.drive_frequencies[list(station.excited)]
+        if station.model == "thin":
+            centre_time = entry.time + station.length / (2 * entry.speed)
+            return thin_transits(excited, drives, entry.full_speed, first_speed)[0], centre_time
+        if station.is_bump:
+            excited = bump_cavity(excited, first_speed, self.physics.clock.step)
+        return excited.transit(entry.full_speed * excited.column("frequency") / drives), entry.time
+
+    def _voltage(self, station: Station, entry: Point) -> tuple[complex, float]:
+        """V e^{iφ} of the design field, summed over the modes that turn with the strongest; and their frequency."""
+        if not station.settings:
+            return 0j, 0.0
+        tuning, excited = self.tunings[station], list(station.excited)
+        transits, time = self._transits(station, entry, tuning.speeds[0])
+        voltages = (
+            -np.sign(self.physics.species.charge) * tuning.excitation.design_at(station, time)[excited] * transits
+        )
+        drives = station.drive_frequencies[excited]
+        frequency = drives[np.abs(voltages).argmax()]
+        return complex(voltages[drives == frequency].sum()), float(frequency)
+
+    def _tune(self, station: Station, entry: Point, index: int) -> Reals:
+        """The figures of a `_Tuning`."""
+        physics, start = self.physics, self.start
+        speed = (
+            entry.full_speed
+            if station.model == "thin"
+            else rounded_speed(entry.speed if self.tunings else start.wall_speed)
+        )
+        # A continuous beam as a whole keeps its energy, however the RF swings the reference particle.
+        gamma = 1.0 if self.plan.first_release else (start.point if start.is_continuous else entry).gamma_along
+        excitation, exit_speed = Excitation(*np.zeros((2, len(station.frequencies)), complex)), speed
+        if station.settings:
+            transits, arrival = self._transits(station, entry, speed)
+            excitation = excite(station, transits, np.sign(physics.species.charge), entry.full_speed, arrival)
+        has_crests = any(setting.phase_from == "crest" for setting in station.settings) and station.model != "thin"
+        if self._is_tracked(station, index) and (station.model != "thin" or physics.transverse):
+            check_crossing(physics, station, entry)
+            if has_crests or station.model == "thick":
+                crossing = Crossing(physics, station, self._field(station, (speed, speed), gamma))
+                excitation = crossing.on_crests(entry, excitation) if has_crests else excitation
+            if station.model == "thick":
+                leaving = self.exits[station] = crossing.exit(entry, self._design(station, excitation, entry))
+                if leaving and abs(leaving.speed / speed - 1) > SAME_SPEED:
+                    exit_speed = rounded_speed(leaving.speed)
+                    del self.exits[station]
+        return np.concatenate([[speed, exit_speed, gamma], excitation.figures()])
+
+    def _is_tracked(self, station: Station, index: int) -> bool:
+        """In a last cavity that is too long for the run to cross, the way out matters to nothing."""
+        is_needed = any(setting.phase_from == "crest" for setting in station.settings) or station.model != "thick"
+        is_endless = index >= len(self.path) - 2 and station.length > MOST_CROSSING_STEPS * c * self.physics.clock.step
+        return bool(station.settings) and not self.start.is_rigid and (is_needed or not is_endless)
+
+    def _field(self, station: Station, speeds: tuple[float, float], gamma: float) -> CutField:
+        cavity = bump_cavity(station.cavity, speeds[0], self.physics.clock.step) if station.is_bump else station.cavity
+        return field_of(self.physics, cavity, speeds, gamma)
+
+    def _thick(self, station: Station, entry: Point, index: int) -> Visit:
+        tuning = self.tunings[station]
+        if station not in self.fields:
+            self.fields[station] = self._field(station, tuning.speeds, tuning.gamma)
+        leaving = Point(*self.plan.settle("exits", lambda: self._thick_exit(station, entry, index)).tolist())
+        # Where it was not tracked, it has yet to be carried across the cavity's length.
+        is_carried = leaving[:TIME] != entry[:TIME] or leaving[TIME + 1 :] != entry[TIME + 1 :]
+        self.carried = (leaving, []) if is_carried else (entry, [drift_map(station.length)])
+        return Visit(station, self.position, station.length, entry, leaving, field=self.fields[station])
+
+    def _thick_exit(self, station: Station, entry: Point, index: int) -> Point:
+        if self._is_tracked(station, index):
+            if station in self.exits:
+                leaving = self.exits.pop(station)
+            else:
+                design = self._design(station, self.tunings[station].excitation, entry)
+                leaving = Crossing(self.physics, station, self.fields[station]).exit(entry, design)
+            if leaving:
+                return leaving
+            lost = f"{station.key}: the reference particle is lost or turned back in this cavity"
+            if self.start.must_pass:
+                raise InputError(f"{lost}. Check its phase, its field and the beam's energy.")
+            if any(isinstance(item, Station) for item in self.path[index + 1 :]):
+                message = f"{lost}, so later phases follow one that keeps its speed. Check phase_deg and the field."
+                warnings.warn(message, ModelWarning, stacklevel=2)
+        elif self.start.is_rigid:
+            return self._rigid_exit(station, entry)
+        return entry.later(station.length / entry.speed)
+
+    def _rigid_exit(self, station: Station, entry: Point) -> Point:
+        """An estimate. It gains the voltage, unless that would stop it."""
+        typical = typical_point(self.physics, station, entry)
+        leaving = entry._replace(
+            kinetic=entry.kinetic + self._voltage(station, entry)[0].real / self.physics.species.rest_voltage
+        )
+        return (leaving if leaving.is_moving else entry).later(station.length / typical.speed)
+
+    def _mapped(self, station: Station, entry: Point) -> Visit:
+        half, to_centre = station.length / 2, station.length / (2 * entry.speed)
+        if self.start.is_rigid:
+            leaving = self._rigid_exit(station, entry)
+            self.carried = leaving, []
+            return Visit(station, self.position, station.length, entry, leaving, (drift_map(station.length),))
+        turned = np.exp(2j * pi * station.drive_frequencies * (entry.time + to_centre))
+        design = self._design(station, self.tunings[station].excitation, entry) * turned
+        made = PassageMap.from_figures(
+            self.plan.settle("maps", lambda: self._passage_map(station, entry, design).figures())
+        )
+        # From the cavity's frame to the route's.
+        centre = made.centre + np.array([station.x, station.y, entry.time + to_centre, 0, 0, 0])
+        wall = _wall(station).maps(self.physics, entry, entry) if station.cavity.aperture != np.inf else []
+        before, after, unit = [*wall, drift_map(half)], [drift_map(half), *wall], np.eye(6)
+        if not np.array_equal(made.before, unit):
+            before.append(focusing_map(made.before, centre, np.zeros(6)))
+        if not np.array_equal(made.after, unit) or made.shift.any():
+            after.insert(0, focusing_map(made.after, centre + made.kick, made.shift))
+        kick = Kick(made.couplings, (centre + made.kick / 2)[DEVIATIONS], design, *ranges(station, made))
+
+        change = made.kick + made.shift
+        gone_on = entry._replace(time=centre[TIME] + change[TIME], kinetic=entry.kinetic + change[KINETIC])
+        if not gone_on.is_moving:
+            raise InputError(
+                f"{station.key}: the reference particle stops in this cavity, since it enters with "
+                f"{entry.kinetic * self.physics.species.rest_energy:.6g} eV and loses more. Check the phase "
+                "and the voltage."
+            )
+        # For the reference particle's place across the axis, the kick is one more map.
+        kicking = focusing_map(unit, centre, made.kick)
+        self.carried = entry, [drift_map(half), *before[len(wall) + 1 :], kicking, *after]
+        leaving = gone_on.later(half / gone_on.speed)
+        return Visit(station, self.position, station.length, entry, leaving, tuple(before), kick, tuple(after))
+
+    def _passage_map(self, station: Station, entry: Point, design: Amplitudes) -> PassageMap:
+        centre = entry
+        if np.array(entry)[ACROSS].any():
+            centre = Point(*carry(self.physics, [drift_map(station.length / 2)], entry)[:, 0].tolist())
+        return self.passage_maps.of(station, centre, design, self.tunings[station].speeds[0])
+
+
+def _wall(station: Station) -> Aperture:
+    wall = station.cavity.aperture
+    halves = (wall.width / 2, wall.height / 2) if isinstance(wall, Rectangle) else (wall, None)
+    return Aperture(key=station.key, half_width=halves[0], half_height=halves[1], x=station.x, y=station.y)

@@ -1,0 +1,107 @@
+"""The beam's route: what the reference particle meets along its path, and the legs in which bunches follow it."""
+
+from dataclasses import dataclass, field
+from math import inf
+from typing import NamedTuple
+
+from sympim_mpi.cavity.eigenmodes import Reals
+from sympim_mpi.cavity.packing import CutField
+from sympim_mpi.lattice.elements import Element, ElementMap
+from sympim_mpi.lattice.excitation import Amplitudes, Excitation
+from sympim_mpi.lattice.physics import Point
+from sympim_mpi.lattice.station import Station
+
+
+class Kick(NamedTuple):
+    """What a passage map does at a cavity's centre. kernel/passage.py has its equations."""
+
+    couplings: Amplitudes  # [(g₀, and ∂g by x, y, u_x, u_y, γ), mode], in mc² per √J
+    about: Reals  # the x, y, u_x, u_y and γ − 1 from which deviations count
+    design: Amplitudes  # the amplitudes that the reference particle meets there
+    offset_range: float  # m, up to which it holds
+    energy_range: float  # mc²
+
+
+class Visit(NamedTuple):
+    """The reference particle's way through one element or cavity.
+
+    Its time and energy are exact everywhere. Its place across the axis is brought up to date at each cavity.
+    """
+
+    item: Element | Station
+    position: float  # m along the path, which starts again after an `Arc`
+    length: float  # m; where only a flight time is stated, what the reference particle covers in it
+    entry: Point
+    exit: Point
+    maps: tuple[ElementMap, ...] = ()  # an element's; or a passage map's from the entrance to the centre
+    kick: Kick | None = None  # a passage map's
+    maps_after: tuple[ElementMap, ...] = ()  # a passage map's from the centre to the exit
+    field: CutField | None = None  # a thick cavity's
+    voltage: complex = 0j  # V e^{iφ} of a cavity's design field, for a rigid particle that arrives with the reference
+
+    @property
+    def centre_time(self) -> float:
+        """When a passage map kicks: the time at which the reference particle would drift to the cavity's centre."""
+        return self.entry.time + self.length / (2 * self.entry.speed)
+
+
+class Plane(NamedTuple):
+    """A plane in a section, at which particles go through the elements of a gap, or are counted by a probe."""
+
+    position: float  # m
+    kind: int
+    maps: tuple[ElementMap, ...]
+    acts: bool = False
+    start: float = 0.0  # m, z of the gap's ends
+    end: float = 0.0
+
+
+@dataclass
+class Section:
+    """Thick cavities that share one z axis, so that a bunch can be in several of them at once."""
+
+    cavities: list[tuple[Station, CutField, float]] = field(default_factory=list)  # with the z of each entrance
+    planes: list[Plane] = field(default_factory=list)
+
+
+@dataclass
+class Leg:
+    """A transport through some elements, and the stop at its end. kernel.layout.LEG explains the fields."""
+
+    stop: int
+    maps: list[ElementMap]
+    position: float
+    straight: bool = True
+    lag: float = 0.0
+    section: int = 0
+    lead_in: float = 0.0
+    entrance: float = 0.0
+    exit: float = 0.0
+    finish: float = -inf
+    merge: float = inf
+    final: bool = False
+    station: Station | None = None  # the cavity of a passage map, or the first of a section's leg
+    kick: Kick | None = None
+
+
+@dataclass(frozen=True)
+class Route:
+    stations: list[Station]
+    excitations: list[Excitation]  # of each station
+    legs: list[Leg]
+    sections: list[Section]
+    # s, for each station. Where a bunch could not clear one cavity before it is due in the next, the next one runs on
+    # a clock that is ahead of the true time. Only the flow of time within each cavity matters, so nothing else changes.
+    lags: list[float]
+    visits: list[Visit] = field(default_factory=list)
+    probes: tuple[float, ...] = ()  # Hz, the harmonic that each measures
+
+    @property
+    def passages(self) -> list[Visit]:
+        """The visits to cavities."""
+        return [visit for visit in self.visits if isinstance(visit.item, Station)]
+
+    @property
+    def flight_time(self) -> float:
+        """The reference particle's, from the start of the path to its end."""
+        return self.visits[-1].exit.time

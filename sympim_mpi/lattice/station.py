@@ -1,0 +1,81 @@
+"""A cavity as one piece of hardware, with its own modes, and what is set in them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import pi
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals
+
+Model = Literal["thick", "linear", "thin"]
+
+
+class Setting(NamedTuple):
+    """The field that one mode is given. The names are those of the deck, which explains them."""
+
+    mode: int  # its number in the cavity
+    key: str  # names it in messages
+    voltage: float | None = None
+    deflecting_voltage: float | None = None
+    peak_field: float | None = None
+    stored_energy: float | None = None
+    generator_power: float | None = None
+    phase_deg: float = 0.0
+    phase_from: str = "rigid"
+    held: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Station:
+    """A route may pass it many times. Equal cavities share their `cavity`."""
+
+    number: int  # in the order of their first passages
+    key: str  # names it in messages
+    name: str
+    model: Model
+    cavity: Eigenmodes
+    frequencies: Reals  # Hz, with detuning and scatter
+    drive_frequencies: Reals  # Hz: the generator's, or else the mode's own
+    q_loaded: Reals  # infinite if undamped
+    settings: tuple[Setting, ...] = ()  # of the modes that are set or driven
+    x: float = 0.0  # m, of its axis
+    y: float = 0.0
+    is_bump: bool = False  # a thin cavity of a format 1 run, which is stepped through a short bump of field
+
+    @property
+    def length(self) -> float:
+        return self.cavity.length
+
+    @cached_property
+    def rates(self) -> Reals:
+        """1/τ = ω/2Q, at which amplitudes decay."""
+        return pi * self.frequencies / self.q_loaded
+
+    @cached_property
+    def ringing(self) -> Reals:
+        """Each mode's frequency of free motion over its resonant one.
+
+        The thin model follows the circuit's own equations, which differ from a damped rotation by terms in 1/Q.
+        """
+        is_circuit = np.full(len(self.frequencies), self.model == "thin")
+        is_circuit[[setting.mode for setting in self.settings if setting.generator_power]] = False
+        return np.sqrt(np.maximum(1 - is_circuit * (0.5 / self.q_loaded) ** 2, 0.0))
+
+    @property
+    def excited(self) -> tuple[int, ...]:
+        """The numbers of the modes that have a design field."""
+        return tuple(setting.mode for setting in self.settings)
+
+    @property
+    def held(self) -> NDArray[np.bool_]:
+        """For each mode, whether it keeps its voltage whatever the beam takes."""
+        held = np.zeros(len(self.frequencies), bool)
+        held[[setting.mode for setting in self.settings if setting.held]] = True
+        return held
+
+    @property
+    def is_driven(self) -> bool:
+        return any(setting.generator_power for setting in self.settings)

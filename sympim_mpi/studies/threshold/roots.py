@@ -1,0 +1,146 @@
+"""Single roots of the linear system, by Newton's method: a threshold, or the growth rate at a current."""
+
+from math import nan
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack, lu_solve
+
+from sympim_mpi.lattice.excitation import Amplitudes
+from sympim_mpi.studies.threshold.crossings import Crossing, strong_part
+from sympim_mpi.studies.threshold.loop_gain import BreakupLoop, Part, Whole
+
+FINAL_UNKNOWNS = 512
+_MOST_ROUNDS = 40
+_POLES_TRIED, _CROSSINGS_TRIED, _ROOTS_SETTLED = 48, 6, 4
+_LARGEST_EXPONENT = 200.0  # of a delay's factor
+
+
+class Root(NamedTuple):
+    part: Part
+    s: complex  # growth rate + i frequency
+    current: float
+    right: Amplitudes  # T right = 0
+    left: Amplitudes  # left T = 0, scaled so that left T′ right = 1; so δs = −left δT right
+    slope: complex  # ds/dI
+    error: float  # Newton's last change of the current, relative
+
+
+def settle(
+    part: Part, s: complex, current: float, accuracy: float, *, on_axis: bool, start: Root | None = None
+) -> Root | None:
+    """The root near s: at that current, or `on_axis` at the current where it neither grows nor decays.
+
+    `accuracy` is relative to the current. None if Newton's method finds no root.
+    """
+    loop, size = part.loop, len(part.times)
+    right, left = _carried(start, part) if start else [np.exp(1j * np.arange(size) ** 2.0)] * 2
+    longest = loop.flight + loop.slot
+    for _ in range(_MOST_ROUNDS):
+        if abs(s.real) * longest > _LARGEST_EXPONENT:
+            return None
+        matrix, by_s, by_current = part.linearise(s, current)
+        factors = _factorise(matrix)
+        for _ in range(3):
+            right, left = lu_solve(factors, by_s @ right), lu_solve(factors, left @ by_s, trans=1)
+            right, left = right / np.linalg.norm(right), left / np.linalg.norm(left)
+        left = left / (left @ by_s @ right)
+        shift, slope = (-complex(left @ each @ right) for each in (matrix, by_current))
+        if not np.isfinite(shift) or (on_axis and not slope.real):
+            return None
+        change = -(s + shift).real / slope.real if on_axis else 0.0
+        shift += slope * change
+        # Further than this, delays are far from linear; and the current must stay positive.
+        share = 1 / max(1.0, abs(shift) * longest, 2 * abs(change) / current)
+        s, current = s + share * shift, current + share * change
+        if abs(change) <= accuracy * current and abs(shift) <= (accuracy * abs(slope) * current + 1e-14 / loop.slot):
+            return Root(part, s, current, right, left, slope, abs(change) / current)
+    return None
+
+
+def _factorise(matrix: Amplitudes) -> tuple[Amplitudes, Whole]:
+    """For `lu_solve`. On a root a pivot may vanish, and round-off then takes its place."""
+    factors, pivots, _ = lapack.zgetrf(matrix)
+    np.fill_diagonal(factors, np.where(factors.diagonal() == 0, 1e-17, factors.diagonal()))
+    return factors, pivots
+
+
+def _carried(root: Root, part: Part) -> list[Amplitudes]:
+    """A root's vectors on another part. They keep Newton's method on that root where another is as near."""
+    same = (part.resonances[:, None] == root.part.resonances) & (part.harmonics[:, None] == root.part.harmonics)
+    return [(same @ vector.reshape(len(root.part.resonances), -1)).ravel() for vector in (root.right, root.left)]
+
+
+def refine(root: Root, unknowns: int, accuracy: float, *, on_axis: bool) -> Root | None:
+    """The same root with as many of the other resonances as there is room for."""
+    loop, frequency = root.part.loop, root.s.imag
+    # The root's own harmonics, spread by the pattern, drive all resonances, however far those are from resonance.
+    powers = np.abs(root.left * root.right).reshape(len(root.part.resonances), -1).sum(axis=1)
+    own = np.bincount(root.part.harmonics, powers, len(loop.pattern))
+    spectrum = np.abs(np.fft.ifft(np.fft.fft(own) * np.fft.fft(np.abs(loop.harmonics) ** 2)))
+    resonances, harmonics, _ = loop.rank(frequency, frequency, max(2, unknowns // loop.passes), spectrum)
+    pairs = np.unique([np.append(resonances, root.part.resonances), np.append(harmonics, root.part.harmonics)], axis=1)
+    return settle(loop.part(*pairs), root.s, root.current, accuracy, on_axis=on_axis, start=root)
+
+
+def threshold_near(loop: BreakupLoop, crossing: Crossing, accuracy: float) -> list[Root]:
+    """The root at a crossing, with the search's resonances and then with more, while it can be followed."""
+    part = strong_part(loop, crossing.frequency, crossing.frequency, 1 / crossing.current)
+    root = settle(part, 1j * crossing.frequency, crossing.current, accuracy, on_axis=True)
+    roots = []
+    for unknowns in (FINAL_UNKNOWNS // 2, FINAL_UNKNOWNS, 0):
+        if root:
+            roots.append(root)
+            root = refine(root, unknowns, accuracy, on_axis=True) if unknowns else None
+    return roots
+
+
+def growth_rate(loop: BreakupLoop, crossings: list[Crossing], accuracy: float, current: float) -> float:
+    """Re s of the rightmost root near the lowest crossings and the likeliest poles; NaN if none is found."""
+    longest = loop.flight + loop.slot
+    reach = loop.poles.real + current * loop.strengths / loop.slot
+    upper = np.flatnonzero(loop.poles.imag > 0)
+    slowest = upper[loop.poles.real[upper].argmax()]
+    likeliest = upper[np.argsort(-reach[upper], kind="stable")[:_POLES_TRIED]]
+
+    starts = [
+        (strong_part(loop, frequency, frequency, 1 / current), 1j * frequency)
+        for _, frequency in crossings[:_CROSSINGS_TRIED]
+    ]
+    for resonance in np.union1d(likeliest, slowest):
+        turns, frequency = divmod(loop.poles[resonance].imag, loop.alias)
+        strong = strong_part(loop, frequency, frequency, 1 / current)
+        own = np.append(strong.resonances, resonance), np.append(strong.harmonics, int(turns) % len(loop.pattern))
+        part = loop.part(*np.unique(own, axis=1))
+        starts.append((part, complex(max(0.9 * loop.poles[resonance].real, -2 / longest), frequency)))
+
+    guesses = [(part, _rightmost_near(part, s, current)) for part, s in starts]
+    guesses.sort(key=lambda guess: -guess[1].real)
+    roots: list[Root] = []
+    for part, s in starts[:1] + guesses:
+        best = max((root.s.real for root in roots), default=-np.inf)
+        if len(roots) >= _ROOTS_SETTLED and s.real < best:
+            break
+        if root := settle(part, s, current, accuracy, on_axis=False):
+            roots.append(root)
+    roots.sort(key=lambda root: -root.s.real)
+    rates = [
+        (refine(root, FINAL_UNKNOWNS, accuracy, on_axis=False) or root).s.real
+        for root in roots[:_ROOTS_SETTLED]
+        # Weak resonances move a root by a small share of what the beam does.
+        if roots[0].s.real - root.s.real <= 0.05 * abs(root.slope) * current
+    ]
+    return max(rates, default=nan)
+
+
+def _rightmost_near(part: Part, s: complex, current: float) -> complex:
+    """The rightmost root of T(s) + δ T′(s) that is near enough to be trusted; or else the nearest."""
+    matrix, by_s, _ = part.linearise(s, current)
+    inverses = np.linalg.eigvals(lu_solve(_factorise(matrix), -by_s))
+    longest = part.loop.flight + part.loop.slot
+    near = 1 / inverses[np.abs(inverses) > 3 * longest]
+    if len(near):
+        # A root's second-order term is below |δ|² times the longest delay.
+        return complex(s + near[(near.real - np.abs(near) ** 2 * longest).argmax()])
+    inverse = inverses[np.abs(inverses).argmax()]
+    return complex(s + np.exp(-1j * np.angle(inverse)) / max(abs(inverse), longest))
