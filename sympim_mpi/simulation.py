@@ -1,6 +1,8 @@
 """The Python interface to a run."""
 
+import math
 import os
+import signal
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ from numpy.typing import NDArray
 from sympim_mpi.deck import Deck
 from sympim_mpi.errors import InputError
 from sympim_mpi.parallel import Ranks, check_launcher
+from sympim_mpi.stopping import StopRequest
 from sympim_mpi.tracker import Tracker
 from sympim_mpi.tracker.rows import name_rows
 from sympim_mpi.tracker.summary import summarise
@@ -47,9 +50,18 @@ class Simulation:
         """Take that many steps, or fewer if the run ends."""
         if count < 0 or count != int(count):
             raise InputError(f"step: cannot take {count} steps. Give a whole number, 0 or more.")
-        goal = self.steps + int(count)
-        while not self.finished and self.steps < goal:
-            self._tracker.advance(min(goal - self.steps, self._tracker.steps_per_call))
+        self._advance_to(self.steps + int(count))
+
+    def _advance_to(self, goal: float) -> None:
+        """Ctrl-C waits until all ranks stand between the same two steps, so that the run can go on afterwards."""
+        tracker = self._tracker
+        with StopRequest(signals=(signal.SIGINT,)) as stop:
+            while not tracker.finished and tracker.steps < goal:
+                tracker.advance(int(min(goal - tracker.steps, tracker.steps_per_call)))
+                if tracker.ranks.max([int(stop.interrupted)])[0]:
+                    raise KeyboardInterrupt
+        if stop.interrupted:  # it came after the last look
+            raise KeyboardInterrupt
 
     def run(self, output: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> dict[str, Any]:
         """Go on to the end, and return the summary. With `output`, write that folder as the command does."""
@@ -57,8 +69,7 @@ class Simulation:
             from sympim_mpi.runner import run_tracker
 
             return run_tracker(self._tracker, Path(output), overwrite=overwrite)
-        while not self.finished:
-            self._tracker.advance(self._tracker.steps_per_call)
+        self._advance_to(math.inf)
         return self.summary()
 
     def summary(self) -> dict[str, Any]:

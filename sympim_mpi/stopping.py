@@ -22,18 +22,19 @@ class StopRequest:
     thread, Python allows no handlers, and the signals keep their meaning.
     """
 
-    def __init__(self, walltime: float | None = None) -> None:
+    def __init__(self, walltime: float | None = None, signals: tuple[signal.Signals, ...] = _SIGNALS) -> None:
+        self._signals = signals
         self._walltime = math.inf if walltime is None else walltime
         self._started = time.monotonic()
         self._received: dict[int, float] = {}
         self._replaced: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
-        outer = signal.getsignal(signal.SIGUSR1)
+        outer = signal.getsignal(self._signals[0])
         if isinstance(outer, StopRequest):
             self._started, self._received = outer._started, outer._received
         elif threading.current_thread() is threading.main_thread():
-            self._replaced = {number: signal.signal(number, self) for number in _SIGNALS}
+            self._replaced = {number: signal.signal(number, self) for number in self._signals}
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -55,9 +55,7 @@ def _find(tables: dict[str, Any], path: tuple[str, ...], create: bool) -> tuple[
         holder, where = node, ".".join(path[:depth])
         place: Any = part
         if isinstance(holder, list):
-            if not re.fullmatch(r"[0-9]{1,9}", part):
-                raise InputError(f"{where} is a list; put an index from 0 after it, like {where}.0")
-            place = int(part)
+            place = index_in([entry.get("name") if isinstance(entry, dict) else None for entry in holder], part, where)
             if create and table and place == len(holder):
                 holder.append({})
             if place >= len(holder):
@@ -74,6 +72,17 @@ def _find(tables: dict[str, Any], path: tuple[str, ...], create: bool) -> tuple[
         else:
             raise InputError(f"{where} has no parts in this deck; set it as a whole")
     return holder, place, table or Deck
+
+
+def index_in(names: list[object], part: str, where: str) -> int:
+    """Which entry of a list a part of a key means: it is the entry's index, or its name."""
+    if re.fullmatch(r"[0-9]{1,9}", part):
+        return int(part)
+    named = [index for index, name in enumerate(names) if isinstance(name, str) and name.lower() == part.lower()]
+    if len(named) != 1:
+        by_name = ", or the name of one entry" * any(names)
+        raise InputError(f"{where} is a list; put an index from 0 after it, like {where}.0{by_name}")
+    return named[0]
 
 
 def _value(text: str) -> Any:

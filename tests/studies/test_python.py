@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from sympim_mpi import InputError, Simulation, compare_models, find_threshold, load_results, scan
+from sympim_mpi.tracker import Tracker
 
 pytestmark = pytest.mark.filterwarnings("ignore::sympim_mpi.ModelWarning")
 
@@ -20,7 +21,7 @@ SHORT = "beam.train.count=3"
 def test_find_threshold_returns_what_the_command_writes(cli, one_mode, one_mode_file):
     cli("threshold", one_mode_file, "--output", "command")
     written = json.loads(Path("command/summary.json").read_text())
-    assert find_threshold(one_mode(), "function") == written
+    assert find_threshold(one_mode()) == find_threshold(one_mode(), "function") == written
     results = load_results("command")
     assert results.deck == one_mode()
     assert results.tables["trials"].to_dict("records") == written["trials"]
@@ -82,6 +83,22 @@ def test_an_interrupted_scan_can_be_opened_and_continued(one_mode, tmp_path):
         scan(**study, progress=interrupt)
     assert load_results(tmp_path).summary["status"] == "stopped"
     assert scan(**study, resume=True).tables["scan"]["status"].tolist() == ["finished"] * 3
+
+
+def test_an_interrupted_simulation_goes_on_to_the_same_end(one_mode, monkeypatch):
+    deck = one_mode("beam.train.count=20")
+    simulation, advance = Simulation(deck), Tracker.advance
+
+    def interrupted_advance(tracker, steps):
+        signal.raise_signal(signal.SIGINT)
+        advance(tracker, min(steps, 50))
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Tracker, "advance", interrupted_advance)
+        simulation.run()
+    assert simulation.steps == 50
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert simulation.run()["modes"] == Simulation(deck).run()["modes"]
 
 
 def test_bad_calls_raise_input_errors(one_mode, tmp_path):

@@ -17,7 +17,9 @@ from typing import Any
 from sympim_mpi.deck import Deck
 from sympim_mpi.deck.values import Choice, Count
 from sympim_mpi.errors import InputError, ModelWarning, RunError
+from sympim_mpi.kernel.driver import load_loop
 from sympim_mpi.parallel import Ranks
+from sympim_mpi.progress import Counter, announcing_to
 from sympim_mpi.stopping import StopRequest
 from sympim_mpi.storage.files import write_json, writing
 from sympim_mpi.storage.folder import RESUME_OR_OVERWRITE, SUMMARY, SUMMARY_VERSION, OutputFolder, Summary, refuse_both
@@ -127,6 +129,7 @@ class _Job:
                 self.plan = replace(self.plan, files=self._check(group, place, groups))
             else:
                 self.ranks.on_root(self.plan.refuse_changed_files)
+            load_loop(self.ranks)  # all together, or each group would compile it for itself
             self.output.create(clear=overwrite)
             if overwrite:
                 self.output.remove_drawings()
@@ -154,7 +157,10 @@ class _Job:
         # Reading a deck is quick, so a slip in the last case is found before any machine is built.
         for build in (False, True):
             refusal: tuple[float, str] = (math.inf, "")
-            for number in range(place, cases.count, groups):
+            own = range(place, cases.count, groups)
+            counter = Counter("Checking this rank's case" if groups > 1 else "Checking case", len(own))
+            for number in own:
+                counter.count()
                 if group.max([int(self.stop.signalled)])[0]:
                     break
                 try:
@@ -219,7 +225,7 @@ class _Job:
         folder, started = files.case_folder(self.folder, number), time.perf_counter()
         record: Record = {"status": "finished", "figures": {}, "reason": None}
         try:
-            with self._noting_warnings(number, group):
+            with self._noting_warnings(number, group), announcing_to(None):
                 deck: Deck = self.plan.cases.deck_of(number)
                 summary = self.study.run(
                     deck, folder, group, resume=True, walltime=self.walltime, progress=self._report
@@ -229,9 +235,11 @@ class _Job:
                 record["figures"] = group.on_root(lambda: self.study.figures(summary, folder))
         except (InputError, RunError) as error:
             record |= {"status": "failed", "reason": self._one_line(error)}
-        except Exception as error:
+        except (Exception, KeyboardInterrupt) as error:
             if group.size > 1:  # the other ranks of the group know nothing of it, and would wait for ever
                 raise
+            if isinstance(error, KeyboardInterrupt):  # during the case's set-up, or a second Ctrl-C
+                return False
             record |= {"status": "failed", "reason": f"{type(error).__name__}: {self._one_line(error)}"}
 
         def keep() -> None:

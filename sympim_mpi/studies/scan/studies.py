@@ -1,6 +1,7 @@
 """What a scan can do with each case, and which figures of the result go into the case's row."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,10 +21,6 @@ class Study(NamedTuple):
     check: Callable[[Deck, Ranks], object]  # refuses a bad deck, and tracks nothing
     run: Callable[..., Summary]  # the function behind the command of that name
     figures: Callable[[Summary, Path], dict[str, Cell]]  # from the summary and the folder of a finished case
-
-
-def _check_search(deck: Deck, ranks: Ranks) -> None:
-    Search(deck, ranks)
 
 
 def _figures_of_a_run(summary: Summary, folder: Path) -> dict[str, Cell]:
@@ -47,5 +44,5 @@ def _figures_of_a_search(summary: Summary, _folder: Path) -> dict[str, Cell]:
 
 STUDIES = {
     "run": Study(check, runner.run, _figures_of_a_run),
-    "threshold": Study(_check_search, run_search, _figures_of_a_search),
+    "threshold": Study(partial(Search, rigid=True), run_search, _figures_of_a_search),
 }

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sympim_mpi.deck import Deck
+from sympim_mpi.deck.settings import index_in
 from sympim_mpi.deck.table import Table, key_of
 from sympim_mpi.deck.values import Count, File, Kind, ListOf, Matrix, Quantity, Text, shown
 from sympim_mpi.errors import InputError
@@ -70,9 +71,10 @@ def kind_at(deck: Deck, key: str) -> Kind | None:
     for part in key.split("."):
         if isinstance(node, Table):
             kind, node = key_of(type(node), part.lower()).kind, getattr(node, part.lower())
-        elif isinstance(node, tuple) and part.isdecimal():
+        elif isinstance(node, tuple):
+            index = index_in([getattr(entry, "name", None) for entry in node], part, key)
             row = ListOf(Quantity("", "0.5"), "[1, 0]") if isinstance(kind, Matrix) else None
-            kind, node = kind.item if isinstance(kind, ListOf) else row, node[int(part)]
+            kind, node = kind.item if isinstance(kind, ListOf) else row, node[index]
         else:
             return None
     return kind

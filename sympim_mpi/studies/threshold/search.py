@@ -78,9 +78,9 @@ def find_threshold(deck: Deck, ranks: Ranks) -> Summary:
 
 
 class Search:
-    """Building one checks the deck."""
+    """Building one checks the deck. With `rigid` that is all it is good for, and nothing is tracked."""
 
-    def __init__(self, deck: Deck, ranks: Ranks, *, first_release: bool = False) -> None:
+    def __init__(self, deck: Deck, ranks: Ranks, *, first_release: bool = False, rigid: bool = False) -> None:
         train = deck.beam.train
         if train is None:
             raise InputError(
@@ -88,7 +88,7 @@ class Search:
                 'beam a charge and a [beam.train] table with a frequency, like "1.3 GHz".'
             )
         self.deck, self.train, self.ranks, self.warnings = deck, train, ranks, list[str]()
-        self._build = partial(build, ranks=ranks, for_search=True, first_release=first_release)
+        self._build = partial(build, ranks=ranks, for_search=True, first_release=first_release, rigid=rigid)
         with noting_warnings(self.warnings):
             built = self._build(deck)
             assert built.source

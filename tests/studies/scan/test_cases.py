@@ -27,6 +27,7 @@ def rows(cases):
         ("beam.offset_x", "0:2 mm:3", "beam.offset_x_m", [0, 1e-3, 2e-3]),
         ("cavity[0].mode[0].phase_deg", "0:90 deg:3", "cavity.0.mode.0.phase_deg", [0, 45, 90]),
         ("cavity.0.mode.0.peak_field", "1 MV/m", "cavity.0.mode.0.peak_field_V_per_m", [1e6]),
+        ("cavity.0.mode.Dipole.detuning", "1kHz,2kHz", "cavity.0.mode.Dipole.detuning_Hz", [1e3, 2e3]),
         ("beam.train.count", "1:100:5:LOG", "beam.train.count", [1, 3, 10, 32, 100]),
         ("arc.0.matrix.0.1", "-10:-5:2", "arc.0.matrix.0.1", [-10, -5]),
         ("beam.train.pattern", "[1, 0],[1, 1, 0]", "beam.train.pattern", ["[1, 0]", "[1, 1, 0]"]),
