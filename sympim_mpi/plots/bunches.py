@@ -110,7 +110,8 @@ def draw_columns(
         if from_first and np.ptp(limits) > 5 * np.diff(limits).max():
             curve, quantity = curve + len(_COLUMNS), (f"{quantity[0]}\nless the first bunch's", quantity[1])
         for number, (entry, curves) in enumerate(series.items()):
-            curves.draw(axes, curve, joined=False, label=entry, linewidth=1, **line_style(number))
+            size = 2.5 + 1.5 * min(2, len(series) - 1 - number) * (not from_first)  # equal dots show one in another
+            curves.draw(axes, curve, joined=False, label=entry, linewidth=1, markersize=size, **line_style(number))
         label(axes, x, quantity)
     for axes in all_axes[len(shown) :]:
         axes.remove()
@@ -137,12 +138,16 @@ def slot_axis(results: Results) -> Quantity | None:
     return ("Period", "") if results.deck and results.deck.beam.form == "continuous" else None
 
 
+def _what_a_pass_is(results: Results) -> str:
+    return " A pass ends at each monitor of the route." * bool(results.deck and results.deck.route)
+
+
 def draw_bunches(results: Results) -> Picture | None:
     if not (results.passes and (x := slot_axis(results))):
         return None
     series = {f"Pass {number}": own for number, own in by_slot(results.bunches, spread_out(results.passes)).items()}
     several = results.passes > 1
-    caption = "Each bunch at the end of a pass." if several else "Each bunch as it leaves."
+    caption = f"Each bunch at the end of a pass.{_what_a_pass_is(results)}" if several else "Each bunch as it leaves."
     return draw_columns(results, series, x, "bunches", caption, from_first=several)
 
 
@@ -158,4 +163,10 @@ def draw_passes(results: Results) -> Picture | None:
             passes = columns["pass"][own]
             curves.add(passes.astype(int), passes, np.column_stack([columns[name][own] for name in _COLUMNS]))
     which = f" of slot {slot:,.0f}, the last to get so far," * bool(slot_axis(results))
-    return draw_columns(results, {"": curves}, ("Pass", ""), "passes", f"The bunch{which} at the end of each pass.")
+    return draw_columns(
+        results,
+        {"": curves},
+        ("Pass", ""),
+        "passes",
+        f"The bunch{which} at the end of each pass.{_what_a_pass_is(results)}",
+    )

@@ -9,7 +9,17 @@ from sympim_mpi.plots.bunches import by_slot, draw_columns, slot_axis
 from sympim_mpi.plots.energy import BEAM_GAIN, FIELD_GAIN, ledger
 from sympim_mpi.plots.modes import mode_label
 from sympim_mpi.plots.results import Results
-from sympim_mpi.plots.style import COLOURS, TIME, Picture, label, legend_below, line_style, panels, with_prefix
+from sympim_mpi.plots.style import (
+    COLOURS,
+    TIME,
+    Picture,
+    Quantity,
+    label,
+    legend_below,
+    line_style,
+    panels,
+    with_prefix,
+)
 
 _MODES_SHOWN = 6
 _CHANGES = {"energy_gain_eV": "Energy gain", "kick_x_eV": "Kick in x", "kick_y_eV": "Kick in y"}
@@ -33,7 +43,10 @@ def draw_comparison(runs: dict[str, Results]) -> Iterator[Picture]:
         values = np.array([[getattr(own, key) or 0.0 for key in _CHANGES] for own in beams])
         shown = np.flatnonzero(np.abs(values).max(axis=0) >= 1e-12 * np.abs(values).max())
         _bars(
-            changes, [list(_CHANGES.values())[n] for n in shown], values[:, shown], ("Last bunch, per particle", "eV")
+            changes,
+            [list(_CHANGES.values())[n] for n in shown],
+            values[:, shown],
+            ("The last bunch, per particle", "eV"),
         )
     else:
         changes.remove()
@@ -42,13 +55,18 @@ def draw_comparison(runs: dict[str, Results]) -> Iterator[Picture]:
         gains = np.nan_to_num(np.diff(ends, axis=1)[:, 0])
         order = np.argsort(-np.abs(gains).max(axis=0), kind="stable")
         shown = order[np.any([run.peak_energies[order] for run in every], axis=0)][:_MODES_SHOWN]
-        _bars(modes, [mode_label(first.modes, int(n)) for n in shown], gains[:, shown], ("Gained by the mode", "J"))
+        _bars(
+            modes,
+            [mode_label(first.modes, int(n)) for n in shown],
+            gains[:, shown],
+            ("Energy gained by the modes", "J"),
+        )
     else:
         modes.remove()
     legend_below(figure, beam)
     caption = (
-        "What the last bunch and the modes that changed most have gained in each model. Below, the gains against "
-        "time. A map acts in one instant, so only the thick model shows what happens within a cavity."
+        "What the last bunch and the modes that changed most have gained in each model. Each group of bars has its "
+        "own scale. Below, the gains against time. Only the thick model shows what happens within a cavity."
     )
     yield Picture("comparison", caption, figure)
 
@@ -59,19 +77,20 @@ def draw_comparison(runs: dict[str, Results]) -> Iterator[Picture]:
             yield picture
 
 
-def _bars(axes: Axes, names: list[str], values: np.ndarray, quantity: tuple[str, str]) -> None:
-    """Bars with their values, since some may be far shorter than others."""
-    height = 0.8 / len(values)
-    for number, own in enumerate(values):
+def _bars(axes: Axes, names: list[str], values: np.ndarray, quantity: Quantity) -> None:
+    """`values` is [model, name]. The figures differ by many decades, so each is scaled to its longest bar."""
+    largest, height = np.abs(values).max(axis=0), 0.8 / len(values)
+    lengths = values / np.where(largest > 0, largest, 1.0)
+    for number, own in enumerate(lengths):
         places = np.arange(len(names)) + height * (number + 0.5) - 0.4
         axes.barh(places, own, 0.95 * height, color=COLOURS[number])
-        for place, value in zip(places, own, strict=True):
-            text = with_prefix(value, quantity[1], 4)
-            axes.annotate(text, (max(value, 0), place), (3, 0), textcoords="offset points", va="center", size=8)
-    low, high = min(values.min(), 0), max(values.max(), 0)
+        for place, length, value in zip(places, own, values[number], strict=True):
+            text = with_prefix(value, quantity[1])
+            axes.annotate(text, (max(length, 0), place), (3, 0), textcoords="offset points", va="center", size=8)
+    low, high = min(lengths.min(), 0), max(lengths.max(), 0)
     span = high - low or 1.0
-    axes.set(xlim=(low - 0.03 * span, high + 0.3 * span), ylim=(max(len(names), 3) - 0.5, -0.5))
+    axes.set(xlim=(low - 0.03 * span, high + 0.25 * span), ylim=(max(len(names), 3) - 0.5, -0.5), xticks=[])
     axes.set_yticks(range(len(names)), names)
     axes.grid(False)
     axes.axvline(0, color="black", linewidth=0.8)
-    label(axes, x=quantity)
+    axes.set_title(quantity[0])

@@ -83,15 +83,14 @@ class Envelope:
         Rows that are not `joined`, such as bunches, are drawn as dots, unless they are too many to tell apart.
         """
         starts, ends, under, low, over, high = self._outline(number)
-        middles = (starts + ends) / 2
-        if not joined and len(middles) > _MARKED and not (low < high).any():
-            style.update(linestyle="", marker="o", markersize=2.5, markeredgewidth=0)
+        is_long = self._rows > _MARKED and len(starts) > 1
+        if not joined and is_long and not (low < high).any():
+            style.update(linestyle="", marker="o", markersize=style.get("markersize", 2.5), markeredgewidth=0)
             axes.plot(over, high, **style)
             return
         # A long time with no rows stays blank, between two dots, since a straight line would be a guess.
-        is_long = len(middles) > _MARKED
-        gaps = 1 + np.flatnonzero(is_long & (starts[1:] - ends[:-1] > 0.1 * (np.ptp(middles) if is_long else 0)))
-        marked = np.full(len(middles), not is_long)
+        gaps = 1 + np.flatnonzero(is_long & (starts[1:] - ends[:-1] > 0.1 * (np.ptp(ends) if is_long else 0)))
+        marked = np.full(len(starts), not is_long)
         marked[gaps - 1] = marked[gaps] = True
         (line,) = axes.plot(
             np.insert(over, gaps, np.nan),
@@ -100,7 +99,7 @@ class Envelope:
             markevery=np.insert(marked, gaps, False).tolist(),
             **style,
         )
-        for part in np.split(np.arange(len(middles)), gaps):
+        for part in np.split(np.arange(len(starts)), gaps):
             if (low[part] < high[part]).any():
                 part = part[~np.isnan(low[part])]
                 outline = np.append(over[part], under[part][::-1]), np.append(high[part], low[part][::-1])

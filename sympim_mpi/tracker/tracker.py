@@ -60,7 +60,8 @@ class Tracker:
         setup["delay"], setup["continuous"] = machine.delay, machine.beam_power is not None
         setup["max_steps"], setup["last_step"] = machine.max_steps, machine.last_step
         # The default rows do not depend on the run's length, so a lengthened run has those of a long one.
-        setup["every"] = machine.every_steps or (10 if machine.macroparticles > _MANY_PARTICLES else 1)
+        is_costly = machine.macroparticles > _MANY_PARTICLES and setup["thick_cavities"] > 0
+        setup["every"] = machine.every_steps or (10 if is_costly else 1)
         if not machine.every_steps:
             setup["row_limit"] = np.clip(_VALUE_LIMIT // m.history.shape[1], _FEWEST_ROWS, _ROW_LIMIT)
         wait = int(slots.slot_of(np.zeros(1, int))[0]) * slots.steps_apart - slots.lead - machine.first_step

@@ -16,6 +16,7 @@ from sympim_mpi.plots.modes import draw_modes, draw_spectrum
 from sympim_mpi.plots.phase_space import draw_phase_space
 from sympim_mpi.plots.probes import draw_probes
 from sympim_mpi.plots.report import draw_folder
+from sympim_mpi.plots.style import with_prefix
 from sympim_mpi.plots.summary import read_summary
 from sympim_mpi.storage.files import open_hdf5
 from sympim_mpi.studies.compare import run_comparison
@@ -244,5 +245,7 @@ def test_a_comparison_shows_each_model_its_own_figures(tmp_path):
     )
     gain = run_comparison(deck, tmp_path, Ranks.alone())["beam"]["energy_gain_eV"]
     (picture,), _, drawn, _ = draw_folder(tmp_path, read_summary(tmp_path))
-    widths = [bars[0].get_width() for bars in picture.figure.axes[0].containers]
-    assert drawn == deck and widths == [gain[model] for model in MODELS] and widths[0] != widths[-1]
+    bars, gains = picture.figure.axes[0], np.array([gain[model] for model in MODELS])
+    assert drawn == deck and gains[0] != gains[-1]
+    assert [own[0].get_width() for own in bars.containers] == (gains / np.abs(gains).max()).tolist()
+    assert {with_prefix(value, "eV") for value in gains} <= {text.get_text() for text in bars.texts}

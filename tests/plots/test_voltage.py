@@ -1,0 +1,65 @@
+"""Voltages against time, and along a long linac."""
+
+import numpy as np
+import pytest
+
+from sympim_mpi.plots.cavities import draw_cavities
+from sympim_mpi.plots.report import draw_folder
+from sympim_mpi.plots.summary import read_summary
+from sympim_mpi.plots.voltage import draw_voltage
+
+LINAC = """
+run = { model = "thin", coupling = "longitudinal" }
+
+[beam]
+charge = "1 nC"
+kinetic_energy = "1 GeV"
+points = [[0.001, 0, 0]]
+train = { count = 5, frequency = "1 MHz" }
+
+[[cavity]]
+shape = "lumped"
+length = "1 m"
+mode = [
+  { name = "monopole", frequency = "2.4 GHz", r_over_q = 100 },
+  { name = "fundamental", frequency = "1.3 GHz", r_over_q = 1000, voltage = "1 MV" },
+  { name = "dipole", frequency = "1.87 GHz", r_over_q = 50, azimuthal = 1 },
+]
+"""
+DROP = 1e-9 * np.pi * 1.3e9 * 1000  # V for each bunch on crest: q ω (R/Q)/2
+
+
+def test_each_bunch_lowers_the_voltage_by_what_it_induces(opened, run):
+    picture = draw_voltage(opened(run(LINAC)))
+    (line,) = picture.figure.axes[0].lines
+    assert np.unique(line.get_ydata().round()) == pytest.approx(1e6 - DROP * np.arange(6)[::-1], abs=1)
+    assert picture.finding == "The voltage of fundamental goes from 1 MV to 979.58 kV."
+
+
+def test_a_voltage_that_is_held_has_no_picture(opened, run):
+    assert draw_voltage(opened(run(LINAC, "cavity.0.mode.1.held=true"))) is None
+
+
+def test_800_cavities_take_a_few_lines_and_each_has_its_dot(opened, run):
+    folder = run(LINAC, "cavity.0.copies=800", "cavity.0.gap=0.3", "cavity.0.frequency_spread=1MHz")
+    summary = read_summary(folder)
+    pictures = {picture.name: picture for picture in draw_folder(folder, summary).pictures}
+    assert max(len(axes.lines) for picture in pictures.values() for axes in picture.figure.axes) <= 8
+    assert pictures["voltage"].finding == "The mean voltage of the 800 cavities goes from 1 MV to 979.58 kV."
+    dots = {line.get_label(): line.get_xydata() for line in draw_cavities(opened(folder)).figure.axes[-1].lines}
+    cavities, peaks = dots["dipole"][np.argsort(dots["dipole"][:, 0])].T
+    assert set(dots) == {"monopole", "dipole"} and cavities.tolist() == list(range(800))
+    assert (peaks >= [(1 - 1e-12) * mode["energy_J"] for mode in summary["modes"][2::3]]).all()
+
+
+def test_a_route_without_cavities_is_drawn_monitor_by_monitor(run):
+    route = """
+    beam = { charge = "1 nC", gamma = 50, points = [[0.001, 0, 0]] }
+    route = { path = ["4*cell"] }
+    lines = { cell = ["lens", "screen"] }
+    element = [{ name = "lens", kind = "quadrupole", length = 1, k1 = 1 }, { name = "screen", kind = "monitor" }]
+    """
+    folder = run(route)
+    (picture,) = draw_folder(folder, read_summary(folder)).pictures
+    assert picture.name == "passes" and "monitor" in picture.caption
+    np.testing.assert_allclose(picture.figure.axes[0].lines[0].get_ydata()[:4], 1e-3 * np.cos([1, 2, 3, 4]), rtol=1e-5)
