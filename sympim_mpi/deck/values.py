@@ -66,7 +66,7 @@ class Quantity:
             raise InputError(f"must be a finite number within ±{MAX_MAGNITUDE:g}, not {shown(value)}")
         if self.above is not None and number <= self.above:
             raise InputError(f"must be greater than {self.above:g}, not {shown(value)}")
-        if self.above is not None and number < MIN_MAGNITUDE:
+        if self.above == 0 and number < MIN_MAGNITUDE:
             raise InputError(f"must be at least {MIN_MAGNITUDE:g}, not {shown(value)}")
         if self.least is not None and number < self.least:
             raise InputError(f"must be {self.least:g} or more, not {shown(value)}")
