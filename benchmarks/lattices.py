@@ -1,4 +1,4 @@
-"""How long it takes to read a lattice of 1e5 elements, each with a definition of its own, and how that time grows.
+"""How long it takes to read and set up a lattice of 1e5 elements, each with its own definition, and how that grows.
 
 python benchmarks/lattices.py
 """
@@ -9,6 +9,7 @@ from pathlib import Path
 
 import harness  # noqa: F401  (one thread, and no warnings)
 
+from sympim_mpi import Deck, Simulation
 from sympim_mpi.formats.lattices import read_lattice
 
 SMALL, LARGE = 10_000, 100_000
@@ -49,6 +50,14 @@ def reading_time(path: Path, text: str) -> float:
     return time.process_time() - started
 
 
+def setting_up_time(path: Path, text: str) -> float:
+    path.write_text(text)
+    deck = Deck(beam={"charge": 1e-9, "gamma": 1000, "points": [[0, 0, 0]]}, route={"file": path})
+    started = time.process_time()
+    Simulation(deck)
+    return time.process_time() - started
+
+
 def main() -> None:
     print(f"CPU time to read {LARGE:,} elements (target: a few seconds), and over that for {SMALL:,} (target: 10)")
     with tempfile.TemporaryDirectory() as folder:
@@ -56,6 +65,10 @@ def main() -> None:
             path = Path(folder, f"channel.{suffix}")
             small, large = (reading_time(path, write(count)) for count in (SMALL, LARGE))
             print(f"  {write.__name__:10} {large:5.1f} s {large / small:6.1f}")
+        print("The same for the whole set-up of a run, reading included")
+        path = Path(folder, "channel.lte")
+        _, small, large = (setting_up_time(path, elegant(count)) for count in (10, SMALL, LARGE))
+        print(f"  {'elegant':10} {large:5.1f} s {large / small:6.1f}")
 
 
 if __name__ == "__main__":

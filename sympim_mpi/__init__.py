@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     )
     from sympim_mpi.results import Results, load_results
     from sympim_mpi.simulation import Simulation
-    from sympim_mpi.studies.public import compare_models, find_threshold, scan
+    from sympim_mpi.studies.public import compare_models, find_threshold, route_optics, scan
 
 __all__ = [
     "Arc",
@@ -51,6 +51,7 @@ __all__ = [
     "find_threshold",
     "load_deck",
     "load_results",
+    "route_optics",
     "scan",
 ]
 
@@ -61,6 +62,7 @@ _HOMES = {
     "compare_models": "studies.public",
     "find_threshold": "studies.public",
     "load_results": "results",
+    "route_optics": "studies.public",
     "scan": "studies.public",
 }
 

@@ -17,6 +17,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
         ("README.md", "Energy gain", ["results/default/beam.h5", "results/pillbox/report.html"]),
         ("docs/tutorial.md", "465.", ["results/box/report.html", "results/mine/report.html", "results/train/beam.h5"]),
         ("docs/python.md", "47", ["results/from-python/summary.json", "results/charges/scan.csv"]),
+        ("docs/lattices.md", "180 MeV", ["results/racetrack/route.png", "results/channel/route.csv"]),
         ("docs/scans.md", "39 finished", ["results/return-time/scan.png"]),
     ],
 )

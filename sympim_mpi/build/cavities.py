@@ -57,7 +57,7 @@ class Cavities:
         self._nominal: dict[str, Eigenmodes] = {}
         self._counter = Counter("Setting up cavity", expected)
 
-    def install(self, key: str, spec: Cavity) -> Station:
+    def install(self, key: str, spec: Cavity, *, is_point: bool = False) -> Station:
         self._counter.count()
         if key not in self.specs:
             self.specs[key], self._nominal[key] = spec, self._shared_eigenmodes(key, spec)
@@ -98,7 +98,19 @@ class Cavities:
         cavity = _eigenmodes(key, self.deck, spec, self.imported, scatter, turns) if is_reshaped else nominal
         x, y = (spec.offset_x, spec.offset_y) + spec.offset_spread * random[3, :2]
         station = Station(
-            number, key, spec.name or "", model, cavity, frequencies, drives, q_loaded, settings, x, y, is_bump
+            number,
+            key,
+            spec.name or "",
+            model,
+            cavity,
+            frequencies,
+            drives,
+            q_loaded,
+            settings,
+            x,
+            y,
+            is_bump,
+            is_point,
         )
         self.stations.append(station)
         return station

@@ -1,7 +1,8 @@
-"""What a deck's field maps and mode tables hold. A checkpoint keeps it, so a restart needs none of the files."""
+"""What a deck's field maps, mode tables and lattice hold. A checkpoint keeps it, so a restart needs no file."""
 
 import os
 import warnings
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -13,10 +14,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sympim_mpi.build.lattice_file import load_lattice
 from sympim_mpi.cavity.gradients.field import MappedField
 from sympim_mpi.deck import Deck
 from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.formats.lattices.model import Lattice
 from sympim_mpi.formats.mode_table import TableMode, read_mode_table
+
+_LATTICE = "lattice/json_zlib"
 
 
 @contextmanager
@@ -52,10 +57,13 @@ class Imported:
 
     maps: dict[str, MappedField] = field(default_factory=dict)
     tables: dict[str, list[TableMode]] = field(default_factory=dict)
+    lattice: Lattice | None = None  # that of route.file, for the deck's beam
 
     @classmethod
     def read(cls, deck: Deck) -> "Imported":
         imported = cls()
+        if deck.route and deck.route.file:
+            imported.lattice = load_lattice(deck)
         for number, cavity in enumerate(deck.cavity):
             if table := cavity.mode_table:
                 with about(f"cavity.{number}.mode_table"):
@@ -80,6 +88,8 @@ class Imported:
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         arrays: dict[str, NDArray[Any]] = {}
+        if self.lattice:
+            arrays[_LATTICE] = np.frombuffer(zlib.compress(self.lattice.to_json().encode(), 1), np.uint8)
         for key, mapped in self.maps.items():
             arrays |= {f"maps/{key}/{name}": values for name, values in mapped.to_arrays().items()}
         for key, listed in self.tables.items():
@@ -97,6 +107,8 @@ class Imported:
                 kind, key, name = path.split("/")
                 groups.setdefault((kind, key), {})[name] = values
         imported = cls()
+        if _LATTICE in arrays:
+            imported.lattice = Lattice.from_json(zlib.decompress(arrays[_LATTICE].tobytes()).decode())
         for (kind, key), group in groups.items():
             if kind == "maps":
                 imported.maps[key] = MappedField.from_arrays(group)

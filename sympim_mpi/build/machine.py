@@ -18,6 +18,7 @@ from sympim_mpi.beam.train import Slots
 from sympim_mpi.build.cavities import Cavities
 from sympim_mpi.build.checks import check_beam, check_deck, check_ending
 from sympim_mpi.build.imported import Imported
+from sympim_mpi.build.lattice_file import check_against_file
 from sympim_mpi.build.memory import check_memory
 from sympim_mpi.build.path import Path, build_path, count_cavities
 from sympim_mpi.build.source import Source, build_source, stated_count
@@ -136,6 +137,8 @@ def _build(deck: Deck, plan: Plan, imported: Imported | None, rigid: bool, for_s
     is_continuous = deck.beam.form == "continuous"
     start = Start(beam.reference, beam.wall_speed, delay, is_continuous, rigid, must_pass=deck.route is not None)
     visits, excitations = follow_reference(physics, path, start, plan)
+    if is_new and imported.lattice:
+        check_against_file(imported.lattice, visits, physics.species.rest_energy)
     _check_time("route", visits[-1].exit.time, clock)
     probes = [
         Probe(f"probe.{n}", own.position, own.frequency or clock.slot_frequency) for n, own in enumerate(deck.probe)

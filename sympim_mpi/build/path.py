@@ -1,16 +1,26 @@
 """The deck's route as a flat path of cavities and elements. A deck without [route] is turned into one."""
 
+import os
 import warnings
+from collections.abc import Mapping
+from dataclasses import replace
 from math import inf, radians
+from types import SimpleNamespace
+from typing import Any, cast
 
 import numpy as np
+from scipy.constants import c
 
 from sympim_mpi import deck as tables
 from sympim_mpi.build.cavities import Cavities
+from sympim_mpi.build.imported import about
+from sympim_mpi.build.lattice_file import inherit, replacements
 from sympim_mpi.deck import Deck
-from sympim_mpi.deck.limits import MAX_NESTING, MAX_PATH
+from sympim_mpi.deck.limits import MAX_MODES, MAX_NESTING, MAX_PATH
 from sympim_mpi.deck.route import Mention
 from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.formats.lattices import collector_paused
+from sympim_mpi.formats.lattices.model import Lattice
 from sympim_mpi.lattice.elements import (
     Aperture,
     Arc,
@@ -28,11 +38,16 @@ from sympim_mpi.messages import nearest, shown
 
 Path = list[Element | Station]
 _DEEPEST = 8 * MAX_NESTING  # lines within lines
+_ELEMENT_DEFAULTS = {name: field.default for name, field in tables.Element.model_fields.items()}
 
 
 def build_path(deck: Deck, cavities: Cavities) -> Path:
     """It ends with the monitor at which the results are taken."""
-    path = _Names(deck).expand(cavities) if deck.route else _laps(deck, cavities)
+    if lattice := cavities.imported.lattice:
+        with collector_paused():
+            path = _of_file(deck, lattice, cavities)
+    else:
+        path = _Names(deck).expand(cavities) if deck.route else _laps(deck, cavities)
     if deck.run.space_charge_gaps == "open" and not cavities.as_maps:
         path = cavities.join_tubes(path)
     return [*path, Monitor(key="route", name="end")]
@@ -40,7 +55,7 @@ def build_path(deck: Deck, cavities: Cavities) -> Path:
 
 def count_cavities(deck: Deck) -> list[int]:
     """How many cavities each [[cavity]] table makes. A faulty or oversized route is refused here, unexpanded."""
-    if deck.route is None:
+    if deck.route is None or deck.route.file:  # a file's cavities are counted when it has been read
         return [cavity.copies for cavity in deck.cavity]
     mentions = _Names(deck).count_hardware()
     return [cavity.copies * mentions.get((cavity.name or "").lower(), 0) for cavity in deck.cavity]
@@ -127,13 +142,87 @@ def _laps(deck: Deck, cavities: Cavities) -> Path:
     return path
 
 
+def _of_file(deck: Deck, lattice: Lattice, cavities: Cavities) -> Path:
+    """The lattice file's line, in which the deck's cavities and elements take the places of those of the same name."""
+    replaced, rest_energy = replacements(deck), deck.beam.particle.rest_energy
+    _check_modes(lattice, replaced)
+    specs: dict[int, tables.Cavity] = {}
+
+    def make(index: int) -> Path:
+        table, place = lattice.definitions[index]
+        key, own = replaced.get(table["name"].upper()) or (f"{place.rpartition(os.sep)[2]} ({table['name']})", None)
+        length = table.get("length", 0.0)
+        if isinstance(own, tables.Cavity):
+            row = row_of_cavities(key, specs.get(index) or specs.setdefault(index, inherit(own, table)), cavities)
+            margin = Drift(key=key, length=(length - sum(item.length for item in row)) / 2)
+            return [margin, *row, margin]
+        if own:  # one without a length or a time of its own keeps the room of the file's
+            keeps_room = own.length is None and own.time is None
+            if keeps_room and own.kind == "matrix":
+                return [make_element(key, own.model_copy(update={"length": length}))]
+            return [make_element(key, own), *([Drift(key=key, length=length)] if keeps_room and length else [])]
+        if table["kind"] != "cavity":
+            return [_element_of_file(key, table, rest_energy)]
+        spec = specs.get(index) or specs.setdefault(index, _cavity_of_file(key, table))
+        return [cavities.install(key, spec, is_point=not length)]
+
+    by_hardware: dict[int, Path] = {}
+    by_definition: dict[int, Path] = {}  # elements whose copies cannot differ
+    path: Path = []
+    for index, hardware, _ in lattice.path:
+        items = by_definition.get(index) or by_hardware.get(hardware)
+        if items is None:
+            items = make(index)
+            if any(isinstance(item, Station) or _follows_beam(item) for item in items):
+                by_hardware[hardware] = items
+            else:
+                by_definition[index] = items
+        path += items
+    return path
+
+
+def _follows_beam(item: Element) -> bool:
+    """Whether its field is set by the first particle to pass it."""
+    return bool(item.k1 if isinstance(item, Quadrupole) else isinstance(item, Solenoid) and item.ks)
+
+
+def _check_modes(lattice: Lattice, replaced: Mapping[str, tuple[str, tables.Cavity | tables.Element]]) -> None:
+    count = 0
+    for index in {hardware: index for index, hardware, _ in lattice.path}.values():
+        table = lattice.definitions[index].table
+        _, own = replaced.get(table["name"].upper(), ("", None))
+        count += own._fewest_modes()["copies"] if isinstance(own, tables.Cavity) else len(table.get("mode", ()))
+    if count > MAX_MODES:
+        raise InputError(
+            f"route.file: its cavities have {count:,} modes or more, and the limit is {MAX_MODES:,}. "
+            "Choose a shorter line with route.line."
+        )
+
+
+def _element_of_file(key: str, table: dict[str, Any], rest_energy: float) -> Element:
+    """The reader has checked the figures, and a deck's checks would be too slow for 1e5 of them."""
+    keys = _ELEMENT_DEFAULTS | table | ({"length": 0.0} if "time" in table else {})
+    element = make_element(key, cast(tables.Element, SimpleNamespace(**keys)))
+    if "momentum" in table and isinstance(element, Bend | Matrix):
+        return replace(element, momentum=table["momentum"] / rest_energy)
+    return element
+
+
+def _cavity_of_file(key: str, table: dict[str, Any]) -> tables.Cavity:
+    keys = {name: value for name, value in table.items() if name not in ("kind", "name")}
+    if not table["length"]:  # its modes still need a shape, which the thin model does not look at
+        keys |= {"length": c / max(mode["frequency"] for mode in table["mode"]) / 2, "model": "thin"}
+    with about(key):
+        return tables.Cavity(**keys).model_copy(update={"name": table["name"]})
+
+
 class _Names:
     """What the names of a route stand for."""
 
     def __init__(self, deck: Deck) -> None:
         assert deck.route
         self.lines = {name: [*map(Mention.of, texts)] for name, texts in (deck.lines or {}).items()}
-        self.path = [*map(Mention.of, deck.route.path)]
+        self.path = [*map(Mention.of, deck.route.path or ())]
         self.keys = {name: f"lines.{name}" for name in self.lines}
         self.tables: dict[str, tables.Cavity | tables.Element] = {}
         listed: list[tuple[str, tuple[tables.Cavity | tables.Element, ...]]] = [

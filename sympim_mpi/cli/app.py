@@ -11,6 +11,7 @@ from sympim_mpi.cli.doctor import doctor
 from sympim_mpi.cli.example import example
 from sympim_mpi.cli.modes import modes
 from sympim_mpi.cli.plot import plot
+from sympim_mpi.cli.route import route
 from sympim_mpi.cli.run import restart, run, run_default
 from sympim_mpi.cli.scan import scan
 from sympim_mpi.cli.threshold import threshold
@@ -22,6 +23,7 @@ COMMANDS: tuple[Callable[..., None], ...] = (
     compare,
     scan,
     modes,
+    route,
     plot,
     example,
     doctor,

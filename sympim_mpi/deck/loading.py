@@ -51,7 +51,13 @@ def _anchor_files(table: type[Table], given: Any, folder: Path) -> None:
 
 def deck_to_json(deck: Deck) -> str:
     """The deck with its defaults filled in, in SI."""
-    return json.dumps(deck.model_dump(exclude_none=True), default=str)
+    tables = deck.model_dump(exclude_none=True)
+    if deck.route and deck.route.file:  # there, a phase that is not stated is the file's
+        for cavity, dumped in zip(deck.cavity, tables["cavity"], strict=True):
+            for mode, keys in zip(cavity.mode, dumped["mode"], strict=True):
+                if "phase_deg" not in mode.model_fields_set:
+                    del keys["phase_deg"]
+    return json.dumps(tables, default=str)
 
 
 def deck_from_json(text: str, settings: Iterable[str] = ()) -> Deck:

@@ -2,10 +2,23 @@
 
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from sympim_mpi.deck.table import REQUIRED, Table, key
-from sympim_mpi.deck.values import APERTURE, OFFSET, Choice, KeyProblem, ListOf, Matrix, Quantity, Text, inside, shown
+from sympim_mpi.deck.values import (
+    APERTURE,
+    OFFSET,
+    Choice,
+    File,
+    KeyProblem,
+    ListOf,
+    Matrix,
+    Quantity,
+    Text,
+    inside,
+    shown,
+)
 from sympim_mpi.errors import InputError
 
 _MENTION = re.compile(r"(?:([0-9]{1,30})\s*[*×]\s*)?([^*×]+)")
@@ -66,10 +79,20 @@ class Lines:
 class Route(Table):
     """The way that the beam takes."""
 
-    path: tuple[str, ...] = key(_MENTIONS, 'the cavities, elements and lines, in order; "4*name" repeats one', REQUIRED)
+    path: tuple[str, ...] | None = key(_MENTIONS, 'the cavities, elements and lines, in order; "4*name" repeats one')
     multipass: tuple[str, ...] | None = key(
         ListOf(Name(), '["linac"]'), "the lines that are one piece of hardware, however often the path takes them"
     )
+    file: Path | None = key(File(), "instead of path: a lattice of elegant or Bmad, a TFS table or a table of matrices")
+    line: str | None = key(Text(), "the line of that file; if absent, the one that it uses, or else its last")
+
+    _exclusive = (("path", "file"), ("file", "multipass"))
+
+    def _check(self) -> None:
+        if self.path is None and self.file is None:
+            raise KeyProblem(("path",), "missing; list the cavities and elements in order, or name a lattice in file")
+        if self.line and self.file is None:
+            raise KeyProblem(("line",), "picks a line of a lattice file; add file, or mention the line in path")
 
 
 class Element(Table):

@@ -131,6 +131,8 @@ class Deck(Table):
                 raise KeyProblem(("arc",), "a continuous beam makes one pass only; remove the [[arc]] tables")
 
     def _check_beside_a_route(self) -> None:
+        if self.lines and self.route and self.route.file:
+            raise KeyProblem(("lines",), "route.file has its own lines; remove these, and choose one with route.line")
         if self.arc:
             raise KeyProblem(
                 ("arc",), 'a route has its arcs in its path; write each as an [[element]] of kind "matrix"'

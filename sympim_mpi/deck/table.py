@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     # From BaseModel itself, type checkers would derive constructors that refuse "50 cm" for a float.
     class _Model:
         model_fields: ClassVar[dict[str, FieldInfo]]
+        model_fields_set: set[str]
 
         def __init__(self, /, **keys: Any) -> None: ...
         def model_copy(self, *, update: dict[str, Any]) -> Self: ...

@@ -126,6 +126,7 @@ class Bend(Element):
     half_gap: float = 0.0  # m
     fringe_integral: float = 0.0
     tilt: float = 0.0
+    momentum: float | None = None  # βγ for which a lattice file means it
 
     @cached_property
     def _geometric_matrix(self) -> Reals:
@@ -156,12 +157,17 @@ class Bend(Element):
 class Matrix(Element):
     matrix: Reals
     time: float = 0.0  # s, added to the time that its length takes
+    momentum: float | None = None  # βγ by which the matrix divides momenta, if not the reference particle's
 
     def flight_time(self, reference: Point) -> float:
         return self.time + self.length / reference.speed
 
     def maps(self, physics: Physics, reference: Point, first: Point) -> list[ElementMap]:
-        return [matrix_map(self.matrix, self.flight_time(reference), reference)]
+        matrix = self.matrix
+        if self.momentum:
+            scales = np.tile([1.0, self.momentum / reference.momentum], 3)
+            matrix = matrix * np.outer(scales, 1 / scales)
+        return [matrix_map(matrix, self.flight_time(reference), reference)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -98,7 +98,11 @@ class PassageMaps:
         settings = tuple(setting._replace(key="") for setting in station.settings)
         request = _Request(self.physics, cavity, tuple(frequencies), tuple(design), centre, settings)
         try:
-            made = self._thin(request, first_speed) if station.model == "thin" else self._shared(request, True)
+            made = (
+                self._thin(request, first_speed, not station.is_point)
+                if station.model == "thin"
+                else self._shared(request, True)
+            )
         except _Lost:
             raise InputError(
                 f"{station.key}: the reference particle is lost or turned back in this cavity, so it has no "
@@ -106,7 +110,7 @@ class PassageMaps:
             ) from None
         return replace(made, couplings=made.couplings * scale)
 
-    def _thin(self, request: _Request, first_speed: float) -> PassageMap:
+    def _thin(self, request: _Request, first_speed: float, focuses: bool) -> PassageMap:
         physics, cavity, centre = request.physics, request.cavity, request.centre
         frequencies, design = np.array(request.frequencies), np.array(request.design)
         transits = thin_transits(cavity, frequencies, centre.full_speed, first_speed, centre.x, centre.y)
@@ -114,7 +118,7 @@ class PassageMaps:
         couplings[:3] = -np.sign(physics.species.charge) / physics.species.rest_voltage * transits[1:]
         kick = _own_kick(physics, couplings, 2 * pi * frequencies, design)
         before = after = np.eye(6)
-        if self.thin_focuses and design.any():
+        if focuses and self.thin_focuses and design.any():
             # The real field that gives a rigid particle the same voltage, for the matrix that tracking finds.
             real = cavity.transit(centre.full_speed * cavity.column("frequency") / frequencies)
             real = real * np.exp(-1j * pi * frequencies * cavity.length / centre.full_speed)

@@ -44,10 +44,11 @@ class Station:
     x: float = 0.0  # m, of its axis
     y: float = 0.0
     is_bump: bool = False  # a thin cavity of a format 1 run, which is stepped through a short bump of field
+    is_point: bool = False  # a thin cavity that takes no room along the path and has no RF focusing
 
     @property
     def length(self) -> float:
-        return self.cavity.length
+        return 0.0 if self.is_point else self.cavity.length
 
     @cached_property
     def rates(self) -> Reals:

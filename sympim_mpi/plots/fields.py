@@ -1,5 +1,6 @@
 """The fields of a deck's modes, along z and across the section."""
 
+import re
 from collections.abc import Sequence
 from math import isfinite, pi, sqrt
 from pathlib import Path
@@ -68,7 +69,9 @@ def write_fields(deck: Deck, destination: Path) -> tuple[list[Path], list[str]]:
         with house_style():
             figure = draw_cavity(station, chosen, deck.title)
             png = Picture(station.key, "", figure).png()
-        paths.append(write(destination / f"fields-{station.key.replace('.', '-')}.png", png))
+        # The key of a lattice file's cavity is its place there, which makes no name for a file.
+        name = station.key if re.fullmatch(r"cavity\.\d+", station.key) else f"cavity.route.{station.number}"
+        paths.append(write(destination / f"fields-{name.replace('.', '-')}.png", png))
     remove_stale(destination.glob("fields-cavity-*.png"), paths)
     return paths, notes
 

@@ -5,7 +5,7 @@
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,7 @@ from sympim_mpi.deck import Deck
 from sympim_mpi.errors import InputError, ModelWarning
 from sympim_mpi.parallel import Ranks, check_launcher
 from sympim_mpi.stopping import interruptible
-from sympim_mpi.studies import threshold
+from sympim_mpi.studies import optics, threshold
 from sympim_mpi.studies.compare import run_comparison
 from sympim_mpi.studies.scan.cases import Cases, Varied
 from sympim_mpi.studies.scan.job import run_scan
@@ -86,6 +86,14 @@ def scan(
             stacklevel=2,
         )
     return load_results(output)
+
+
+def route_optics(deck: Deck, *, twiss: Mapping[str, float] | None = None, comm: Any = None) -> optics.RouteOptics:
+    """What the command `route` shows: each passage's time, energy and phase, and the optics along the path.
+
+    `twiss` sets the optics at the start, like {"beta_x": 5.0, "alpha_x": -1.0}. No beam is tracked.
+    """
+    return optics.find_optics(deck, _ranks_for("route_optics", deck, comm), twiss)
 
 
 def _ranks_for(function: str, deck: Deck, comm: Any) -> Ranks:

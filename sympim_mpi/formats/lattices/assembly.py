@@ -1,6 +1,5 @@
 """From a file's own elements to a `Lattice`: each is translated once, and what is left out is written down."""
 
-import cmath
 import math
 import re
 from collections.abc import Callable, Collection, Hashable, Iterable
@@ -12,8 +11,7 @@ from sympim_mpi.errors import InputError
 from sympim_mpi.formats.lattices import pieces
 from sympim_mpi.formats.lattices.model import MAX_MAGNITUDE, Definition, Lattice, Settings, Visit
 from sympim_mpi.formats.lattices.pieces import CannotFollow, Piece
-
-_CLOSURE = 2e-3  # how far a ring's end may miss its start: in radians, and as a part of its length
+from sympim_mpi.lattice.survey import returns_to_start
 
 
 def in_range(value: float) -> float:
@@ -130,15 +128,12 @@ class Assembly:
         return Lattice(str(file), line, self.definitions, self.path, closes, simplified=simplified, **stated)
 
     def _returns_to_start(self) -> bool:
-        """Whether the path, seen from above, ends where it began and heads the same way."""
-        steps = []
-        for table, _ in self.definitions:
-            length = table.get("length", 0.0)
-            angle = math.radians(table.get("angle_deg", 0.0)) * math.cos(math.radians(table.get("tilt_deg", 0.0)))
-            chord = length * math.sin(angle / 2) / (angle / 2) if angle else length
-            steps.append((length, chord * cmath.exp(0.5j * angle), cmath.exp(1j * angle)))
-        position, heading, total = 0j, 1 + 0j, 0.0
-        for visit in self.path:
-            length, step, turn = steps[visit.definition]
-            position, heading, total = position + heading * step, heading * turn, total + length
-        return abs(position) < _CLOSURE * total and abs(heading - 1) < _CLOSURE
+        steps = [
+            (
+                table.get("length", 0.0),
+                math.radians(table.get("angle_deg", 0.0)),
+                math.radians(table.get("tilt_deg", 0.0)),
+            )
+            for table, _ in self.definitions
+        ]
+        return returns_to_start(steps[visit.definition] for visit in self.path)

@@ -329,6 +329,8 @@ class _File:
             assembly.visit(defined[key], entry.shared)
         bmad_elements.note_polarisations(assembly)
         geometry = stated.get("GEOMETRY", stated.get("LATTICE_TYPE"))
+        if geometry is None and any(self.elements[name].type == "LCAVITY" for name in self.places):
+            geometry = "open"
         in_tesla = any("gradient" in table or "field" in table for table, _ in assembly.definitions)
         return assembly.finish(
             self.path,

@@ -80,7 +80,7 @@ def check_outside_lines(element: Reading) -> None:
             "Give those elements their values directly."
         )
     if "SUPERIMPOSE" in element and _switch(element, "SUPERIMPOSE"):
-        if _TYPES.get(kind) not in (_drift, _monitor) or "LR_WAKE" in element:
+        if _TYPES.get(kind) is not _drift or "LR_WAKE" in element:
             raise InputError(
                 f"{place}: {name} is superimposed on other elements, which is not followed. Put it into the line."
             )
@@ -112,10 +112,6 @@ def translate(element: Reading) -> list[Piece]:
 
 def _drift(element: Reading) -> list[Piece]:
     return pieces.drift(element("L"))
-
-
-def _monitor(element: Reading) -> list[Piece]:
-    return pieces.monitor(element("L"))
 
 
 def _passive(element: Reading) -> list[Piece]:
@@ -331,8 +327,8 @@ def note_polarisations(assembly: Assembly) -> None:
 
 
 _TRANSLATORS: dict[str, Callable[[Reading], list[Piece]]] = {
-    "DRIFT PIPE MARKER NULL_ELE LCAVITY RFCAVITY": _drift,  # `translate` takes the cavities itself
-    "MONITOR INSTRUMENT DETECTOR": _monitor,
+    "DRIFT PIPE MARKER NULL_ELE MONITOR INSTRUMENT DETECTOR": _drift,
+    "LCAVITY RFCAVITY": _passive,  # `translate` takes these itself
     "RCOLLIMATOR ECOLLIMATOR": _collimator,
     "QUADRUPOLE": _quadrupole,
     "SOLENOID": _solenoid,

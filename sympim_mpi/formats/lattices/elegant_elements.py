@@ -54,10 +54,6 @@ def _passive(element: Reading) -> list[Piece]:
     return element.as_drift(element("L"))
 
 
-def _monitor(element: Reading) -> list[Piece]:
-    return pieces.monitor(element("L"))
-
-
 def _collimator(element: Reading) -> list[Piece]:
     plain = not any(key in element for key in ("DX", "DY", "OPEN_SIDE", "INVERT", "EXPONENT", "YEXPONENT"))
     found = pieces.aperture(element("L"), element("X_MAX"), element("Y_MAX"), element.element.type == "ECOL")
@@ -269,8 +265,7 @@ def _dipole_file(element: Reading) -> list[Piece]:
 
 
 _TRANSLATORS: dict[str, Callable[[Reading], list[Piece]]] = {
-    "DRIF EDRIFT MARK RECIRC": _drift,
-    "MONI HMON VMON": _monitor,
+    "DRIF EDRIFT MARK RECIRC MONI HMON VMON": _drift,
     "RCOL ECOL": _collimator,
     "QUAD KQUAD KQUSE": _quadrupole,
     "SEXT KSEXT OCTU KOCT": _nonlinear,

@@ -82,7 +82,9 @@ class Lattice:
             more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
             listed = f" ({', '.join(names[:_NAMES_SHOWN])}{more})" if names else ""
             groups.setdefault(heading, []).append(subject + listed)
-        parts = [f"{heading.capitalize()}: {'; '.join(items)}." for heading, items in sorted(groups.items())]
+        parts = [
+            f"{heading[0].upper() + heading[1:]}: {'; '.join(items)}." for heading, items in sorted(groups.items())
+        ]
         return f"{self.file}: not all of this lattice is modelled. {' '.join(parts)}"
 
     def to_json(self) -> str:

@@ -33,10 +33,6 @@ def drift(length: float) -> list[Piece]:
     return [Piece({"kind": "drift", "length": length} if length else {"kind": "marker"})]
 
 
-def monitor(length: float) -> list[Piece]:
-    return _centred(Piece({"kind": "monitor"}), length)
-
-
 def aperture(length: float, half_width: float, half_height: float, elliptical: bool) -> list[Piece] | None:
     """A collimator, if it is a circle or a rectangle."""
     if min(half_width, half_height) <= 0 or (elliptical and half_width != half_height):

@@ -16,6 +16,11 @@ from sympim_mpi.errors import InputError
 from sympim_mpi.formats.lattices import pieces
 from sympim_mpi.formats.lattices.model import PLAIN, Definition, Lattice, Settings, Visit, held_mode
 
+_BEHIND = 0.01  # relative, between the beam's energy and a reference that the cavities have left as it was
+_BEHIND_NOTE = (
+    "set for the file's reference momentum, which is not the beam's there: magnets after cavities without CHANGE_P0"
+)
+
 
 class Particle(NamedTuple):
     rest_energy: float  # eV
@@ -49,6 +54,7 @@ def for_beam(lattice: Lattice, particle: Particle, energy: float, gains: Mapping
     path: list[Visit] = []
     made: dict[tuple[int, float | None, float | None], int] = {}
     first_pass: dict[int, float] = {}
+    behind: dict[str, None] = {}
     for index, hardware, settings in lattice.path:
         table, place = lattice.definitions[index]
         if reference <= particle.rest_energy:
@@ -61,6 +67,8 @@ def for_beam(lattice: Lattice, particle: Particle, energy: float, gains: Mapping
             meant_for = particle.momentum(reference)
             if table["kind"] != "matrix" or table.get("coordinates") == "lens":  # one magnet has one field
                 meant_for = first_pass.setdefault(hardware, _own_momentum(settings, particle) or meant_for)
+            if not lattice.fields_are_fixed and abs(energy / reference - 1) > _BEHIND and "k1" in table:
+                behind[table["name"]] = None
         passing = energy if table["kind"] in ("matrix", "wiggler", "bend") else None
         if (key := (index, meant_for, passing)) not in made:
             made[key] = len(definitions)
@@ -80,7 +88,8 @@ def for_beam(lattice: Lattice, particle: Particle, energy: float, gains: Mapping
                 reference, follows_beam = particle.energy(settings.reference_momentum), False
             elif settings.reference_follows_beam:
                 reference, follows_beam = energy, True
-    return replace(lattice, definitions=definitions, path=path)
+    simplified = lattice.simplified | ({_BEHIND_NOTE: list(behind)} if behind else {})
+    return replace(lattice, definitions=definitions, path=path, simplified=simplified)
 
 
 def _gain(table: dict[str, Any], particle: Particle, gains: Mapping[str, float]) -> float:

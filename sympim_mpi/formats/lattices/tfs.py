@@ -67,7 +67,7 @@ def read(path: Path, line: str | None, replaced: Collection[str]) -> Lattice:
         periodic if len(twiss) == 8 else None,
         energy=energy * 1e9 if energy else None,
         species=species or None,
-        twiss=twiss if not table.step(0) else {},
+        twiss={} if assembly.definitions[0].table.get("length") else twiss,  # they hold at the first row's exit
     )
 
 
@@ -77,7 +77,7 @@ class _Table:
         self.places: list[int] = []  # each row's line
         names: list[str] = []
         kept: list[int] = []
-        rows = []
+        rows: list[list[str]] = []
         for index, text in enumerate(read_text(path).split("\n"), 1):
             text = text.strip()
             if not text or text[0] in "#!$":
@@ -103,7 +103,7 @@ class _Table:
             raise InputError(f"{path}: has {len(rows):,} rows, and a lattice needs from 1 to {MAX_ELEMENTS:,}.")
         self.words = {"NAME": [f"row{row + 1}" for row in range(len(rows))], "KEYWORD": ["ROW"] * len(rows)}
         self.columns: dict[str, list[float]] = {}
-        for column, cells in zip(kept, zip(*rows, strict=True), strict=True):  # type: ignore[assignment]
+        for column, *cells in zip(kept, *rows, strict=True):
             if (name := names[column]) in self.words:
                 self.words[name] = [cell.strip('"') for cell in cells]
             else:
@@ -113,7 +113,7 @@ class _Table:
         gamma = number(self.header.get("GAMMA", ""))
         self.speed = math.sqrt(1 - gamma**-2) if gamma and gamma > 1 else None  # over c
         stated = number(self.header.get("LENGTH", "")) or 0.0
-        if "S" in self.columns and self.value(0, "S") == 0 and self.value(-1, "S") < stated * (1 - 1e-7):
+        if "S" in self.columns and self.value(-1, "S") < stated * (1 - 1e-7):
             raise InputError(
                 f"{path}, line {self.places[-1]}: the table ends at S = {self.value(-1, 'S'):g} m, but its LENGTH is "
                 f"{stated:g} m. Write it with the rows up to the end; if a part is meant, remove the line @ LENGTH."
@@ -132,7 +132,7 @@ class _Table:
 
     def step(self, row: int) -> float:
         """The distance from the row before."""
-        if "S" not in self.columns or (row == 0 and "L" in self.columns):
+        if "S" not in self.columns or self.words["NAME"][row].upper().endswith("$START"):
             return self.value(row, "L")
         return self.value(row, "S") - (self.value(row - 1, "S") if row else 0.0)
 
@@ -194,7 +194,7 @@ def _element(element: Reading, value: partial[float]) -> list[Piece]:
         return pieces.cavity(length, [pieces.fundamental(value("FREQ") * 1e6, value("VOLT") * 1e6, phase)])
     if keyword in (*_PASSIVE, "MULTIPOLE"):
         return element.as_drift(length)
-    return pieces.monitor(length) if "MONITOR" in keyword else pieces.drift(length)
+    return pieces.drift(length)
 
 
 def _step_matrix(table: _Table, row: int, element: Reading) -> list[Piece]:

@@ -10,8 +10,9 @@ import pandas as pd
 from sympim_mpi.deck import Deck, deck_from_json
 from sympim_mpi.errors import InputError
 from sympim_mpi.storage.folder import SUMMARY, Summary
+from sympim_mpi.storage.spreadsheets import unguarded
 from sympim_mpi.studies.scan.folder import RECORDS, TABLE, Plan
-from sympim_mpi.studies.scan.table import summarise, unguarded, write_rows
+from sympim_mpi.studies.scan.table import summarise, write_rows
 
 _TEXT_COLUMNS = ("mode_name", "status", "reason", "warnings")
 

@@ -13,15 +13,11 @@ import numpy as np
 from sympim_mpi.deck import deck_from_json
 from sympim_mpi.storage.files import replacing
 from sympim_mpi.storage.folder import Summary
-from sympim_mpi.studies.scan.cases import Cell
+from sympim_mpi.storage.spreadsheets import guarded
 from sympim_mpi.studies.scan.folder import TABLE, Plan, Record, read_record
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 LAST_COLUMNS = ("status", "reason", "warnings", "wall_time_s")
-GUARD = "'"  # in front of a cell, it tells a spreadsheet that the cell is text
-
-# Text that a spreadsheet would take for a formula, a number, a date or a truth value.
-_NOT_TAKEN_FOR_TEXT = re.compile(r"\s*([=+\-@'].*|[\d.][\d\s.,:/%eE+\-]*|true|false)", re.S | re.I)
 _LISTED = 5  # failures, and kinds of warning, in the summary
 _WAITING: Record = {"status": "waiting", "figures": {}, "reason": None, "warnings": [], "wall_time_s": None}
 
@@ -51,19 +47,7 @@ def write_rows(plan: Plan, folder: Path, file: TextIO) -> None:
     writer.writerow(columns)
     for number, record in enumerate(_records(plan, folder)):
         row = plan.cases.cells_of(number) | record["figures"] | record | {"warnings": " | ".join(record["warnings"])}
-        writer.writerow([_guarded(row.get(column)) for column in columns])
-
-
-def _guarded(cell: Cell) -> Cell:
-    if not isinstance(cell, str):
-        return cell
-    # Where the list separator is a semicolon, a spreadsheet starts a new cell after each.
-    cell = re.sub(r"(?<=[;\t])(?=\s*[=+\-@])", GUARD, cell)
-    return GUARD + cell if _NOT_TAKEN_FOR_TEXT.fullmatch(cell) else cell
-
-
-def unguarded(cell: str) -> str:
-    return re.sub(rf"(?<=[;\t]){GUARD}(?=\s*[=+\-@])", "", cell.removeprefix(GUARD))
+        writer.writerow([guarded(row.get(column)) for column in columns])
 
 
 def summarise(plan: Plan, folder: Path) -> Summary:
