@@ -14,8 +14,10 @@ from sympim_mpi.kernel.field_layout import (
     AX,
     AY,
     AZ,
+    BLOCK_ROWS,
     COMPONENT,
     FIELD_ARRAYS,
+    GROUPS,
     LANES,
     PHI,
     SCHEME,
@@ -156,14 +158,15 @@ def working_room(arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
     components = arrays.get("components", records(COMPONENT, 0))
     factors = np.maximum(components["count"], 2 * components["bands"])
     tables = 3 * (components["u_count"] + 1) + 2 * (components["v_count"] + 1) + 4 * factors
-    components["tables"] = tables.cumsum() - tables
+    components["tables"], components["table_size"] = GROUPS * (tables.cumsum() - tables), tables
     cells = components["cell_count"]
     # Only the room of cells that are open at one time is ever touched, and only that takes memory.
     sizes = {
         "coefficients deposits": cells @ components["size"],
         "deposited": components["size"].max(initial=0),
         "cell_states opened": cells.sum(),
-        "tables": tables.sum(),
+        "block": (GROUPS + 1) * BLOCK_ROWS,
+        "tables": GROUPS * tables.sum(),
         "waves": 2 * (components["count"].max(initial=1) + 1),
     }
     room = {name: aligned_zeros(size, FIELD_ARRAYS[name]) for names, size in sizes.items() for name in names.split()}

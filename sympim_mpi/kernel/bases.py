@@ -1,14 +1,15 @@
 """Basis functions at a group of particles. Every field is a sum of c_pab Z_p(z) U_a(x, y) V_b(x, y).
 
-A component's tables hold U, ∂U/∂x and ∂U/∂y for each a; V and its derivative by its own variable for each b; and
-for each p, the factor of Z_p, that factor's derivatives by x and y, and the charge that waits to be deposited.
+For each group of a block, a component's tables hold U, ∂U/∂x and ∂U/∂y for each a; V and its derivative by its own
+variable for each b; and for each p, the factor of Z_p, its derivatives by x and y, and the charge that waits for it.
 """
 
 from typing import Any, TypeAlias
 
+from sympim_mpi.kernel.block import Block, groups, rows_of
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import Lanes, clamp, some, spread, sqrt, where
-from sympim_mpi.kernel.field_layout import AX, AY, OVERSHOOT, WIDEST_ANGLE
+from sympim_mpi.kernel.field_layout import AX, AY, MOVE, OVERSHOOT, WIDEST_ANGLE, X, Y
 from sympim_mpi.kernel.layout import Arrays
 
 Sums: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]
@@ -34,11 +35,14 @@ def cosine(m: Arrays, angle: Lanes) -> Lanes:
 
 
 @inline
-def tables_of(m: Arrays, component: Any) -> tuple[Any, Any, Any]:
-    """Those of U, of V and of the factors of Z. The first two have room for one function more."""
+def tables_of(m: Arrays, component: Any) -> tuple[Any, Any, Any, int]:
+    """The first group's tables of U, of V and of the factors of Z, and the distance to the next group's.
+
+    The first two have room for one function more.
+    """
     u = m.tables + component.tables
     v = u + 3 * (component.u_count + 1)
-    return u, v, v + 2 * (component.v_count + 1)
+    return u, v, v + 2 * (component.v_count + 1), component.table_size
 
 
 @inline
@@ -47,12 +51,11 @@ def _harmonics(
 ) -> None:
     """sin nθ, or cos nθ if `even`, for n < count, with θ = k offset + π/2. If `sloped`, each one's slope follows it.
 
-    They are made in pairs, so the table needs room for one more.
+    They are made in pairs, so the table needs room for one more. sin 0θ is left out.
     """
-    zero, one = spread(0.0), spread(1.0)
-    table[0] = one if even else zero
-    if sloped:
-        table[1] = zero
+    one = spread(1.0)
+    if even:
+        table[0], table[1] = one, spread(0.0)
     if count == 1:
         return
     angle = clamp(k * offset, -WIDEST_ANGLE, WIDEST_ANGLE)
@@ -61,24 +64,24 @@ def _harmonics(
     twice = cos + cos
     first, second = (cos, twice * cos - one) if even else (sin, twice * sin)
     first_slope, second_slope = (-k * sin, -k * sin * twice) if even else (k * cos, k * cos * twice - k)
-    n = 1
-    while True:
-        table[n * stride], table[(n + 1) * stride] = first, second
-        if sloped:
-            table[n * stride + 1], table[(n + 1) * stride + 1] = n * first_slope, (n + 1) * second_slope
-        n += 2
-        if n >= count:
-            return
+    table[stride], table[2 * stride] = first, second
+    if sloped:
+        table[stride + 1], table[2 * stride + 1] = first_slope, second_slope + second_slope
+    n = 3
+    while n < count:
         first = twice * second - first
         second = twice * first - second
-        first_slope = twice * second_slope - first_slope
-        second_slope = twice * first_slope - second_slope
+        table[n * stride], table[(n + 1) * stride] = first, second
+        if sloped:
+            first_slope = twice * second_slope - first_slope
+            second_slope = twice * first_slope - second_slope
+            table[n * stride + 1], table[(n + 1) * stride + 1] = n * first_slope, (n + 1) * second_slope
+        n += 2
 
 
 @inline
-def _disc(m: Arrays, component: Any, x: Lanes, y: Lanes, sloped: bool) -> None:
+def _disc(m: Arrays, component: Any, u: Any, v: Any, x: Lanes, y: Lanes, sloped: bool) -> None:
     """U = 1, Re w, Im w, Re w², … with w = (x + iy)/R, and polynomials V in s = |w|²."""
-    u, v, _ = tables_of(m, component)
     scale, rules = component.scale_x, m.recurrences + component.recurrence
     x, y = x * scale, y * scale
     s = x * x + y * y
@@ -110,16 +113,27 @@ def _disc(m: Arrays, component: Any, x: Lanes, y: Lanes, sloped: bool) -> None:
 
 
 @inline
-def tabulate_across(m: Arrays, component: Any, x: Lanes, y: Lanes, sloped: bool) -> None:
-    """Fill the tables of U and V; with their derivatives if `sloped`."""
-    x, y = x - component.x, y - component.y
-    if component.round:
-        _disc(m, component, x, y, sloped)
+def _side_of_box(
+    m: Arrays, block: Block, row: int, centre: float, k: float, count: int, even: bool, table: Any, size: int,
+    sloped: bool,
+) -> None:  # fmt: skip
+    for group in groups(block):
+        offset = rows_of(block, group)[row] - centre
+        _harmonics(m, offset, k, count, even, table + group * size, 3 if row == X else 2, sloped)
+
+
+@inline
+def tabulate_across(m: Arrays, block: Block, own: Any, sloped: bool) -> None:
+    """Fill a component's tables of U and V; with their derivatives if `sloped`."""
+    u, v, _, size = tables_of(m, own)
+    if own.round:
+        for group in groups(block):
+            rows = rows_of(block, group)
+            _disc(m, own, u + group * size, v + group * size, rows[X] - own.x, rows[Y] - own.y, sloped)
     else:
         # In a box, a component is a cosine along its own axis and a sine along the others.
-        u, v, _ = tables_of(m, component)
-        _harmonics(m, x, component.scale_x, component.u_count, component.axis == AX, u, 3, sloped)
-        _harmonics(m, y, component.scale_y, component.v_count, component.axis == AY, v, 2, sloped)
+        _side_of_box(m, block, X, own.x, own.scale_x, own.u_count, own.axis == AX, u, size, sloped)
+        _side_of_box(m, block, Y, own.y, own.scale_y, own.v_count, own.axis == AY, v, size, sloped)
 
 
 @inline
@@ -132,28 +146,29 @@ def add_across(u: Any, in_disc: bool, sums: Sums, value: Lanes, slope: Lanes) ->
 
 
 @inline
-def keep_factor(factor: Any, component: Any, in_disc: bool, sums: Sums, x: Lanes, y: Lanes) -> None:
-    """Enter those sums into the table, as the factor of one Z and its gradient."""
+def keep_factor(factor: Any, component: Any, in_disc: bool, sums: Sums, rows: Any) -> None:
+    """Enter those sums into the table, as the factor of one Z and its gradient. No charge waits for it yet."""
     plain, dx, dy, dv = sums
     if in_disc:  # V depends on s = (ρ/R)²; in a box, on y
         dv *= 2.0 * component.scale_x * component.scale_x
-        dx += dv * (x - component.x)
-        dv = dy + dv * (y - component.y)
-    factor[0], factor[1], factor[2] = plain, dx, dv
+        dx += dv * (rows[X] - component.x)
+        dv = dy + dv * (rows[Y] - component.y)
+    factor[0], factor[1], factor[2], factor[3] = plain, dx, dv, spread(0.0)
 
 
 @kernel
-def average_box(m: Arrays, component: Any, length: Lanes) -> None:
-    """Turn a box's U V at a point into its mean over a segment along the component's axis, centred there."""
-    u, v, _ = tables_of(m, component)
+def average_box(m: Arrays, block: Block, component: Any) -> None:
+    """Turn a box's U V at a point into its mean over a move along the component's axis, centred there."""
+    u, v, _, size = tables_of(m, component)
     along_x = component.axis == AX
     table, stride, count = (u, 3, component.u_count) if along_x else (v, 2, component.v_count)
-    half_angle = 0.5 * (component.scale_x if along_x else component.scale_y) * length
-    for n in range(1, count):
-        table[n * stride] = table[n * stride] * sinc(m, n * half_angle)
+    for group in groups(block):
+        half_angle = 0.5 * (component.scale_x if along_x else component.scale_y) * rows_of(block, group)[MOVE]
+        for n in range(1, count):
+            table[group * size + n * stride] *= sinc(m, n * half_angle)
 
 
-@kernel
+@inline
 def _tabulate_at_walls(m: Arrays, component: Any, z: Lanes) -> None:
     """As `tabulate_waves`, where only a part of some top-hat lies between the walls.
 

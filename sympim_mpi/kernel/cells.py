@@ -3,7 +3,7 @@
 from typing import Any
 
 from sympim_mpi.kernel.compiler.jit import inline, kernel
-from sympim_mpi.kernel.compiler.lanes import no_sums, spread, total
+from sympim_mpi.kernel.compiler.lanes import no_sums, spread, total, totals
 from sympim_mpi.kernel.compiler.native import as_lanes
 from sympim_mpi.kernel.field_layout import WIDTH
 from sympim_mpi.kernel.layout import MESSAGE_HEAD, Arrays
@@ -54,8 +54,14 @@ def collect_kicks(m: Arrays) -> None:
         m.message[MESSAGE_HEAD + component.cavity] = 1.0
         kicks = m.message + (m.setup.kicks_at + m.cavities[component.cavity].first_mode)
         deposits, deposited = m.deposits + (opened.end - component.size), m.deposited
-        for slot in range(component.size):
-            deposited[slot] = total(deposits[slot])
+        for slot in range(0, component.size, WIDTH):
+            d = deposits + slot
+            as_lanes(deposited + slot)[0] = totals((d[0], d[1], d[2], d[3], d[4], d[5], d[6], d[7]))
         entries, values = _entries(m, component, opened.cell)
-        for n in range(component.entry_count):
-            kicks[entries[n].mode] += total(values[n] * as_lanes(deposited + entries[n].slot)[0])
+        mode, kick = entries[0].mode, spread(0.0)
+        for n in range(component.entry_count):  # they stand in order of their modes
+            if entries[n].mode != mode:
+                kicks[mode] += total(kick)
+                mode, kick = entries[n].mode, spread(0.0)
+            kick += values[n] * as_lanes(deposited + entries[n].slot)[0]
+        kicks[mode] += total(kick)

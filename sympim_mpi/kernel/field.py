@@ -1,23 +1,22 @@
-"""What the step asks of the fields: potentials and their gradients at a point, with the deposits that go with them.
+"""What the step asks of the fields: potentials, and kicks by their gradients with the deposits that go with them.
 
-All functions see the components that `find_near` has noted, and the amplitudes of the present epoch. Most of a
-field's cost lies in its sums across the cavity. They are made once for a *line*, that is for one x and y, and
-serve every z on it.
+All functions work on a block. They see the components that `find_near` has noted, and the amplitudes of the present
+epoch. Most of a field's cost lies in its sums across the cavity. They are made once for a *line*, that is for one x
+and y, and serve every z on it.
 """
 
-from typing import Any, TypeAlias
+from typing import Any
 
 from sympim_mpi.kernel.bases import Sums, average_box, tables_of, tabulate_across, tabulate_waves
+from sympim_mpi.kernel.block import Block, groups, rows_of
 from sympim_mpi.kernel.compiler.jit import inline, kernel
-from sympim_mpi.kernel.compiler.lanes import Lanes, Mask, some, spread, where
-from sympim_mpi.kernel.field_layout import AX, AY, AZ, PHI
+from sympim_mpi.kernel.compiler.lanes import Lanes, Mask, some, spread
+from sympim_mpi.kernel.field_layout import AX, AZ, CHARGE, MOVE, PHI, U, X, Y, Z
 from sympim_mpi.kernel.layout import Arrays
 from sympim_mpi.kernel.polynomials import polynomials_at, tabulate_terms
 from sympim_mpi.kernel.standing import deposit_waves, fold_waves, sum_waves, waves_at
 
-Vector: TypeAlias = tuple[Lanes, Lanes, Lanes]
-
-# Gauss's rules of one, two and three points, one after the other, for a segment of length 1 about 0.
+# Gauss's rules of one, two and three points, one after the other, for a move of length 1 about 0.
 NODES = (0.0, -(12.0**-0.5), 12.0**-0.5, -(0.15**0.5), 0.0, 0.15**0.5)
 WEIGHTS = (1.0, 0.5, 0.5, 5 / 18, 8 / 18, 5 / 18)
 
@@ -32,153 +31,187 @@ def within(span: Any, z: Lanes) -> Mask:
     return (z >= span.start) & (z < span.end)
 
 
+@inline
+def _meets(block: Block, span: Any, reach: float) -> bool:
+    """Whether any particle is in the span, or within that distance of it."""
+    for group in groups(block):
+        z = rows_of(block, group)[Z]
+        if some((z >= span.start - reach) & (z < span.end + reach)):
+            return True
+    return False
+
+
 @kernel
-def _begin(m: Arrays, index: int, x: Lanes, y: Lanes, length: Lanes, average: bool) -> None:
-    """Make a component ready for a line; if `average`, for its mean over that length of its own axis."""
+def _begin(m: Arrays, block: Block, index: int, average: bool) -> None:
+    """Make a component ready for the particles' lines; if `average`, for its mean over their moves."""
     component = m.components[index]
-    tabulate_across(m, component, x, y, True)
+    tabulate_across(m, block, component, True)
     if average:
-        average_box(m, component, length)
+        average_box(m, block, component)
     if component.standing:
-        fold_waves(m, index, x, y)
+        fold_waves(m, block, index)
     else:
-        tabulate_terms(m, component, x, y)
-
-
-@kernel
-def _polynomials_at(m: Arrays, index: int, first: int, z: Lanes, charge: Lanes, deposit: bool) -> Sums:
-    return polynomials_at(m, index, first, z, charge, deposit)
+        tabulate_terms(m, block, component)
 
 
 @inline
-def _at(m: Arrays, index: int, second: bool, z: Lanes, charge: Lanes, deposit: bool) -> Sums:
-    """A component's value and gradient on its line; those of Ψ if `second`."""
+def _add_gradient(momenta: Any, weight: Lanes, sums: Sums) -> None:
+    momenta[0] += weight * sums[1]
+    momenta[1] += weight * sums[2]
+    momenta[2] += weight * sums[3]
+
+
+@kernel
+def _kick(
+    m: Arrays, block: Block, index: int, second: bool, target: int, scale: float, moving: bool, deposit: bool
+) -> None:
+    """Add a weight times a component's gradient on the line, or that of Ψ if `second`, to three rows.
+
+    The weight is `scale`, times the length of the move if `moving`. If `deposit`, each mode gets the charge times
+    that weight times its own share of the component.
+    """
     component = m.components[index]
-    first = component.second if second else 0
+    _, _, factors, size = tables_of(m, component)
+    first, laid = component.second if second else 0, 1.0 if deposit else 0.0
     if component.standing:
-        return waves_at(m, component, first, z, charge if deposit else spread(0.0))
-    return _polynomials_at(m, index, first, z, charge, deposit)
+        for group in groups(block):
+            rows, own = rows_of(block, group), factors + (group * size + 4 * first)
+            weight = scale * rows[MOVE] if moving else spread(scale)
+            _add_gradient(rows + target, weight, waves_at(m, component, own, rows[Z], laid * weight * rows[CHARGE]))
+    else:
+        for group in groups(block):
+            rows, own = rows_of(block, group), factors + group * size
+            weight = scale * rows[MOVE] if moving else spread(scale)
+            sums = polynomials_at(m, index, own, first, rows[Z], weight * rows[CHARGE], deposit)
+            _add_gradient(rows + target, weight, sums)
 
 
 @kernel
-def _end(m: Arrays, index: int) -> None:
-    """Deposit what has been laid down on the line, if that has waited."""
+def _end(m: Arrays, block: Block, index: int) -> None:
+    """Deposit what has been laid down on the lines, if that has waited."""
     if m.components[index].standing:
-        deposit_waves(m, index)
+        deposit_waves(m, block, index)
 
 
 @kernel
-def _value(m: Arrays, index: int, x: Lanes, y: Lanes, z: Lanes) -> Lanes:
+def _add_value(m: Arrays, block: Block, index: int, target: int, sign: float) -> None:
     """One component of A by itself, for which standing waves need fewer sums. A_z is the slope of Φ."""
-    component, zero = m.components[index], spread(0.0)
+    component = m.components[index]
     if component.standing:
-        tabulate_across(m, component, x, y, False)
-        tabulate_waves(m, component, z)
-        return sum_waves(m, index, component.axis == AZ)
-    _begin(m, index, x, y, zero, False)
-    value, _, _, slope = _polynomials_at(m, index, 0, z, zero, False)
-    return slope if component.axis == AZ else value
-
-
-@inline
-def potential(m: Arrays, axis: int, x: Lanes, y: Lanes, z: Lanes) -> Lanes:
-    """One component of qA/mc = Σ Q_ℓ F_ℓ q/mc, with the solenoid's, but without the part that is ∇⊥G."""
-    result = spread(0.0) if axis == AZ else m.setup.solenoid * (-y if axis == AX else x)
-    for number in near(m, axis):
-        span = m.spans[number]
-        inside = within(span, z)
-        if some(inside):
-            result += where(inside, _value(m, span.item, x, y, z), 0.0)
-    return result
+        tabulate_across(m, block, component, False)
+        sum_waves(m, block, index, target, sign)
+        return
+    _begin(m, block, index, False)
+    _, _, factors, size = tables_of(m, component)
+    for group in groups(block):
+        rows = rows_of(block, group)
+        value, _, _, slope = polynomials_at(m, index, factors + group * size, 0, rows[Z], spread(0.0), False)
+        rows[target] += sign * (slope if component.axis == AZ else value)
 
 
 @kernel
-def whole_potential(m: Arrays, x: Lanes, y: Lanes, z: Lanes) -> Vector:
-    """All of qA/mc."""
-    ax, ay, zero = potential(m, AX, x, y, z), potential(m, AY, x, y, z), spread(0.0)
-    for number in near(m, AZ):
-        span = m.spans[number]
-        inside = within(span, z)
-        if m.components[span.item].second and some(inside):
-            _begin(m, span.item, x, y, zero, False)
-            for second in (False, True):  # G = Φ − Ψ
-                _, dx, dy, _ = _at(m, span.item, second, z, zero, False)
-                sign = where(inside, -1.0 if second else 1.0, 0.0)
-                ax, ay = ax + sign * dx, ay + sign * dy
-    return ax, ay, potential(m, AZ, x, y, z)
+def add_potential_along(m: Arrays, block: Block, axis: int, target: int, sign: float) -> None:
+    """Add ± one component of qA/mc = Σ Q_ℓ F_ℓ q/mc to a row; with the solenoid's, but without ∇⊥G."""
+    if axis != AZ and m.setup.solenoid != 0.0:
+        for group in groups(block):
+            rows = rows_of(block, group)
+            rows[target] += sign * m.setup.solenoid * (-rows[Y] if axis == AX else rows[X])
+    for number in near(m, axis):
+        if _meets(block, m.spans[number], 0.0):
+            _add_value(m, block, m.spans[number].item, target, sign)
 
 
 @inline
-def begin_line(m: Arrays, x: Lanes, y: Lanes, z: Lanes, reach: float) -> None:
-    """Get ready to give Φ and Ψ at that x and y, for a move along z by no more than `reach`."""
+def add_gradient_of_g(m: Arrays, block: Block, target: int) -> None:
+    """Add q∇G/mc = q∇(Φ − Ψ)/mc to three rows."""
     for number in near(m, AZ):
-        span = m.spans[number]
-        on_line = some((z >= span.start - reach) & (z < span.end + reach))
-        m.components[span.item].on_line = on_line
+        index = m.spans[number].item
+        if m.components[index].second and _meets(block, m.spans[number], 0.0):
+            _begin(m, block, index, False)
+            _kick(m, block, index, False, target, 1.0, False, False)
+            _kick(m, block, index, True, target, -1.0, False, False)
+
+
+@inline
+def begin_line(m: Arrays, block: Block, reach: float) -> None:
+    """Get ready to give Φ and Ψ at the particles' x and y, for a move along z by no more than `reach`."""
+    for number in near(m, AZ):
+        index, on_line = m.spans[number].item, _meets(block, m.spans[number], reach)
+        m.components[index].on_line = on_line
         if on_line:
-            _begin(m, span.item, x, y, z, False)
+            _begin(m, block, index, False)
 
 
 @inline
-def gauge_gradient(m: Arrays, second: bool, z: Lanes, charge: Lanes, deposit: bool) -> Vector:
-    """q∇Φ/mc on the line, or q∇Ψ/mc if `second`. The modes get ΔP_ℓ = charge × Φ_ℓ, or Ψ_ℓ, if `deposit`."""
-    dx = dy = dz = spread(0.0)
+def add_gauge(m: Arrays, block: Block, second: bool, target: int, sign: float, deposit: bool) -> None:
+    """Add ±q∇Φ/mc on the line to three rows, or ±q∇Ψ/mc if `second`. If `deposit`, add ±q Σ w Φ_ℓ or Ψ_ℓ to P_ℓ."""
     for number in near(m, AZ):
         index = m.spans[number].item
         if m.components[index].on_line:
-            _, own_x, own_y, own_z = _at(m, index, second, z, charge, deposit)
-            dx, dy, dz = dx + own_x, dy + own_y, dz + own_z
-    return dx, dy, dz
+            _kick(m, block, index, second, target, sign, False, deposit)
 
 
 @inline
-def end_line(m: Arrays, deposit: bool) -> None:
-    if deposit:
-        for number in near(m, AZ):
-            index = m.spans[number].item
-            if m.components[index].on_line:
-                _end(m, index)
+def end_line(m: Arrays, block: Block, deposit: bool) -> None:
+    for number in near(m, AZ):
+        index = m.spans[number].item
+        if deposit and m.components[index].on_line:
+            _end(m, block, index)
+
+
+@inline
+def _shift(block: Block, axis: int, share: float) -> None:
+    for group in groups(block):
+        rows = rows_of(block, group)
+        rows[X + axis] += share * rows[MOVE]
+
+
+@inline
+def move_through_potential(m: Arrays, block: Block, axis: int, deposit: bool) -> None:
+    """Make the move along x or y, and add the gradient of I = ∫ qA/mc · dl to the momenta along the other two axes.
+
+    If `deposit`, add q Σ w I_ℓ to P_ℓ. A box has the integral in closed form. A disc takes Gauss's rule of two points,
+    whose error is (kΔ)⁴/4320, or of three where the step is to be symplectic to round-off.
+    """
+    reached = -0.5
+    for number in near(m, axis):
+        index = m.spans[number].item
+        if _meets(block, m.spans[number], 0.0):
+            nodes = 2 + m.setup.variational if m.components[index].round else 1
+            for node in range(nodes * (nodes - 1) // 2, nodes * (nodes + 1) // 2):
+                _shift(block, axis, NODES[node] - reached)
+                reached = NODES[node]
+                _begin(m, block, index, nodes == 1)
+                _kick(m, block, index, False, U, WEIGHTS[node], True, deposit)
+                if deposit:
+                    _end(m, block, index)
+    _shift(block, axis, 0.5 - reached)
+    if m.setup.solenoid != 0.0:
+        for group in groups(block):
+            rows = rows_of(block, group)
+            rows[U + 1 - axis] += (-m.setup.solenoid if axis == AX else m.setup.solenoid) * rows[MOVE]
+
+
+@inline
+def add_static_gradient(m: Arrays, block: Block, scale: float) -> None:
+    """Add scale × q∇φ/mc² to the momenta."""
+    for number in near(m, PHI):
+        if _meets(block, m.spans[number], 0.0):
+            _begin(m, block, m.spans[number].item, False)
+            _kick(m, block, m.spans[number].item, False, U, scale, False, False)
 
 
 @kernel
-def deposit_charge(m: Arrays, x: Lanes, y: Lanes, z: Lanes, charge: Lanes) -> None:
+def deposit_charge(m: Arrays, block: Block) -> None:
     """Lay down ρ_k = q Σ w φ_k. The curl-free modes are standing waves."""
     for number in near(m, PHI):
-        span = m.spans[number]
-        inside = within(span, z)
-        if some(inside):
-            component, own = m.components[span.item], where(inside, charge, 0.0)
-            tabulate_across(m, component, x, y, False)
-            tabulate_waves(m, component, z)
-            factors = tables_of(m, component)[2]
-            for p in range(2 * component.bands):
-                factors[4 * p + 3] = own * m.waves[2 * p]
-            _end(m, span.item)
-
-
-@kernel
-def mean_gradient(
-    m: Arrays, kind: int, x: Lanes, y: Lanes, z: Lanes, length: Lanes, charge: Lanes, deposit: bool
-) -> Vector:
-    """The gradient of qA_x/mc or qA_y/mc across a segment along its own axis, centred on the point, as a mean
-    over that segment; or the gradient of qφ/mc² at the point. If `deposit`, the modes get the segment's current.
-
-    A box has the mean in closed form. A disc takes Gauss's rule of two points, whose error is (kΔ)⁴/4320,
-    or of three where the step is to be symplectic to round-off.
-    """
-    dx = dy = dz = spread(0.0)
-    for number in near(m, kind):
-        span = m.spans[number]
-        inside = within(span, z)
-        if not some(inside):
-            continue
-        nodes = 2 + m.setup.variational if kind != PHI and m.components[span.item].round else 1
-        for node in range(nodes * (nodes - 1) // 2, nodes * (nodes + 1) // 2):
-            shift, share = length * NODES[node], where(inside, WEIGHTS[node], 0.0)
-            node_x, node_y = (x + shift, y) if kind == AX else (x, y + shift)
-            _begin(m, span.item, node_x, node_y, length, kind != PHI and nodes == 1)
-            _, own_x, own_y, own_z = _at(m, span.item, False, z, share * charge * length, deposit)
-            dx, dy, dz = dx + share * own_x, dy + share * own_y, dz + share * own_z
-            if deposit:
-                _end(m, span.item)
-    return dx, dy, dz
+        if _meets(block, m.spans[number], 0.0):
+            component = m.components[m.spans[number].item]
+            tabulate_across(m, block, component, False)
+            _, _, factors, size = tables_of(m, component)
+            for group in groups(block):
+                rows = rows_of(block, group)
+                tabulate_waves(m, component, rows[Z])
+                for p in range(2 * component.bands):
+                    factors[group * size + 4 * p + 3] = rows[CHARGE] * m.waves[2 * p]
+            _end(m, block, m.spans[number].item)

@@ -12,7 +12,21 @@ from sympim_mpi.kernel.records import INDEX, REAL, real, record, whole
 
 WIDTH = 8  # particles that are pushed together, as one group; more would not fit into the registers of AVX2
 POWERS = WIDTH  # coefficients of a polynomial along z, which so make one entry
+GROUPS = 8  # the most in a block
 
+# The rows of a group in a block. Each of U, MECHANICAL and START is the first of several.
+X, Y, Z = range(3)  # m
+U = 3  # canonical momenta along x, y and z, in mc
+MECHANICAL = 6  # the same without the potential, while they are needed
+CHARGE = 9  # C, of each macroparticle
+PATH = 10  # c h/γ, m
+MOVE = 11  # the length of the move along x or y that is being made, m
+SQUARE = 12  # the mean of the mechanical u² over the stages so far
+START = 13  # the six coordinates before the step
+BLOCK_ROWS = 19
+
+# The stages across can raise u_z above the frozen γ, so a move along z may be a little longer than light's.
+LONGEST_MOVE = 1.25
 # A particle is found lost only after its step, so the bases must stay finite a little beyond the side walls.
 OVERSHOOT = 1.1
 WIDEST_ANGLE = 1.73  # OVERSHOOT × π/2
@@ -55,7 +69,8 @@ COMPONENT = record(
     cell_count=whole("how many cells it has"),
     bins=whole("where the list starts that gives the first cell in each of some equal stretches of z"),
     states=whole("where the states of its cells start"),
-    tables=whole("where its tables of U, of V and of the sums across the cavity start"),
+    tables=whole("where its tables start, for the first group of a block"),
+    table_size=whole("how far apart those of two groups are"),
     on_line=whole("1 if it is ready for the present line along z"),
     x=real("m", "of the cavity's axis"),
     y=real("m", "of the cavity's axis"),
@@ -94,9 +109,9 @@ SCHEME = record(focusing=whole("1 if any mode has transverse fields, which chang
 FIELD_ARRAYS: dict[str, np.dtype[Any]] = {
     "scheme": SCHEME, "components": COMPONENT, "recurrences": RECURRENCE, "bands": INDEX, "rows": ROW,
     "cells": CELL, "bins": INDEX, "wall_factors": REAL, "entries": ENTRY, "entry_values": LANES, "series": REAL,
-    # What changes while the kernel works. `tables` and `waves` hold functions at the group that is being pushed.
+    # What changes while the kernel works. `block` has room for one group more, which is used alone.
     "cell_states": CELL_STATE, "opened": OPENED, "coefficients": REAL, "deposits": HALF_LANES, "deposited": REAL,
-    "tables": LANES, "waves": LANES,
+    "block": LANES, "tables": LANES, "waves": LANES,
 }  # fmt: skip
 
 

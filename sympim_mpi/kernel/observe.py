@@ -4,6 +4,7 @@ The stored state lacks the last half rotation and half kick. They are made here 
 a run never changes it.
 """
 
+from sympim_mpi.kernel.block import Coordinates
 from sympim_mpi.kernel.compiler.jit import kernel
 from sympim_mpi.kernel.compiler.lanes import Lanes, some, total, where
 from sympim_mpi.kernel.compiler.native import as_lanes
@@ -23,7 +24,7 @@ from sympim_mpi.kernel.modes import bring_up_to_date
 from sympim_mpi.kernel.points import at_instant, coast, kinetic_of
 from sympim_mpi.kernel.pool import ID_ROW, LOST_ID, allreduce, bunch_energy, fill_last_group, group_at, load_group
 from sympim_mpi.kernel.spans import begin_epoch, find_near
-from sympim_mpi.kernel.step import Coordinates, add_potential, kick_by_space_charge
+from sympim_mpi.kernel.step import add_potential, kick_by_space_charge
 
 FIRST_MODE_COLUMN = len(HISTORY_COLUMNS)
 

@@ -4,6 +4,7 @@ from math import inf
 from typing import Any
 
 from sympim_mpi.kernel.bases import Sums, add_across, keep_factor, tables_of
+from sympim_mpi.kernel.block import Block, groups, rows_of
 from sympim_mpi.kernel.cells import open_cell
 from sympim_mpi.kernel.compiler.jit import inline
 from sympim_mpi.kernel.compiler.lanes import Lanes, Mask, add_product, lowest, some, spread, where
@@ -12,14 +13,16 @@ from sympim_mpi.kernel.layout import Arrays
 
 
 @inline
-def tabulate_terms(m: Arrays, component: Any, x: Lanes, y: Lanes) -> None:
+def tabulate_terms(m: Arrays, block: Block, component: Any) -> None:
     """Each term's U V and its gradient, from the tables."""
-    us, vs, factors = tables_of(m, component)
-    rows, in_disc, zero = m.rows + component.rows, component.round != 0, spread(0.0)
-    for term in range(component.count):
-        v = vs + 2 * rows[term].v
-        sums = add_across(us + 3 * rows[term].u, in_disc, (zero, zero, zero, zero), v[0], v[1])
-        keep_factor(factors + 4 * term, component, in_disc, sums, x, y)
+    us, vs, factors, size = tables_of(m, component)
+    terms, in_disc, zero = m.rows + component.rows, component.round != 0, spread(0.0)
+    for group in groups(block):
+        for term in range(component.count):
+            v = vs + 2 * terms[term].v
+            sums = add_across(us + 3 * terms[term].u, in_disc, (zero, zero, zero, zero), v[0], v[1])
+            keep_factor(factors + 4 * term, component, in_disc, sums, rows_of(block, group))
+        us, vs, factors = us + size, vs + size, factors + size
 
 
 @inline
@@ -64,14 +67,14 @@ def _deposit(sums: Any, factor: Any, count: int, t: Lanes, charge: Lanes) -> Non
 
 
 @inline
-def polynomials_at(m: Arrays, index: int, first: int, z: Lanes, charge: Lanes, deposit: bool) -> Sums:
+def polynomials_at(m: Arrays, index: int, factors: Any, first: int, z: Lanes, charge: Lanes, deposit: bool) -> Sums:
     """The value and the gradient on the line, of the terms that start at `first`. The charge is deposited there.
 
     Before the first cell they are zero, and beyond the last they keep their values. Only the cells that hold a
     particle are visited, in order of z.
     """
     component = m.components[index]
-    factors, count, cells = tables_of(m, component)[2], component.count, m.cells + component.cells
+    count, cells = component.count, m.cells + component.cells
     z = z - component.z
     waiting, before_end = z >= component.start, z < component.end
     z = where(before_end, z, component.end)

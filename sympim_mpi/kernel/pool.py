@@ -6,12 +6,12 @@ the points at which its particles reach the plane of its next stop.
 
 from typing import Any
 
+from sympim_mpi.kernel.block import Coordinates
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import Lanes
 from sympim_mpi.kernel.compiler.native import as_lanes, call_allreduce, call_wtime, prefetch
 from sympim_mpi.kernel.field_layout import WIDTH
 from sympim_mpi.kernel.layout import MPI_FAILED, Arrays
-from sympim_mpi.kernel.step import Coordinates
 
 WEIGHT_ROW, ID_ROW, ROWS = 6, 7, 8
 LOST_ID = -1.0  # marks a particle until it is taken out of its bunch
@@ -47,12 +47,10 @@ def load_group(m: Arrays, place: int, first: int) -> tuple[Coordinates, Lanes]:
 
 
 @inline
-def request_group(m: Arrays, place: int, first: int) -> None:
+def request_group(rows: Any, stride: int) -> None:
     """Fetch a later group from memory while this one is pushed."""
-    start = column(m, place, first)
     for row in range(WEIGHT_ROW + 1):
-        prefetch(start + row * m.setup.stride)
-        prefetch(start + (row * m.setup.stride + WIDTH // 2))
+        prefetch(rows + row * stride)
 
 
 @kernel

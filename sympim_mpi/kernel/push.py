@@ -1,18 +1,20 @@
 """One step of one bunch in a section: the step itself, then the planes and walls that its particles have met."""
 
+from math import inf
 from typing import Any
 
-from sympim_mpi.kernel.compiler.jit import kernel
-from sympim_mpi.kernel.compiler.lanes import Lanes, Mask, some, sqrt, where
+from sympim_mpi.kernel.block import Block, Coordinates, get_coordinates, groups, rows_of, set_coordinates
+from sympim_mpi.kernel.compiler.jit import inline, kernel
+from sympim_mpi.kernel.compiler.lanes import Lanes, Mask, clamp, highest, lowest, some, spread, sqrt, where
 from sympim_mpi.kernel.elements import count_current, transport
 from sympim_mpi.kernel.field import deposit_charge, near
-from sympim_mpi.kernel.field_layout import PHI, PLANES, WIDTH
+from sympim_mpi.kernel.field_layout import CHARGE, GROUPS, PHI, PLANES, WIDTH, Z
 from sympim_mpi.kernel.layout import GAP_PLANE, HAS_LOSSES, STEP_CURRENTS, STILL_INSIDE, Arrays
 from sympim_mpi.kernel.losses import is_lost
 from sympim_mpi.kernel.points import Point, at_plane, coast, uz_squared
-from sympim_mpi.kernel.pool import ID_ROW, LOST_ID, group_at, load_group, request_group, write_six
-from sympim_mpi.kernel.spans import find_near
-from sympim_mpi.kernel.step import Coordinates, add_potential, couple, kick_by_space_charge
+from sympim_mpi.kernel.pool import ID_ROW, LOST_ID, WEIGHT_ROW, group_at, load_group, read_six, request_group, write_six
+from sympim_mpi.kernel.spans import find_near_between
+from sympim_mpi.kernel.step import add_potential, couple, kick_block_by_space_charge
 
 
 @kernel
@@ -63,29 +65,47 @@ def _cross_planes(
     return particles
 
 
+@inline
+def _load_block(m: Arrays, place: int, first: int) -> Block:
+    """The block that starts with that particle. The spans near it are noted, and the next block is requested."""
+    bunch = m.bunches[place]
+    block, charge = (m.block, min(GROUPS, (bunch.count - first + WIDTH - 1) // WIDTH)), bunch.charge
+    (stored, stride), rear, front = group_at(m, place, first), spread(inf), spread(-inf)
+    is_followed = first + GROUPS * WIDTH < bunch.count
+    for group in groups(block):
+        rows, particles = rows_of(block, group), read_six(stored + group, stride)
+        set_coordinates(rows, particles)
+        rows[CHARGE] = charge * stored[WEIGHT_ROW * stride + group]
+        rear, front = clamp(particles[Z], -inf, rear), clamp(particles[Z], front, inf)
+        if is_followed:
+            request_group(stored + (GROUPS + group), stride)
+    find_near_between(m, place, m.legs[bunch.leg].section, lowest(rear), highest(front))
+    return block
+
+
 @kernel
 def push_bunch(m: Arrays, place: int, report: Any) -> None:
     """Advance this rank's particles of a bunch, and fill in the bunch's report in the step's message."""
-    bunch = m.bunches[place]
-    leg = m.legs[bunch.leg]
+    leg = m.legs[m.bunches[place].leg]
     for item in range(STEP_CURRENTS + 2 * m.setup.probes):
         report[item] = 0.0
-    for first in range(0, bunch.count, WIDTH):
-        if first + 2 * WIDTH < bunch.count:
-            request_group(m, place, first + 2 * WIDTH)
-        particles, weight = load_group(m, place, first)
-        start, charge = particles[2], bunch.charge * weight
-        find_near(m, place, leg.section, start)
+    for first in range(0, m.bunches[place].count, GROUPS * WIDTH):
+        block = _load_block(m, place, first)
         # The half kicks that end one step and begin the next are merged, as the half rotations are.
-        particles = kick_by_space_charge(m, particles, 1.0)
-        particles = couple(m, particles, charge)
+        kick_block_by_space_charge(m, block, 1.0)
+        couple(m, block)
         if len(near(m, PLANES)):
-            particles = _cross_planes(m, place, first, start, particles, weight, report)
+            for group in groups(block):
+                rows, own = rows_of(block, group), first + group * WIDTH
+                before, weight = load_group(m, place, own)
+                set_coordinates(rows, _cross_planes(m, place, own, before[Z], get_coordinates(rows), weight, report))
         if len(near(m, PHI)):
-            deposit_charge(m, particles[0], particles[1], particles[2], charge)
-        rows, stride = group_at(m, place, first)
-        write_six(rows, stride, particles)
-        if some(is_lost(m, leg, particles)):
-            report[HAS_LOSSES] = 1.0
-        if some(particles[2] < leg.finish):
-            report[STILL_INSIDE] = 1.0
+            deposit_charge(m, block)
+        stored, stride = group_at(m, place, first)
+        for group in groups(block):
+            particles = get_coordinates(rows_of(block, group))
+            write_six(stored + group, stride, particles)
+            if some(is_lost(m, leg, particles)):
+                report[HAS_LOSSES] = 1.0
+            if some(particles[Z] < leg.finish):
+                report[STILL_INSIDE] = 1.0

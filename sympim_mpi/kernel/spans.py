@@ -2,7 +2,7 @@
 
 from sympim_mpi.kernel.compiler.jit import inline
 from sympim_mpi.kernel.compiler.lanes import Lanes, highest, lowest
-from sympim_mpi.kernel.field_layout import SPAN_LISTS
+from sympim_mpi.kernel.field_layout import LONGEST_MOVE, SPAN_LISTS
 from sympim_mpi.kernel.layout import Arrays
 
 
@@ -16,10 +16,15 @@ def begin_epoch(m: Arrays, tick: int) -> None:
 
 @inline
 def find_near(m: Arrays, place: int, section: int, z: Lanes) -> None:
-    """Note which spans a group can reach in one step, searching from where its bunch's last group was."""
-    # The stages across can raise u_z above the frozen γ, so a step may be a little longer than light's.
-    reach, ranges = 1.25 * m.setup.light_step, m.span_ranges + 2 * SPAN_LISTS * section
-    low, high = lowest(z) - reach, highest(z) + reach
+    """Note which spans a group can reach in one step."""
+    find_near_between(m, place, section, lowest(z), highest(z))
+
+
+@inline
+def find_near_between(m: Arrays, place: int, section: int, rear: float, front: float) -> None:
+    """The same for any particles of a bunch between those z. The search starts where the bunch's last one ended."""
+    reach, ranges = LONGEST_MOVE * m.setup.light_step, m.span_ranges + 2 * SPAN_LISTS * section
+    low, high = rear - reach, front + reach
     for kind in range(SPAN_LISTS):
         begin, end = ranges[2 * kind], ranges[2 * kind + 1]
         first = last = begin

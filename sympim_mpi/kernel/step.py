@@ -8,64 +8,83 @@ the move, a drift, and the change back. For Z, 𝒜 takes ∇Φ from the momenta
 with A⊥ = ∇⊥G. Where the two meet they make one change, by Ψ = Φ − G. A field with B_z has no G, and T is then
 split further, into X(h/2) Y(h) X(h/2).
 
-A `Coordinates` is (x, y, z, u_x, u_y, u_z), with canonical momenta in units of mc.
+Each stage changes the rows of a block in place. Only a step that is `final` drives the modes; any other sums u².
 """
 
-from typing import TypeAlias
-
+from sympim_mpi.kernel.block import Block, Coordinates, get_coordinates, groups, rows_of, set_coordinates
 from sympim_mpi.kernel.compiler.jit import inline, kernel
-from sympim_mpi.kernel.compiler.lanes import Lanes, highest, spread, sqrt
+from sympim_mpi.kernel.compiler.lanes import highest, spread, sqrt
 from sympim_mpi.kernel.field import (
+    add_gauge,
+    add_gradient_of_g,
+    add_potential_along,
+    add_static_gradient,
     begin_line,
     end_line,
-    gauge_gradient,
-    mean_gradient,
+    move_through_potential,
     near,
-    potential,
-    whole_potential,
 )
-from sympim_mpi.kernel.field_layout import AX, AY, AZ, PHI
+from sympim_mpi.kernel.field_layout import (
+    AX,
+    AY,
+    AZ,
+    BLOCK_ROWS,
+    GROUPS,
+    LONGEST_MOVE,
+    MECHANICAL,
+    MOVE,
+    PATH,
+    PHI,
+    SQUARE,
+    START,
+    U,
+    X,
+    Y,
+    Z,
+)
 from sympim_mpi.kernel.layout import DIVERGENCE_FLAG, Arrays
 
-Coordinates: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
-
 BY_PHI, BY_PSI = False, True
-# The stages across can raise u_z above the frozen γ, so a move along z may be a little longer than light's.
-LONGEST_MOVE = 1.25
 MOST_ROUNDS = 50
 ROUND_OFF = 2.0**-53
 
 
 @inline
-def add_potential(m: Arrays, particles: Coordinates, sign: float) -> Coordinates:
-    """Canonical momenta from mechanical ones with a sign of +1, and the reverse with −1."""
-    x, y, z, ux, uy, uz = particles
-    ax, ay, az = whole_potential(m, x, y, z)
-    return x, y, z, ux + sign * ax, uy + sign * ay, uz + sign * az
+def _split_map(m: Arrays, block: Block, find_gamma: bool, final: bool) -> None:
+    if m.scheme[0].focusing:
+        _begin_along(m, block, BY_PHI, 0.5, final)
+        if find_gamma:
+            _find_gamma(m, block, True)
+        _finish_along(m, block, BY_PSI, 0.5, final)
+        _move_across(m, block, 1.0, final)
+        _begin_along(m, block, BY_PSI, 0.5, final)
+        _finish_along(m, block, BY_PHI, 0.5, final)
+    else:
+        if find_gamma:
+            _find_gamma(m, block, False)
+        _move_across(m, block, 0.5, final)
+        _begin_along(m, block, BY_PHI, 1.0, final)
+        _finish_along(m, block, BY_PHI, 1.0, final)
+        _move_across(m, block, 0.5, final)
 
 
-@inline
-def _change_gauge(m: Arrays, particles: Coordinates, by: bool, sign: float, charge: Lanes, final: bool) -> Coordinates:
-    """𝒜 with a sign of −1, and 𝒜⁻¹ with +1. If the step is `final`, the modes' momenta change too."""
-    x, y, z, ux, uy, uz = particles
-    dx, dy, dz = gauge_gradient(m, by, z, sign * charge, final)
-    return x, y, z, ux + sign * dx, uy + sign * dy, uz + sign * dz
+@kernel
+def _begin_along(m: Arrays, block: Block, gauge: bool, steps: float, final: bool) -> None:
+    """𝒜 of a stage Z that lasts that many steps. Afterwards u_z is the mechanical momentum."""
+    begin_line(m, block, LONGEST_MOVE * steps * m.setup.light_step)
+    add_gauge(m, block, gauge, U, -1.0, final)
 
 
-@inline
-def _leave_gauge(m: Arrays, particles: Coordinates, by: bool, steps: float, charge: Lanes, final: bool) -> Coordinates:
-    """Begin a stage Z of that many steps: afterwards u_z is the mechanical momentum."""
-    begin_line(m, particles[0], particles[1], particles[2], LONGEST_MOVE * steps * m.setup.light_step)
-    return _change_gauge(m, particles, by, -1.0, charge, final)
-
-
-@inline
-def _move_along(m: Arrays, particles: Coordinates, by: bool, path: Lanes, charge: Lanes, final: bool) -> Coordinates:
-    """The rest of a stage Z, for a time in which path = c Δt/γ."""
-    x, y, z, ux, uy, uz = particles
-    particles = _change_gauge(m, (x, y, z + path * uz, ux, uy, uz), by, 1.0, charge, final)
-    end_line(m, final)
-    return particles
+@kernel
+def _finish_along(m: Arrays, block: Block, gauge: bool, steps: float, final: bool) -> None:
+    """𝒟 and 𝒜⁻¹ of a stage Z."""
+    for group in groups(block):
+        rows = rows_of(block, group)
+        rows[Z] += steps * rows[PATH] * rows[U + AZ]
+        if not final:
+            rows[SQUARE] += steps * rows[U + AZ] * rows[U + AZ]
+    add_gauge(m, block, gauge, U, 1.0, final)
+    end_line(m, block, final)
 
 
 @inline
@@ -74,110 +93,86 @@ def _has_curl(m: Arrays) -> bool:
     return bool(m.setup.solenoid != 0.0 or len(near(m, AX)) > 0 or len(near(m, AY)) > 0)
 
 
+@kernel
+def _move_across(m: Arrays, block: Block, steps: float, final: bool) -> None:
+    """A stage T, in the gauge without ∇G."""
+    if _has_curl(m):
+        for axis, share in ((AX, 0.5), (AY, 1.0), (AX, 0.5)):
+            _move_on_axis(m, block, axis, share * steps, final)
+        return
+    for group in groups(block):
+        rows = rows_of(block, group)
+        path, ux, uy = steps * rows[PATH], rows[U + AX], rows[U + AY]
+        rows[X] += path * ux
+        rows[Y] += path * uy
+        if not final:
+            rows[SQUARE] += steps * (ux * ux + uy * uy)
+
+
 @inline
-def _move_on_axis(
-    m: Arrays, axis: int, particles: Coordinates, path: Lanes, charge: Lanes, final: bool
-) -> tuple[Coordinates, Lanes]:
-    """X or Y, and the mechanical momentum that stays put in it. 𝒜 and 𝒜⁻¹ make one integral along the move."""
-    x, y, z, ux, uy, uz = particles
-    mechanical = (ux if axis == AX else uy) - potential(m, axis, x, y, z)
-    length, zero = path * mechanical, spread(0.0)
-    dx, dy = (length, zero) if axis == AX else (zero, length)
-    slope_x = slope_y = slope_z = zero
-    if len(near(m, axis)):
-        slope_x, slope_y, slope_z = mean_gradient(m, axis, x + 0.5 * dx, y + 0.5 * dy, z, length, charge, final)
-    x, y = x + dx, y + dy
-    canonical = mechanical + potential(m, axis, x, y, z)
-    if axis == AX:
-        ux, uy = canonical, uy + length * (slope_y - m.setup.solenoid)
+def _move_on_axis(m: Arrays, block: Block, axis: int, steps: float, final: bool) -> None:
+    """X or Y, in which the mechanical momentum along that axis stays put. 𝒜 and 𝒜⁻¹ make one integral."""
+    add_potential_along(m, block, axis, U + axis, -1.0)
+    for group in groups(block):
+        rows = rows_of(block, group)
+        mechanical = rows[U + axis]
+        rows[MECHANICAL], rows[MOVE] = mechanical, steps * rows[PATH] * mechanical
+        rows[SQUARE] += steps * mechanical * mechanical
+    move_through_potential(m, block, axis, final)
+    for group in groups(block):
+        rows_of(block, group)[U + axis] = rows_of(block, group)[MECHANICAL]
+    add_potential_along(m, block, axis, U + axis, 1.0)
+
+
+@kernel
+def _find_gamma(m: Arrays, block: Block, in_stage_z: bool) -> None:
+    """From the mechanical momenta at the start of the step. They can also be had just after the first 𝒜."""
+    for group in groups(block):
+        rows = rows_of(block, group)
+        rows[MECHANICAL], rows[MECHANICAL + 1], rows[MECHANICAL + 2] = rows[U], rows[U + 1], rows[U + 2]
+    if in_stage_z:
+        add_gauge(m, block, BY_PSI, MECHANICAL, 1.0, False)
     else:
-        ux, uy = ux + length * (slope_x + m.setup.solenoid), canonical
-    return (x, y, z, ux, uy, uz + length * slope_z), mechanical
-
-
-@kernel
-def _move_across_curl(
-    m: Arrays, particles: Coordinates, path: Lanes, charge: Lanes, final: bool
-) -> tuple[Coordinates, Lanes]:
-    square = spread(0.0)
-    for axis, share in ((AX, 0.5), (AY, 1.0), (AX, 0.5)):
-        particles, mechanical = _move_on_axis(m, axis, particles, share * path, charge, final)
-        square += share * mechanical * mechanical
-    return particles, square
-
-
-@inline
-def _move_across(
-    m: Arrays, particles: Coordinates, path: Lanes, charge: Lanes, final: bool
-) -> tuple[Coordinates, Lanes]:
-    """A stage T, in the gauge without ∇G; and the mean of the mechanical u⊥² in it."""
+        add_potential_along(m, block, AZ, MECHANICAL + AZ, -1.0)
     if _has_curl(m):
-        return _move_across_curl(m, particles, path, charge, final)
-    x, y, z, ux, uy, uz = particles
-    return (x + path * ux, y + path * uy, z, ux, uy, uz), ux * ux + uy * uy
+        add_potential_along(m, block, AX, MECHANICAL + AX, -1.0)
+        add_potential_along(m, block, AY, MECHANICAL + AY, -1.0)
+    for group in groups(block):
+        rows = rows_of(block, group)
+        ux, uy, uz = rows[MECHANICAL + AX], rows[MECHANICAL + AY], rows[(U if in_stage_z else MECHANICAL) + AZ]
+        rows[PATH] = m.setup.light_step / sqrt(1.0 + ux * ux + uy * uy + uz * uz)
 
 
 @inline
-def _gamma(m: Arrays, particles: Coordinates, mechanical_z: Lanes) -> Lanes:
-    """Of particles in the gauge without ∇G."""
-    x, y, z, ux, uy, _ = particles
-    if _has_curl(m):
-        ux, uy = ux - potential(m, AX, x, y, z), uy - potential(m, AY, x, y, z)
-    return sqrt(1.0 + ux * ux + uy * uy + mechanical_z * mechanical_z)
-
-
-# The two maps take γ from the start of the step unless it is `known`, and drive the modes if they are `final`.
-# They also return the γ that they took, and the mean of u² over their stages.
-
-
-@inline
-def _across_along_across(
-    m: Arrays, particles: Coordinates, gamma: Lanes, known: bool, charge: Lanes, final: bool
-) -> tuple[Coordinates, Lanes, Lanes]:
-    if not known:
-        gamma = _gamma(m, particles, particles[5] - potential(m, AZ, particles[0], particles[1], particles[2]))
-    path = m.setup.light_step / gamma
-    particles, before = _move_across(m, particles, 0.5 * path, charge, final)
-    particles = _leave_gauge(m, particles, BY_PHI, 1.0, charge, final)
-    along = particles[5]
-    particles = _move_along(m, particles, BY_PHI, path, charge, final)
-    particles, after = _move_across(m, particles, 0.5 * path, charge, final)
-    return particles, gamma, along * along + 0.5 * (before + after)
-
-
-@kernel
-def _along_across_along(
-    m: Arrays, particles: Coordinates, gamma: Lanes, known: bool, charge: Lanes, final: bool
-) -> tuple[Coordinates, Lanes, Lanes]:
-    particles = _leave_gauge(m, particles, BY_PHI, 0.5, charge, final)
-    before = particles[5]
-    if not known:
-        gamma = _gamma(m, _change_gauge(m, particles, BY_PSI, 1.0, charge, False), before)
-    path = m.setup.light_step / gamma
-    particles = _move_along(m, particles, BY_PSI, 0.5 * path, charge, final)
-    particles, across = _move_across(m, particles, path, charge, final)
-    particles = _leave_gauge(m, particles, BY_PSI, 0.5, charge, final)
-    after = particles[5]
-    particles = _move_along(m, particles, BY_PHI, 0.5 * path, charge, final)
-    return particles, gamma, across + 0.5 * (before * before + after * after)
+def _take_mean_gamma(m: Arrays, block: Block) -> float:
+    """Go back to the start of the step, with γ² = 1 + mean u². Returns by what share of itself γ has changed."""
+    change = 0.0
+    for group in groups(block):
+        rows = rows_of(block, group)
+        path = m.setup.light_step / sqrt(1.0 + rows[SQUARE])
+        change = max(change, highest(abs(path - rows[PATH]) / path))
+        rows[PATH], rows[SQUARE] = path, spread(0.0)
+        set_coordinates(rows, get_coordinates(rows + START))
+    return change
 
 
 @inline
-def couple(m: Arrays, particles: Coordinates, charge: Lanes) -> Coordinates:
+def couple(m: Arrays, block: Block) -> None:
     """The whole map. The explicit integrator takes γ from the start of the step.
 
     The variational one first solves γ² = 1 + mean u², which makes the step symplectic and reversible.
     """
-    gamma, final, rounds, change = spread(1.0), not m.setup.variational, 0, 0.0
+    final, rounds, change = not m.setup.variational, 0, 0.0
+    if not final:
+        for group in groups(block):
+            rows = rows_of(block, group)
+            set_coordinates(rows + START, get_coordinates(rows))
+            rows[SQUARE] = spread(0.0)
     while True:
-        if m.scheme[0].focusing:
-            result, before, square = _along_across_along(m, particles, gamma, rounds > 0, charge, final)
-        else:
-            result, before, square = _across_along_across(m, particles, gamma, rounds > 0, charge, final)
+        _split_map(m, block, rounds == 0, final)
         if final:
-            return result
-        gamma = sqrt(1.0 + square)
-        earlier, change = change, highest(abs(gamma - before) / gamma)
+            return
+        earlier, change = change, _take_mean_gamma(m, block)
         # The iteration converges linearly, so what is left of the error is change × (change / earlier).
         converged = change < 8.0 * ROUND_OFF or change * change < ROUND_OFF * earlier
         # In a very strong field, the round-off of p − qA stops it a little short of that.
@@ -189,11 +184,43 @@ def couple(m: Arrays, particles: Coordinates, charge: Lanes) -> Coordinates:
 
 
 @inline
-def kick_by_space_charge(m: Arrays, particles: Coordinates, steps: float) -> Coordinates:
+def kick_block_by_space_charge(m: Arrays, block: Block, steps: float) -> None:
     """Δp = −q ∇φ Δt over that many steps."""
+    add_static_gradient(m, block, -steps * m.setup.light_step)
+
+
+@inline
+def _alone(m: Arrays, particles: Coordinates) -> Block:
+    """A block of just that group. It leaves the block that is being pushed as it is."""
+    rows = m.block + GROUPS * BLOCK_ROWS
+    set_coordinates(rows, particles)
+    return rows, 1
+
+
+@inline
+def kick_by_space_charge(m: Arrays, particles: Coordinates, steps: float) -> Coordinates:
     if not len(near(m, PHI)):
         return particles
-    x, y, z, ux, uy, uz = particles
-    dx, dy, dz = mean_gradient(m, PHI, x, y, z, spread(0.0), spread(0.0), False)
-    path = steps * m.setup.light_step
-    return x, y, z, ux - path * dx, uy - path * dy, uz - path * dz
+    block = _alone(m, particles)
+    kick_block_by_space_charge(m, block, steps)
+    return get_coordinates(block[0])
+
+
+@kernel
+def _add_potential(m: Arrays, block: Block, sign: float) -> None:
+    rows = block[0]
+    if m.scheme[0].focusing:
+        rows[MECHANICAL] = rows[MECHANICAL + 1] = spread(0.0)
+        add_gradient_of_g(m, block, MECHANICAL)
+        rows[U + AX] += sign * rows[MECHANICAL + AX]
+        rows[U + AY] += sign * rows[MECHANICAL + AY]
+    for axis in range(AX if _has_curl(m) else AZ, AZ + 1):
+        add_potential_along(m, block, axis, U + axis, sign)
+
+
+@inline
+def add_potential(m: Arrays, particles: Coordinates, sign: float) -> Coordinates:
+    """A group's canonical momenta from its mechanical ones with a sign of +1, and the reverse with −1."""
+    block = _alone(m, particles)
+    _add_potential(m, block, sign)
+    return get_coordinates(block[0])

@@ -1,4 +1,4 @@
-"""`Lanes`: one quantity of sixteen particles, as a Numba type that lives in vector registers.
+"""`Lanes`: one quantity of a group of particles, as a Numba type that lives in vector registers.
 
 Kernels read like scalar code, and do not depend on the compiler's choosing to vectorise them. The width is
 the same on every processor, so sums run in the same order everywhere. `sqrt`, `where`, `some`, `total`, `lowest`
@@ -40,8 +40,8 @@ HALF_LANES = VectorType(ir.DoubleType(), WIDTH // 2)
 MASK = VectorType(ir.IntType(1), WIDTH)
 
 
-def _shuffle(builder: Any, vector: Any, indices: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INDEX, len(indices)), indices))
+def _shuffle(builder: Any, vector: Any, indices: list[int], second: Any = None) -> Any:
+    return builder.shuffle_vector(vector, second or vector, ir.Constant(ir.VectorType(_INDEX, len(indices)), indices))
 
 
 def _halves(builder: Any, vector: Any) -> tuple[Any, Any]:
@@ -92,11 +92,12 @@ def _unary(function: Any, operand: VectorType, result: Any, emit: Callable[..., 
     lower_builtin(function, operand)(_lowering(emit))
 
 
-def _native(name: str) -> Callable[[Any, Any], Any]:
-    def emit(builder: Any, a: Any) -> Any:
-        kind = ir.FunctionType(a.type, [a.type])
-        suffix = f"v{WIDTH}f64" if isinstance(a.type, ir.VectorType) else "f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), [a])
+def _native(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *values: Any) -> Any:
+        each = values[0].type
+        kind = ir.FunctionType(each, [each] * len(values))
+        suffix = f"v{each.count}f64" if isinstance(each, ir.VectorType) else "f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), values)
 
     return emit
 
@@ -211,10 +212,28 @@ def add_product(context: Any, sums: Any, a: Any, b: Any) -> Any:
 
     def emit(builder: Any, sums: Any, a: Any, b: Any) -> Any:
         for left, right in zip(_halves(builder, a), _halves(builder, b), strict=True):
-            sums = _add(builder, sums, _multiply(builder, left, right))
+            sums = _native("fmuladd")(builder, left, right, sums)
         return sums
 
     return HALF_LANES(sums, a, b), _lowering(emit)
+
+
+@intrinsic
+def totals(context: Any, sums: Any) -> Any:
+    """The total of each of WIDTH such sums, one in each lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vectors = cgutils.unpack_tuple(builder, values[0])
+        while len(vectors) > 1:  # join neighbours; and then add neighbouring lanes, unless that was the last join
+            joined = []
+            for a, b in zip(vectors[::2], vectors[1::2], strict=True):
+                lanes = list(range(2 * a.type.count))
+                if len(vectors) == 2:
+                    return _shuffle(builder, a, lanes, b)
+                joined.append(_add(builder, _shuffle(builder, a, lanes[::2], b), _shuffle(builder, a, lanes[1::2], b)))
+            vectors = joined
+
+    return LANES(sums), emit
 
 
 @intrinsic
