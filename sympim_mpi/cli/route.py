@@ -102,10 +102,8 @@ def _print_summary(optics: "RouteOptics") -> None:
     found, advances = optics.summary, (optics.path[f"phase_{plane}_turns"][-1] for plane in "xy")
     rows = [
         ("Length", f"{found['length_m']:.3f} m, in {with_unit(found['flight_time_s'], 's', 7)}"),
-        (
-            "Parts",
-            f"{found['elements']:,} elements, and {found['passages']:,} passages of {found['cavities']:,} cavities",
-        ),
+        ("Elements", f"{found['elements']:,}"),
+        ("Cavities (passages)", f"{found['cavities']:,} ({found['passages']:,})"),
         ("Optics at the start", _ORIGINS[found["start"]]),
         ("Tunes" if found["tune_x"] else "Phase advance (turns)", "{:.4f} in x, {:.4f} in y".format(*advances)),
     ]

@@ -107,6 +107,14 @@ def test_another_beam_than_the_files_is_not_taken_in_silence(deck_of):
         route_optics(deck_of("a.bmad", text, BEAM | {"kinetic_energy": 100e6}))
 
 
+def test_elegants_one_turn_map_has_its_stated_optics(deck_of):
+    text = "R: ILMATRIX, L=100, NUX=0.3, NUY=0.8, BETAX=5, ALPHAX=1, BETAY=7, ETAX=0.2, ETAPX=0.1, ALPHAC=2e-3"
+    optics = route_optics(deck_of("a.lte", text + "\nL: LINE=(R)"))
+    found = [optics.summary[key] for key in ("tune_x", "tune_y", "momentum_compaction")]
+    found += [optics.path[key][0] for key in ("beta_x_m", "alpha_x", "dispersion_x_m", "dispersion_slope_x")]
+    assert found == pytest.approx([0.3, 0.8, 2e-3, 5, 1, 0.2, 0.1], rel=1e-6, abs=0)
+
+
 def test_a_restart_needs_no_lattice_file(cli, tmp_path, assert_same_results):
     (tmp_path / "a.lte").write_text(LINAC.replace("L: LINE=(D,", "T: TRFMODE, RS=1e7, Q=1e4, FREQ=2e9\nL: LINE=(T, D,"))
     (tmp_path / "a.toml").write_text("""

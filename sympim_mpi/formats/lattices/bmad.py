@@ -207,9 +207,9 @@ class _File:
             try:
                 parameters[key] = evaluate(text, self._look_up)
             except BadExpression:
-                if key in bmad_elements.NUMBERS or key.startswith("TT") or not re.fullmatch(r"[\w.]+", text):
+                if key in bmad_elements.NUMBERS or key.startswith("TT"):
                     raise
-                parameters[key] = text  # one of Bmad's many switches
+                parameters[key] = text  # a switch, a list or a file. If it is needed as a number, it is refused then
 
     def _wake(self, text: str) -> Wake:
         if not (text.startswith("{") and text.endswith("}")):

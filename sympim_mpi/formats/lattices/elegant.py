@@ -1,6 +1,7 @@
 """The language of elegant's lattice files."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
@@ -27,11 +28,18 @@ def read(path: Path, line: str | None, replaced: Collection[str]) -> Lattice:
     name = choose_line(file.lines, line, file.used, path)
     assembly = Assembly(replaced, elegant_elements.NO_PHYSICS)
     defined: dict[tuple[str, bool], list[tuple[int, Settings]]] = {}
-    for entry in expand(name, file.lines, file.elements):
+    entries = expand(name, file.lines, file.elements)
+    used = [file.elements[entry.name] for entry in entries]
+    # Cavities with the same PHASE_REFERENCE keep one clock. A number that stands once has no effect.
+    clocks = Counter(element.parameters.get("PHASE_REFERENCE") for element in used)
+    for element in used:
+        if clocks[element.parameters.get("PHASE_REFERENCE")] == 1:
+            element.parameters.pop("PHASE_REFERENCE", None)
+    for entry in entries:
         if (key := entry[:2]) not in defined:
             defined[key] = assembly.define(file.elements[entry.name], elegant_elements.translate, entry.reflected)
         assembly.visit(defined[key])
-    return assembly.finish(path, name)
+    return assembly.finish(path, name, any(element.type == "ILMATRIX" for element in used) or None)
 
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:

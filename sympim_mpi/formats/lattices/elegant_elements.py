@@ -162,6 +162,18 @@ def _matrix(element: Reading, entries: Matrix, length: float) -> list[Piece]:
     return pieces.matrix(pieces.from_path_length(entries), length, "geometric")
 
 
+def _one_turn(element: Reading) -> list[Piece]:
+    """A ring, or a period of one, given by its tunes and its periodic optics."""
+    length, entries = element("L"), np.eye(6)
+    for plane, block in (("X", slice(0, 2)), ("Y", slice(2, 4))):
+        twiss = element(f"BETA{plane}"), element(f"ALPHA{plane}")
+        entries[block, block] = pieces.twiss_matrix(twiss, twiss, 2 * math.pi * element(f"NU{plane}"))
+    dispersion = np.array([element(key) for key in ("ETAX", "ETAPX", "ETAY", "ETAPY")], float)
+    entries = pieces.with_dispersion(entries, dispersion, dispersion)
+    entries[4, 5] = -element("ALPHAC") * length - entries[4, :4] @ dispersion
+    return pieces.matrix(pieces.tilted(entries, element("TILT")), length, "geometric")
+
+
 def _rotation(element: Reading) -> list[Piece]:
     tilt = element("TILT")
     return pieces.matrix(pieces.rotation(tilt), 0.0) if tilt and not element("EXCLUDE_OPTICS") else pieces.drift(0.0)
@@ -201,7 +213,7 @@ def _cavity(element: Reading) -> list[Piece]:
     voltage, phase = element("VOLT"), element("PHASE") - 90  # elegant's crest is at 90°
     frequency = element("FREQ", _DEFAULT_FREQUENCY)
     if voltage:
-        element.refuse("PHASE_REFERENCE")
+        element.refuse("PHASE_REFERENCE")  # `elegant.read` has removed those that link nothing
         element.refuse("T_REFERENCE", unless=-1.0)
     modes = [pieces.fundamental(frequency, voltage, phase)] if voltage else []
     settings = Settings(reference_follows_beam=bool(element("CHANGE_P0")))
@@ -276,6 +288,7 @@ _TRANSLATORS: dict[str, Callable[[Reading], list[Piece]]] = {
     "CWIGGLER": _canonical_wiggler,
     "EMATRIX": _explicit_matrix,
     "MATR": _matrix_file,
+    "ILMATRIX": _one_turn,
     "ROTATE": _rotation,
     "MALIGN": _misalignment,
     "TWISS": _twiss,

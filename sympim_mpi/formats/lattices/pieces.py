@@ -150,6 +150,14 @@ def twiss_matrix(start: tuple[float, float], end: tuple[float, float], advance: 
     return arrive @ np.array([[cos, sin], [-sin, cos]]) @ leave
 
 
+def with_dispersion(entries: Matrix, before: Matrix, after: Matrix) -> Matrix:
+    """The transverse map, with the terms that take one dispersion (D_x, D_x′, D_y, D_y′) to another. R56 is not set."""
+    entries = entries.copy()
+    entries[:4, 5] = made = after - entries[:4, :4] @ before
+    entries[4, :4] = np.array([-made[1], made[0], -made[3], made[2]]) @ entries[:4, :4]  # as symplecticity demands
+    return entries
+
+
 def wiggler(length: float, period: float, vertical_field: float, horizontal_field: float) -> list[Piece]:
     """A sinusoidal wiggler with these peak fields in T, which `reference.for_beam` turns into a matrix."""
     if not (length and (vertical_field or horizontal_field)):

@@ -233,9 +233,7 @@ def _between_twiss(table: _Table, row: int, element: Reading) -> Matrix:
         element.note("left out: the dispersion, for lack of the columns DX and DPX")
         return entries
     before, after = (np.array([table.value(at, name) for name in _DISPERSION]) for at in (row - 1, row))
-    made = (after - entries[:4, :4] @ before) * (table.speed or 1)
-    if np.abs(made).max() > 1e-7:
+    entries = pieces.with_dispersion(entries, before * (table.speed or 1), after * (table.speed or 1))
+    if np.abs(entries[:4, 5]).max() > 1e-7:
         element.note("left out: R56 of bends, which Twiss functions do not hold")
-    entries[:4, 5] = made
-    entries[4, :4] = np.array([-made[1], made[0], -made[3], made[2]]) @ entries[:4, :4]  # as symplecticity demands
     return entries

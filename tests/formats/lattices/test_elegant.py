@@ -79,7 +79,7 @@ def test_a_ring_is_known_by_its_bends(read):
 
 
 def test_cavities_and_modes_follow_elegants_conventions(read, tables):
-    text = """C: RFCW, L=1, VOLT=5e6, PHASE=70, FREQ=1.3e9
+    text = """C: RFCW, L=1, VOLT=5e6, PHASE=70, FREQ=1.3e9, PHASE_REFERENCE=1
     M: RFMODE, RA=4e6, Q=4e4, BETA=3, FREQ=2e9
     T: TRFMODE, RS=6e6, Q=3e4, FREQ=2e9, YFACTOR=0.5
     X: T, PLANE="x"
@@ -165,6 +165,7 @@ def test_an_element_that_the_deck_replaces_is_not_refused(read):
         ('% "touch ran" csh\nL: LINE=(D)', "line 2: .* neither a stored variable nor plain arithmetic"),
         ("B: CSBEND, L=1, ANGLE=0.1, FSE=0.01\nL: LINE=(B)", "line 2: the CSBEND B sets FSE"),
         ("S: KSEXT, L=1, K2=3, DX=1e-3\nL: LINE=(S)", "sets DX"),
+        ("C: RFCA, VOLT=1, PHASE_REFERENCE=2\nL: LINE=(C, D, C)", "sets PHASE_REFERENCE"),
         ("E: EMATRIX, R12=3\nL: LINE=(E)", "singular"),
         ('Q: QUAD, L=1, K1="unknown 2 *"\nL: LINE=(Q)', "line 2: K1=.*% 1.5 sto unknown"),
         ('Q: QUAD, L="1 0 /"\nL: LINE=(Q)', "no finite value"),
