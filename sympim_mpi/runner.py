@@ -39,6 +39,8 @@ CHANGEABLE = (
     "run.max_steps",
     "run.duration",
     "beam.train.count",
+    "ring.turns",
+    "ring.record_every",
     "output",
     "checkpoint",
     "threshold",

@@ -46,7 +46,7 @@ def check_deck(deck: Deck, counts: list[int]) -> None:
 
 def check_ending(deck: Deck) -> None:
     train, run = deck.beam.train, deck.run
-    if train and train.count is None and run.duration is None and run.max_steps is None:
+    if train and train.count is None and not deck.ring and run.duration is None and run.max_steps is None:
         raise InputError("beam.train.count: missing, so the run would never end. Add it, or run.duration.")
     if train and train.count is not None and not any(train.pattern[: train.count]):
         raise InputError("beam.train.count: the pattern leaves all those slots empty. Raise the count.")

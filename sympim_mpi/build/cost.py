@@ -46,7 +46,9 @@ def describe(deck: Deck, ranks: Ranks) -> dict[str, Any]:
     """For the command `modes`. The reference particle is not tracked here, so the steps are an estimate."""
     built = build(deck, ranks, rigid=True)
     machine, particles = built.machine, built.machine.macroparticles
-    endless = deck.beam.train and deck.beam.train.count is None and not (deck.run.duration or deck.run.max_steps)
+    endless = (
+        deck.beam.train and deck.beam.train.count is None and not (deck.run.duration or deck.run.max_steps or deck.ring)
+    )
     steps, pushes, passages = machine.expected_work()
     stepped = max(1.0, steps - passages)
     step_time = _step_time(machine, max(1.0, pushes / stepped))

@@ -85,6 +85,8 @@ def load_lattice(deck: Deck) -> Lattice:
 def _starting_energy(deck: Deck) -> float:
     """The reference particle's kinetic energy in eV."""
     beam, species = deck.beam, deck.beam.particle
+    if deck.ring and deck.ring.kinetic_energy:
+        return deck.ring.kinetic_energy
     if beam.file:
         from sympim_mpi.formats.bunches.loading import load_bunch
 

@@ -21,6 +21,7 @@ from sympim_mpi.build.imported import Imported
 from sympim_mpi.build.lattice_file import check_against_file
 from sympim_mpi.build.memory import check_memory
 from sympim_mpi.build.path import Path, build_path, count_cavities
+from sympim_mpi.build.ring import Closing, refuse_a_pasted_ring, until_the_last_turn
 from sympim_mpi.build.source import Source, build_source, stated_count
 from sympim_mpi.build.step import choose_clock, slot_frequency
 from sympim_mpi.build.validity import check_models
@@ -112,7 +113,7 @@ def build(
 
 
 def _build(deck: Deck, plan: Plan, imported: Imported | None, rigid: bool, for_search: bool) -> Built:
-    ranks, train, run, is_new, counts = plan.ranks, deck.beam.train, deck.run, imported is None, count_cavities(deck)
+    ranks, run, is_new, counts = plan.ranks, deck.run, imported is None, count_cavities(deck)
     if imported is None:
         check_deck(deck, counts)
         check_memory(deck, counts, stated_count(deck.beam), 0, ranks)
@@ -120,9 +121,12 @@ def _build(deck: Deck, plan: Plan, imported: Imported | None, rigid: bool, for_s
     cavities = Cavities(deck, imported, expected=sum(counts), first_release=plan.first_release, as_maps=for_search)
     path = build_path(deck, cavities)
 
-    source, off_axis, figures = None, False, []
-    if is_new:
-        source = build_source(deck.beam, slot_frequency(deck, cavities.stations), ranks)
+    source = build_source(deck.beam, slot_frequency(deck, cavities.stations), ranks) if is_new else None
+    closing = Closing(deck, path, source, plan) if deck.ring else None
+    deck, off_axis, figures = closing.deck if closing else deck, False, []
+    train = deck.beam.train
+    if source:
+        refuse_a_pasted_ring(path)
         off_axis = check_beam(deck, cavities, source, ranks, starts_in_cavity=isinstance(path[0], Station))
         figures = _beam_of(deck, source, choose_clock(deck, cavities, source, ranks), path, ranks).figures()
     beam = BeamFigures.from_figures(plan.settle("beam", lambda: figures))
@@ -132,20 +136,24 @@ def _build(deck: Deck, plan: Plan, imported: Imported | None, rigid: bool, for_s
         run.solenoid_field, deck.beam.particle_length, not plan.first_release,
     )  # fmt: skip
 
-    if not rigid:
+    if not rigid or closing:
         load_loop(ranks)
     is_continuous = deck.beam.form == "continuous"
     start = Start(beam.reference, beam.wall_speed, delay, is_continuous, rigid, must_pass=deck.route is not None)
+    if closing:
+        path, start = closing.path(path, physics, cavities), replace(start, point=closing.design, in_ring=True)
     visits, excitations = follow_reference(physics, path, start, plan)
+    visits, ring = closing.finish(physics, visits, int(beam.macroparticles)) if closing else (visits, None)
     if is_new and imported.lattice:
         check_against_file(imported.lattice, visits, physics.species.rest_energy)
     _check_time("route", visits[-1].exit.time, clock)
     probes = [
         Probe(f"probe.{n}", own.position, own.frequency or clock.slot_frequency) for n, own in enumerate(deck.probe)
     ]
-    route = lay_out(
-        physics, visits, excitations, probes, beam.tail - beam.head, step_all_gaps=plan.first_release and not for_search
-    )
+    # In time, a ring's bunch may fill its bucket.
+    bunch_time = max(beam.tail - beam.head, min(1 / ring.rf_frequency, ring.design.time / 100) if ring else 0.0)
+    step_all_gaps = plan.first_release and not for_search
+    route = lay_out(physics, visits, excitations, probes, bunch_time, step_all_gaps=step_all_gaps, closes=bool(ring))
     machine = Machine(
         title=deck.title,
         physics=physics,
@@ -163,6 +171,7 @@ def _build(deck: Deck, plan: Plan, imported: Imported | None, rigid: bool, for_s
         settled={},
         warnings=(),
     )
+    machine = until_the_last_turn(machine, ring) if ring else machine
     if not is_new:
         return Built(machine, cavities, None, 0, 0.0)
     check_models(deck, machine, cavities, loaded=beam.charge > 0, off_axis=off_axis, for_search=for_search)

@@ -33,6 +33,7 @@ from sympim_mpi.lattice.elements import (
     Quadrupole,
     Solenoid,
 )
+from sympim_mpi.lattice.ring import RingArc
 from sympim_mpi.lattice.station import Station
 from sympim_mpi.messages import nearest, shown
 
@@ -89,6 +90,10 @@ def make_element(key: str, table: tables.Element) -> Element:
                 key=key, name=name, length=length, half_width=half_width, half_height=half_height,
                 x=table.offset_x, y=table.offset_y,
             )  # fmt: skip
+        case "arc":
+            tunes, betas = (table.tune_x or 0.0, table.tune_y or 0.0), (table.beta_x or 0.0, table.beta_y or 0.0)
+            compaction = table.momentum_compaction or 0.0
+            return RingArc(key=key, name=name, tunes=tunes, betas=betas, momentum_compaction=compaction)
         case "phasing":
             return Phasing(
                 key=key, name=name, length=length, time=table.time or 0.0, phase=radians(table.phase_deg or 0.0)

@@ -19,7 +19,7 @@ def check_models(
     """At the start of a run, for the first cavity of each [[cavity]] table."""
     beam, train, rate = deck.beam, deck.beam.train, machine.physics.clock.slot_frequency
     slots = min((train and train.count) or inf, (deck.run.duration or inf) * rate) if rate else 1
-    slots = inf if for_search else slots
+    slots = inf if for_search or deck.ring else slots
     filled = float(np.mean(np.array(train.pattern) > 0)) if train else 1.0
     firsts = {station.key: station for station in reversed(machine.route.stations)}
     visits: dict[Station, list[Visit]] = {station: [] for station in reversed(firsts.values())}
@@ -38,7 +38,7 @@ def check_models(
         for index, mode in enumerate(spec.mode):
             scaled[index], excited[index] = bool(mode.r_over_q), is_excited(mode)
             stated[index] |= mode.design_beta is not None
-            if train and excited[index]:
+            if train and excited[index] and (not deck.ring or mode.azimuthal):
                 frequency = mode.generator_frequency or cavity.modes[index].frequency
                 model_range.check_bunch_rate(f"{key}.mode.{index}", frequency, rate, train.pattern, slots)
         # The thin model takes a lumped mode's R/Q as it is stated, at any speed.

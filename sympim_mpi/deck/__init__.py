@@ -4,6 +4,7 @@ from sympim_mpi.deck.beam import Beam, Train
 from sympim_mpi.deck.cavity import Cavity, Mode, ModeTable, mode_name, parse_mode_name
 from sympim_mpi.deck.limits import MAX_MODES
 from sympim_mpi.deck.loading import as_begun, deck_from_json, deck_to_json, differences, load_deck, parse_deck
+from sympim_mpi.deck.ring import Ring
 from sympim_mpi.deck.route import Element, Route
 from sympim_mpi.deck.schema import Arc, Checkpoint, Deck, Output, Probe, Run, Threshold
 
@@ -19,6 +20,7 @@ __all__ = [
     "ModeTable",
     "Output",
     "Probe",
+    "Ring",
     "Route",
     "Run",
     "Threshold",

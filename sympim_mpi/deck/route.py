@@ -24,6 +24,7 @@ from sympim_mpi.errors import InputError
 _MENTION = re.compile(r"(?:([0-9]{1,30})\s*[*×]\s*)?([^*×]+)")
 _ANGLE = Quantity("deg", "15 deg")
 _EDGE = Quantity("deg", "15 deg", above=-90, below=90)
+_TUNE, _BETA = Quantity("", "14.23", above=0, below=1e6), Quantity("m", "10 m", above=0)
 _WITH_A_LENGTH = "quadrupole solenoid bend"
 
 
@@ -100,8 +101,8 @@ class Element(Table):
 
     name: str = key(Name(), "by which paths and lines mention it", REQUIRED)
     kind: str = key(
-        Choice("drift", "quadrupole", "solenoid", "bend", "matrix", "aperture", "marker", "monitor", "phasing"),
-        "drift, quadrupole, solenoid, bend, matrix, aperture, marker, monitor or phasing",
+        Choice("drift", "quadrupole", "solenoid", "bend", "matrix", "aperture", "marker", "monitor", "phasing", "arc"),
+        "drift, quadrupole, solenoid, bend, matrix, aperture, marker, monitor, phasing or arc",
         REQUIRED,
     )
     length: float | None = key(
@@ -147,6 +148,13 @@ class Element(Table):
     offset_y: float = key(OFFSET, "shift of the opening in y", 0.0, only="aperture")
     phase_deg: float | None = key(
         _ANGLE, "at which the reference particle is to meet the next cavity", only="phasing", needed="phasing"
+    )
+    tune_x: float | None = key(_TUNE, "of the whole ring, in x", only="arc", needed="arc")
+    tune_y: float | None = key(_TUNE, "of the whole ring, in y", only="arc", needed="arc")
+    beta_x: float | None = key(_BETA, "Twiss β in x, in the middle of the straight", only="arc", needed="arc")
+    beta_y: float | None = key(_BETA, "the same in y", only="arc", needed="arc")
+    momentum_compaction: float | None = key(
+        Quantity("", "1e-3", above=-1, below=1), "α_c of the whole ring", only="arc", needed="arc"
     )
 
     _exclusive = (

@@ -5,6 +5,7 @@ from typing import Literal
 from sympim_mpi.deck.beam import Beam
 from sympim_mpi.deck.cavity import MODEL, Cavity
 from sympim_mpi.deck.limits import MAX_MODES
+from sympim_mpi.deck.ring import Ring
 from sympim_mpi.deck.route import Element, Lines, Route
 from sympim_mpi.deck.table import REQUIRED, Table, key, missing_key
 from sympim_mpi.deck.values import FREQUENCY, Choice, Count, KeyProblem, Matrix, Quantity, Text
@@ -103,6 +104,7 @@ class Deck(Table):
     element: tuple[Element, ...] = key(None, "the other parts of a route", (), many=True)
     lines: dict[str, tuple[str, ...]] | None = key(Lines(), "lists of names that a route can mention by one name")
     route: Route | None = key(None, "the way that the beam takes; if absent, through the cavities in a row")
+    ring: Ring | None = key(None, "closes the route, so that the beam goes round it")
     arc: tuple[Arc, ...] = key(None, "one for each further pass", (), many=True)
     probe: tuple[Probe, ...] = key(None, "planes where the current is measured", (), many=True)
     output: Output = key(None, "the history", Output())
@@ -112,6 +114,8 @@ class Deck(Table):
     def _check(self) -> None:
         if self.route:
             self._check_beside_a_route()
+        elif self.ring:
+            raise KeyProblem(("route",), "missing, and a ring is a route that closes; add a [route] with one turn")
         elif self.element or self.lines:
             raise KeyProblem(("route",), "missing, so no element or line is used; add a [route] table with a path")
         elif not self.cavity:
@@ -125,6 +129,8 @@ class Deck(Table):
                 f"they have {count:,} modes or more, and the limit is {MAX_MODES:,}; ask for fewer",
             )
         if self.beam.form == "continuous":
+            if self.ring:
+                raise KeyProblem(("ring",), "holds bunches, not a continuous beam; give the beam a charge")
             if self.run.duration is None and self.run.max_steps is None:
                 raise KeyProblem(("run", "duration"), "missing; a continuous beam needs it, or run.max_steps")
             if self.arc:
@@ -142,7 +148,11 @@ class Deck(Table):
                 raise KeyProblem(("cavity", number, "name"), "missing; the route needs it to mention the cavity")
             if cavity.position is not None:
                 raise KeyProblem(("cavity", number, "position"), "the route places the cavity; put a drift before it")
+        if self.ring and self.run.solenoid_field:
+            raise KeyProblem(("run", "solenoid_field"), 'cannot fill a ring; use elements of kind "solenoid"')
         for number, element in enumerate(self.element):
+            if element.kind == "arc" and not self.ring:
+                raise KeyProblem(("element", number), 'an arc is a part of a ring; add [ring], or use kind = "matrix"')
             if self.run.solenoid_field and element.kind in ("quadrupole", "solenoid", "bend"):
                 raise KeyProblem(
                     ("element", number),

@@ -21,12 +21,14 @@ from sympim_mpi.kernel.layout import (
     MATRIX,
     PROBE,
     QUADRUPOLE,
+    RADIATION,
     RECTANGULAR_APERTURE,
     ROUND_APERTURE,
     SOLENOID,
     Arrays,
 )
 from sympim_mpi.kernel.points import Point, fly, helix, uz_squared
+from sympim_mpi.kernel.radiation import radiate
 
 AT_REST = 1e-300  # u_z² below which a particle has stopped
 
@@ -184,6 +186,8 @@ def transport(
             point = _solenoid(m, element, point)
         elif kind == FOCUSING:
             point = _focusing(m, element, point)
+        elif kind == RADIATION:
+            point = radiate(m, element, point, weight)
         elif kind == MATRIX:
             kinetic, point = point[5], _matrix(m, element, point, per_uz)
             m.sums[GIVEN] += total(weight * (point[5] - kinetic))

@@ -17,6 +17,7 @@ NEVER = 2**61  # a step that no run reaches
 FRACTIONS = 1024  # the queue tells this many moments apart within one step
 MODE_GROUP = 16  # each cavity's modes start at a multiple of this, on every processor
 USUAL_SLICES, MOST_SLICES = 64, 4096  # of a bunch in a passage map; the first are enough to follow its wake
+SAMPLES_PER_OCTAVE = 16  # pairs of turns that a ring records while the number of turns doubles
 
 # What the loop is asked to do.
 ADVANCE, RECORD, COLUMN, SEND = range(4)
@@ -27,7 +28,7 @@ NOT_FINITE, NOT_CONVERGED, OVERDUE, MPI_FAILED = range(6, 10)
 # Where a leg of the route ends: in a section of thick cavities, at a passage map, or at a monitor.
 SECTION, PASSAGE, MONITOR = range(3)
 # The kinds of element.
-DRIFT, QUADRUPOLE, SOLENOID, MATRIX, FOCUSING, DELAY, ROUND_APERTURE, RECTANGULAR_APERTURE, PROBE = range(9)
+DRIFT, QUADRUPOLE, SOLENOID, MATRIX, FOCUSING, DELAY, ROUND_APERTURE, RECTANGULAR_APERTURE, PROBE, RADIATION = range(10)
 # The kinds of plane within a section.
 GAP_PLANE, PROBE_PLANE = range(2)
 
@@ -36,12 +37,12 @@ GAP_PLANE, PROBE_PLANE = range(2)
 DIVERGENCE_FLAG, MESSAGE_HEAD = range(2)
 STILL_INSIDE, HAS_LOSSES, STEP_CURRENTS = range(3)
 # The report on a transport: particles held and lost, and then sums of weight × (γ − 1) or weight × u.
-HELD, LOST, LOST_KINETIC, LOST_UX, LOST_UY, KINETIC, GIVEN, TRANSPORT_CURRENTS = range(8)
+HELD, LOST, LOST_KINETIC, LOST_UX, LOST_UY, KINETIC, GIVEN, RADIATED, TRANSPORT_CURRENTS = range(9)
 
 # A history row holds these, then the energy of each mode.
 HISTORY_COLUMNS = (
     "time_s", "beam_energy_J", "injected_energy_J", "extracted_energy_J", "lost_energy_J",
-    "dissipated_energy_J", "supplied_energy_J",
+    "dissipated_energy_J", "supplied_energy_J", "radiated_energy_J",
 )  # fmt: skip
 # A row for a bunch at a monitor holds these, then the real and imaginary RF current at each probe.
 BUNCH_COLUMNS = (
@@ -83,6 +84,15 @@ SETUP = record(
     solenoid=real("1/m", "qB/2mc of the uniform field"),
     template_energy=real("mc²", "the mean kinetic energy of a new bunch"),
 )
+RING = record(
+    steps=whole("in one revolution; 0 if the route does not close"),
+    monitors=whole("in one turn"),
+    every=whole("turns between further rows of the monitors, or 0"),
+    damps=whole("1 if radiation damps or excites, by the matrices in `radiation`"),
+    key=whole("from which its random numbers follow", dtype=np.uint64),
+    turn_time=real("s", "the design particle's time at the last monitor"),
+    kinetic=real("mc²", "the design particle's γ − 1"),
+)
 # All that changes and is the same on every rank.
 STATE = record(
     step=whole("the clock", saved=True),
@@ -96,6 +106,7 @@ STATE = record(
     extracted=real("J", "kinetic energy of the bunches that left before the latest step", saved=True),
     leaving=real("J", "kinetic energy of those that left in it", saved=True),
     lost_energy=real("J", "kinetic energy of the lost particles", saved=True),
+    radiated=real("J", "as synchrotron radiation", saved=True),
     waiting_energy=real("J", "kinetic energy of the bunches in the queue", saved=True),
 )
 # Derived or local to a rank.
@@ -151,7 +162,7 @@ ELEMENT = record(
     values=whole("where a matrix's entries start; or a probe's number"),
     length=real("m", "of the element; for a probe, how far ahead its plane lies"),
     time=real("s", "a fixed flight time; for a probe, what to add to the clock for the true time"),
-    strength=real("1/m² or 1/m", "a quadrupole's q ∂B_y/∂x / mc, or a solenoid's qB/2mc"),
+    strength=real("1/m², 1/m or mc²", "a quadrupole's q ∂B_y/∂x / mc, a solenoid's qB/2mc, or the energy radiated"),
     cosine=real("1", "of a quadrupole's tilt"),
     sine=real("1", "of a quadrupole's tilt"),
     arrival=real("s", "when the reference particle reaches a matrix, after its slot's time"),
@@ -274,6 +285,7 @@ ARRAYS: dict[str, np.dtype[Any]] = {
     # The route. `span_ranges` has the begin and the end of each list of each section.
     "legs": LEG, "elements": ELEMENT, "matrices": REAL, "harmonics": HARMONIC, "map_values": LANES,
     "spans": SPAN, "span_ranges": INDEX, "planes": PLANE, "near": INDEX, "hints": INDEX, **FIELD_ARRAYS,
+    "ring": RING, "radiation": REAL,
     # The modes. `mode_places` lists them in the order of the results.
     "cavities": CAVITY, "modes": MODE, "mode_places": INDEX, **dict.fromkeys(MODE_VALUES, REAL),
     # The beam. Each place in the pool is free, kept, in the queue, or among the active ones.
@@ -283,7 +295,7 @@ ARRAYS: dict[str, np.dtype[Any]] = {
     "message": REAL, "reply": REAL, "sums": REAL, "totals": REAL, "slice_sums": REAL, "slice_totals": REAL,
     "slice_kicks": REAL, "scratch": REAL, "history": REAL, "bunch_history": REAL, "column": REAL,
 }  # fmt: skip
-SINGLE_RECORDS = ("setup", "state", "work", "mpi")
+SINGLE_RECORDS = ("ring", "setup", "state", "work", "mpi")
 _NUMBERS = {name: number for number, name in enumerate(ARRAYS)}
 
 

@@ -86,7 +86,7 @@ def record_row(m: Arrays) -> None:
     # A bunch still counts as beam in the step in which it leaves, so a single pass ends with its energy shown.
     row[1] = m.totals[0] + state.waiting_energy + state.leaving
     row[2], row[3], row[4] = state.injected, state.extracted, state.lost_energy
-    row[5], row[6] = dissipated, supplied
+    row[5], row[6], row[7] = dissipated, supplied, state.radiated
 
 
 @kernel

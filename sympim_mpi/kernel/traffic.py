@@ -26,6 +26,7 @@ from sympim_mpi.kernel.layout import (
     PASSAGE,
     PAUSED,
     POOL_FULL,
+    RADIATED,
     SCHEDULE_EMPTY,
     SECTION,
     TRANSPORT_CURRENTS,
@@ -50,6 +51,7 @@ from sympim_mpi.kernel.pool import (
 )
 from sympim_mpi.kernel.push import transport_group
 from sympim_mpi.kernel.queue import dequeue, enqueue, next_due
+from sympim_mpi.kernel.ring import go_round
 
 ROUND_OFF = 1e-6  # of a step, by which a bunch may be overdue
 
@@ -121,6 +123,7 @@ def send(m: Arrays, place: int) -> None:
     allreduce(m, m.sums, m.totals, TRANSPORT_CURRENTS + 2 * m.setup.probes, m.mpi.sum)
     held, bunch.energy = m.totals[HELD], bunch_energy(m, place, m.totals[KINETIC])
     state.injected += bunch_energy(m, place, m.totals[GIVEN])
+    state.radiated += bunch_energy(m, place, m.totals[RADIATED])
     add_currents(m, place, m.totals + TRANSPORT_CURRENTS)
     if m.totals[LOST] != 0.0:
         book_losses(m, place)
@@ -190,6 +193,9 @@ def _enter(m: Arrays, place: int) -> None:
 @inline
 def _pass_monitor(m: Arrays, place: int) -> None:
     bunch, work = m.bunches[place], m.work
+    if m.ring.steps and bunch.head < inf:  # a bunch that has lost all its particles has no head, and leaves
+        go_round(m, place)
+        return send(m, place)
     weight = measure(m, place)
     bunch.passes += 1
     if weight > 0.0 and not m.legs[bunch.leg].final:

@@ -37,10 +37,14 @@ def lay_out(
     bunch_time: float,
     *,
     step_all_gaps: bool = False,
+    closes: bool = False,
 ) -> Route:
     """For bunches that take that many seconds to pass a plane. The last visit is to a monitor."""
     plan = _Legs(physics, probes, bunch_time, step_all_gaps)
+    plan.busy_until = 0.0 if closes else -inf  # in a ring, a bunch comes from the last monitor
     for visit, following in zip(visits, [*visits[1:], None], strict=True):
+        if closes:
+            plan.catch_up(visit)
         if isinstance(visit.item, Monitor):
             plan.add_monitor(visit, following)
         elif not isinstance(visit.item, Station):
@@ -58,7 +62,7 @@ def _is_steppable(own: ElementMap) -> bool:
     if own.kind == layout.MATRIX:
         assert own.entries is not None
         return own.time == 0 and not own.entries[24:].any()
-    return own.kind not in (layout.DELAY, layout.FOCUSING)
+    return own.kind not in (layout.DELAY, layout.FOCUSING, layout.RADIATION)
 
 
 class _Legs:
@@ -81,6 +85,12 @@ class _Legs:
         self.shift = 0.0  # z there, less the position along the path
         self.busy_until = -inf  # the clock's time at which the reference particle left the latest section or monitor
         self.kicked_at = -inf  # and at which it had its latest kick
+
+    def catch_up(self, visit: Visit) -> None:
+        """A turn must last one revolution, so a ring's clock gives up its lag where there is time to spare."""
+        if self.lag and visit.entry.time > max(self.busy_until, self.kicked_at) + 2 * LENGTHENING * self.bunch_time:
+            self.maps.append(delay_map(-self.lag))
+            self.lag, self.steppable = 0.0, False
 
     def add_element(self, visit: Visit) -> None:
         self.last_key = visit.item.key

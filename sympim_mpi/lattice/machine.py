@@ -13,6 +13,7 @@ from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals
 from sympim_mpi.kernel.layout import NEVER
 from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.lattice.physics import Physics
+from sympim_mpi.lattice.ring import Ring
 from sympim_mpi.lattice.route import Route
 from sympim_mpi.lattice.station import Station
 
@@ -37,6 +38,7 @@ class Machine:
     # What a checkpoint keeps, so that this machine can be built again without any file.
     settled: dict[str, NDArray[Any]]
     warnings: tuple[str, ...]  # those of the set-up
+    ring: Ring | None = None  # if the route closes
 
     @cached_property
     def is_resonant(self) -> NDArray[np.bool_]:
@@ -104,6 +106,8 @@ class Machine:
         slots, (stepped, maps), span = self.slots, self.bunch_steps, self.last_step + self.slots.lead
         count = min(slots.count or NEVER, 1 + max(span, 0) // max(slots.steps_apart, 1))
         pushes, passages = slots.filled_before(count) * stepped, slots.filled_before(count) * float(maps)
-        steps = max(1.0, min(pushes, (count - 1) * slots.steps_apart + self.flight_steps, span) + passages)
+        turns = max(1.0, span / (self.ring.slots * slots.steps_apart)) if self.ring else 1.0
+        pushes, passages = turns * pushes, turns * passages
+        steps = max(1.0, min(pushes, (count - 1) * slots.steps_apart + turns * self.flight_steps, span) + passages)
         share = min(1.0, self.max_steps / steps)
         return ceil(min(steps, self.max_steps)), share * pushes, share * passages

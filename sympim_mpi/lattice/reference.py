@@ -58,6 +58,7 @@ class Start:
     is_continuous: bool = False
     is_rigid: bool = False  # if so it is not tracked, which serves for estimates, and nothing is compiled
     must_pass: bool = False  # whether its loss in a thick cavity is an error, and not just a warning
+    in_ring: bool = False  # if so it is the design particle, which leaves each cavity as it came
 
 
 @dataclass(frozen=True)
@@ -158,6 +159,9 @@ class _Walk:
             self.tunings[station] = _Tuning((figures[0], figures[1]), figures[2], Excitation.from_figures(figures[3:]))
         visit = self._thick(station, entry, index) if station.model == "thick" else self._mapped(station, entry)
         voltage = self.plan.settle("voltages", lambda: np.array([self._voltage(station, entry)[0]]).view(float))
+        if self.start.in_ring:
+            visit = visit._replace(exit=self.here.later(station.length / self.here.speed))
+            self.carried = visit.exit, []
         self.last_cavity = visit._replace(voltage=complex(*voltage))
         return self.last_cavity
 

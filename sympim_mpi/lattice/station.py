@@ -1,8 +1,8 @@
 """A cavity as one piece of hardware, with its own modes, and what is set in them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from math import pi
+from math import degrees, pi
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -49,6 +49,11 @@ class Station:
     @property
     def length(self) -> float:
         return 0.0 if self.is_point else self.cavity.length
+
+    def at_phase(self, mode: int, phase: float) -> "Station":
+        """With that phase, in rad, for one of its modes."""
+        settings = (own._replace(phase_deg=degrees(phase)) if own.mode == mode else own for own in self.settings)
+        return replace(self, settings=tuple(settings))
 
     @cached_property
     def rates(self) -> Reals:

@@ -29,6 +29,7 @@ def ledger(steps: Table) -> Envelope:
 
 def _accounts(row: Columns) -> tuple[Reals, ...]:
     beam = row["beam_energy_J"] + row["extracted_energy_J"] + row["lost_energy_J"] - row["injected_energy_J"]
+    beam = beam + row.get("radiated_energy_J", 0.0)
     field = row["mode_energy_J"].sum(axis=-1) + row["space_charge_energy_J"]
     return beam, field, row["dissipated_energy_J"], row["supplied_energy_J"]
 
@@ -56,6 +57,7 @@ def draw_energy(results: Results) -> Picture | None:
     caption = "Where the energy has gone. The beam's gain " + (
         "includes the particles that have left." if BEAM_GAIN in flows else "is too small to be told from round-off."
     )
+    caption += " It also includes what they have radiated." * ("radiated_energy_J" in last)
     if has_error:
         curves.draw(all_axes[1], UNEXPLAINED, color="black", linewidth=1)
         share = curves.size(UNEXPLAINED) / max(map(curves.size, flows))

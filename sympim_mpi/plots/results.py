@@ -197,6 +197,7 @@ def _check_columns(results: Results) -> None:
     probes = [len(results.deck.probe)] if results.deck and results.deck.probe else None
     steps: dict[str, list[int] | None] = {name: [] for name in (*HISTORY_COLUMNS, "space_charge_energy_J")}
     bunches: dict[str, list[int] | None] = {name: [] for name in BUNCH_COLUMNS}
+    steps["radiated_energy_J"] = [] if results.deck and results.deck.ring else None
     steps["mode_energy_J"] = [len(results.modes)]
     bunches["rf_current_A"] = bunches["rf_phase_deg"] = probes
     for table, expected in ((results.steps, steps), (results.bunches, bunches)):

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.constants import c
 
 from sympim_mpi.build.machine import build
 from sympim_mpi.cavity.eigenmodes import Reals
@@ -19,15 +18,16 @@ from sympim_mpi.deck import Deck
 from sympim_mpi.errors import InputError, ModelWarning
 from sympim_mpi.formats.lattices.model import Lattice
 from sympim_mpi.kernel import layout
-from sympim_mpi.lattice.elements import Bend, ElementMap, Solenoid
+from sympim_mpi.lattice.elements import Bend, Solenoid
 from sympim_mpi.lattice.excitation import Excitation
 from sympim_mpi.lattice.machine import Machine
-from sympim_mpi.lattice.physics import KINETIC, Physics, Point
+from sympim_mpi.lattice.optics import element_matrices, from_entry, normal_modes, products, traced_matrix
+from sympim_mpi.lattice.physics import Physics
 from sympim_mpi.lattice.route import Leg, Route, Visit
 from sympim_mpi.lattice.station import Station
 from sympim_mpi.lattice.survey import returns_to_start
 from sympim_mpi.lattice.thick import patience
-from sympim_mpi.lattice.tracing import Tracer, jacobian, nudged, undamped
+from sympim_mpi.lattice.tracing import Tracer, undamped
 from sympim_mpi.parallel import Ranks
 from sympim_mpi.progress import Counter
 
@@ -38,11 +38,7 @@ TWISS_KEYS = (
     "beta_x", "alpha_x", "beta_y", "alpha_y",
     "dispersion_x", "dispersion_slope_x", "dispersion_y", "dispersion_slope_y",
 )  # fmt: skip
-_NUDGES = np.array([1e-7, 1e-7, 1e-7, 1e-7, 1e-5, 1e-5])  # of x, x′, y, y′, z and δ
-_ORDER = [0, 3, 1, 4, 2, 5]  # the rows of a `Point` that go with those
-_APERTURES = (layout.ROUND_APERTURE, layout.RECTANGULAR_APERTURE)
 _SAME_ENERGY = 0.01  # relative, at the two ends of a route that can have periodic optics
-_FORM = np.kron(np.eye(2), [[0, 1], [-1, 0]])
 
 
 @dataclass(frozen=True)
@@ -58,6 +54,8 @@ class RouteOptics:
 def find_optics(deck: Deck, ranks: Ranks, twiss: Mapping[str, float] | None = None) -> RouteOptics:
     """Collective. `twiss` has any of TWISS_KEYS at the start, in place of the periodic or the beam's own."""
     _check_twiss(twiss or {})
+    if deck.ring:  # which would otherwise join its magnets
+        deck = deck.model_copy(update={"ring": deck.ring.model_copy(update={"chromatic": True})})
     built = build(deck, ranks)
     return ranks.on_root(lambda: _optics(deck, built.machine, built.cavities.imported.lattice, twiss))
 
@@ -81,8 +79,8 @@ def _optics(deck: Deck, machine: Machine, lattice: Lattice | None, twiss: Mappin
     dispersive = matrices[:, [0, 1, 2, 3, 5]][:, :, [0, 1, 2, 3, 5]]
     dispersive[:, 4, :4] = 0
     with np.errstate(all="ignore"):
-        cumulative, spreading = _products(transverse), _products(dispersive)
-        closes = lattice.closes if lattice else returns_to_start(map(_step, visits))
+        cumulative, spreading = products(transverse), products(dispersive)
+        closes = bool(deck.ring) or (lattice.closes if lattice else returns_to_start(map(_step, visits)))
         closes &= abs(momenta[-1] / momenta[0] - 1) < _SAME_ENERGY
         periodic = _periodic(cumulative[-1], spreading[-1]) if closes and not twiss else None
         origin, start = ("periodic", {}) if periodic else _stated_twiss(deck, lattice, twiss, momenta[0])
@@ -118,6 +116,8 @@ def _optics(deck: Deck, machine: Machine, lattice: Lattice | None, twiss: Mappin
     if periodic:
         ahead = np.einsum("ij,ij", matrices[1:, 4, [0, 1, 2, 3, 5]], dispersions[:-1])
         summary["momentum_compaction"] = float(1 / (1 + momenta[0] ** 2) - ahead / summary["length_m"])
+    if machine.ring:  # it knows the whole turns of phase that its arcs stand for
+        summary["tune_x"], summary["tune_y"] = machine.ring.tunes[:2].tolist()
     return RouteOptics(summary, path, _passages(visits, path, rest_energy), matrices)
 
 
@@ -145,14 +145,6 @@ def _passages(visits: list[Visit], path: Columns, rest_energy: float) -> Columns
     return {name: np.array([row[n] for row in rows], None if n else object) for n, name in enumerate(names)}
 
 
-def _products(matrices: Reals) -> Reals:
-    """The maps from the start to each row."""
-    result = matrices.copy()
-    for row in range(1, len(result)):
-        result[row] = result[row] @ result[row - 1]
-    return result
-
-
 def _phase(places: NDArray[np.complex128], forwards: NDArray[np.bool_]) -> Reals:
     """In turns. A matrix hides whole turns, so one element advances it by less than one."""
     steps = np.angle(places / np.append(places[0], places[:-1])) / (2 * pi)
@@ -170,16 +162,9 @@ def _from_twiss(start: Mapping[str, float]) -> tuple[NDArray[np.complex128], Rea
 
 def _periodic(turn: Reals, spreading: Reals) -> tuple[NDArray[np.complex128], Reals] | None:
     """The same from the map of one turn, if its motion is stable."""
-    if np.isfinite(turn).all():
-        if np.abs(turn[:2, 2:]).max() < 1e-9:  # so that round-off cannot mix two planes of equal tune
-            turn = turn * np.kron(np.eye(2), np.ones((2, 2)))
-        values, vectors = np.linalg.eig(turn)
-        areas = np.einsum("im,ij,jm->m", vectors.conj(), _FORM, vectors).imag / 2
-        if np.abs(np.abs(values) - 1).max() < 1e-3 and np.count_nonzero(areas > 1e-9) == 2:
-            vectors = vectors[:, areas > 1e-9] / np.sqrt(areas[areas > 1e-9])
-            in_x = (vectors[0].conj() * vectors[1]).imag
-            spreading = spreading / spreading[4, 4]
-            return vectors[:, np.argsort(-in_x)], np.linalg.solve(np.eye(4) - spreading[:4, :4], spreading[:4, 4])
+    if (vectors := normal_modes(turn)) is not None:
+        spreading = spreading / spreading[4, 4]
+        return vectors, np.linalg.solve(np.eye(4) - spreading[:4, :4], spreading[:4, 4])
     message = "route: it closes, but its transverse motion is unstable, so the optics are those of a single turn."
     warnings.warn(message, ModelWarning, stacklevel=2)
     return None
@@ -203,38 +188,16 @@ def _stated_twiss(
 
 
 def _matrices(machine: Machine, visits: Sequence[Visit]) -> Reals:
-    """Each visit's map about the axis. Equal elements at equal energies are traced once."""
-    physics, excitations = machine.physics, dict(zip(machine.route.stations, machine.route.excitations, strict=True))
-    result = np.tile(np.eye(6), (len(visits), 1, 1))
-    alike: dict[tuple[object, ...], list[int]] = {}
+    """Each visit's map about the axis."""
+    physics, result = machine.physics, np.zeros((len(visits), 6, 6))
+    rows = [row for row, visit in enumerate(visits) if not isinstance(visit.item, Station)]
+    result[rows] = element_matrices(physics, [visits[row] for row in rows])
+    counter = Counter("Finding the matrix of passage", len(visits) - len(rows))
     for row, visit in enumerate(visits):
         if isinstance(visit.item, Station):
-            alike[row,] = [row]
-        elif visit.maps:
-            # A matrix's map holds an array and its time of arrival, so the element itself stands for it.
-            has_array = any(own.entries is not None for own in visit.maps)
-            alike.setdefault((visit.item if has_array else visit.maps, visit.entry.kinetic), []).append(row)
-    maps: list[ElementMap] = []
-    ranges = []
-    for first, *_ in alike.values():
-        own = [] if isinstance(visits[first].item, Station) else _from_entry(visits[first], visits[first].maps)
-        ranges.append((len(maps), len(maps) + len(own)))
-        maps += own
-    tracer, counter = Tracer.of_elements(physics, maps), Counter("Finding the matrix of element", len(alike))
-    for rows, (first, last) in zip(alike.values(), ranges, strict=True):
-        counter.count()
-        visit = visits[rows[0]]
-        if isinstance(visit.item, Station):
-            result[rows] = _of_cavity(physics, visit, visit.item, excitations[visit.item])
-        else:
-            tracer.m.legs["first"], tracer.m.legs["last"] = first, last
-            result[rows] = _traced(tracer, visit, visit.entry._replace(x=0.0, y=0.0))
+            counter.count()
+            result[row] = _of_cavity(physics, visit, visit.item, machine.route.excitations[visit.item.number])
     return result
-
-
-def _from_entry(visit: Visit, maps: Sequence[ElementMap]) -> list[ElementMap]:
-    """The maps on a clock that starts at the entry, which keeps small differences of time exact, and without walls."""
-    return [own.delayed(-visit.entry.time) for own in maps if own.kind not in _APERTURES]
 
 
 def _of_cavity(physics: Physics, visit: Visit, station: Station, excitation: Excitation) -> Reals:
@@ -244,32 +207,10 @@ def _of_cavity(physics: Physics, visit: Visit, station: Station, excitation: Exc
     if visit.field:
         # A whole step leaves a particle's place within a step, on which the step's error depends, as it is.
         ahead, most = physics.clock.step * axis.speed, patience(physics, station, visit.field, axis)
-        return _traced(Tracer.of_cavity(physics, own, visit.field), visit, axis, amplitudes, ahead, most)
+        return traced_matrix(Tracer.of_cavity(physics, own, visit.field), visit, axis, amplitudes, ahead, most)
     legs = [
-        Leg(layout.PASSAGE, _from_entry(visit, visit.maps), 0.0, station=own, kick=visit.kick),
-        Leg(layout.MONITOR, _from_entry(visit, visit.maps_after), 0.0, final=True),
+        Leg(layout.PASSAGE, from_entry(visit, visit.maps), 0.0, station=own, kick=visit.kick),
+        Leg(layout.MONITOR, from_entry(visit, visit.maps_after), 0.0, final=True),
     ]
     empty = Excitation(*np.zeros((2, len(amplitudes)), complex))
-    return _traced(Tracer(physics, Route([own], [empty], legs, [], [0.0])), visit, axis, amplitudes)
-
-
-def _scales(point: Point) -> Reals:
-    """A `Point`'s deviations for each unit of x, x′, y, y′, z and δ."""
-    momentum = point.momentum
-    return np.array([1, momentum, 1, momentum, -1 / point.full_speed, momentum * point.full_speed / c])
-
-
-def _traced(
-    tracer: Tracer, visit: Visit, axis: Point, amplitudes: Any = (), ahead: float = _NUDGES[4], most: float = np.inf
-) -> Reals:
-    sizes, nudges = _NUDGES.copy(), np.zeros(6)
-    sizes[4] = ahead
-    nudges[_ORDER] = sizes * _scales(axis)
-    ends = tracer.trace(nudged(axis._replace(time=0.0, ux=0.0, uy=0.0), nudges), amplitudes, most_steps=most).points
-    if not np.isfinite(ends).all():
-        raise InputError(
-            f"{visit.item.key}: a particle on the axis does not get through, so it has no optics. Check it."
-        )
-    leaving = axis._replace(kinetic=ends[KINETIC, 0])
-    matrix: Reals = jacobian(ends, nudges)[np.ix_(_ORDER, _ORDER)] * np.outer(1 / _scales(leaving), _scales(axis))
-    return matrix
+    return traced_matrix(Tracer(physics, Route([own], [empty], legs, [], [0.0])), visit, axis, amplitudes)

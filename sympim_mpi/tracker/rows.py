@@ -11,6 +11,8 @@ Rows = dict[str, Reals]
 
 def name_rows(machine: Machine, rows: Reals, bunch_rows: Reals) -> Rows:
     named = dict(zip(HISTORY_COLUMNS, rows.T, strict=False))
+    if not machine.ring:
+        del named["radiated_energy_J"]
     energies = rows[:, len(HISTORY_COLUMNS) :]
     named["mode_energy_J"] = energies[:, machine.is_resonant]
     # Summed in a fixed order, whatever the number of rows.

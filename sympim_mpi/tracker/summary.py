@@ -9,6 +9,7 @@ from sympim_mpi.beam.particles import UX, WEIGHT
 from sympim_mpi.kernel.layout import NOT_FINITE
 from sympim_mpi.lattice import model_range
 from sympim_mpi.lattice.assembly import cavity_places
+from sympim_mpi.tracker.ring import describe_ring
 from sympim_mpi.tracker.rows import name_rows
 from sympim_mpi.tracker.tracker import Tracker
 
@@ -51,6 +52,8 @@ def summarise(tracker: Tracker) -> dict[str, Any]:
         model_range.check_map_range(machine.route.stations, *worst)
         if machine.beam_power is not None:
             summary["tube"] = _tube(tracker, machine.beam_power, cavities["period_load"].tolist())
+    if machine.ring:
+        summary["ring"] = describe_ring(machine, machine.ring, tracker.centres(), int(m.state["step"]))
     return summary | {"warnings": noted}
 
 
@@ -115,9 +118,11 @@ def _ledger(now: dict[str, Any], initial: float) -> dict[str, float]:
         "space_charge_J": now["space_charge_energy_J"],
         "dissipated_J": now["dissipated_energy_J"],
     }
+    if "radiated_energy_J" in now:
+        spent["radiated_J"] = now["radiated_energy_J"]
     unexplained, scale = sum(spent.values()) - sum(income.values()), sum(map(abs, income.values()))
     ledger = income | spent | {"unexplained_J": unexplained, "relative_error": abs(unexplained) / scale if scale else 0}
-    of_beam = spent["beam_J"] + spent["lost_J"] - income["injected_J"]
+    of_beam = spent["beam_J"] + spent["lost_J"] + spent.get("radiated_J", 0.0) - income["injected_J"]
     exchanged = max(abs(of_beam), abs(unexplained - of_beam))  # the second is what the fields gave or took
     ledger["exchanged_J"] = exchanged
     ledger["exchange_error"] = abs(unexplained) / max(exchanged, ROUND_OFF * scale) if scale else 0

@@ -20,6 +20,7 @@ from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.parallel import Ranks
 from sympim_mpi.snapshot import Snapshot
 from sympim_mpi.tracker import format_1
+from sympim_mpi.tracker.ring import centres_of
 from sympim_mpi.tracker.rows import Rows, name_rows
 from sympim_mpi.tracker.state import describe_state, make_copies_equal, write_state
 
@@ -50,6 +51,7 @@ class Tracker:
         self.loop_time, self.rebalances, self.expected_steps = 0.0, 0, machine.expected_work()[0]
         self._rows: list[Reals] = []
         self._bunch_rows: list[Reals] = []
+        self._centres: list[Reals] = []  # of a ring's bunches, on all the turns that its summary needs
         driver.prepare(m, ranks, driver.room_for(share(machine.macroparticles, 0, ranks.size)))
         # A single bunch is tracked in the template's own memory.
         driver.make_room(m, max(1, places), None if machine.slots.steps_apart else template)
@@ -66,6 +68,8 @@ class Tracker:
             setup["row_limit"] = np.clip(_VALUE_LIMIT // m.history.shape[1], _FEWEST_ROWS, _ROW_LIMIT)
         wait = int(slots.slot_of(np.zeros(1, int))[0]) * slots.steps_apart - slots.lead - machine.first_step
         setup["delay_every"] = max(1, wait // _DELAY_ROWS)
+        if machine.ring:
+            machine.ring.install(m, slots.steps_apart)
 
     @classmethod
     def start(cls, deck: Deck, ranks: Ranks) -> "Tracker":
@@ -98,6 +102,7 @@ class Tracker:
         write_state(tracker.m, list(range(len(tables))), shared)
         driver.list_bunches(tracker.m, int(shared["flying"]), len(tables) > shared["flying"])
         tracker._check_length()
+        tracker._centres = [shared["ring/centres"]] if machine.ring else []
         for place, table in enumerate(tables):
             tracker.put(place, table, deal=deal)
         driver.load_loop(ranks)
@@ -109,6 +114,8 @@ class Tracker:
         state, machine, slots = self.m.state, self.machine, self.machine.slots
         if state["steps"] > machine.max_steps:
             raise InputError(f"run.max_steps: the checkpoint is already at step {state['steps']}. Raise it.")
+        if machine.ring and state["step"] > machine.last_step and not self.deck.run.duration:
+            raise InputError(f"ring.turns: the checkpoint is already beyond {machine.ring.turns:,} turns. Raise it.")
         if state["step"] > max(machine.last_step, machine.first_step):
             raise InputError(f"run.duration: the checkpoint is already at t = {self.time:.6g} s. Raise it.")
         if slots.count is not None and state["next_slot"] > slots.count:
@@ -127,6 +134,7 @@ class Tracker:
         counts = {"ranks": self.ranks.size, "has_template": int(has_template), "flying": len(flying)}
         shared = self.machine.settled | make_copies_equal(m, places, self.ranks)
         shared |= {name: np.array(count) for name, count in counts.items()}
+        shared |= {"ring/centres": self.centres()} if self.machine.ring else {}
         template = [m.template[:, : m.setup["template_count"]]] if has_template else []
         return Snapshot(shared, template + [self.particles(place) for place in places], describe_state(m))
 
@@ -152,7 +160,11 @@ class Tracker:
     @property
     def last_chance(self) -> bool:
         """Whether a checkpoint must be written now if the train is ever to be lengthened."""
-        return self.made_last_bunch and self.machine.slots.steps_apart < 2 * self.machine.flight_steps
+        return (
+            self.made_last_bunch
+            and not self.machine.ring
+            and self.machine.slots.steps_apart < 2 * self.machine.flight_steps
+        )
 
     def advance(self, steps: int) -> None:
         """Take that many steps. It takes fewer if the run ends, if a train's last bunch has just been made, or if the
@@ -219,6 +231,8 @@ class Tracker:
     def _drain(self) -> int:
         """Empty the kernel's buffers of rows. Returns how many values they held."""
         m, size = self.m, 0
+        if self.machine.ring and m.work["bunch_rows"]:
+            self._centres.append(centres_of(self.machine.ring, m.bunch_history[: m.work["bunch_rows"]]))
         for kept, name, rows in ((self._rows, "rows", m.history), (self._bunch_rows, "bunch_rows", m.bunch_history)):
             if m.work[name]:
                 kept.append(rows[: m.work[name]].copy())
@@ -230,6 +244,13 @@ class Tracker:
         self._drain()
         m = self.m
         return np.concatenate([m.history[:0], *self._rows]), np.concatenate([m.bunch_history[:0], *self._bunch_rows])
+
+    def centres(self) -> Reals:
+        """All that `centres_of` has given since a ring's run began."""
+        assert self.machine.ring
+        self._drain()
+        self._centres = [np.concatenate([centres_of(self.machine.ring, self.m.bunch_history[:0]), *self._centres])]
+        return self._centres[0]
 
     def take_rows(self) -> Rows:
         """The history since the last call."""
@@ -266,9 +287,9 @@ class Tracker:
         return bool(place != self.m.work["kept"] and (bunch["inside"] or self.m.legs["straight"][bunch["leg"]]))
 
     def places_in_line(self) -> list[int]:
-        """If there are none, that of the last bunch to leave."""
-        kept = int(self.m.work["kept"])
-        return [*filter(self.is_in_line, self.places_in_flight())] or [kept] * (kept >= 0)
+        """All that go round a ring count. If there are none, that of the last bunch to leave."""
+        kept, flying = int(self.m.work["kept"]), self.places_in_flight()
+        return (flying if self.machine.ring else [*filter(self.is_in_line, flying)]) or [kept] * (kept >= 0)
 
     def last_place(self) -> int | None:
         """That of the last bunch to leave; if none has, of the oldest in flight."""

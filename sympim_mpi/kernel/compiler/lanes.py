@@ -167,6 +167,34 @@ def where(context: Any, mask: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def hashed(context: Any, key: Any, numbers: Any, first: Any, count: Any) -> Any:
+    """`count` bits, from bit `first` on, of the hash of beam/random.py, for whole numbers below 2⁵²."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        real, word = values[1].type, ir.IntType(64)
+        words = ir.VectorType(word, WIDTH) if numbers == LANES else word
+
+        def each(value: Any) -> Any:
+            value = word(value) if isinstance(value, int) else value
+            if numbers != LANES:
+                return value
+            return _shuffle(builder, builder.insert_element(words(ir.Undefined), value, _INDEX(0)), [0] * WIDTH)
+
+        # Added to 2⁵², a whole number stands in a float's lowest bits, which is faster than a conversion.
+        exponent = each(0x4330000000000000)
+        large = builder.bitcast(exponent, real)
+        bits = builder.xor(builder.bitcast(builder.fadd(values[1], large), words), exponent)
+        bits = builder.add(each(values[0]), builder.mul(bits, each(0x9E3779B97F4A7C15)))
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            bits = builder.mul(builder.xor(bits, builder.lshr(bits, each(shift))), each(factor))
+        mask = builder.sub(builder.shl(word(1), values[3]), word(1))
+        bits = builder.and_(builder.lshr(bits, each(values[2])), each(mask))
+        return builder.fsub(builder.bitcast(builder.or_(bits, exponent), real), large)
+
+    return numbers(types.uint64, numbers, types.int64, types.int64), lower
+
+
+@intrinsic
 def first_lanes(context: Any, count: Any) -> Any:
     """The mask of that many lanes, or of all."""
     numbers = ir.Constant(LANES.llvm, [float(n) for n in range(WIDTH)])

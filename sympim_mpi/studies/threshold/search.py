@@ -82,6 +82,11 @@ class Search:
 
     def __init__(self, deck: Deck, ranks: Ranks, *, first_release: bool = False, rigid: bool = False) -> None:
         train = deck.beam.train
+        if deck.ring:
+            raise InputError(
+                "ring: `threshold` is for a beam that leaves again. `run` gives the growth rate of each of a ring's "
+                "coupled-bunch modes, and `scan --vary beam.charge=...` the current at which one passes 0."
+            )
         if train is None:
             raise InputError(
                 "beam.train: missing, and a threshold is a current of bunches at a fixed rate. Give the "

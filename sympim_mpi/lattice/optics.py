@@ -1,0 +1,117 @@
+"""Linear optics, on (x, x′, y, y′, z, δ). Matrices come from test particles, so they are what tracking does."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.constants import c
+
+from sympim_mpi.cavity.eigenmodes import Reals
+from sympim_mpi.errors import InputError
+from sympim_mpi.kernel import layout
+from sympim_mpi.lattice.elements import ElementMap
+from sympim_mpi.lattice.physics import KINETIC, Physics, Point
+from sympim_mpi.lattice.route import Visit
+from sympim_mpi.lattice.tracing import Tracer, jacobian, nudged
+from sympim_mpi.progress import Counter
+
+_NUDGES = np.array([1e-7, 1e-7, 1e-7, 1e-7, 1e-5, 1e-5])  # of x, x′, y, y′, z and δ
+_ORDER = [0, 3, 1, 4, 2, 5]  # the rows of a `Point` that go with those
+_APERTURES = (layout.ROUND_APERTURE, layout.RECTANGULAR_APERTURE)
+
+
+def _form(size: int) -> Reals:
+    form: Reals = np.kron(np.eye(size // 2), [[0.0, 1], [-1, 0]])
+    return form
+
+
+def _scales(point: Point) -> Reals:
+    """A `Point`'s deviations for each unit of x, x′, y, y′, z and δ."""
+    momentum = point.momentum
+    return np.array([1, momentum, 1, momentum, -1 / point.full_speed, momentum * point.full_speed / c])
+
+
+def from_point(point: Point) -> Reals:
+    """The matrix that takes deviations from that point to x, x′, y, y′, z and δ."""
+    matrix: Reals = np.eye(6)[_ORDER] / _scales(point)[:, None]
+    return matrix
+
+
+def from_entry(visit: Visit, maps: Sequence[ElementMap]) -> list[ElementMap]:
+    """The maps on a clock that starts at the entry, which keeps small differences of time exact, and without walls."""
+    return [own.delayed(-visit.entry.time) for own in maps if own.kind not in _APERTURES]
+
+
+def traced_matrix(
+    tracer: Tracer, visit: Visit, axis: Point, amplitudes: Any = (), ahead: float = _NUDGES[4], most: float = np.inf
+) -> Reals:
+    """About a particle that enters on that axis. `ahead` is the nudge in z, and `most` the limit on the steps."""
+    sizes, nudges = _NUDGES.copy(), np.zeros(6)
+    sizes[4] = ahead
+    nudges[_ORDER] = sizes * _scales(axis)
+    ends = tracer.trace(nudged(axis._replace(time=0.0, ux=0.0, uy=0.0), nudges), amplitudes, most_steps=most).points
+    if not np.isfinite(ends).all():
+        raise InputError(
+            f"{visit.item.key}: a particle on the axis does not get through, so it has no optics. Check it."
+        )
+    leaving = axis._replace(kinetic=ends[KINETIC, 0])
+    matrix: Reals = jacobian(ends, nudges)[np.ix_(_ORDER, _ORDER)] * np.outer(1 / _scales(leaving), _scales(axis))
+    return matrix
+
+
+def element_matrices(physics: Physics, visits: Sequence[Visit]) -> Reals:
+    """For visits to elements, about the axis. Equal elements at equal energies are traced once."""
+    result = np.tile(np.eye(6), (len(visits), 1, 1))
+    alike: dict[tuple[object, ...], list[int]] = {}
+    for row, visit in enumerate(visits):
+        if visit.maps and visit.maps[0].entries is not None:  # it is a matrix already
+            result[row] = visit.maps[0].entries.reshape(6, 6) + np.diag([0.0, 0, 0, 0, 1, 1])
+        elif visit.maps:
+            alike.setdefault((visit.maps, visit.entry.kinetic), []).append(row)
+    maps: list[ElementMap] = []
+    ranges = []
+    for first, *_ in alike.values():
+        own = from_entry(visits[first], visits[first].maps)
+        ranges.append((len(maps), len(maps) + len(own)))
+        maps += own
+    tracer, counter = Tracer.of_elements(physics, maps), Counter("Finding the matrix of element", len(alike))
+    for rows, (first, last) in zip(alike.values(), ranges, strict=True):
+        counter.count()
+        tracer.m.legs["first"], tracer.m.legs["last"] = first, last
+        result[rows] = traced_matrix(tracer, visits[rows[0]], visits[rows[0]].entry._replace(x=0.0, y=0.0))
+    return result
+
+
+def products(matrices: Reals) -> Reals:
+    """The maps from the start to each row."""
+    result = matrices.copy()
+    for row in range(1, len(result)):
+        result[row] = result[row] @ result[row - 1]
+    return result
+
+
+def symplectic(matrix: Reals) -> Reals:
+    """A matrix that is symplectic but for rounding, made exactly so by Newton's method. Any other stays as it is."""
+    form, unit = _form(len(matrix)), np.eye(len(matrix))
+    for _ in range(4):
+        defect = unit + matrix @ form @ matrix.T @ form
+        if not np.abs(defect).max() < 0.1:
+            break
+        matrix = matrix + defect @ matrix / 2
+    return matrix
+
+
+def normal_modes(turn: Reals) -> NDArray[np.complex128] | None:
+    """The two modes of one turn's 4 × 4 map, if it is stable. Without coupling, each column is (√β, (i − α)/√β)."""
+    if not np.isfinite(turn).all():
+        return None
+    if np.abs(turn[:2, 2:]).max() < 1e-9:  # so that round-off cannot mix two planes of equal tune
+        turn = turn * np.kron(np.eye(2), np.ones((2, 2)))
+    values, vectors = np.linalg.eig(turn)
+    areas = np.einsum("im,ij,jm->m", vectors.conj(), _form(4), vectors).imag / 2
+    if np.abs(np.abs(values) - 1).max() >= 1e-3 or np.count_nonzero(areas > 1e-9) != 2:
+        return None
+    vectors = vectors[:, areas > 1e-9] / np.sqrt(areas[areas > 1e-9])
+    modes: NDArray[np.complex128] = vectors[:, np.argsort(-(vectors[0].conj() * vectors[1]).imag)]
+    return modes

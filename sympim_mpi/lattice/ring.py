@@ -1,0 +1,173 @@
+"""A route that closes: its periodic optics, its radiation, and the figures by which its beam is judged.
+
+Matrices act on (x, x′, y, y′, z, δ) about the design particle, which is on the axis with the design energy. Vectors
+of the three modes of oscillation are complex, and the motion is Re(vector × amplitude × e^{2πi tune turns}).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import cos, exp, pi, sin, sqrt
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sympim_mpi.beam.random import uniform
+from sympim_mpi.cavity.eigenmodes import Reals
+from sympim_mpi.errors import InputError
+from sympim_mpi.kernel import layout
+from sympim_mpi.kernel.layout import Arrays
+from sympim_mpi.lattice.elements import Element, ElementMap, delay_map
+from sympim_mpi.lattice.optics import from_point, normal_modes, products
+from sympim_mpi.lattice.physics import Physics, Point
+
+PLANES = ("x", "y", "z")
+_STREAM = 24  # between those of trains and of cavities
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RingArc(Element):
+    """All of a ring but its straights, by the figures of the whole ring. `arc_matrix` turns it into a matrix."""
+
+    tunes: tuple[float, float]
+    betas: tuple[float, float]  # m, in the middle of each straight
+    momentum_compaction: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Closure(Element):
+    """What the route's flight time lacks of the revolution time."""
+
+    time: float  # s
+
+    def flight_time(self, reference: Point) -> float:
+        return self.time
+
+    def maps(self, physics: Physics, reference: Point, first: Point) -> list[ElementMap]:
+        return [delay_map(self.time)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Radiation(Element):
+    """A part of the mean loss to synchrotron radiation."""
+
+    loss: float  # mc²
+
+    def maps(self, physics: Physics, reference: Point, first: Point) -> list[ElementMap]:
+        return [ElementMap(layout.RADIATION, strength=self.loss)]
+
+
+def drift_matrix(length: float, gamma: float) -> Reals:
+    matrix = np.eye(6)
+    matrix[[0, 2, 4], [1, 3, 5]] = length, length, length / gamma**2
+    return matrix
+
+
+def arc_matrix(arc: RingArc, share: float, straights: tuple[float, float], circumference: float, gamma: float) -> Reals:
+    """For that share of a ring, between straights of those lengths. With half of each, it has the stated figures."""
+    matrix = np.eye(6)
+    for row, tune, beta in zip((0, 2), arc.tunes, arc.betas, strict=True):
+        angle = 2 * pi * tune * share
+        matrix[row : row + 2, row : row + 2] = [[cos(angle), beta * sin(angle)], [-sin(angle) / beta, cos(angle)]]
+    matrix[4, 5] = (gamma**-2 - arc.momentum_compaction) * circumference * share
+    before, after = (drift_matrix(-length / 2, gamma) for length in straights)
+    return after @ matrix @ before
+
+
+def transverse_tunes(matrices: Reals, stated: Reals) -> Reals:
+    """With their whole parts, from the matrix of each element.
+
+    A matrix hides whole turns of phase, so `stated` has about the advance of each, as [element, plane], in turns.
+    """
+    cumulative = products(np.concatenate([np.eye(4)[None], matrices[:, :4, :4]]))
+    if (vectors := normal_modes(cumulative[-1])) is None:
+        traces = ", ".join(f"{np.trace(cumulative[-1][n : n + 2, n : n + 2]) / 2:.4g}" for n in (0, 2))
+        raise InputError(
+            f"ring: its transverse motion is unstable, or has a whole or half-whole tune. Half the trace of one turn "
+            f"is {traces} in x and y, and must lie between −1 and 1. Check the magnets or the tunes."
+        )
+    places = (cumulative @ vectors)[:, [0, 2], [0, 1]]
+    advances = np.angle(places[1:] / places[:-1]) / (2 * pi)
+    tunes: Reals = (advances + np.rint(stated - advances)).sum(axis=0)
+    return tunes
+
+
+class Periodic(NamedTuple):
+    """The optics of one turn without its RF, at the start of the route."""
+
+    basis: Reals  # columns: Re and −Im of the two transverse vectors; then a shift in z, and the orbit of a unit δ
+    ahead: Reals  # m per unit δ that a particle on that orbit has gained after each matrix
+
+
+def periodic_optics(matrices: Reals) -> Periodic:
+    cumulative = products(matrices)
+    turn, basis = cumulative[-1], np.eye(6)
+    vectors = normal_modes(turn[:4, :4])
+    assert vectors is not None
+    basis[:4, 0:4:2], basis[:4, 1:4:2] = vectors.real, -vectors.imag
+    basis[:4, 5] = np.linalg.solve(np.eye(4) - turn[:4, :4], turn[:4, 5])
+    # Where there is dispersion, a betatron oscillation also swings z.
+    basis[4, :4] = turn[4, :4] @ np.linalg.solve(turn[:4, :4] - np.eye(4), basis[:4, :4])
+    return Periodic(basis, cumulative[:, 4] @ basis[:, 5])
+
+
+def synchrotron_motion(ahead: Reals, slopes: Reals) -> tuple[float, complex]:
+    """The tune, and the δ that goes with z = 1 m; zeros if it is unstable. `slopes` has the RF's dδ/dz."""
+    turn = np.eye(2)
+    for slip, slope in zip(np.diff(ahead, prepend=0.0), slopes, strict=True):
+        turn = np.array([[1, slip / 2], [0, 1]]) @ [[1, 0], [slope, 1]] @ [[1, slip / 2], [0, 1]] @ turn
+    if not abs(np.trace(turn)) < 2 - 1e-14:
+        return 0.0, 0j
+    angle = np.arccos(np.trace(turn) / 2)
+    return float(angle / (2 * pi)), complex((np.exp(1j * angle) - turn[0, 0]) / turn[0, 1])
+
+
+def amplitude_rows(basis: Reals, energy_per_z: complex, design: Point) -> NDArray[np.complex128]:
+    """[plane, row of a point]: gives the amplitudes from a point's deviations. That of z is in m, the others in √m."""
+    normal = np.linalg.solve(basis, from_point(design))
+    rows = np.zeros((3, 6), complex)
+    rows[:2] = normal[0:4:2] + 1j * normal[1:4:2]
+    if energy_per_z:
+        rows[2] = normal[4] + 1j * (energy_per_z.real * normal[4] - normal[5]) / energy_per_z.imag
+    return rows
+
+
+def radiation_rows(basis: Reals, design: Point, decrements: Sequence[float], variances: Sequence[float]) -> Reals:
+    """[D, B] of kernel/radiation.py. For each plane: the turn over the damping time, and the emittance or σ_δ².
+
+    Each betatron mode shrinks as a whole. Of the synchrotron motion only δ does, at twice the amplitude's rate.
+    """
+    x, y, z = (exp(-own) for own in decrements)
+    kept, spreads = np.array([x, x, y, y, 1.0, z * z]), np.sqrt(np.repeat(variances, 2))
+    to_point = np.linalg.solve(from_point(design), basis)
+    excitation = to_point * (spreads * np.sqrt(1 - kept**2))
+    return np.hstack([(to_point * (kept - 1)) @ np.linalg.inv(to_point), np.delete(excitation, 4, axis=1)])
+
+
+def quantum_noise(tune: float, decrement: float, variance: float) -> float:
+    """The rms amplitude of one particle in equilibrium, as the difference of two successive turns shows it."""
+    return sqrt(2 * variance * (1 + 2 * decrement / (2 * sin(pi * tune)) ** 2)) if tune else 0.0
+
+
+@dataclass(frozen=True)
+class Ring:
+    turns: int
+    slots: int  # in one turn
+    monitors: int  # in one turn
+    record_every: int  # turns between further rows of the monitors, or 0
+    seed: int
+    design: Point  # the design particle at the end of a turn
+    rf_frequency: float  # Hz, the lowest that is set or driven; without RF, the rate of the slots
+    synchronous_phase: float | None  # rad, of the RF at that frequency where it restores the loss
+    momentum_compaction: float
+    tunes: Reals  # for each of PLANES; 0 if there is no synchrotron motion
+    amplitudes: NDArray[np.complex128]  # as `amplitude_rows` gives them
+    noise: Reals  # for each of PLANES, as `quantum_noise` gives it
+    radiation: Reals  # as `radiation_rows` gives them
+
+    def install(self, m: Arrays, steps_per_slot: int) -> None:
+        """Close the route in the kernel's arrays."""
+        m.ring["steps"], m.ring["turn_time"] = self.slots * steps_per_slot, self.design.time
+        m.ring["monitors"], m.ring["every"] = self.monitors, min(self.record_every, layout.NEVER)
+        m.ring["kinetic"], m.ring["key"] = self.design.kinetic, uniform(self.seed, _STREAM, [0]).view(np.uint64)[0]
+        m.radiation, m.ring["damps"] = self.radiation.ravel(), self.radiation.any()
