@@ -8,11 +8,13 @@ from sympim_mpi.errors import InputError, ModelWarning, RunError
 if TYPE_CHECKING:
     from sympim_mpi.deck import (
         Arc,
+        Band,
         Beam,
         Cavity,
         Checkpoint,
         Deck,
         Element,
+        HalfCell,
         Mode,
         ModeTable,
         Output,
@@ -26,15 +28,17 @@ if TYPE_CHECKING:
     )
     from sympim_mpi.results import Results, load_results
     from sympim_mpi.simulation import Simulation
-    from sympim_mpi.studies.public import compare_models, find_threshold, route_optics, scan
+    from sympim_mpi.studies.public import compare_models, compute_wake, find_threshold, list_modes, route_optics, scan
 
 __all__ = [
     "Arc",
+    "Band",
     "Beam",
     "Cavity",
     "Checkpoint",
     "Deck",
     "Element",
+    "HalfCell",
     "InputError",
     "Mode",
     "ModeTable",
@@ -50,7 +54,9 @@ __all__ = [
     "Threshold",
     "Train",
     "compare_models",
+    "compute_wake",
     "find_threshold",
+    "list_modes",
     "load_deck",
     "load_results",
     "route_optics",
@@ -62,7 +68,9 @@ _HOMES = {
     "Results": "results",
     "Simulation": "simulation",
     "compare_models": "studies.public",
+    "compute_wake": "studies.public",
     "find_threshold": "studies.public",
+    "list_modes": "studies.public",
     "load_results": "results",
     "route_optics": "studies.public",
     "scan": "studies.public",

@@ -21,6 +21,7 @@ from sympim_mpi.plots.summary import read_summary
 from sympim_mpi.storage.folder import BEAM
 from sympim_mpi.studies.folder import MODELS
 from sympim_mpi.studies.scan.reading import read_scan
+from sympim_mpi.studies.wake import read_tables
 
 
 def load_results(folder: str | os.PathLike[str]) -> "Results":
@@ -58,6 +59,8 @@ class Results:
         }
         if self._study == "compare" and "beam" in self.summary:
             tables["beam"] = pd.DataFrame.from_dict(self.summary["beam"], orient="index")
+        if self._study == "wake":
+            tables |= {name: pd.DataFrame(columns) for name, columns in read_tables(self.folder).items()}
         if self._study == "run":
             with ExitStack() as files:
                 run = open_results(self.folder, files)

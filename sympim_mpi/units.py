@@ -34,6 +34,7 @@ coulomb = ampere * second = C
 watt = volt * ampere = W
 joule = watt * second = J
 ohm = volt / ampere = Ohm = Ω
+siemens = ampere / volt = S
 tesla = volt * second / meter ** 2 = T
 electronvolt = 1.602176634e-19 * joule = eV
 gauss = 1e-4 * tesla = G = Gauss

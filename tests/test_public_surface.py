@@ -83,5 +83,6 @@ def test_the_public_surface_is_as_pinned(tmp_path):
     found = sorted({*python_names(), *commands(), *outputs(tmp_path)})
     (tmp_path / "public_surface.txt").write_text("\n".join(found) + "\n")
     pinned = set(Path(__file__).with_name("public_surface.txt").read_text().splitlines())
-    assert sorted(pinned - set(found)) == [], "these were offered, and must stay"
+    optional = {line.partition(" = ")[0] for line in found if line.startswith("key ")}  # a key may gain a default
+    assert sorted(pinned - set(found) - optional) == [], "these were offered, and must stay"
     assert sorted(set(found) - pinned) == [], f"if these are meant to last, pin them; the list is in {tmp_path}"

@@ -11,6 +11,7 @@ from scipy.constants import c
 from sympim_mpi.beam.random import normal
 from sympim_mpi.build.imported import Imported
 from sympim_mpi.build.spectrum import choose_modes, expected_count, resonator_of
+from sympim_mpi.build.walls import WallCavity, wall_cavity
 from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals
 from sympim_mpi.cavity.gradients.field import MappedField
 from sympim_mpi.cavity.series import SeriesMode, lumped_mode, map_voltage, mapped_lobe, mapped_mode, series_cavity
@@ -28,14 +29,11 @@ _OF_A_TUBE = ("shape", "radius", "width", "height")
 # Keys on which the modes' fields do not depend.
 _OF_THE_INSTALLATION = {"name", "model", "position", "q_loaded", "copies", "gap", "frequency_spread", "q_spread"}
 _OF_THE_INSTALLATION |= {"polarization_spread_deg", "offset_spread", "seed", "offset_x", "offset_y", "matrix"}
+_OF_THE_INSTALLATION |= {"band", "conductivity", "surface_resistance"}
 _OF_THE_SETTING = {*Setting._fields, "q_loaded", "detuning", "generator_frequency"}
 _REMEMBERED = 32
 # The latest cavities' modes, which equal tables and the cases of a scan share.
 _eigenmodes_made: OrderedDict[tuple[Any, ...], Eigenmodes] = OrderedDict()
-
-
-def is_excited(mode: Mode) -> bool:
-    return any((mode.voltage, mode.deflecting_voltage, mode.peak_field, mode.stored_energy, mode.generator_power))
 
 
 def design_beta(spec: Cavity, index: int) -> float:
@@ -54,21 +52,26 @@ class Cavities:
         self.deck, self.imported, self.first_release = deck, imported, first_release
         self.stations: list[Station] = []
         self.specs: dict[str, Cavity] = {}  # by the stations' keys
+        self.walls: dict[str, WallCavity] = {}
         self._nominal: dict[str, Eigenmodes] = {}
         self._counter = Counter("Setting up cavity", expected)
 
     def install(self, key: str, spec: Cavity, *, is_point: bool = False) -> Station:
         self._counter.count()
         if key not in self.specs:
+            if solved := self.imported.walls.get(key):
+                self.walls[key] = wall_cavity(key, spec, solved, self.imported.tables.get(key, ()))
+                spec = self.walls[key].spec
             self.specs[key], self._nominal[key] = spec, self._shared_eigenmodes(key, spec)
+        spec = self.walls[key].spec if key in self.walls else spec
         nominal, number = self._nominal[key], len(self.stations)
-        stated = [mode.q_loaded for mode in (*spec.mode, *self.imported.tables.get(key, ()))]
+        stated = [mode.q_loaded for mode in spec.mode] + [row.q_loaded for row in self.imported.rows_of(key)]
         q_loaded, design = np.full(len(nominal.modes), spec.q_loaded or inf), nominal.column("frequency")
         q_loaded[: len(stated)] = [q or spec.q_loaded or inf for q in stated]
         settings = tuple(
             Setting(index, f"{key}.mode.{index}", *(getattr(mode, name) for name in Setting._fields[2:]))
             for index, mode in enumerate(spec.mode)
-            if is_excited(mode)
+            if mode.is_excited
         )
 
         # Modes that are set or driven are tuned, and stay as they are.
@@ -119,12 +122,11 @@ class Cavities:
         def without(table: Cavity | Mode, names: set[str]) -> tuple[Any, ...]:
             return tuple(getattr(table, name) for name in type(table).model_fields if name not in names)
 
-        maps = tuple(self.imported.maps.get(f"{key}.mode.{index}") for index in range(len(spec.mode)))
         shape = (
             without(spec, _OF_THE_INSTALLATION | {"mode"}),
             tuple(without(mode, _OF_THE_SETTING) for mode in spec.mode),
-            maps,
-            tuple(self.imported.tables.get(key, ())),
+            tuple(self.imported.fields_of(key, spec)),
+            tuple(self.imported.rows_of(key)),
             (self.deck.run.coupling, self.deck.beam.particle_radius),
         )
         cavity = _eigenmodes_made.pop(shape, None) or _eigenmodes(
@@ -137,9 +139,7 @@ class Cavities:
 
     def longitudinal_maps(self, key: str) -> list[str]:
         """The files of a cavity's field maps that give E_z alone."""
-        maps = [
-            (mode, self.imported.maps.get(f"{key}.mode.{index}")) for index, mode in enumerate(self.specs[key].mode)
-        ]
+        maps = zip(self.specs[key].mode, self.imported.fields_of(key, self.specs[key]), strict=True)
         return [str(mode.file) for mode, field in maps if field and field.missing_transverse]
 
     def join_tubes(self, path: list[Element | Station]) -> list[Element | Station]:
@@ -207,11 +207,12 @@ def _eigenmodes(key: str, deck: Deck, spec: Cavity, imported: Imported, scatter:
 
 def _series_cavity(key: str, deck: Deck, spec: Cavity, imported: Imported, scatter: Reals, turns: Reals) -> Eigenmodes:
     keys = [f"{key}.mode.{index}" for index in range(len(spec.mode))]
-    maps = [imported.maps[own] for own in keys if own in imported.maps]
+    fields = dict(zip(keys, imported.fields_of(key, spec), strict=True))
+    maps, solved = [field for field in fields.values() if field], imported.walls.get(key)
     entrance = min((field.z_start for field in maps), default=0.0)
     length = spec.length or max(field.z_end for field in maps) - entrance
-    radius = min([spec.radius or inf, *(field.radius for field in maps)])
-    listed: list[Any] = [*spec.mode, *imported.tables.get(key, ())]
+    radius = solved.wall.bore if solved else min([spec.radius or inf, *(field.radius for field in maps)])
+    listed: list[Any] = [*spec.mode, *imported.rows_of(key)]
     modes: list[SeriesMode] = []
     names: set[str] = set()
     for index, mode in enumerate(listed):
@@ -222,7 +223,7 @@ def _series_cavity(key: str, deck: Deck, spec: Cavity, imported: Imported, scatt
         angle = None if mode.polarization_deg is None else radians(mode.polarization_deg)
         beta = design_beta(spec, index)
         turn = turns[index] if len(turns) else 0.0
-        if field := imported.maps.get(own):
+        if field := fields.get(own):
             if deck.run.coupling == "full" and field.missing_transverse:
                 raise InputError(
                     f"{own}.file: {mode.file} cannot serve full coupling: {field.missing_transverse}. "
@@ -242,7 +243,8 @@ def _series_cavity(key: str, deck: Deck, spec: Cavity, imported: Imported, scatt
                     mode.name, frequency, mode.r_over_q, mode.azimuthal or 0, (angle or 0.0) + turn, length, beta
                 )
             )
-    return series_cavity(length, radius, modes, deck.beam.particle_radius, deck.run.has_transverse_fields)
+    cavity = series_cavity(length, radius, modes, deck.beam.particle_radius, deck.run.has_transverse_fields)
+    return replace(cavity, series_radius=solved.series_radius) if solved else cavity
 
 
 def map_energy(key: str, mode: Mode, field: MappedField, beta: float) -> float:

@@ -4,9 +4,11 @@ from math import pi
 from typing import Any
 
 import numpy as np
+from scipy.constants import c
 
 from sympim_mpi.build.cavities import design_beta, map_energy
 from sympim_mpi.build.machine import build
+from sympim_mpi.build.wall_figures import describe_wall
 from sympim_mpi.cavity.packing import CutField
 from sympim_mpi.cavity.series import map_voltage, mapped_profiles
 from sympim_mpi.deck import Deck
@@ -55,9 +57,11 @@ def describe(deck: Deck, ranks: Ranks) -> dict[str, Any]:
     passage_time = PASSAGE_TIME * min(particles, USUAL_SLICES) + MAPPED_PARTICLE_TIME * particles
     initial = np.concatenate([np.zeros(0), *(excitation.initial for excitation in machine.route.excitations)])
     useful = int(max(step_time, passage_time * bool(passages)) / (WORK_PER_RANK * COEFFICIENT_TIME))
+    beta = machine.route.visits[0].entry.speed / c
     return {
         "modes": machine.describe_modes(np.abs(initial[machine.is_resonant]) ** 2 / 2),
         "maps": [_describe_map(key, deck, field) for key, field in built.cavities.imported.maps.items()],
+        "walls": [describe_wall(key, own, beta) for key, own in built.cavities.walls.items()],
         "step_s": machine.physics.clock.step,
         "steps": None if endless else steps,
         "particles": particles,

@@ -1,4 +1,7 @@
-"""What a deck's field maps, mode tables and lattice hold. A checkpoint keeps it, so a restart needs no file."""
+"""What a deck's field maps, mode tables, walls and lattice give.
+
+A checkpoint keeps it, so a restart needs neither the files nor the solver.
+"""
 
 import os
 import warnings
@@ -15,8 +18,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sympim_mpi.build.lattice_file import load_lattice
+from sympim_mpi.build.memory import available_memory
+from sympim_mpi.build.walls import problem_of
 from sympim_mpi.cavity.gradients.field import MappedField
-from sympim_mpi.deck import Deck
+from sympim_mpi.cavity.walls.problem import Problem
+from sympim_mpi.cavity.walls.solved import SolvedWall
+from sympim_mpi.deck import WALL_SHAPES, Cavity, Deck
 from sympim_mpi.errors import InputError, ModelWarning
 from sympim_mpi.formats.lattices.model import Lattice
 from sympim_mpi.formats.mode_table import TableMode, read_mode_table
@@ -51,6 +58,14 @@ def _fitted(path: Path, _stamps: object, **options: Any) -> tuple[MappedField, l
         return load_field_map(path, **options), told
 
 
+@lru_cache(8)
+def _solved(problem: Problem) -> SolvedWall:
+    """One object for all the cavities and cases with this wall, which then share all that is made from it."""
+    from sympim_mpi.cavity.walls.cache import solved_wall
+
+    return solved_wall(problem, available_memory())
+
+
 @dataclass
 class Imported:
     """Contents by the key that names their file, such as "cavity.0.mode.1" or "cavity.0"."""
@@ -58,6 +73,7 @@ class Imported:
     maps: dict[str, MappedField] = field(default_factory=dict)
     tables: dict[str, list[TableMode]] = field(default_factory=dict)
     lattice: Lattice | None = None  # that of route.file, for the deck's beam
+    walls: dict[str, SolvedWall] = field(default_factory=dict)
 
     @classmethod
     def read(cls, deck: Deck) -> "Imported":
@@ -71,6 +87,11 @@ class Imported:
                         table.file, table.columns, table.convention, table.azimuthal, cavity_q=cavity.q_loaded
                     )
                 imported.tables[f"cavity.{number}"] = listed
+            if cavity.shape in WALL_SHAPES:
+                with about(f"cavity.{number}" + ".file" * bool(cavity.file)):
+                    problem = problem_of(cavity)
+                with about(f"cavity.{number}"):
+                    imported.walls[f"cavity.{number}"] = _solved(problem)
             for index, mode in enumerate(cavity.mode):
                 if mode.file:
                     key, is_stated = f"cavity.{number}.mode.{index}", bool(mode.r_over_q or mode.map_energy)
@@ -86,6 +107,17 @@ class Imported:
                         )
         return imported
 
+    def fields_of(self, key: str, spec: Cavity) -> list[MappedField | None]:
+        """For each mode that a cavity's table lists, its mapped or solved field; None for the others."""
+        if solved := self.walls.get(key):
+            by_name = {own.name: own.mode.field for own in solved.polarised}
+            return [by_name[mode.name] for mode in spec.mode]
+        return [self.maps.get(f"{key}.mode.{index}") for index in range(len(spec.mode))]
+
+    def rows_of(self, key: str) -> list[TableMode]:
+        """The lumped modes that a cavity's table adds. Beside a wall, its rows only describe solved modes."""
+        return [] if key in self.walls else self.tables.get(key, [])
+
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         arrays: dict[str, NDArray[Any]] = {}
         if self.lattice:
@@ -97,19 +129,28 @@ class Imported:
             arrays[f"tables/{key}/names_utf8"] = np.frombuffer(names, np.uint8)
             figures = [[nan if value is None else value for value in mode[1:]] for mode in listed]
             arrays[f"tables/{key}/figures"] = np.array(figures, float)
+        firsts: dict[SolvedWall, str] = {}
+        for key, solved in self.walls.items():
+            first = firsts.setdefault(solved, key)
+            own = solved.to_arrays() if first == key else {"same_as_utf8": np.frombuffer(first.encode(), np.uint8)}
+            arrays |= {f"walls/{key}/{name}": values for name, values in own.items()}
         return arrays
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> "Imported":
         groups: dict[tuple[str, str], dict[str, NDArray[Any]]] = {}
         for path, values in arrays.items():
-            if path.startswith(("maps/", "tables/")):
+            if path.startswith(("maps/", "tables/", "walls/")):
                 kind, key, name = path.split("/")
                 groups.setdefault((kind, key), {})[name] = values
         imported = cls()
         if _LATTICE in arrays:
             imported.lattice = Lattice.from_json(zlib.decompress(arrays[_LATTICE].tobytes()).decode())
-        for (kind, key), group in groups.items():
+        for (kind, key), group in sorted(groups.items(), key=lambda item: "same_as_utf8" in item[1]):
+            if kind == "walls":
+                first = group["same_as_utf8"].tobytes().decode() if "same_as_utf8" in group else None
+                imported.walls[key] = imported.walls[first] if first else SolvedWall.from_arrays(group)
+                continue
             if kind == "maps":
                 imported.maps[key] = MappedField.from_arrays(group)
                 continue

@@ -48,7 +48,7 @@ def check_memory(deck: Deck, counts: list[int], particles: int, bunches: int, ra
         needs[f"cavity.{number}"] = (1 + 2 * full) * (parts * PART_BYTES + stepped * cells * CELL_BYTES)
 
     needed = FIXED_BYTES + sum(needs.values())
-    neighbours, available = ranks.on_node()[1], _available()
+    neighbours, available = ranks.on_node()[1], available_memory()
     with ranks.together():
         if needed * neighbours > available:
             key = max(needs, key=lambda name: needs[name])
@@ -60,7 +60,7 @@ def check_memory(deck: Deck, counts: list[int], particles: int, bunches: int, ra
     return needed
 
 
-def _available() -> float:
+def available_memory() -> float:
     """The node's memory, or the lower limit of the control group that a scheduler has put us in."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     with suppress(OSError, ValueError):

@@ -1,13 +1,15 @@
 """The modes that a deck asks of a box or a pillbox."""
 
 from itertools import islice
-from math import cos, radians
+from math import cos, hypot, pi, radians
+
+from scipy.constants import c
 
 from sympim_mpi.cavity.box import Box
-from sympim_mpi.cavity.eigenmodes import Indices
+from sympim_mpi.cavity.eigenmodes import Eigenmodes, Indices
 from sympim_mpi.cavity.pillbox import HIGHEST_INDEX, Pillbox
 from sympim_mpi.cavity.spectrum import Resonator, count_below, up_to_frequency, up_to_index
-from sympim_mpi.deck import MAX_MODES, Cavity, mode_name, parse_mode_name
+from sympim_mpi.deck import MAX_MODES, WALL_SHAPES, Cavity, mode_name, parse_mode_name
 from sympim_mpi.errors import InputError
 
 
@@ -26,9 +28,22 @@ def expected_count(spec: Cavity, with_te: bool) -> float:
         if highest:
             m, n, p = highest
             count += families * (2 * m + 1 if spec.shape == "pillbox" else m) * n * (p + 1)
-    if spec.max_frequency:
+    if spec.max_frequency and spec.shape not in WALL_SHAPES:
         count += (1 + with_te) * count_below(resonator_of(spec), spec.max_frequency)
     return count
+
+
+def complete_to(spec: Cavity, cavity: Eigenmodes) -> float | None:
+    """The frequency below which the cavity has all its modes with E_z; None if its shape does not tell."""
+    if spec.max_frequency or spec.shape not in ("box", "pillbox"):
+        return spec.max_frequency
+    resonator, names = resonator_of(spec), {mode.name for mode in cavity.modes}
+    top, missing = c / (4 * resonator.area**0.5), list[Indices]()
+    while not missing:
+        top *= 1.3
+        modes = up_to_frequency(resonator, "TM", top)
+        missing = [own for own in modes if mode_name(*own[:4]) + "s" * bool(own.angle) not in names]
+    return min(hypot(resonator.cutoff(own), pi * own.p / resonator.length) for own in missing) * c / (2 * pi)
 
 
 def choose_modes(key: str, spec: Cavity, with_te: bool) -> dict[str, Indices]:

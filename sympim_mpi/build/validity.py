@@ -1,10 +1,11 @@
 """Takes a machine's figures to the checks of `model_range`."""
 
-from math import inf, pi, sqrt
+from math import hypot, inf, pi, sqrt
 
 import numpy as np
 
-from sympim_mpi.build.cavities import Cavities, is_excited
+from sympim_mpi.build.cavities import Cavities
+from sympim_mpi.build.walls import check_leaks
 from sympim_mpi.cavity.eigenmodes import Rectangle
 from sympim_mpi.deck import Cavity, Deck
 from sympim_mpi.lattice import model_range
@@ -36,11 +37,17 @@ def check_models(
         scaled, stated, excited = np.zeros((3, len(cavity.modes)), bool)
         scaled[:], stated[:] = cavity.column("lumped"), spec.design_beta is not None
         for index, mode in enumerate(spec.mode):
-            scaled[index], excited[index] = bool(mode.r_over_q), is_excited(mode)
+            scaled[index], excited[index] = bool(mode.r_over_q), mode.is_excited
             stated[index] |= mode.design_beta is not None
             if train and excited[index] and (not deck.ring or mode.azimuthal):
                 frequency = mode.generator_frequency or cavity.modes[index].frequency
                 model_range.check_bunch_rate(f"{key}.mode.{index}", frequency, rate, train.pattern, slots)
+        if key in cavities.walls:
+            if slots > 1:
+                check_leaks(key, cavities.walls[key])
+            points = (point for visit in own for point in (visit.entry, visit.exit))
+            if max(hypot(point.x - station.x, point.y - station.y) for point in points) > cavity.series_radius:
+                model_range.warn_beyond_series(station)
         # The thin model takes a lumped mode's R/Q as it is stated, at any speed.
         if station.model != "thin" or not cavity.column("lumped").all():
             model_range.check_design_speed(key, cavity, speeds, scaled=scaled, stated=stated)

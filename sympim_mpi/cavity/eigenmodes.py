@@ -7,6 +7,7 @@ The kind names the parts. Shape, walls and the layout for the kernels are the sa
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cache
+from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -136,6 +137,7 @@ class Eigenmodes:
     components: dict[int, Component]  # by kernel.field_layout's AX, AY, AZ and PHI
     # G with f⊥ = ∇⊥G, if the modes are series about the axis and none of them has a B_z.
     transverse_potential: Component | None = field(default=None, repr=False)
+    series_radius: float = inf  # m, out to which the fields hold, if that is short of the aperture
 
     def column(self, name: str) -> NDArray[Any]:
         return np.array([getattr(mode, name) for mode in self.modes])

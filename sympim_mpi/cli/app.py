@@ -15,6 +15,7 @@ from sympim_mpi.cli.route import route
 from sympim_mpi.cli.run import restart, run, run_default
 from sympim_mpi.cli.scan import scan
 from sympim_mpi.cli.threshold import threshold
+from sympim_mpi.cli.wake import wake
 
 COMMANDS: tuple[Callable[..., None], ...] = (
     run,
@@ -24,6 +25,7 @@ COMMANDS: tuple[Callable[..., None], ...] = (
     scan,
     modes,
     route,
+    wake,
     plot,
     example,
     doctor,

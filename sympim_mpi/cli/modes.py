@@ -9,6 +9,7 @@ from sympim_mpi.cli import options
 from sympim_mpi.cli.job import on_all_ranks
 from sympim_mpi.cli.plot import print_written
 from sympim_mpi.cli.terminal import duration, print_table, say, with_unit
+from sympim_mpi.cli.walls import print_wall
 from sympim_mpi.errors import InputError
 
 _MODES_SHOWN = 1000
@@ -37,6 +38,9 @@ def modes(
         say()
         if found["maps"]:
             _print_maps(found["maps"])
+            say()
+        for wall in found["walls"]:
+            print_wall(wall)
             say()
         _print_cost(found)
         if plot:

@@ -7,15 +7,19 @@ from sympim_mpi.deck.loading import as_begun, deck_from_json, deck_to_json, diff
 from sympim_mpi.deck.ring import Ring
 from sympim_mpi.deck.route import Element, Route
 from sympim_mpi.deck.schema import Arc, Checkpoint, Deck, Output, Probe, Run, Threshold
+from sympim_mpi.deck.wall import WALL_SHAPES, Band, HalfCell
 
 __all__ = [
     "MAX_MODES",
+    "WALL_SHAPES",
     "Arc",
+    "Band",
     "Beam",
     "Cavity",
     "Checkpoint",
     "Deck",
     "Element",
+    "HalfCell",
     "Mode",
     "ModeTable",
     "Output",

@@ -1,6 +1,7 @@
 """The tables [[cavity]], [[cavity.mode]] and [cavity.mode_table]."""
 
 import re
+from math import inf
 from pathlib import Path
 from typing import Literal
 
@@ -28,12 +29,14 @@ from sympim_mpi.deck.values import (
     inside,
     shown,
 )
+from sympim_mpi.deck.wall import POINTS, WALL_SHAPES, Band, HalfCell, check_wall, solved_mode_name
 from sympim_mpi.errors import InputError
 
 _ANGLE = Quantity("deg", "-15 deg")
 _Q = Quantity("", "3e6", above=0)
 _BETA = Quantity("", "0.61", above=0, most=1)
 MODEL = Choice("thick", "linear", "thin")
+_WALLS = " ".join(WALL_SHAPES)
 _AZIMUTHAL = Count(0, 100)
 _INDICES = ListOf(Count(0, MAX_MODES), "[8, 8, 3]", (3,))
 _MODE_NAME = re.compile(r"(T[ME])[ _]?(?:(\d)(\d)(\d)|(\d{1,6})[_, ](\d{1,6})[_, ](\d{1,6}))", re.ASCII)
@@ -59,7 +62,9 @@ def mode_name(family: str, m: int, n: int, p: int) -> str:
 class Mode(Table):
     """One mode of a cavity. With no voltage, field or stored energy it starts empty."""
 
-    name: str = key(Text(), 'like "TM110" or "TM1_12_0" in a box or pillbox; free text otherwise', REQUIRED)
+    name: str = key(
+        Text(), 'like "TM110" in a box or pillbox, "fundamental" or "m1_7" in a wall, or free text', REQUIRED
+    )
     voltage: float | None = key(
         Quantity("V", "511 kV", least=0),
         "largest gain per unit charge of a rigid particle on the axis, at t = 0",
@@ -74,7 +79,7 @@ class Mode(Table):
         Choice("rigid", "crest"), "φ = 0 is the crest of a rigid particle, or that found by tracking", "rigid"
     )
     polarization_deg: float | None = key(
-        _ANGLE, "direction of the lobe of a mode with m ≥ 1, from x towards y", only="pillbox lumped map"
+        _ANGLE, "direction of the lobe of a mode with m ≥ 1, from x towards y", only=f"pillbox lumped map {_WALLS}"
     )
     q_loaded: float | None = key(_Q, "loaded quality factor; if absent, the cavity's")
     detuning: float = key(Quantity("Hz", "200 Hz"), "added to the mode's frequency, not the generator's", 0.0)
@@ -107,6 +112,11 @@ class Mode(Table):
 
     _exclusive = (("voltage", "deflecting_voltage", "peak_field", "stored_energy"), ("r_over_q", "map_energy"))
 
+    @property
+    def is_excited(self) -> bool:
+        """Whether it is given a field or a generator, and does not just start empty."""
+        return any((self.voltage, self.deflecting_voltage, self.peak_field, self.stored_energy, self.generator_power))
+
     def _check(self) -> None:
         if self.held and not any(map(self._given, self._exclusive[0])):
             raise KeyProblem(("held",), "there is no field to hold; add voltage")
@@ -129,7 +139,7 @@ class Mode(Table):
                 if not self._given(name):
                     raise missing_key(Mode, name, "a mode without a field map needs it")
         m = parse_mode_name(self.name)[1] if cavity.shape == "pillbox" else self.azimuthal
-        if self.polarization_deg and not m:
+        if self.polarization_deg and not m and cavity.shape not in WALL_SHAPES:
             mend = "remove it" if cavity.shape == "pillbox" else "remove it, or add azimuthal = 1 for a dipole"
             raise KeyProblem(("polarization_deg",), f"a mode with m = 0 has no direction; {mend}")
 
@@ -141,7 +151,7 @@ class ModeTable(Table):
     columns: tuple[str, ...] | None = key(
         COLUMNS, 'what its columns hold, like ["frequency GHz", "q_loaded", "strength", "skip"]'
     )
-    convention: str = key(
+    convention: str | None = key(
         Choice(
             "linac_r_over_q",
             "circuit_r_over_q",
@@ -151,8 +161,7 @@ class ModeTable(Table):
             "elegant",
             "kick_factor",
         ),
-        "how the table states a mode's strength",
-        REQUIRED,
+        "how the table states a mode's strength; a table that is matched to solved modes needs none",
     )
     azimuthal: int | None = key(_AZIMUTHAL, "m of its modes, if the table does not say")
 
@@ -160,8 +169,8 @@ class ModeTable(Table):
 class Cavity(Table):
     """A cavity, or a row of equal ones: a box, a pillbox, or modes given by figures or by field maps."""
 
-    shape: Literal["box", "pillbox", "lumped", "map"] = key(
-        Choice("box", "pillbox", "lumped", "map"), "box, pillbox, lumped or map", REQUIRED
+    shape: Literal["box", "pillbox", "lumped", "map", "elliptical", "contour"] = key(
+        Choice("box", "pillbox", "lumped", "map", *WALL_SHAPES), "the kind of cavity", REQUIRED
     )
     name: str | None = key(Name(), "by which a route mentions it")
     model: Literal["thick", "linear", "thin"] | None = key(MODEL, "how a bunch passes it; if absent, run.model")
@@ -178,7 +187,7 @@ class Cavity(Table):
         _INDICES, "adds every mode up to [m, n, p] that the coupling can drive", only="box pillbox"
     )
     max_frequency: float | None = key(
-        FREQUENCY, "adds every mode up to here that the coupling can drive", only="box pillbox"
+        FREQUENCY, "adds every mode up to here that the coupling can drive", only=f"box pillbox {_WALLS}", needed=_WALLS
     )
     q_loaded: float | None = key(_Q, "for modes that state none; if absent, they are undamped")
     design_beta: float | None = key(_BETA, "for modes that state none, such as those of a table; if absent, 1")
@@ -203,26 +212,59 @@ class Cavity(Table):
     matrix: tuple[tuple[float, ...], ...] | None = key(
         Matrix(4), "thin 4 × 4 map of (x, x′, y, y′) at the exit of each copy"
     )
-    mode: tuple[Mode, ...] = key(None, "modes, one by one", (), many=True)
-    mode_table: ModeTable | None = key(None, "modes from a table", only="lumped map")
+    cells: int | None = key(Count(1, 1000), "number of cells", only="elliptical", needed="elliptical")
+    mid_cell: HalfCell | None = key(None, "the half cell that is repeated", only="elliptical", needed="elliptical")
+    first_cell: HalfCell | None = key(None, "the half cell at the entrance, if it differs", only="elliptical")
+    last_cell: HalfCell | None = key(None, "the half cell at the exit, if it differs", only="elliptical")
+    pipe_length: float | None = key(
+        Quantity("m", "150 mm", least=0, usual=(0, 10)),
+        "of the beam pipe at each end",
+        only="elliptical",
+        needed="elliptical",
+    )
+    wall: tuple[tuple[float, float], ...] | None = key(
+        POINTS, "points [z, r], from the axis to the axis", only="contour"
+    )
+    file: Path | None = key(File(), "the wall, as a Superfish input or a table of z and r", only="contour")
+    file_columns: tuple[str, ...] | None = key(
+        COLUMNS, 'the columns of that table, like ["z mm", "r mm"]', only="contour"
+    )
+    max_azimuthal: int = key(Count(0, 20), "the highest order m that is solved for", 1, only=_WALLS)
+    tune_to: float | None = key(FREQUENCY, "the wall's radius is changed until the fundamental is here", only=_WALLS)
+    conductivity: float | None = key(
+        Quantity("S/m", "58 MS/m", above=0, usual=(1e3, inf)), "of the wall, which gives each mode's Q₀", only=_WALLS
+    )
+    surface_resistance: float | None = key(
+        Quantity("Ohm", "10 nOhm", above=0, usual=(0, 1)), "of the wall, the same at all frequencies", only=_WALLS
+    )
+    band: tuple[Band, ...] = key(None, "loaded Q by range of frequencies", (), many=True, only=_WALLS)
 
-    _exclusive = (("max_index", "max_frequency"),)
+    mode: tuple[Mode, ...] = key(None, "modes, one by one", (), many=True)
+    mode_table: ModeTable | None = key(None, "modes from a table", only=f"lumped map {_WALLS}")
+
+    _exclusive = (("max_index", "max_frequency"), ("wall", "file"), ("conductivity", "surface_resistance"))
 
     @field_validator("mode")
     @classmethod
     def _spell_names(cls, modes: tuple[Mode, ...], info: ValidationInfo) -> tuple[Mode, ...]:
-        if info.data.get("shape") not in ("box", "pillbox"):
+        shape = info.data.get("shape")
+        if shape not in ("box", "pillbox", *WALL_SHAPES):
             return modes
         spelt = []
         for index, mode in enumerate(modes):
             try:
-                spelt.append(mode.model_copy(update={"name": mode_name(*parse_mode_name(mode.name))}))
+                name = solved_mode_name(mode.name) if shape in WALL_SHAPES else mode_name(*parse_mode_name(mode.name))
+                spelt.append(mode.model_copy(update={"name": name}))
             except InputError as error:
                 raise inside((index, "name"), error) from None
         return tuple(spelt)
 
     def _check(self) -> None:
         self._check_variant(self.shape, f'shape = "{self.shape}"')
+        if self.shape in WALL_SHAPES:
+            check_wall(self)
+        elif self.mode_table and not self.mode_table.convention:
+            raise inside(("mode_table",), missing_key(ModeTable, "convention"))
         if self.shape == "map" and not any(mode.file for mode in self.mode):
             raise KeyProblem(("mode",), 'shape = "map" needs a [[cavity.mode]] with a file; add one')
         if not (self.mode or self.mode_table or self.max_index or self.max_frequency or self.space_charge):

@@ -1,5 +1,6 @@
 """What all tables of a deck share: how a key is declared, read, and refused."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self, get_args
@@ -141,7 +142,7 @@ def rivals(table: type[Table], name: str) -> list[str]:
 
 
 def headers() -> dict[type[Table], str]:
-    """Every table of a deck, with the line that opens it."""
+    """Every table of a deck, with the line that opens it; of several such lines, the first."""
     from sympim_mpi.deck.schema import Deck  # which is built on this module
 
     def walk(table: type[Table], prefix: str) -> Iterator[tuple[type[Table], str]]:
@@ -150,7 +151,10 @@ def headers() -> dict[type[Table], str]:
                 yield inner, f"[[{prefix}{name}]]" if key_of(table, name).many else f"[{prefix}{name}]"
                 yield from walk(inner, f"{prefix}{name}.")
 
-    return {Deck: "the top of the deck, before any table", **dict(walk(Deck, ""))}
+    found: dict[type[Table], str] = {Deck: "the top of the deck, before any table"}
+    for table, header in walk(Deck, ""):
+        found.setdefault(table, header)
+    return found
 
 
 def unknown_key(table: type[Table], name: str) -> str:
@@ -187,6 +191,7 @@ def _first_problem(table: type[Table], error: ValidationError) -> KeyProblem:
         if key_of(table, name).many:
             advice = f"must be a list of tables; open each with {headers()[inner]}, in double brackets"
         else:
-            advice = f"must be one table, not {shown(first['input'])}; open it with {headers()[inner]}"
+            header = re.sub(r"\w+(?=\]$)", name, headers()[inner])  # several keys may hold this kind of table
+            advice = f"must be one table, not {shown(first['input'])}; open it with {header}"
         return KeyProblem(path, advice)
     return KeyProblem(path, first["msg"])

@@ -199,6 +199,8 @@ CAVITY = record(
     y=real("m", "of its axis"),
     half_width=real("m", "inside its wall, or the wall's radius"),
     half_height=real("m", "inside its wall"),
+    series_radius=real("m", "out to which its fields hold; 0 if they do up to the wall"),
+    beyond_series=real("1", "1 once a particle of this rank has been further out in it", saved=True),
     epoch=whole("for which `present_p` and the like were last made"),
     tick=whole("at which its amplitudes stand", saved=True),
     offset=real("s", "how long after that tick they stand", saved=True),

@@ -4,7 +4,7 @@ from typing import Any
 
 from sympim_mpi.kernel.block import Coordinates
 from sympim_mpi.kernel.compiler.jit import inline, kernel
-from sympim_mpi.kernel.compiler.lanes import Mask
+from sympim_mpi.kernel.compiler.lanes import Mask, some
 from sympim_mpi.kernel.field import near, within
 from sympim_mpi.kernel.field_layout import APERTURES
 from sympim_mpi.kernel.layout import HELD, LOST, LOST_KINETIC, LOST_UX, LOST_UY, UNBALANCED, Arrays
@@ -16,7 +16,7 @@ SPARE_PARTICLES = 4  # a rank with no more than this above the mean takes hardly
 
 @inline
 def is_lost(m: Arrays, leg: Any, particles: Coordinates) -> Mask:
-    """In a section: beyond a side wall, or out of the entrance again."""
+    """In a section: beyond a side wall, or out of the entrance again. Notes too where a field's series ends."""
     x, y, z, _, _, uz = particles
     lost = (z < leg.entrance) & (uz < 0.0)
     for index in near(m, APERTURES):
@@ -24,6 +24,8 @@ def is_lost(m: Arrays, leg: Any, particles: Coordinates) -> Mask:
         dx, dy = x - cavity.x, y - cavity.y
         if cavity.round:
             outside = dx * dx + dy * dy >= cavity.half_width**2
+            if cavity.series_radius and some((dx * dx + dy * dy > cavity.series_radius**2) & within(m.spans[index], z)):
+                cavity.beyond_series = 1.0
         else:
             outside = (abs(dx) >= cavity.half_width) | (abs(dy) >= cavity.half_height)
         lost = lost | (outside & within(m.spans[index], z))

@@ -135,6 +135,7 @@ def _set_cavities(m: Arrays, stations: list[Station], places: NDArray[np.int_]) 
         cavity["x"], cavity["y"], cavity["round"] = station.x, station.y, not isinstance(wall, Rectangle)
         halves = (wall.width / 2, wall.height / 2) if isinstance(wall, Rectangle) else (wall, wall)
         cavity["half_width"], cavity["half_height"], cavity["fastest_decay"] = *halves, station.rates.max()
+        cavity["series_radius"] = np.nan_to_num(station.cavity.series_radius, posinf=0.0)
         first += count + -count % MODE_GROUP
         if cavity["thick"]:
             m.setup["thick_cavities"], m.setup["reports_at"] = places[number] + 1, first

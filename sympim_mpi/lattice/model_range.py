@@ -163,6 +163,14 @@ def check_map_range(stations: Sequence[Station], offsets: Reals, energies: Reals
         )
 
 
+def warn_beyond_series(station: Station) -> None:
+    _warn(
+        f"{station.key}: the beam goes further than {station.cavity.series_radius:.3g} m from the axis, beyond which "
+        "the series of the solved fields do not hold to 1 %. Check the beam's size and offset, and distrust the kicks "
+        "of its outer particles."
+    )
+
+
 def check_tube_gamma(key: str, gamma: float, met: Sequence[float]) -> None:
     """Space charge is weighted for one γ, and the reference particle has those others in the tube."""
     farthest = max(met, key=lambda other: abs(log(other / gamma)))

@@ -15,6 +15,7 @@ from scipy.constants import c
 
 from sympim_mpi.build.imported import Imported
 from sympim_mpi.build.machine import install
+from sympim_mpi.build.walls import WallCavity, problem_of
 from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals, Rectangle
 from sympim_mpi.cavity.evaluate import evaluate
 from sympim_mpi.deck import Deck
@@ -32,6 +33,7 @@ from sympim_mpi.plots.style import (
     plain,
     with_prefix,
 )
+from sympim_mpi.plots.walls import MOST_DRAWN, write_speeds, write_wall
 from sympim_mpi.storage.drawings import remove_stale
 
 MOST_MODES = 8  # of one cavity
@@ -57,6 +59,9 @@ def write_fields(deck: Deck, destination: Path) -> tuple[list[Path], list[str]]:
     if len(stations) > MOST_CAVITIES:
         notes.append(f"Only the first {MOST_CAVITIES} of {len(stations):,} [[cavity]] tables are drawn.")
     for station in list(stations.values())[:MOST_CAVITIES]:
+        if wall := cavities.walls.get(station.key):
+            paths += _write_wall(station.key, wall, deck, destination, notes)
+            continue
         chosen, count = _choose(station, len(cavities.specs[station.key].mode)), np.count_nonzero(station.frequencies)
         if not chosen:
             notes.append(f"{station.key} has no resonant mode with such a field.")
@@ -72,8 +77,17 @@ def write_fields(deck: Deck, destination: Path) -> tuple[list[Path], list[str]]:
         # The key of a lattice file's cavity is its place there, which makes no name for a file.
         name = station.key if re.fullmatch(r"cavity\.\d+", station.key) else f"cavity.route.{station.number}"
         paths.append(write(destination / f"fields-{name.replace('.', '-')}.png", png))
-    remove_stale(destination.glob("fields-cavity-*.png"), paths)
+    remove_stale([*destination.glob("fields-cavity-*.png"), *destination.glob("wall-cavity-*.png")], paths)
     return paths, notes
+
+
+def _write_wall(key: str, wall: WallCavity, deck: Deck, destination: Path, notes: list[str]) -> list[Path]:
+    from sympim_mpi.cavity.walls.cache import cross_section
+
+    if len(wall.solved.modes) > MOST_DRAWN:
+        notes.append(f"{key}: only the first {MOST_DRAWN} of {len(wall.solved.modes):,} modes are drawn.")
+    pages = write_wall(key, wall.solved, cross_section(problem_of(wall.spec)), deck.title, destination)
+    return [*pages, write_speeds(key, wall.solved, deck.title, destination)]
 
 
 def _choose(station: Station, named: int) -> list[int]:

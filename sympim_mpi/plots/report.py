@@ -24,16 +24,18 @@ from sympim_mpi.plots.phase_space import draw_phase_space
 from sympim_mpi.plots.probes import draw_probes
 from sympim_mpi.plots.results import Results, open_results, reading
 from sympim_mpi.plots.style import Picture, house_style
-from sympim_mpi.plots.summary import ThresholdSummary, checked, read_summary
+from sympim_mpi.plots.summary import ThresholdSummary, WakeSummary, checked, read_summary
 from sympim_mpi.plots.threshold import draw_threshold
 from sympim_mpi.plots.timing import draw_timing
 from sympim_mpi.plots.voltage import draw_voltage
+from sympim_mpi.plots.wake import draw_wake
 from sympim_mpi.storage.drawings import REPORT, drawings_in, remove_stale
 from sympim_mpi.storage.files import open_hdf5
 from sympim_mpi.storage.history import HISTORY, JOURNALS
 from sympim_mpi.studies.folder import MODELS
 from sympim_mpi.studies.journal import JOURNAL as SEARCH
 from sympim_mpi.studies.scan.folder import holds_a_scan
+from sympim_mpi.studies.wake import read_tables
 
 # What a user most often came for stands first. Each gives None if it has nothing to show.
 _OF_A_RUN = (
@@ -76,6 +78,8 @@ def draw_folder(folder: Path, summary: dict[str, Any]) -> Drawing:
         return _draw_scan(folder)
     if study == "threshold":
         return _draw_search(folder, summary)
+    if study == "wake":
+        return Drawing([draw_wake(checked(WakeSummary, summary, folder), read_tables(folder))], [], None)
     with ExitStack() as files:
         if study == "compare":
             runs = {model: open_results(folder / model, files) for model in MODELS if (folder / model).is_dir()}

@@ -73,6 +73,14 @@ class ThresholdSummary(_Fields):
     trials: list[Trial]
 
 
+class WakeSummary(_Fields):
+    title: str
+    cavity: int
+    sigma_z_m: float
+    highest_frequency_Hz: float
+    least_line_width_Hz: float
+
+
 def read_summary(folder: Path) -> dict[str, Any]:
     """All that the folder's summary.json holds; empty if there is none."""
     path = folder / SUMMARY

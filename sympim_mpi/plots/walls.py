@@ -10,10 +10,10 @@ from scipy.constants import c
 
 from sympim_mpi.cavity.walls.solved import CrossSection, SolvedWall
 from sympim_mpi.plots.output import write
-from sympim_mpi.plots.style import COLOURS, GREY, Picture, house_style, label, legend, panels, plain, with_prefix
+from sympim_mpi.plots.style import COLOURS, Picture, house_style, label, legend, panels, plain, with_prefix
 
 MODES_ON_A_PAGE = 12
-MOST_PAGES = 20
+MOST_DRAWN = 20 * MODES_ON_A_PAGE
 _ARROWS = 400  # at most, in one panel
 # The four small triangles in an element, by its corners (0, 1, 2) and the middles of its sides.
 _QUARTERS = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]])
@@ -27,7 +27,7 @@ def write_wall(key: str, solved: SolvedWall, section: CrossSection, title: str, 
     outline = solved.wall.outline
     shape = float(np.ptp(outline.real)) / solved.wall.radius
     heading = f"{plain(title, 40)}: " * bool(title) + f"{key}, |E| of each mode at 1 J, and its direction at θ = 0"
-    for page, first in enumerate(range(0, min(len(names), MOST_PAGES * MODES_ON_A_PAGE), MODES_ON_A_PAGE), start=1):
+    for page, first in enumerate(range(0, min(len(names), MOST_DRAWN), MODES_ON_A_PAGE), start=1):
         modes = range(first, min(first + MODES_ON_A_PAGE, len(names)))
         columns = min(len(modes), 1 if shape > 6 else 2 if shape > 2.5 else 3)
         rows = -(-len(modes) // columns)
@@ -46,12 +46,12 @@ def write_wall(key: str, solved: SolvedWall, section: CrossSection, title: str, 
         yield write(folder / f"wall-{key.replace('.', '-')}-{page}.png", png)
 
 
-def write_speeds(key: str, solved: SolvedWall, beta: float, title: str, folder: Path) -> Path:
+def write_speeds(key: str, solved: SolvedWall, title: str, folder: Path) -> Path:
     """R/Q of the strongest monopoles and dipoles, against the beam's speed."""
-    betas = np.linspace(max(0.02, min(0.4, beta - 0.2)), 1, 240)
+    betas = np.linspace(max(0.02, 0.4 * solved.modes[solved.fundamental or 0].best_beta()), 1, 300)
     orders = sorted({mode.field.azimuthal for mode in solved.modes} & {0, 1})
     with house_style():
-        heading = f"{plain(title, 40)}: " * bool(title) + f"{key}, the strongest modes against the beam's speed"
+        heading = f"{plain(title, 40)}: " * bool(title) + f"{key}, against the speed"
         figure, all_axes = panels(heading, len(orders), 1, (10, 0.4 + 3.2 * len(orders)))
         for m, axes in zip(orders, all_axes, strict=True):
             curves = {
@@ -61,7 +61,6 @@ def write_speeds(key: str, solved: SolvedWall, beta: float, title: str, folder: 
             }
             for name in sorted(curves, key=lambda name: -curves[name].max())[: len(COLOURS)]:
                 axes.plot(100 * betas, curves[name], label=name)
-            axes.axvline(100 * beta, color=GREY, linestyle="--", label="The beam")
             label(axes, ("Speed, in per cent of c", ""), ("Kick factor", "V/C/m") if m else ("R/Q", "Ohm"))
             legend(axes)
         png = Picture(key, "", figure).png()

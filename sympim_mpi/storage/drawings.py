@@ -8,6 +8,7 @@ SIGNATURE = "sympim-mpi plot"  # stands near the start of every picture and repo
 REPORT = "report.html"
 _PICTURES = (
     "energy", "modes", "spectrum", "phase-space", "bunches", "passes", "probes", "timing", "threshold", "comparison",
+    "wake",
     "scan", "at-fault", "growth", "voltage", "cavities",
 )  # fmt: skip
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from sympim_mpi.build.cost import describe
 from sympim_mpi.deck import Deck
 from sympim_mpi.errors import InputError, ModelWarning
 from sympim_mpi.parallel import Ranks, check_launcher
@@ -17,6 +18,7 @@ from sympim_mpi.studies import optics, threshold
 from sympim_mpi.studies.compare import run_comparison
 from sympim_mpi.studies.scan.cases import Cases, Varied
 from sympim_mpi.studies.scan.job import run_scan
+from sympim_mpi.studies.wake import run_wake
 
 if TYPE_CHECKING:
     from sympim_mpi.results import Results
@@ -45,6 +47,36 @@ def compare_models(
     ranks = _ranks_for("compare_models", deck, comm)
     with interruptible():
         return run_comparison(deck, _path(output), ranks, resume=resume, overwrite=overwrite)
+
+
+def list_modes(deck: Deck, *, comm: Any = None) -> dict[str, Any]:
+    """Check a deck without tracking, and return what the command `modes` prints.
+
+    "modes" lists every mode of every cavity, "maps" the field maps, and "walls" the designer's figures of each
+    cavity that is given by its wall.
+    """
+    return describe(deck, _ranks_for("list_modes", deck, comm))
+
+
+def compute_wake(
+    deck: Deck,
+    output: Folder | None = None,
+    *,
+    cavity: int | str = 0,
+    sigma_z: float | str | None = None,
+    beta: float | None = None,
+    distance: float | str | None = None,
+    overwrite: bool = False,
+    comm: Any = None,
+) -> dict[str, Any]:
+    """Sum one cavity's modes into its wake, and return what the command `wake` writes to summary.json.
+
+    The columns of its three tables are under "tables". With `output`, also write the tables and the summary there.
+    """
+    ranks, folder = _ranks_for("compute_wake", deck, comm), None if output is None else _path(output)
+    return run_wake(
+        deck, folder, ranks, cavity=cavity, sigma_z=sigma_z, beta=beta, distance=distance, overwrite=overwrite
+    )
 
 
 def scan(

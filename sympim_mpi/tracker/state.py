@@ -60,6 +60,7 @@ def make_copies_equal(m: Arrays, places: list[int], ranks: Ranks) -> Named:
     Each rank rotates its own copy of the modes, and different processors may round differently. More than
     round-off between the copies means that the run has gone wrong.
     """
+    m.cavities["beyond_series"] = ranks.max(m.cavities["beyond_series"])  # each rank notes only its own particles
     own = read_state(m, places)
     if ranks.size == 1:
         return own

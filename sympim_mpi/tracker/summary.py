@@ -50,6 +50,8 @@ def summarise(tracker: Tracker) -> dict[str, Any]:
         _check_losses(tracker)
         worst = np.sqrt(cavities["worst_offset"]), np.sqrt(cavities["worst_energy"]), cavities["worst_slice"]
         model_range.check_map_range(machine.route.stations, *worst)
+        for number in np.flatnonzero(ranks.max(cavities["beyond_series"])).tolist():
+            model_range.warn_beyond_series(machine.route.stations[number])
         if machine.beam_power is not None:
             summary["tube"] = _tube(tracker, machine.beam_power, cavities["period_load"].tolist())
     if machine.ring:

@@ -1,7 +1,6 @@
 """Solves a wall once, and keeps its modes in the user's cache folder for later runs."""
 
 import hashlib
-import logging
 import os
 import shlex
 import sys
@@ -20,13 +19,12 @@ from sympim_mpi.cavity.walls.problem import Problem
 from sympim_mpi.cavity.walls.solved import CrossSection, SolvedWall
 from sympim_mpi.errors import InputError
 from sympim_mpi.kernel.compiler.jit import cache_folder
+from sympim_mpi.progress import announce
 
 T = TypeVar("T")
 Arrays = Mapping[str, NDArray[Any]]
 
 MOST_BYTES = 2e9  # in the cache; beyond it, the walls that were solved longest ago are dropped
-
-_log = logging.getLogger(__name__)
 
 
 def solved_wall(problem: Problem, available_bytes: float = np.inf) -> SolvedWall:
@@ -61,7 +59,7 @@ def _kept(problem: Problem, read: Callable[[Arrays], T]) -> T:
     try:
         _write(path, arrays)
     except OSError as error:
-        _log.info(f"The solved modes could not be kept for later runs ({error.strerror or error}).")
+        announce(f"The solved modes could not be kept for later runs ({error.strerror or error}).")
     return read(arrays)
 
 

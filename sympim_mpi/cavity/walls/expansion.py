@@ -28,13 +28,13 @@ from sympim_mpi.cavity.gradients.multipoles import (
 )
 from sympim_mpi.cavity.gradients.series import Series
 from sympim_mpi.cavity.walls.geometry import Wall
+from sympim_mpi.cavity.walls.solved import MISFIT
 
 Reals = NDArray[np.float64]
 
 LINES = np.array([0.3, 0.6, 0.8, 1.0])  # radii, over the largest; with several, no wave has a node on all of them
 SHORTEST_WAVE = 12.0  # κρ on the outermost line; on the axis, such a wave is 5e-5 of the little that it is there
 WEAK_WAVE = 3e-5  # relative to the rms field on the lines
-MISFIT = 0.01  # relative to the rms field; the series holds out to the last line on which its error is less
 CURVED_END = 0.4  # the outermost line's radius over the bore, if an end is flat only within less than that
 RIDGE = 1e-10  # waves that run on beyond an end are nearly dependent on the samples
 

@@ -15,6 +15,8 @@ from sympim_mpi.cavity.gradients.field import MappedField
 from sympim_mpi.cavity.series import mapped_profiles
 from sympim_mpi.cavity.walls.geometry import Wall
 
+MISFIT = 0.01  # of the rms field; a mode's series is taken to hold out to the radius at which its error is this
+
 
 class SolvedMode(NamedTuple):
     """A mode with E_z ∝ cos mθ. Its field and its peaks are those at 1 J."""

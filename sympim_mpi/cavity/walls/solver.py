@@ -1,6 +1,5 @@
 """Finds a wall's modes and their figures, after tuning the wall if that is asked for."""
 
-import logging
 from dataclasses import replace
 from math import inf, pi
 from typing import Any
@@ -17,14 +16,13 @@ from sympim_mpi.cavity.walls.mesh import make_mesh
 from sympim_mpi.cavity.walls.problem import Problem
 from sympim_mpi.cavity.walls.solved import CrossSection, SolvedMode, SolvedWall, find_fundamental
 from sympim_mpi.errors import InputError
+from sympim_mpi.progress import Counter, announce
 
 DEGREE = 5  # of the elements' polynomials, and of their curved sides
 LARGEST_TUNING = 0.05  # of the frequency; a wall that is further off is another cavity
 TUNED = 1e-6  # of the frequency; a new mesh alone can move it by a part of this
 # A triangle's corners, and the middles of the sides that follow them.
 _DRAWN = [(0, 0), (1, 0), (0, 1), (0.5, 0), (0.5, 0.5), (0, 0.5)]
-
-_log = logging.getLogger(__name__)
 
 
 def solve(problem: Problem) -> tuple[SolvedWall, CrossSection]:
@@ -87,10 +85,11 @@ class _Meshed:
         count = sum(own for _, _, own in slices)
         if not count:
             return []
-        _log.info(f"Solving for {count} mode{'s' * (count > 1)} with m = {m} on {self.mesh.ne:,} elements.")
+        announce(f"Solving for {count} mode{'s' * (count > 1)} with m = {m} on {self.mesh.ne:,} elements.")
         rough = self._rough_figures(m, count)
-        modes = []
+        modes, counter = [], Counter("Expanding mode", count)
         for frequency, (rough_frequency, rough_r_over_q) in zip(elements.modes(slices), rough, strict=True):
+            counter.count()
             samples, surface = self._samples(elements), elements.surface()
             if self.wall.sharp_corners:
                 # A monopole's H runs along the edge, and stays finite.
@@ -141,7 +140,7 @@ def _tune(problem: Problem, target: float) -> tuple[float, float]:
 
     change, now = 0.0, frequency(0.0)
     untuned, slope = now, -now / problem.wall().radius
-    _log.info(f"Tuning the fundamental from {untuned / 1e6:.7g} to {target / 1e6:.7g} MHz.")
+    announce(f"Tuning the fundamental from {untuned / 1e6:.7g} to {target / 1e6:.7g} MHz.")
     for _ in range(10):
         if abs(now - target) < TUNED * target:
             return change, untuned

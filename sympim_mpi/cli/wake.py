@@ -1,0 +1,87 @@
+"""The command `wake`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from sympim_mpi.cli import options
+from sympim_mpi.cli.job import on_all_ranks
+from sympim_mpi.cli.plot import print_written
+from sympim_mpi.cli.terminal import print_table, say, with_unit
+
+_MODES_SHOWN = 12
+_FACTORS = {
+    "loss_factor_V_per_C": "Loss factor (V/pC)",
+    "kick_factor_x_V_per_C_m": "Kick factor x (V/pC/m)",
+    "kick_factor_y_V_per_C_m": "Kick factor y (V/pC/m)",
+}
+
+
+def wake(
+    deck: options.DeckArgument,
+    output: options.OutputFolder = None,
+    settings: options.Settings = None,
+    overwrite: options.Overwrite = False,
+    cavity: Annotated[
+        str, typer.Option("--cavity", metavar="WHICH", help="A [[cavity]] table's name, or its number from 0.")
+    ] = "0",
+    sigma_z: Annotated[
+        str | None,
+        typer.Option("--sigma-z", metavar="LENGTH", help='The rms bunch length, like "3 mm"; by default the beam\'s.'),
+    ] = None,
+    beta: Annotated[
+        str | None, typer.Option("--beta", metavar="V/C", help="The bunch's speed; by default the beam's.")
+    ] = None,
+    distance: Annotated[
+        str | None, typer.Option("--distance", metavar="LENGTH", help="How far behind the bunch the tables reach.")
+    ] = None,
+) -> None:
+    """Sum a cavity's modes into its wake and impedance, and write them as a picture and as tables for elegant."""
+    with on_all_ranks() as job:
+        checked, folder = job.read_deck(deck, settings), options.output_folder(output, deck)
+        from sympim_mpi.plots.report import write_report
+        from sympim_mpi.studies.wake import TABLES, run_wake
+
+        found = run_wake(
+            checked,
+            folder,
+            job.ranks,
+            cavity=cavity,
+            sigma_z=sigma_z,
+            beta=beta,
+            distance=distance,
+            overwrite=overwrite,
+        )
+        _show(found)
+        drawn, notes = job.ranks.on_root(lambda: write_report(folder, folder))
+        say()
+        print_written([*(folder / name for name in TABLES.values()), *drawn], notes)
+
+
+def _show(found: dict[str, Any]) -> None:
+    def figures(own: dict[str, Any]) -> list[str]:
+        return [f"{own[name] / 1e12:.5g}" if own[name] > 1e-9 * found[name] else "-" for name in _FACTORS]
+
+    def share(mode: dict[str, Any]) -> float:
+        return float(max(mode[name] / found[name] if found[name] else 0.0 for name in _FACTORS))
+
+    say(
+        f"cavity.{found['cavity']}, crossed at β = {found['beta']:.6g} by a Gaussian bunch of "
+        f"{with_unit(found['sigma_z_m'], 'm', 4)} rms:\n"
+    )
+    strongest = sorted(found["modes"], key=share, reverse=True)[:_MODES_SHOWN]
+    strongest.sort(key=lambda mode: mode["frequency_Hz"])
+    rows = [(mode["name"], with_unit(mode["frequency_Hz"], "Hz", 7), *figures(mode)) for mode in strongest]
+    rows.append((f"Sum of all {len(found['modes']):,}", "", *figures(found)))
+    print_table(rows, ("Mode", "Frequency", *_FACTORS.values()), numbers_from=1)
+    top = with_unit(found["complete_to_Hz"] or found["highest_frequency_Hz"], "Hz", 4)
+    shortest = with_unit(found["shortest_sigma_z_m"], "m", 3)
+    extent = (
+        f"The list holds every mode up to {top}, so"
+        if found["complete_to_Hz"]
+        else f"If no mode under {top} is missing,"
+    )
+    say(f"\n{extent} it suffices for bunches of {shortest} rms and longer.")
+    say("That goes for the loss factor and the wake behind the bunch. Within it, higher modes always add a part.")
+    if not (found["kick_factor_x_V_per_C_m"] or found["kick_factor_y_V_per_C_m"]):
+        say("It has no dipole modes, so the transverse wake is missing.")

@@ -1,0 +1,88 @@
+"""The keys of a cavity that is given by its wall: its half cells, its bands of modes, and its modes' names."""
+
+import re
+from typing import TYPE_CHECKING
+
+from sympim_mpi.cavity.walls import elliptical
+from sympim_mpi.cavity.walls.geometry import polygon_wall
+from sympim_mpi.deck.table import REQUIRED, Table, key, missing_key
+from sympim_mpi.deck.values import FREQUENCY, Count, KeyProblem, ListOf, Quantity, inside, shown
+from sympim_mpi.errors import InputError
+
+if TYPE_CHECKING:
+    from sympim_mpi.deck.cavity import Cavity
+
+WALL_SHAPES = ("elliptical", "contour")
+FUNDAMENTAL = "fundamental"
+HALF_CELLS = ("mid_cell", "first_cell", "last_cell")
+POINTS = ListOf(ListOf(Quantity("m", "35 mm"), "[0.1, 0.035]", (2,)), "[[0, 0], [0, 0.1], [0.2, 0.1], [0.2, 0]]")
+
+_SIZE = Quantity("m", "35 mm", above=0, usual=(0, 2))
+_AXES = ListOf(_SIZE, '["12 mm", "19 mm"]', (2,))
+_SOLVED_NAME = re.compile(r"m(\d{1,3})[_ ](\d{1,6})(s?)", re.ASCII)
+
+
+class HalfCell(Table):
+    """The wall from an iris to an equator: two ellipses, joined by their common tangent."""
+
+    half_length: float = key(_SIZE, "distance in z from the iris to the equator", REQUIRED)
+    iris_radius: float = key(_SIZE, "radius of the opening", REQUIRED)
+    equator_radius: float = key(_SIZE, "the cell's largest radius", REQUIRED)
+    iris_axes: tuple[float, float] = key(_AXES, "half axes [z, r] of the ellipse at the iris", REQUIRED)
+    equator_axes: tuple[float, float] = key(_AXES, "half axes [z, r] of the ellipse at the equator", REQUIRED)
+
+    def dimensions(self) -> elliptical.HalfCell:
+        return elliptical.HalfCell(**self.model_dump())
+
+    def _check(self) -> None:
+        self.dimensions().segments()
+
+
+class Band(Table):
+    """The loaded Q of the solved modes in a range of frequencies."""
+
+    q_loaded: float = key(Quantity("", "3e4", above=0), "of the modes in this band", REQUIRED)
+    min_frequency: float | None = key(FREQUENCY, "where the band begins; if absent, at the lowest mode")
+    max_frequency: float | None = key(FREQUENCY, "where it ends; if absent, at the highest")
+    azimuthal: int | None = key(Count(0, 100), "m of its modes; if absent, any")
+
+    def _check(self) -> None:
+        if self.min_frequency and self.max_frequency and self.min_frequency >= self.max_frequency:
+            raise KeyProblem(("max_frequency",), "must be above min_frequency")
+
+    def holds(self, frequency: float, azimuthal: int) -> bool:
+        within = (self.min_frequency or 0.0) <= frequency <= (self.max_frequency or frequency)
+        return within and self.azimuthal in (None, azimuthal)
+
+
+def solved_mode_name(name: str) -> str:
+    """The one spelling of a solved mode's name."""
+    text = name.strip().lower()
+    match = _SOLVED_NAME.fullmatch(text)
+    if match and int(match[2]) and (int(match[1]) or not match[3]):
+        return f"m{int(match[1])}_{int(match[2])}{match[3]}"
+    if text != FUNDAMENTAL:
+        raise InputError(
+            f'{shown(name)} is not the name of a solved mode; write "{FUNDAMENTAL}", or like "m0_2" for the second '
+            'lowest with m = 0, "m1_7" for the seventh with m = 1, and "m1_7s" for its second polarisation'
+        )
+    return text
+
+
+def check_wall(cavity: "Cavity") -> None:
+    """Refuse the keys of a cavity of one of the WALL_SHAPES that do not go together."""
+    if cavity.shape == "contour" and not (cavity.wall or cavity.file):
+        raise missing_key(type(cavity), "wall", 'shape = "contour" needs it, or a file')
+    if cavity.file_columns and not cavity.file:
+        raise KeyProblem(("file_columns",), "describes a table, but the cavity has none; add file")
+    if cavity.tune_to and cavity.max_frequency and cavity.tune_to * 1.0001 > cavity.max_frequency:
+        raise KeyProblem(("max_frequency",), "must be above tune_to, so that the fundamental is among the modes")
+    if cavity.wall:
+        try:
+            polygon_wall(cavity.wall)
+        except InputError as error:
+            raise inside(("wall",), error) from None
+    for index, mode in enumerate(cavity.mode):
+        if mode.polarization_deg is not None and not re.fullmatch(r"m[1-9]\d*_\d+", mode.name):
+            mend = f"set that of {mode.name[:-1]}, which it follows" if mode.name[-1] == "s" else "m = 0 has none"
+            raise KeyProblem(("mode", index, "polarization_deg"), f"{mode.name} takes no direction; {mend}")

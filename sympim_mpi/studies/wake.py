@@ -1,0 +1,183 @@
+"""The wake of one of a deck's cavities: potentials, impedances, and the loss and kick factors."""
+
+import io
+import warnings
+from contextlib import ExitStack
+from math import ceil, log, pi, sqrt
+from pathlib import Path
+
+import numpy as np
+from scipy.constants import c
+
+from sympim_mpi.build.alone import CavityAlone, cavity_alone
+from sympim_mpi.cavity.eigenmodes import Reals
+from sympim_mpi.cavity.wake import Resonances
+from sympim_mpi.deck import Deck
+from sympim_mpi.deck.values import Quantity
+from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.lattice.model_range import noting_warnings
+from sympim_mpi.parallel import Ranks
+from sympim_mpi.storage.files import replacing
+from sympim_mpi.storage.folder import OutputFolder, Summary
+
+# A Gaussian bunch drives a mode as exp(−ω²σ²), so beyond this ωσ the missing modes get under 1 % of their due.
+SHORTEST_BUNCH = sqrt(log(100))
+MOST_ROWS = 200_000
+IMPEDANCE_ROWS = 2**15 + 1  # elegant needs one more than a power of two
+_ROWS_IN_SIGMA, _ROWS_IN_PERIOD = 8, 24
+_HEAD = 5  # rms lengths of the bunch that the potential's table has before its centre
+
+_LENGTH, _BETA = Quantity("m", "3 mm", above=0), Quantity("", "0.61", above=0, most=1)
+_FACTORS = "loss_factor_V_per_C", "kick_factor_x_V_per_C_m", "kick_factor_y_V_per_C_m"
+_PEAKS = "peak_impedance_Ohm", "peak_impedance_x_Ohm_per_m", "peak_impedance_y_Ohm_per_m"
+_UNITS = {"t": "s", "s": "m", "f": "Hz", "density": "1/m", "Wz": "V/C", "Wx": "V/C/m", "Wy": "V/C/m"}
+_UNITS |= {"Zz": "Ohms", "Zx": "Ohms/m", "Zy": "Ohms/m"}
+TABLES = {"point_wake": "wake.sdds", "potential": "wake-potential.sdds", "impedance": "impedance.sdds"}
+
+
+def run_wake(
+    deck: Deck,
+    folder: Path | None,
+    ranks: Ranks,
+    *,
+    cavity: int | str = 0,
+    sigma_z: float | str | None = None,
+    beta: float | str | None = None,
+    distance: float | str | None = None,
+    overwrite: bool = False,
+) -> Summary:
+    """Collective. Returns what summary.json holds, and under "tables" the columns of each table."""
+    sigma, reach = _read("sigma_z", _LENGTH, sigma_z), _read("distance", _LENGTH, distance)
+    speed = _read("beta", _BETA, beta)
+    with ExitStack() as stack:
+        output = stack.enter_context(OutputFolder(folder, ranks)) if folder else None
+        if output and not overwrite:
+            output.refuse_results("Replace them with --overwrite, or choose another --output.")
+        noted: list[str] = []
+        with noting_warnings(noted):
+            alone = cavity_alone(deck, cavity, ranks)
+            summary, tables = _sum_up(alone, c * speed if speed else alone.speed, sigma, reach)
+        summary = {"status": "finished", "study": "wake", "title": deck.title, **summary, "warnings": noted}
+        return (_write(output, summary, tables) if output else summary) | {"tables": tables}
+
+
+def _read(name: str, kind: Quantity, value: float | str | None) -> float | None:
+    try:
+        return None if value is None else kind.read(value)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def _sum_up(
+    alone: CavityAlone, speed: float, sigma_z: float | None, distance: float | None
+) -> tuple[Summary, dict[str, dict[str, Reals]]]:
+    key, cavity = alone.station.key, alone.station.cavity
+    modes = Resonances(cavity, alone.station.frequencies, alone.station.rates, speed)
+    if not modes.frequencies.any() or not modes.strengths.any():
+        raise InputError(
+            f"{key}: no mode acts on a particle near the axis at β = {speed / c:.4g}, so there is no wake. Add "
+            "monopoles or dipoles, or state another beta."
+        )
+    resonant = np.flatnonzero(modes.frequencies)
+    highest, lowest = float(modes.frequencies.max()), float(modes.frequencies[resonant].min())
+    complete_to = alone.complete_to or highest
+    shortest = SHORTEST_BUNCH * speed / (2 * pi * complete_to)
+    sigma_z = sigma_z or speed * alone.sigma_t or shortest
+    if sigma_z < shortest:
+        warnings.warn(
+            f"{key}: a bunch of {sigma_z:.3g} m rms drives modes up to {complete_to * shortest / sigma_z:.3g} Hz, but "
+            f"the list has all only up to {complete_to:.3g} Hz. The wake near the bunch and the summed factors are "
+            f"too small. Add higher modes, or take a bunch of {shortest:.3g} m or longer.",
+            ModelWarning,
+            stacklevel=2,
+        )
+    sigma_t = sigma_z / speed
+    distance = distance or max(2 * _HEAD * sigma_z, 2 * cavity.length, 5 * speed / lowest)
+    tables, width = _tables(modes, sigma_t, distance / speed)
+    factors, peaks = modes.factors(sigma_t), modes.strengths / (2 * np.where(modes.rates, modes.rates, np.nan))
+    listed = [
+        {"name": cavity.modes[index].name, "frequency_Hz": float(modes.frequencies[index])}
+        | _figures(_FACTORS, factors[:, index])
+        | _figures(_PEAKS, peaks[:, index])
+        for index in resonant
+    ]
+    summary = {
+        "cavity": alone.number,
+        "beta": speed / c,
+        "sigma_z_m": sigma_z,
+        **_figures(_FACTORS, factors.sum(axis=1)),
+    }
+    summary |= {"shortest_sigma_z_m": shortest, "complete_to_Hz": alone.complete_to, "highest_frequency_Hz": highest}
+    return summary | {"least_line_width_Hz": width, "modes": listed}, tables
+
+
+def _tables(modes: Resonances, sigma_t: float, reach: float) -> tuple[dict[str, dict[str, Reals]], float]:
+    """The tables out to a delay of `reach`, and the width in Hz to which narrower lines are widened."""
+    highest = float(modes.frequencies.max())
+    step = min(sigma_t / _ROWS_IN_SIGMA, 1 / (_ROWS_IN_PERIOD * highest))
+    if (rows := (reach + _HEAD * sigma_t) / step) > MOST_ROWS:
+        raise InputError(
+            f"distance: {reach * modes.speed:.4g} m, in steps that resolve the bunch and the modes, are {rows:.3g} "
+            f"rows, and the limit is {MOST_ROWS:,}. Shorten the distance, or lengthen the bunch."
+        )
+    head = ceil(_HEAD * sigma_t / step)
+    delays: Reals = step * np.arange(-head, ceil(reach / step) + 1)
+    point, bunch = modes.wake(delays[head:]), modes.wake(delays, sigma_t)
+    thick = np.add(bunch, modes.thick_excess(delays, sigma_t))
+    density = np.exp(-0.5 * (delays / sigma_t) ** 2) / (sqrt(2 * pi) * sigma_t * modes.speed)
+    # The highest frequency sets the width of elegant's bins, which should resolve the bunch.
+    frequencies = np.linspace(0, min(max(2 * highest, 2 / sigma_t), 16 * highest), IMPEDANCE_ROWS)
+    # A line that fell between two rows would be missed, and one that fell on a row would count too much.
+    width = 2 * float(frequencies[1])
+    impedance = modes.impedance(frequencies, pi * width)
+    parts = (("Real", impedance.real), ("Imag", impedance.imag))
+    tables: dict[str, dict[str, Reals]] = {
+        "point_wake": {"t": delays[head:], **_planes("W{}", point)},
+        "potential": {"t": delays, "s": delays * modes.speed, "density": density}
+        | _planes("W{}", bunch)
+        | _planes("W{}Thick", thick),
+        "impedance": {"f": frequencies}
+        | {name: column for part, values in parts for name, column in _planes("Z{}" + part, values).items()},
+    }
+    return tables, width
+
+
+def _planes(name: str, values: Reals) -> dict[str, Reals]:
+    return {name.format(plane): row for plane, row in zip("zxy", values, strict=True)}
+
+
+def _figures(names: tuple[str, ...], values: Reals) -> dict[str, float | None]:
+    return {name: None if np.isnan(value) else value for name, value in zip(names, values.tolist(), strict=True)}
+
+
+def _sdds(columns: dict[str, Reals]) -> bytes:
+    lines = ["SDDS1"]
+    for name in columns:
+        lines.append(f'&column name={name}, units="{_UNITS.get(name) or _UNITS[name[:2]]}", type=double &end')
+    lines += ["&data mode=ascii &end", str(len(next(iter(columns.values()))))]
+    text = io.BytesIO()
+    np.savetxt(text, np.column_stack(list(columns.values())), "%.12g", header="\n".join(lines), comments="")
+    return text.getvalue()
+
+
+def _write(output: OutputFolder, summary: Summary, tables: dict[str, dict[str, Reals]]) -> Summary:
+    def write_tables() -> None:
+        for name, columns in tables.items():
+            with replacing(output.path / TABLES[name]) as partial:
+                partial.write_bytes(_sdds(columns))
+
+    output.create(clear=True)
+    output.remove_drawings()
+    output.ranks.on_root(write_tables)
+    return output.write_summary(summary)
+
+
+def read_tables(folder: Path) -> dict[str, dict[str, Reals]]:
+    """The tables that `run_wake` wrote there."""
+    from sympim_mpi.formats.sdds import read_page
+
+    tables = {name: read_page(folder / file, 1).table for name, file in TABLES.items()}
+    return {
+        name: dict(zip((own.name for own in table.labels), table.block().T, strict=True))
+        for name, table in tables.items()
+    }
