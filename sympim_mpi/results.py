@@ -54,7 +54,7 @@ class Results:
             return {"scan": self._scan}
         tables = {
             name: pd.json_normalize(rows)
-            for name, rows in self.summary.items()
+            for name, rows in (self.summary | self.summary.get("ring", {})).items()
             if isinstance(rows, list) and rows and isinstance(rows[0], dict)
         }
         if self._study == "compare" and "beam" in self.summary:

@@ -124,6 +124,7 @@ def _close(summary: dict[str, Any], folder: Path) -> None:
     step = with_unit(summary["step_s"], "s", 4)
     say(f"{'Stopped' if stopped else 'Finished'} after {summary['steps']:,} steps of {step}.")
     rows = [("Energy gain", with_unit(beam["energy_gain_eV"], "eV", 6))] if beam["energy_gain_eV"] is not None else []
+    rows = _ring_rows(summary["ring"]) if "ring" in summary else rows
     if beam["lost"]:
         rows.append(("Lost macroparticles", f"{beam['lost']:,}"))
     rows += _mode_rows(summary["modes"])
@@ -139,6 +140,27 @@ def _close(summary: dict[str, Any], folder: Path) -> None:
     if stopped:
         say(f"To continue: sympim-mpi restart {shlex.quote(str(folder))}")
         raise typer.Exit(STOPPED)
+
+
+def _ring_rows(ring: dict[str, Any]) -> list[tuple[str, str]]:
+    tunes = (f"{ring[name]:.6g}" for name in ("tune_x", "tune_y", "synchrotron_tune") if ring[name])
+    rows = [
+        ("Turns", f"{ring['turns']:,} of {with_unit(ring['revolution_time_s'], 's')}"),
+        ("Current", f"{with_unit(ring['current_A'], 'A')} in {ring['bunches']:,} of {ring['slots']:,} slots"),
+        ("Tunes", ", ".join(tunes)),
+    ]
+    if ring["synchronous_phase_deg"] is not None:
+        rows.append(("Synchronous phase", f"{ring['synchronous_phase_deg']:.2f} deg"))
+    if not ring["fill_is_even"] and ring["phase_spread_deg"] is not None:
+        rows.append(("Phases along the fill", f"span {ring['phase_spread_deg']:.3g} deg"))
+    count = len(ring["coupled_bunch_modes"]) // len(ring["fastest"])
+    for plane, own in ring["fastest"].items():
+        found = "none could be measured; summary.json says why"
+        if own["modes_measured"]:
+            rate = f"{own['growth_rate_per_s']:+.4g} ± {own['uncertainty_per_s']:.2g} /s"
+            found = f"mode {own['mode']}, {rate} ({own['modes_measured']:,} of {count:,} modes measured)"
+        rows.append((f"Fastest growth in {plane}", found))
+    return rows
 
 
 def _mode_rows(modes: list[dict[str, Any]]) -> list[tuple[str, str]]:

@@ -22,6 +22,7 @@ from sympim_mpi.lattice.optics import from_point, normal_modes, products
 from sympim_mpi.lattice.physics import Physics, Point
 
 PLANES = ("x", "y", "z")
+_RESONANT = 1e-6  # sin 2πQ, below which there is no closed orbit or no β
 _STREAM = 24  # between those of trains and of cavities
 
 
@@ -80,7 +81,8 @@ def transverse_tunes(matrices: Reals, stated: Reals) -> Reals:
     A matrix hides whole turns of phase, so `stated` has about the advance of each, as [element, plane], in turns.
     """
     cumulative = products(np.concatenate([np.eye(4)[None], matrices[:, :4, :4]]))
-    if (vectors := normal_modes(cumulative[-1])) is None:
+    vectors = normal_modes(cumulative[-1])
+    if vectors is None or np.abs(np.linalg.eigvals(cumulative[-1]).imag).min() < _RESONANT:
         traces = ", ".join(f"{np.trace(cumulative[-1][n : n + 2, n : n + 2]) / 2:.4g}" for n in (0, 2))
         raise InputError(
             f"ring: its transverse motion is unstable, or has a whole or half-whole tune. Half the trace of one turn "

@@ -17,7 +17,7 @@ def summary_findings(results: Results) -> list[str]:
         figures += [f"its gain is {tube.gain_dB:.1f} dB"] if tube.gain_dB is not None else []
         figures += [f"its efficiency is {100 * tube.efficiency:.3g} %"] if tube.efficiency else []
         findings.append("; ".join(figures) + ".")
-    elif (gain := beam.energy_gain_eV) and abs(gain) > STEADY * beam.initial_kinetic_energy_eV:
+    elif not summary.ring and (gain := beam.energy_gain_eV) and abs(gain) > STEADY * beam.initial_kinetic_energy_eV:
         last = "last " * bool(results.deck and results.deck.beam.train)
         findings.append(
             f"A particle of the {last}bunch starts with {with_prefix(beam.initial_kinetic_energy_eV, 'eV')}, and on "

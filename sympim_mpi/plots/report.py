@@ -23,6 +23,7 @@ from sympim_mpi.plots.page import page
 from sympim_mpi.plots.phase_space import draw_phase_space
 from sympim_mpi.plots.probes import draw_probes
 from sympim_mpi.plots.results import Results, open_results, reading
+from sympim_mpi.plots.ring import draw_coupled_modes, draw_fill, draw_turns
 from sympim_mpi.plots.style import Picture, house_style
 from sympim_mpi.plots.summary import ThresholdSummary, WakeSummary, checked, read_summary
 from sympim_mpi.plots.threshold import draw_threshold
@@ -39,6 +40,9 @@ from sympim_mpi.studies.wake import read_tables
 
 # What a user most often came for stands first. Each gives None if it has nothing to show.
 _OF_A_RUN = (
+    draw_coupled_modes,
+    draw_fill,
+    draw_turns,
     draw_growth,
     draw_voltage,
     draw_probes,
@@ -91,9 +95,12 @@ def draw_folder(folder: Path, summary: dict[str, Any]) -> Drawing:
 
 
 def _draw_run(results: Results) -> Drawing:
-    pictures = {picture.name: picture for draw in _OF_A_RUN if (picture := draw(results))}
+    is_ring = bool(results.deck and results.deck.ring)
+    # A ring's rows are thinned out, and `draw_turns` shows them.
+    drawn = (draw for draw in _OF_A_RUN if not (is_ring and draw in (draw_bunches, draw_passes)))
+    pictures = {picture.name: picture for draw in drawn if (picture := draw(results))}
     findings = summary_findings(results)
-    if "growth" not in pictures and results.passes > 1 and slot_axis(results):
+    if "growth" not in pictures and results.passes > 1 and slot_axis(results) and not is_ring:
         findings.append(NO_GROWTH)
     if "growth" in pictures and np.count_nonzero(results.peak_energies) == 1:
         pictures.pop("modes", None)  # it would show the same curve

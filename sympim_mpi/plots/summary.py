@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
@@ -51,6 +51,27 @@ class Tube(_Fields):
     efficiency: float | None
 
 
+class CoupledBunchMode(_Fields):
+    plane: Literal["x", "y", "z"]
+    mode: int
+    growth_rate_per_s: float | None
+    uncertainty_per_s: float | None
+
+
+class StoredBunch(_Fields):
+    slot: int
+    charge_C: float | None
+    phase_deg: float | None
+
+
+class Ring(_Fields):
+    slots: int
+    fill_is_even: bool
+    phase_spread_deg: float | None
+    coupled_bunch_modes: list[CoupledBunchMode]
+    fill: list[StoredBunch]
+
+
 class RunSummary(_Fields):
     status: str
     steps: int
@@ -58,6 +79,7 @@ class RunSummary(_Fields):
     modes: list[Mode]
     timing: Timing
     tube: Tube | None = None
+    ring: Ring | None = None
     warnings: list[str] = []
 
 

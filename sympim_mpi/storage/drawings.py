@@ -8,7 +8,7 @@ SIGNATURE = "sympim-mpi plot"  # stands near the start of every picture and repo
 REPORT = "report.html"
 _PICTURES = (
     "energy", "modes", "spectrum", "phase-space", "bunches", "passes", "probes", "timing", "threshold", "comparison",
-    "wake",
+    "wake", "coupled-bunch", "fill", "turns",
     "scan", "at-fault", "growth", "voltage", "cavities",
 )  # fmt: skip
 

@@ -18,7 +18,7 @@ _COLUMNS = [BUNCH_COLUMNS.index(name) for name in _KEPT]
 _LINEAR_SWING = 0.5  # rad of the RF, beyond which synchrotron motion is no longer linear
 _NOISE_MARGIN = 5  # times the rms of noise, which a mode must exceed
 _LEAST_LOSS = 0.01  # of a bunch's charge, after which its modes are no longer those of the fill
-_ROUND_OFF = 1e-14  # √m, in a transverse amplitude
+_ROUND_OFF, _LEAST_SWING = 1e-14, 1e-7  # √m of a transverse amplitude, and rad of the RF; less is no motion
 _SETTLED = 0.75  # the phases along the fill are means over the turns after this share of the run
 
 
@@ -126,6 +126,7 @@ def _floors(machine: Machine, ring: Ring, times: Reals, changes: Reals, per_chan
     bunches = changes.shape[1]
     floors = np.tile(_NOISE_MARGIN * ring.noise / np.sqrt(machine.macroparticles * bunches), (len(times), 1))
     floors[:, 2] += 2 * np.spacing(machine.delay + times + 3 * ring.design.time) * ring.design.speed * per_change[2]
+    floors[:, 2] += _LEAST_SWING * ring.design.speed / (2 * pi * ring.rf_frequency)
     # Where there is dispersion, a change of energy shows in the betatron amplitudes.
     kicks = np.sqrt(np.mean(changes[..., KINETIC] ** 2, axis=1))
     floors[:, :2] += _ROUND_OFF + kicks[:, None] * np.abs(ring.amplitudes[:2, KINETIC]) * per_change[:2]

@@ -25,6 +25,10 @@ class Study(NamedTuple):
 
 def _figures_of_a_run(summary: Summary, folder: Path) -> dict[str, Cell]:
     figures: dict[str, Cell] = dict(summary.get("tube", {}))
+    if ring := summary.get("ring"):
+        for plane, fastest in ring["fastest"].items():
+            figures |= {f"growth_rate_{plane}_per_s": fastest["growth_rate_per_s"], f"mode_{plane}": fastest["mode"]}
+        figures["phase_spread_deg"] = ring["phase_spread_deg"]
     figures |= {name: summary["beam"][name] for name in ("energy_gain_eV", "kick_x_eV", "kick_y_eV", "lost")}
     figures |= last_bunch(folder)
     figures |= {name: summary["energy"][name] for name in ("stored_J", "dissipated_J")}
