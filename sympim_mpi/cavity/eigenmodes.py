@@ -33,6 +33,7 @@ class Profiles:
     start: float
     end: float
     wavenumber: float  # the highest in them, rad/m
+    _weighted: dict[tuple[int, int], Reals] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def _samples(self, wavenumber: float) -> tuple[Reals, Reals]:
         panels = 1 + int((self.end - self.start) * (self.wavenumber + wavenumber) / 3)
@@ -46,9 +47,14 @@ class Profiles:
         # Beyond this the integral is nothing but end effects, and a particle so slow cannot stay rigid.
         highest = 1e5 / (self.end - self.start)
         z, weights = self._samples(min(wavenumbers.max(initial=0.0), highest))
-        values = self.evaluate(z) * weights
-        pairs = zip(which, wavenumbers, strict=True)
-        return np.array([values[n] @ np.exp(1j * k * z) if k < highest else 0 for n, k in pairs], complex)
+        # A mode's leading profile is asked for again and again, at much the same speed and so at the same points.
+        rows, wanted = self._weighted, {(len(z), n) for n in which.tolist()}
+        if not wanted <= rows.keys():
+            values = self.evaluate(z)
+            rows.clear()
+            rows.update({key: values[key[1]] * weights for key in wanted})
+        pairs = zip(which.tolist(), wavenumbers, strict=True)
+        return np.array([rows[len(z), n] @ np.exp(1j * k * z) if k < highest else 0 for n, k in pairs], complex)
 
     def peaks(self) -> Reals:
         """Each function's largest magnitude."""

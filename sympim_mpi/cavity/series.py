@@ -154,7 +154,8 @@ def _leading_term(field: MappedField) -> tuple[Reals, float]:
     """The mixture of a map's profiles that is E_z per (kρ)^m along its lobe, and the lobe's direction."""
     m = field.azimuthal
     mixtures = np.array([[term == (AZ, m, sine, 0) for term in field.terms] for sine in (False, True)], float)
-    pair = mixtures @ field.profiles(np.linspace(field.z_start, field.z_end, 1001))
+    leading = replace(field, coefficients=field.coefficients @ mixtures.T)
+    pair = leading.profiles(np.linspace(field.z_start, field.z_end, 1001))
     lobe = 0.5 * atan2(2 * pair[0] @ pair[1], pair[0] @ pair[0] - pair[1] @ pair[1])
     # A lobe's direction is known only up to π. The cut lies at −π/4, where no usual map has it.
     lobe += pi * (lobe < -pi / 4)

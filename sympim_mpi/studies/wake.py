@@ -121,7 +121,7 @@ def _tables(modes: Resonances, sigma_t: float, reach: float) -> tuple[dict[str, 
             f"rows, and the limit is {MOST_ROWS:,}. Shorten the distance, or lengthen the bunch."
         )
     head = ceil(_HEAD * sigma_t / step)
-    delays: Reals = step * np.arange(-head, ceil(reach / step) + 1)
+    delays = np.asarray(step * np.arange(-head, ceil(reach / step) + 1), float)
     point, bunch = modes.wake(delays[head:]), modes.wake(delays, sigma_t)
     thick = np.add(bunch, modes.thick_excess(delays, sigma_t))
     density = np.exp(-0.5 * (delays / sigma_t) ** 2) / (sqrt(2 * pi) * sigma_t * modes.speed)
