@@ -14,11 +14,15 @@ if TYPE_CHECKING:
         Checkpoint,
         Deck,
         Element,
+        Feedback,
+        FeedForward,
         HalfCell,
+        Microphonics,
         Mode,
         ModeTable,
         Output,
         Probe,
+        Pulse,
         Ring,
         Route,
         Run,
@@ -27,6 +31,7 @@ if TYPE_CHECKING:
         load_deck,
     )
     from sympim_mpi.results import Results, load_results
+    from sympim_mpi.rf.optimum import optimum_coupling
     from sympim_mpi.simulation import Simulation
     from sympim_mpi.studies.public import compare_models, compute_wake, find_threshold, list_modes, route_optics, scan
 
@@ -38,13 +43,17 @@ __all__ = [
     "Checkpoint",
     "Deck",
     "Element",
+    "FeedForward",
+    "Feedback",
     "HalfCell",
     "InputError",
+    "Microphonics",
     "Mode",
     "ModeTable",
     "ModelWarning",
     "Output",
     "Probe",
+    "Pulse",
     "Results",
     "Ring",
     "Route",
@@ -59,6 +68,7 @@ __all__ = [
     "list_modes",
     "load_deck",
     "load_results",
+    "optimum_coupling",
     "route_optics",
     "scan",
 ]
@@ -73,6 +83,7 @@ _HOMES = {
     "list_modes": "studies.public",
     "load_results": "results",
     "route_optics": "studies.public",
+    "optimum_coupling": "rf.optimum",
     "scan": "studies.public",
 }
 

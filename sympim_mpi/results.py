@@ -66,8 +66,8 @@ class Results:
                 run = open_results(self.folder, files)
                 modes = [f"cavity_{mode.cavity}_{mode.name}" for mode in run.modes]
                 tables |= {
-                    name: _frame(own, modes)
-                    for name, own in (("history", run.steps), ("bunches", run.bunches))
+                    name: _frame(own, modes, "port" if own is run.ports else "probe")
+                    for name, own in (("history", run.steps), ("bunches", run.bunches), ("port_history", run.ports))
                     if own.shapes
                 }
         return tables
@@ -91,8 +91,8 @@ class Results:
         return f"<h4>{heading}</h4>\n{as_html({'folder': str(self.folder), **self.summary})}"
 
 
-def _frame(table: Table, modes: list[str]) -> pd.DataFrame:
-    """A dataset with a value for each mode or probe becomes a column for each."""
+def _frame(table: Table, modes: list[str], owner: str) -> pd.DataFrame:
+    """A dataset with a value for each mode, probe or port becomes a column for each."""
     blocks = [columns for _, columns in table.blocks(*table.shapes)]
 
     def columns() -> Iterator[tuple[str, np.ndarray]]:
@@ -103,7 +103,7 @@ def _frame(table: Table, modes: list[str]) -> pd.DataFrame:
             elif name == "mode_energy_J":
                 yield from ((f"{mode}_energy_J", own) for mode, own in zip(modes, values.T, strict=True))
             else:
-                yield from ((f"probe_{number}_{name}", own) for number, own in enumerate(values.T))
+                yield from ((f"{owner}_{number}_{name}", own) for number, own in enumerate(values.T))
 
     # Two modes may have the same name, so the columns cannot go through a dictionary of names.
     named = sorted(columns(), key=lambda column: column[0] not in ("slot", "pass", "time_s"))

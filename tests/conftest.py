@@ -251,7 +251,7 @@ def assert_same_results():
                     "summary.json/energy/relative_error": 1,
                     "summary.json/energy/exchange_error": 1,
                     "summary.json/energy/unexplained_J": expected["summary.json/energy/injected_J"],
-                }.get(name, np.nanmax(np.abs(value), initial=0))
+                }.get(name, 1 if name.endswith("/balance_error") else np.nanmax(np.abs(value), initial=0))
                 np.testing.assert_allclose(found[name], value, rtol=0, atol=within * scale, err_msg=name)
             else:
                 assert found[name].tobytes() == value.tobytes(), name

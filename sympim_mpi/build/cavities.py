@@ -10,6 +10,7 @@ from scipy.constants import c
 
 from sympim_mpi.beam.random import normal
 from sympim_mpi.build.imported import Imported
+from sympim_mpi.build.ports import chain_of, chain_port, coupled_modes, standing_ports
 from sympim_mpi.build.spectrum import choose_modes, expected_count, resonator_of
 from sympim_mpi.build.walls import WallCavity, wall_cavity
 from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals
@@ -30,7 +31,9 @@ _OF_A_TUBE = ("shape", "radius", "width", "height")
 _OF_THE_INSTALLATION = {"name", "model", "position", "q_loaded", "copies", "gap", "frequency_spread", "q_spread"}
 _OF_THE_INSTALLATION |= {"polarization_spread_deg", "offset_spread", "seed", "offset_x", "offset_y", "matrix"}
 _OF_THE_INSTALLATION |= {"band", "conductivity", "surface_resistance"}
-_OF_THE_SETTING = {*Setting._fields, "q_loaded", "detuning", "generator_frequency"}
+_OF_THE_INSTALLATION |= {"generator_power", "phase_deg", "pulse"}
+_OF_THE_SETTING = {*Setting._fields, "q_loaded", "detuning", "generator_frequency", "generator_power"}
+_OF_THE_SETTING |= {"q0", "max_power", "feedback", "pulse", "feed_forward", "microphonics"}
 _REMEMBERED = 32
 # The latest cavities' modes, which equal tables and the cases of a scan share.
 _eigenmodes_made: OrderedDict[tuple[Any, ...], Eigenmodes] = OrderedDict()
@@ -77,6 +80,7 @@ class Cavities:
         # Modes that are set or driven are tuned, and stay as they are.
         is_free = design > 0
         is_free[[setting.mode for setting in settings]] = False
+        is_free[nominal.column("coupled")] = False
         numbers = np.arange(max(2, len(design))) + _APART * np.arange(4)[:, None]
         random = normal(spec.seed, _FIRST_STREAM + number, numbers)
         scatter, q_scatter, turns = random[:3, : len(design)] * is_free
@@ -86,11 +90,17 @@ class Cavities:
         if (frequencies <= 0)[design > 0].any():
             raise InputError(f"{key}: frequency_spread or a detuning takes a mode below 0 Hz. Make it smaller.")
         drives = frequencies.copy()
-        for setting in settings:
-            if setting.generator_power:
-                drives[setting.mode] = spec.mode[setting.mode].generator_frequency or design[setting.mode]
-            if setting.held:
-                q_loaded[setting.mode] = inf
+        q_loaded[[setting.mode for setting in settings if setting.held]] = inf
+        ports = standing_ports(key, spec, design, frequencies, q_loaded)
+        if spec.shape == "travelling":
+            ports.append(chain_port(key, spec, len(design)))
+            q_loaded[list(ports[-1].modes)] = inf  # their loads are the port's concern
+        for port in (port for port in ports if port.is_driven):
+            followers = [port.modes[own] for own in port.followers]
+            drives[followers] = port.network.frequency
+            settings += tuple(
+                Setting(own, port.key) for own in followers if own not in [each.mode for each in settings]
+            )
 
         model: Model = "thick" if spec.space_charge else spec.model or self.deck.run.model
         is_bump = self.first_release and self.deck.run.model == "thin" and not self.as_maps
@@ -114,6 +124,7 @@ class Cavities:
             y,
             is_bump,
             is_point,
+            tuple(ports),
         )
         self.stations.append(station)
         return station
@@ -201,7 +212,11 @@ def _eigenmodes(key: str, deck: Deck, spec: Cavity, imported: Imported, scatter:
         cavity = resonator_of(spec).eigenmodes(chosen, deck.beam.particle_radius, deck.run.has_transverse_fields)
     else:
         cavity = _series_cavity(key, deck, spec, imported, scatter, turns)
-    modes = [mode._replace(design_beta=design_beta(spec, index)) for index, mode in enumerate(cavity.modes)]
+    coupled = coupled_modes(spec, len(cavity.modes))
+    modes = [
+        mode._replace(design_beta=design_beta(spec, index), coupled=index in coupled)
+        for index, mode in enumerate(cavity.modes)
+    ]
     return replace(cavity, modes=modes)
 
 
@@ -210,7 +225,8 @@ def _series_cavity(key: str, deck: Deck, spec: Cavity, imported: Imported, scatt
     fields = dict(zip(keys, imported.fields_of(key, spec), strict=True))
     maps, solved = [field for field in fields.values() if field], imported.walls.get(key)
     entrance = min((field.z_start for field in maps), default=0.0)
-    length = spec.length or max(field.z_end for field in maps) - entrance
+    chain = chain_of(spec) if spec.shape == "travelling" else None
+    length = chain.length if chain else spec.length or max(field.z_end for field in maps) - entrance
     radius = solved.wall.bore if solved else min([spec.radius or inf, *(field.radius for field in maps)])
     listed: list[Any] = [*spec.mode, *imported.rows_of(key)]
     modes: list[SeriesMode] = []
@@ -243,6 +259,7 @@ def _series_cavity(key: str, deck: Deck, spec: Cavity, imported: Imported, scatt
                     mode.name, frequency, mode.r_over_q, mode.azimuthal or 0, (angle or 0.0) + turn, length, beta
                 )
             )
+    modes += chain.modes(spec.generator_frequency or chain.frequency) if chain else []
     cavity = series_cavity(length, radius, modes, deck.beam.particle_radius, deck.run.has_transverse_fields)
     return replace(cavity, series_radius=solved.series_radius) if solved else cavity
 

@@ -21,6 +21,7 @@ from sympim_mpi.build.imported import Imported
 from sympim_mpi.build.lattice_file import check_against_file
 from sympim_mpi.build.memory import check_memory
 from sympim_mpi.build.path import Path, build_path, count_cavities
+from sympim_mpi.build.ports import add_beam
 from sympim_mpi.build.ring import Closing, refuse_a_pasted_ring, until_the_last_turn
 from sympim_mpi.build.source import Source, build_source, stated_count
 from sympim_mpi.build.step import choose_clock, slot_frequency
@@ -146,6 +147,9 @@ def _build(deck: Deck, plan: Plan, imported: Imported | None, rigid: bool, for_s
     visits, ring = closing.finish(physics, visits, int(beam.macroparticles)) if closing else (visits, None)
     if is_new and imported.lattice:
         check_against_file(imported.lattice, visits, physics.species.rest_energy)
+    excitations = add_beam(
+        deck, cavities.specs, visits, excitations, beam.charge, clock.slot_frequency, ring.slots if ring else 0
+    )
     _check_time("route", visits[-1].exit.time, clock)
     probes = [
         Probe(f"probe.{n}", own.position, own.frequency or clock.slot_frequency) for n, own in enumerate(deck.probe)

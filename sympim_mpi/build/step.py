@@ -33,7 +33,7 @@ def slot_frequency(deck: Deck, stations: list[Station]) -> float | None:
     """The rate of a train's slots, or of the periods into which a continuous beam is cut."""
     if deck.beam.form != "continuous":
         return deck.beam.train.frequency if deck.beam.train else None
-    driven = [own.drive_frequencies[each.mode] for own in stations for each in own.settings if each.generator_power]
+    driven = [port.network.frequency for own in stations for port in own.ports if port.is_driven]
     resonant = [frequency for station in stations for frequency in station.frequencies if frequency]
     frequency = deck.beam.frequency or (driven[0] if driven else min(resonant, default=None))
     if frequency is None:

@@ -5,9 +5,11 @@ from math import hypot, inf, pi, sqrt
 import numpy as np
 
 from sympim_mpi.build.cavities import Cavities
+from sympim_mpi.build.ports import check_chain, check_port
 from sympim_mpi.build.walls import check_leaks
 from sympim_mpi.cavity.eigenmodes import Rectangle
 from sympim_mpi.deck import Cavity, Deck
+from sympim_mpi.kernel.layout import NEVER
 from sympim_mpi.lattice import model_range
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.route import Visit
@@ -48,6 +50,12 @@ def check_models(
             points = (point for visit in own for point in (visit.entry, visit.exit))
             if max(hypot(point.x - station.x, point.y - station.y) for point in points) > cavity.series_radius:
                 model_range.warn_beyond_series(station)
+        for port in machine.route.excitations[station.number].ports:
+            check_port(port, 0.0 if for_search else _duration(machine))
+            if port.is_chain:
+                check_chain(port, spec, beam.current or 0.0)
+            if train and port.is_chain and port.is_driven:
+                model_range.check_bunch_rate(key, port.network.frequency, rate, train.pattern, slots)
         # The thin model takes a lumped mode's R/Q as it is stated, at any speed.
         if station.model != "thin" or not cavity.column("lumped").all():
             model_range.check_design_speed(key, cavity, speeds, scaled=scaled, stated=stated)
@@ -66,6 +74,15 @@ def check_models(
     if tubes and beam.current and beam.voltage:
         filling, key, gamma = min(tubes, key=lambda tube: tube[0])
         model_range.check_depression(key, beam.current, beam.voltage, gamma, filling)
+
+
+def _duration(machine: Machine) -> float:
+    """About how long the run lasts, in s. Of one that never ends, only the delay counts."""
+    slots, steps = machine.slots, machine.last_step
+    if steps == NEVER:
+        count = min(slots.count or NEVER, machine.max_steps * len(slots.pattern))
+        steps = 0 if count >= NEVER else int(count * slots.steps_apart + machine.flight_steps)
+    return max(0.0, machine.delay + steps * machine.physics.clock.step)
 
 
 def _filling(deck: Deck, spec: Cavity, tube: Station) -> float:

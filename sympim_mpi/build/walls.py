@@ -12,6 +12,7 @@ from sympim_mpi.cavity.walls.problem import Problem
 from sympim_mpi.cavity.walls.smoothing import smoothed
 from sympim_mpi.cavity.walls.solved import MISFIT, Polarised, SolvedWall
 from sympim_mpi.deck import Cavity, Mode
+from sympim_mpi.deck.rf import has_port
 from sympim_mpi.deck.wall import FUNDAMENTAL
 from sympim_mpi.errors import InputError, ModelWarning
 from sympim_mpi.formats.mode_table import TableMode
@@ -58,7 +59,7 @@ def wall_cavity(key: str, spec: Cavity, solved: SolvedWall, table: Sequence[Tabl
         stated = mode.q_loaded or (row and row.q_loaded) or (spec.band[bands[-1]].q_loaded if bands else spec.q_loaded)
         q0 = own.mode.q0(spec.conductivity, spec.surface_resistance)
         if stated and stated >= q0:
-            if mode.q_loaded or mode.generator_power:
+            if mode.q_loaded or has_port(mode):
                 raise InputError(
                     f"{key}.mode.{list(named).index(own.name)}.q_loaded: {stated:.4g} is more than the wall alone "
                     f"allows {own.name}, Q₀ = {q0:.4g}. Lower it, or check the wall's losses."
@@ -67,6 +68,8 @@ def wall_cavity(key: str, spec: Cavity, solved: SolvedWall, table: Sequence[Tabl
         if not stated and field.frequency > solved.cutoff(field.azimuthal):
             leaking.append(own.name)
         changes: dict[str, Any] = {"q_loaded": None if min(stated or inf, q0) == inf else min(stated or inf, q0)}
+        if has_port(mode) and not mode.q0 and q0 < inf:
+            changes["q0"] = q0
         if row and not mode.is_excited:
             changes["detuning"] = mode.detuning + row.frequency - field.frequency
         if field.azimuthal:

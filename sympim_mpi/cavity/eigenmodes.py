@@ -131,6 +131,7 @@ class Eigenmode(NamedTuple):
     lumped: bool = False  # whether its field is our invention
     steepness: float = 1.0  # a further factor of f_z near the axis, for a box's dipole
     across: float = 0.0  # k⊥²/k², of a curl-free mode
+    coupled: bool = False  # whether a port couples it to others, so that its phase is not free to choose
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ import typer
 from sympim_mpi import examples
 from sympim_mpi.cli import options
 from sympim_mpi.cli.job import STOPPED, Job, on_all_ranks
+from sympim_mpi.cli.ports import port_rows
 from sympim_mpi.cli.progress import progress_report
 from sympim_mpi.cli.scan import continue_scan
 from sympim_mpi.cli.terminal import print_table, say, with_unit
@@ -128,6 +129,7 @@ def _close(summary: dict[str, Any], folder: Path) -> None:
     if beam["lost"]:
         rows.append(("Lost macroparticles", f"{beam['lost']:,}"))
     rows += _mode_rows(summary["modes"])
+    rows += port_rows(summary.get("ports", []))
     if (tube := summary.get("tube")) and tube["gain_dB"] is not None:
         rows.append(("Output power", f"{with_unit(tube['output_power_W'], 'W')}, a gain of {tube['gain_dB']:.1f} dB"))
     energy = summary["energy"]

@@ -4,6 +4,7 @@ from sympim_mpi.deck.beam import Beam, Train
 from sympim_mpi.deck.cavity import Cavity, Mode, ModeTable, mode_name, parse_mode_name
 from sympim_mpi.deck.limits import MAX_MODES
 from sympim_mpi.deck.loading import as_begun, deck_from_json, deck_to_json, differences, load_deck, parse_deck
+from sympim_mpi.deck.rf import Feedback, FeedForward, Microphonics, Pulse
 from sympim_mpi.deck.ring import Ring
 from sympim_mpi.deck.route import Element, Route
 from sympim_mpi.deck.schema import Arc, Checkpoint, Deck, Output, Probe, Run, Threshold
@@ -19,11 +20,15 @@ __all__ = [
     "Checkpoint",
     "Deck",
     "Element",
+    "FeedForward",
+    "Feedback",
     "HalfCell",
+    "Microphonics",
     "Mode",
     "ModeTable",
     "Output",
     "Probe",
+    "Pulse",
     "Ring",
     "Route",
     "Run",

@@ -3,12 +3,14 @@
 import re
 from math import inf
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import ValidationInfo, field_validator
 
 from sympim_mpi.deck.limits import MAX_COPIES, MAX_MODES
+from sympim_mpi.deck.rf import Feedback, FeedForward, Microphonics, Pulse, check_port, check_shared_ports, has_port
 from sympim_mpi.deck.route import Name
+from sympim_mpi.deck.structure import CellFigure, check_structure
 from sympim_mpi.deck.table import REQUIRED, Table, key, missing_key
 from sympim_mpi.deck.values import (
     APERTURE,
@@ -37,6 +39,7 @@ _Q = Quantity("", "3e6", above=0)
 _BETA = Quantity("", "0.61", above=0, most=1)
 MODEL = Choice("thick", "linear", "thin")
 _WALLS = " ".join(WALL_SHAPES)
+_OF_STRUCTURE: dict[str, Any] = {"only": "travelling", "needed": "travelling"}
 _AZIMUTHAL = Count(0, 100)
 _INDICES = ListOf(Count(0, MAX_MODES), "[8, 8, 3]", (3,))
 _MODE_NAME = re.compile(r"(T[ME])[ _]?(?:(\d)(\d)(\d)|(\d{1,6})[_, ](\d{1,6})[_, ](\d{1,6}))", re.ASCII)
@@ -79,21 +82,37 @@ class Mode(Table):
         Choice("rigid", "crest"), "φ = 0 is the crest of a rigid particle, or that found by tracking", "rigid"
     )
     polarization_deg: float | None = key(
-        _ANGLE, "direction of the lobe of a mode with m ≥ 1, from x towards y", only=f"pillbox lumped map {_WALLS}"
+        _ANGLE,
+        "direction of the lobe of a mode with m ≥ 1, from x towards y",
+        only=f"pillbox lumped map travelling {_WALLS}",
     )
     q_loaded: float | None = key(_Q, "loaded quality factor; if absent, the cavity's")
     detuning: float = key(Quantity("Hz", "200 Hz"), "added to the mode's frequency, not the generator's", 0.0)
     generator_power: float | None = key(Quantity("W", "200 kW", least=0), "forward power; needs a q_loaded")
     generator_frequency: float | None = key(FREQUENCY, "if absent, the mode's frequency before detuning")
     held: bool = key(Flag(), "if true, the field stays as it is set, whatever the beam takes or leaves", False)
+    max_power: float | None = key(Quantity("W", "300 kW", above=0), "the most forward power that the amplifier gives")
+    q0: float | None = key(_Q, "quality factor of the walls alone; if absent, the coupler is the only load")
+    shares_port: str | None = key(Text(), "the name of another mode, whose coupler this one is behind too")
+    port_sign: int = key(Count(-1, 1), "the sign, 1 or -1, with which it couples to that shared port", 1)
+    feedback: Feedback | None = key(None, "a loop that holds the voltage")
+    pulse: Pulse | None = key(None, "when the generator is on")
+    feed_forward: FeedForward | None = key(None, "drive that is added for an expected beam")
+    microphonics: Microphonics | None = key(None, "detuning that changes with time")
     design_beta: float | None = key(_BETA, "v/c at which R/Q is meant; if absent, the cavity's, or 1")
 
-    frequency: float | None = key(FREQUENCY, "resonant frequency; a field map may hold it", only="lumped map")
+    frequency: float | None = key(
+        FREQUENCY, "resonant frequency; a field map may hold it", only="lumped map travelling"
+    )
     r_over_q: float | None = key(
-        Quantity("Ohm", "1036 Ohm", above=0), "R/Q at design_beta, in the linac convention", only="lumped map"
+        Quantity("Ohm", "1036 Ohm", above=0),
+        "R/Q at design_beta, in the linac convention",
+        only="lumped map travelling",
     )
     azimuthal: int | None = key(
-        _AZIMUTHAL, "m, the periods around the axis; if absent, 0, or the strongest in a map", only="lumped map"
+        _AZIMUTHAL,
+        "m, the periods around the axis; if absent, 0, or the strongest in a map",
+        only="lumped map travelling",
     )
 
     file: Path | None = key(File(), "the field map", only="map")
@@ -120,21 +139,18 @@ class Mode(Table):
     def _check(self) -> None:
         if self.held and not any(map(self._given, self._exclusive[0])):
             raise KeyProblem(("held",), "there is no field to hold; add voltage")
-        if self.held and (self.generator_power is not None or self.q_loaded is not None):
-            raise KeyProblem(("held",), "a held mode has no generator and no load; remove generator_power and q_loaded")
-        if self.generator_frequency is not None and self.generator_power is None:
-            raise KeyProblem(("generator_frequency",), "there is no generator; add generator_power")
+        if self.held and (has_port(self) or self.q_loaded is not None):
+            raise KeyProblem(("held",), "a held mode has no generator and no load; remove their keys, or held")
 
     def _check_in(self, cavity: "Cavity") -> None:
         self._check_variant(cavity.shape, f'a mode of shape = "{cavity.shape}"')
-        if self.generator_power is not None and self.q_loaded is None and cavity.q_loaded is None:
-            raise KeyProblem(("generator_power",), "needs the coupler's strength; add q_loaded")
+        check_port(self, self.q_loaded or cavity.q_loaded)
         if self.file is not None:
             return
         for name in ("magnetic_file", "map_energy", "file_columns", "fit_radius"):
             if self._given(name):
                 raise KeyProblem((name,), "describes a field map, but this mode has none; add file")
-        if cavity.shape in ("lumped", "map"):
+        if cavity.shape in ("lumped", "map", "travelling"):
             for name in ("frequency", "r_over_q"):
                 if not self._given(name):
                     raise missing_key(Mode, name, "a mode without a field map needs it")
@@ -169,15 +185,15 @@ class ModeTable(Table):
 class Cavity(Table):
     """A cavity, or a row of equal ones: a box, a pillbox, or modes given by figures or by field maps."""
 
-    shape: Literal["box", "pillbox", "lumped", "map", "elliptical", "contour"] = key(
-        Choice("box", "pillbox", "lumped", "map", *WALL_SHAPES), "the kind of cavity", REQUIRED
+    shape: Literal["box", "pillbox", "lumped", "map", "travelling", "elliptical", "contour"] = key(
+        Choice("box", "pillbox", "lumped", "map", "travelling", *WALL_SHAPES), "the kind of cavity", REQUIRED
     )
     name: str | None = key(Name(), "by which a route mentions it")
     model: Literal["thick", "linear", "thin"] | None = key(MODEL, "how a bunch passes it; if absent, run.model")
     width: float | None = key(APERTURE, "full size in x", only="box", needed="box")
     height: float | None = key(APERTURE, "full size in y", only="box", needed="box")
     radius: float | None = key(
-        APERTURE, "of a pillbox; otherwise the aperture", only="pillbox lumped map", needed="pillbox"
+        APERTURE, "of a pillbox; otherwise the aperture", only="pillbox lumped map travelling", needed="pillbox"
     )
     length: float | None = key(
         Quantity("m", "10 cm", above=0), "size in z", only="box pillbox lumped", needed="box pillbox lumped"
@@ -212,7 +228,9 @@ class Cavity(Table):
     matrix: tuple[tuple[float, ...], ...] | None = key(
         Matrix(4), "thin 4 × 4 map of (x, x′, y, y′) at the exit of each copy"
     )
-    cells: int | None = key(Count(1, 1000), "number of cells", only="elliptical", needed="elliptical")
+    cells: int | None = key(
+        Count(1, 1000), "number of cells", only="elliptical travelling", needed="elliptical travelling"
+    )
     mid_cell: HalfCell | None = key(None, "the half cell that is repeated", only="elliptical", needed="elliptical")
     first_cell: HalfCell | None = key(None, "the half cell at the entrance, if it differs", only="elliptical")
     last_cell: HalfCell | None = key(None, "the half cell at the exit, if it differs", only="elliptical")
@@ -239,8 +257,24 @@ class Cavity(Table):
     )
     band: tuple[Band, ...] = key(None, "loaded Q by range of frequencies", (), many=True, only=_WALLS)
 
+    frequency: float | None = key(FREQUENCY, "at which the wave has its phase advance", **_OF_STRUCTURE)
+    phase_advance_deg: float | None = key(Quantity("deg", "120 deg"), "of the wave, per cell", **_OF_STRUCTURE)
+    group_velocity: float | tuple[float, ...] | None = key(
+        CellFigure(Quantity("", "1.2 %", above=0, below=1)), "over c", **_OF_STRUCTURE
+    )
+    r_over_q_per_length: float | tuple[float, ...] | None = key(
+        CellFigure(Quantity("Ohm/m", "4 kOhm/m", above=0)), "in the linac convention", **_OF_STRUCTURE
+    )
+    q0: float | tuple[float, ...] | None = key(
+        CellFigure(_Q), "quality factor of the cells' walls; if absent, they have no loss", only="travelling"
+    )
+    generator_power: float | None = key(Quantity("W", "35 MW", least=0), "forward power", only="travelling")
+    generator_frequency: float | None = key(FREQUENCY, "if absent, the structure's frequency", only="travelling")
+    phase_deg: float = key(_ANGLE, "0 is the crest of the filled structure without beam", 0.0, only="travelling")
+    pulse: Pulse | None = key(None, "when the generator is on", only="travelling")
+
     mode: tuple[Mode, ...] = key(None, "modes, one by one", (), many=True)
-    mode_table: ModeTable | None = key(None, "modes from a table", only=f"lumped map {_WALLS}")
+    mode_table: ModeTable | None = key(None, "modes from a table", only=f"lumped map travelling {_WALLS}")
 
     _exclusive = (("max_index", "max_frequency"), ("wall", "file"), ("conductivity", "surface_resistance"))
 
@@ -267,7 +301,9 @@ class Cavity(Table):
             raise inside(("mode_table",), missing_key(ModeTable, "convention"))
         if self.shape == "map" and not any(mode.file for mode in self.mode):
             raise KeyProblem(("mode",), 'shape = "map" needs a [[cavity.mode]] with a file; add one')
-        if not (self.mode or self.mode_table or self.max_index or self.max_frequency or self.space_charge):
+        if self.shape == "travelling":
+            check_structure(self)
+        elif not (self.mode or self.mode_table or self.max_index or self.max_frequency or self.space_charge):
             others = "a [cavity.mode_table]" if self.shape == "lumped" else "max_index or max_frequency"
             raise KeyProblem(("mode",), f"the cavity has no modes; add a [[cavity.mode]], or {others}")
         if self.space_charge and self.model not in (None, "thick"):
@@ -277,6 +313,7 @@ class Cavity(Table):
                 mode._check_in(self)
             except InputError as error:
                 raise inside(("mode", index), error) from None
+        check_shared_ports(self.mode, self.q_loaded)
         for name, count in self._fewest_modes().items():
             if count > MAX_MODES:
                 raise KeyProblem(
@@ -290,5 +327,6 @@ class Cavity(Table):
         for name, indices in (("max_index", self.max_index), ("space_charge", self.space_charge)):
             m, n, p = indices or (0, 0, 0)
             counts[name] = m * n * (p + 1 if name == "max_index" else p)
-        counts["copies"] = self.copies * (max(len(self.mode), counts["max_index"]) + counts["space_charge"])
+        listed = len(self.mode) + (self.cells or 0)
+        counts["copies"] = self.copies * (max(listed, counts["max_index"]) + counts["space_charge"])
         return counts

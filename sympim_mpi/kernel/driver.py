@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from sympim_mpi.kernel import layout
 from sympim_mpi.kernel.field_layout import SPAN_LISTS, WIDTH
 from sympim_mpi.kernel.layout import ARRAYS, BUNCH_COLUMNS, HISTORY_COLUMNS, Arrays
+from sympim_mpi.kernel.port_layout import PORT_ROW
 from sympim_mpi.kernel.records import aligned_zeros
 from sympim_mpi.parallel import Ranks
 from sympim_mpi.progress import announce
@@ -62,6 +63,7 @@ def prepare(m: Arrays, ranks: Ranks, capacity: int, rows: int = _BUFFERED_VALUES
         m.setup[limit] = layout.NEVER
     probes, slices = int(m.setup["probes"]), layout.MOST_SLICES * bool(len(m.map_values))
     width, bunch_width = len(HISTORY_COLUMNS) + int(m.setup["modes"]), len(BUNCH_COLUMNS) + 2 * probes
+    width += PORT_ROW * int(m.setup["ports"])
     m.history = np.zeros((max(2, rows // width), width))
     m.bunch_history = np.zeros((max(2, rows // bunch_width), bunch_width))
     m.setup["row_room"], m.setup["bunch_row_room"] = len(m.history), len(m.bunch_history)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sympim_mpi.kernel.field_layout import FIELD_ARRAYS, LANES, SPAN
+from sympim_mpi.kernel.port_layout import PORT_ARRAYS
 from sympim_mpi.kernel.records import INDEX, REAL, real, record, whole
 
 NEVER = 2**61  # a step that no run reaches
@@ -39,7 +40,7 @@ STILL_INSIDE, HAS_LOSSES, STEP_CURRENTS = range(3)
 # The report on a transport: particles held and lost, and then sums of weight × (γ − 1) or weight × u.
 HELD, LOST, LOST_KINETIC, LOST_UX, LOST_UY, KINETIC, GIVEN, RADIATED, TRANSPORT_CURRENTS = range(9)
 
-# A history row holds these, then the energy of each mode.
+# A history row holds these, then the energy of each mode, then the row of each port.
 HISTORY_COLUMNS = (
     "time_s", "beam_energy_J", "injected_energy_J", "extracted_energy_J", "lost_energy_J",
     "dissipated_energy_J", "supplied_energy_J", "radiated_energy_J",
@@ -59,6 +60,7 @@ SETUP = record(
     thick_cavities=whole("how many of them are thick; these come first"),
     modes=whole("how many there are, without the padding of their groups"),
     probes=whole("how many there are"),
+    ports=whole("how many there are"),
     kicks_at=whole("where the kicks to the modes start in a step's message"),
     reports_at=whole("where the reports on the bunches start in it"),
     every=whole("steps between rows of the history, at first"),
@@ -190,7 +192,8 @@ HARMONIC = record(
 CAVITY = record(
     first_mode=whole("its first mode"),
     last_mode=whole("one past its last mode"),
-    last_driven=whole("one past its last mode with a generator"),
+    first_port=whole("its first port"),
+    last_port=whole("one past its last port"),
     thick=whole("1 if particles are stepped through it"),
     overdamped=whole("1 if it has a circuit with Q ≤ ½"),
     fastest_decay=real("1/s", "the largest 1/τ among its modes"),
@@ -213,12 +216,6 @@ CAVITY = record(
 MODE = record(
     turns=whole("its phase per tick", dtype=np.uint64),
     turns_low=real("1", "the rest of that"),
-    driven=whole("1 if it has a generator"),
-    drive=whole("the generator's phase per tick", dtype=np.uint64),
-    drive_low=real("1", "the rest of that"),
-    slip=real("rad/s", "the generator's frequency less the mode's"),
-    steady=real("√J", "the generator leads to this amplitude × exp i(ω + slip)t", dtype=np.complex128),
-    push=real("√J", "the generator's share of dQ/dt in the latest epoch"),
 )
 # One array for each of these, so that a group of modes is one vector. The amplitude is a = p + ix = P + iωQ.
 MODE_VALUES = {
@@ -289,7 +286,7 @@ ARRAYS: dict[str, np.dtype[Any]] = {
     "spans": SPAN, "span_ranges": INDEX, "planes": PLANE, "near": INDEX, "hints": INDEX, **FIELD_ARRAYS,
     "ring": RING, "radiation": REAL,
     # The modes. `mode_places` lists them in the order of the results.
-    "cavities": CAVITY, "modes": MODE, "mode_places": INDEX, **dict.fromkeys(MODE_VALUES, REAL),
+    "cavities": CAVITY, "modes": MODE, "mode_places": INDEX, **dict.fromkeys(MODE_VALUES, REAL), **PORT_ARRAYS,
     # The beam. Each place in the pool is free, kept, in the queue, or among the active ones.
     "template": REAL, "pool": REAL, "bunches": BUNCH, "currents": REAL, "schedule": SCHEDULE,
     "free": INDEX, "queue": WAITING, "active": INDEX,
@@ -297,7 +294,7 @@ ARRAYS: dict[str, np.dtype[Any]] = {
     "message": REAL, "reply": REAL, "sums": REAL, "totals": REAL, "slice_sums": REAL, "slice_totals": REAL,
     "slice_kicks": REAL, "scratch": REAL, "history": REAL, "bunch_history": REAL, "column": REAL,
 }  # fmt: skip
-SINGLE_RECORDS = ("ring", "setup", "state", "work", "mpi")
+SINGLE_RECORDS = ("ring", "setup", "state", "work", "mpi", "watch")
 _NUMBERS = {name: number for number, name in enumerate(ARRAYS)}
 
 

@@ -36,6 +36,7 @@ from sympim_mpi.kernel.push import push_bunch
 from sympim_mpi.kernel.queue import dequeue, next_due
 from sympim_mpi.kernel.spans import begin_epoch
 from sympim_mpi.kernel.traffic import add_currents, admit, leave, send
+from sympim_mpi.kernel.watch import next_watched_step
 
 
 @entry
@@ -68,10 +69,11 @@ def _advance(m: Arrays, until: int) -> int:
         while state.steps >= setup.row_limit * float(every):
             every *= 2
         is_new = state.recorded != state.step or state.recorded_steps != state.steps
-        if state.steps % every == 0 and is_new and state.step < setup.last_step:
+        if (state.steps % every == 0 or m.watch.is_due) and is_new and state.step < setup.last_step:
             if work.rows == setup.row_room:
                 return BUFFERS_FULL
             state.recorded, state.recorded_steps = state.step, state.steps
+            m.watch.is_due = 0
             record_row(m)
             continue
         arrival = min(next_due(m), m.schedule[work.next_scheduled].step)
@@ -88,8 +90,13 @@ def _advance(m: Arrays, until: int) -> int:
             _step(m)
         else:
             # Nothing is stepped; each cavity will make up the time in one rotation, when it is next needed.
-            state.step = min(goal, state.step + setup.delay_every) if state.next_slot == 0 else goal
-            if state.step == setup.last_step < arrival:
+            if m.watch.spacing > 0.0 and m.watch.rows < m.watch.most_rows:
+                watched = next_watched_step(m)
+                state.step, m.watch.is_due = min(goal, watched), watched <= goal
+                m.watch.rows += m.watch.is_due
+            else:
+                state.step = min(goal, state.step + setup.delay_every) if state.next_slot == 0 else goal
+            if state.step == setup.last_step < arrival and not m.watch.is_due:
                 # A longer run has no row here, so a lengthened one must not either.
                 state.recorded, state.recorded_steps = state.step, state.steps
 

@@ -1,4 +1,4 @@
-"""The field's own map: each mode rotates, decays and follows its generator, exactly, over any time.
+"""The field's own map: each mode rotates, decays and follows its port, exactly, over any time.
 
 A cavity's amplitudes stand at a time of its own: the latest at which a particle kicked them. `move_modes` takes a
 copy of them to any other time. Modes are worked on in groups, like particles.
@@ -11,8 +11,11 @@ from sympim_mpi.kernel.angles import cosine_and_sine, turns_after
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import Lanes, spread, total, where
 from sympim_mpi.kernel.compiler.native import as_lanes
+from sympim_mpi.kernel.coupled import vector
 from sympim_mpi.kernel.field_layout import WIDTH
 from sympim_mpi.kernel.layout import MESSAGE_HEAD, Arrays
+from sympim_mpi.kernel.port_layout import INLET
+from sympim_mpi.kernel.ports import commit_port, field_of, move_port
 
 # Where bunches overlap, or the head of a long one comes early, modes are run backwards, and a decay becomes a growth.
 LARGEST_GROWTH = 1.0  # e-folds
@@ -100,31 +103,40 @@ def _overdamped_motion(m: Arrays, cavity: Any, time: float) -> None:
 
 
 @inline
-def _steady_state(m: Arrays, index: int, tick: int, offset: float) -> complex:
-    mode = m.modes[index]
-    angle = 2.0 * pi * turns_after(tick, mode.drive, mode.drive_low) + (m.omega[index] + mode.slip) * offset
-    steady: complex = mode.steady * complex(cos(angle), sin(angle))
-    return steady
+def _frame(port: Any, motion: Any, tick: int, offset: float) -> complex:
+    """a/b for the modes of a port at that time. A step begins where the one before ended, so the latest is kept."""
+    if tick != motion.tick or offset != motion.offset or motion.frame == 0j:
+        angle = 2.0 * pi * turns_after(tick, port.drive, port.drive_low) + port.omega * offset
+        motion.tick, motion.offset, motion.frame = tick, offset, port.orientation * complex(cos(angle), sin(angle))
+    frame: complex = motion.frame
+    return frame
+
+
+@inline
+def port_time(m: Arrays, port: Any, tick: int, offset: float) -> float:
+    time: float = port.clock_start + (0.5 * tick * m.setup.step + offset)
+    return time
 
 
 @kernel
-def _driven_motion(m: Arrays, cavity: Any, index: int, tick: int, offset: float) -> None:
-    """What differs from the generator's steady state moves freely."""
-    mode, rate = m.modes[index], m.damping[index]
-    time = 0.5 * (tick - cavity.tick) * m.setup.step + (offset - cavity.offset)
-    before, after = _steady_state(m, index, cavity.tick, cavity.offset), _steady_state(m, index, tick, offset)
-    # The free part beats with the steady one like exp λt, where λ = −1/τ − i slip.
-    beats = before.conjugate() * (complex(m.mode_p[index], m.mode_x[index]) - before)
-    beat, decay = mode.slip * time, expm1(min(-rate * time, LARGEST_GROWTH))
-    change = complex(decay * cos(beat) - 2.0 * sin(0.5 * beat) ** 2, -(1.0 + decay) * sin(beat))
-    cross = beats * change * complex(-rate, mode.slip) * (1.0 / (rate**2 + mode.slip**2))
-    square = before.real**2 + before.imag**2
-    amplitude = after + after * (beats + beats * change) * (1.0 / square)
-    free_loss = -0.5 * (beats.real**2 + beats.imag**2) / square * decay * (2.0 + decay)
-    m.present_p[index], m.present_x[index] = amplitude.real, amplitude.imag
-    m.present_dissipated[index] = m.dissipated[index] + square * rate * time + 2.0 * rate * cross.real + free_loss
-    m.present_supplied[index] = m.supplied[index] + square * rate * time + rate * cross.real + mode.slip * cross.imag
-    mode.push = (after * complex(rate, mode.slip)).imag * m.per_omega[index]
+def _port_motion(m: Arrays, cavity: Any, number: int, tick: int, offset: float) -> None:
+    """The modes behind a port move with it, in place of their free motion. The first one keeps the ledger of all."""
+    port, motion = m.ports[number], m.port_motions[number]
+    members, field = m.port_members + port.members, field_of(m, port)
+    back = _frame(port, motion, cavity.tick, cavity.offset).conjugate()
+    for own in range(port.count):
+        amplitude = complex(m.mode_p[members[own]], m.mode_x[members[own]]) * back
+        field[own], field[port.size + own] = amplitude.real, amplitude.imag
+    span = 0.5 * (tick - cavity.tick) * m.setup.step + (offset - cavity.offset)
+    lost, supplied, wave = move_port(m, number, port_time(m, port, cavity.tick, cavity.offset), span)
+    frame = _frame(port, motion, tick, offset)
+    for own in range(port.count):
+        index, amplitude = members[own], complex(field[own], field[port.size + own]) * frame
+        m.present_p[index], m.present_x[index] = amplitude.real, amplitude.imag
+        m.present_dissipated[index] = m.dissipated[index]
+    m.present_dissipated[members[0]] += lost
+    m.present_supplied[members[0]] += supplied
+    motion.wave = wave * frame
 
 
 @kernel
@@ -137,9 +149,16 @@ def move_modes(m: Arrays, cavity: Any, tick: int, offset: float) -> None:
         _free_motion(m, cavity, ticks, beyond)
         if cavity.overdamped:
             _overdamped_motion(m, cavity, 0.5 * ticks * m.setup.step + beyond)
-    for index in range(cavity.first_mode, cavity.last_driven):
-        if m.modes[index].driven:
-            _driven_motion(m, cavity, index, tick, offset)
+    for number in range(cavity.first_port, cavity.last_port):
+        _port_motion(m, cavity, number, tick, offset)
+
+
+@inline
+def commit_time(m: Arrays, cavity: Any, tick: int, offset: float) -> None:
+    """Make the time to which the modes have just been moved the cavity's own. `commit_group` must follow for each."""
+    cavity.tick, cavity.offset = tick, offset
+    for number in range(cavity.first_port, cavity.last_port):
+        commit_port(m, number, port_time(m, m.ports[number], tick, offset))
 
 
 @inline
@@ -172,7 +191,7 @@ def kick_modes(m: Arrays) -> bool:
         m.message[MESSAGE_HEAD + number] = 0.0
         cavity = m.cavities[number]
         bring_up_to_date(m, cavity)
-        cavity.tick = m.work.tick
+        commit_time(m, cavity, m.work.tick, 0.0)
         for first in range(cavity.first_mode, cavity.last_mode, WIDTH):
             kick, loaded = group_of(kicks, first), group_of(m.loaded, first)
             p, x = group_of(m.present_p, first), group_of(m.present_x, first)
@@ -182,8 +201,12 @@ def kick_modes(m: Arrays) -> bool:
             p = group_of(m.resonant, first) * p + loaded * kick
             commit_group(m, first, p, x, to_load, holding)
             check += p * p
-        for index in range(cavity.first_mode, cavity.last_driven):
-            m.supplied[index] -= kicks[index] * m.modes[index].push
+        for port_number in range(cavity.first_port, cavity.last_port):
+            port = m.ports[port_number]
+            index = m.port_members[port.members]
+            if m.damping[index] > 0.0:  # in a chain, the ports' and the neighbours' shares of dQ/dt cancel
+                push = vector(m, port, INLET)[0] * m.port_motions[port_number].wave.imag * m.per_omega[index]
+                m.supplied[index] -= kicks[index] * push
         for first in range(cavity.first_mode, cavity.last_mode, WIDTH):
             set_group(m.message + m.setup.kicks_at, first, spread(0.0))
     return isfinite(total(check))

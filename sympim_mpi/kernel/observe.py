@@ -20,9 +20,11 @@ from sympim_mpi.kernel.layout import (
     Arrays,
 )
 from sympim_mpi.kernel.losses import book_losses, drop_marked, is_lost
-from sympim_mpi.kernel.modes import bring_up_to_date
+from sympim_mpi.kernel.modes import bring_up_to_date, port_time
 from sympim_mpi.kernel.points import at_instant, coast, kinetic_of
 from sympim_mpi.kernel.pool import ID_ROW, LOST_ID, allreduce, bunch_energy, fill_last_group, group_at, load_group
+from sympim_mpi.kernel.port_layout import PORT_ROW
+from sympim_mpi.kernel.ports import describe_port
 from sympim_mpi.kernel.spans import begin_epoch, find_near
 from sympim_mpi.kernel.step import add_potential, kick_by_space_charge
 
@@ -72,7 +74,7 @@ def record_row(m: Arrays) -> None:
             m.sums[0] += bunch_energy(m, place, total(weight * _synchronised(m, place, particles)[1]))
     if m.work.active:
         allreduce(m, m.sums, m.totals, 1, m.mpi.sum)
-    row = m.history + m.work.rows * (FIRST_MODE_COLUMN + m.setup.modes)
+    row = m.history + m.work.rows * (FIRST_MODE_COLUMN + m.setup.modes + PORT_ROW * m.setup.ports)
     m.work.rows += 1
     dissipated, supplied = 0.0, 0.0
     for number in range(m.setup.cavities):
@@ -82,6 +84,9 @@ def record_row(m: Arrays) -> None:
         row[FIRST_MODE_COLUMN + number] = 0.5 * (m.present_p[index] ** 2 + m.present_x[index] ** 2)
         dissipated += m.present_dissipated[index]
         supplied += m.present_supplied[index]
+    for number in range(m.setup.ports):
+        now = port_time(m, m.ports[number], m.work.tick, 0.0)
+        describe_port(m, number, now, row + (FIRST_MODE_COLUMN + m.setup.modes + PORT_ROW * number))
     row[0] = m.setup.delay + state.step * m.setup.step
     # A bunch still counts as beam in the step in which it leaves, so a single pass ends with its energy shown.
     row[1] = m.totals[0] + state.waiting_energy + state.leaving

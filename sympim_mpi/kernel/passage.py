@@ -19,7 +19,7 @@ from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import Lanes, spread, total
 from sympim_mpi.kernel.field_layout import WIDTH
 from sympim_mpi.kernel.layout import MOST_SLICES, SLICE_KICKS, SLICE_MOMENTS, USUAL_SLICES, Arrays
-from sympim_mpi.kernel.modes import commit_group, group_of, move_modes
+from sympim_mpi.kernel.modes import commit_group, commit_time, group_of, move_modes
 from sympim_mpi.kernel.pool import WEIGHT_ROW, allreduce, column, fill_last_group, read_six, write_six
 
 Five: TypeAlias = tuple[Any, Any, Any, Any, Any]  # for x, y, u_x, u_y and γ
@@ -167,7 +167,7 @@ def pass_cavity(m: Arrays, place: int) -> None:
         )
         write_six(kick + CENTROID, 1, (*z, time))
         move_modes(m, cavity, 2 * bunch.due, head + time)
-        cavity.tick, cavity.offset = 2 * bunch.due, head + time
+        commit_time(m, cavity, 2 * bunch.due, head + time)
         response = -sums[WEIGHT] * abs(bunch.charge) * setup.rest_voltage
         _kick_slice(m, leg, z, response, max(0.0, share * sums[TIME_SQUARED] - time * time), kick)
         offset_squared, energy_squared = offset_squared + sums[OFFSET_SQUARED], energy_squared + sums[ENERGY_SQUARED]

@@ -155,10 +155,7 @@ def _set_modes(m: Arrays, physics: Physics, route: Route) -> None:
     def joined(name: str) -> Reals:
         return np.concatenate([getattr(station, name) for station in stations])
 
-    counts = [len(station.frequencies) for station in stations]
-    frequencies, drives, rates = joined("frequencies"), joined("drive_frequencies"), joined("rates")
-    steady = np.concatenate([excitation.steady for excitation in route.excitations])
-    steady = steady * np.exp(-2j * pi * drives * np.repeat(route.lags, counts))
+    frequencies, rates = joined("frequencies"), joined("rates")
     omega, resonant = 2 * pi * frequencies, frequencies > 0
     per_omega = resonant / np.where(resonant, omega, 1.0)
     m.omega[at], m.per_omega[at], m.damping[at], m.resonant[at] = omega, per_omega, rates, resonant
@@ -179,11 +176,6 @@ def _set_modes(m: Arrays, physics: Physics, route: Route) -> None:
     m.step_tangent[at], m.step_sine[at] = np.tan(angle / 2), np.sin(angle)
     m.step_sign[at], m.step_decay[at] = np.where(np.rint(half_turns) == 0, 1.0, -1.0), np.expm1(-rates * clock.step)
 
-    driven, is_driven = at[steady != 0], steady != 0
-    m.modes["driven"][driven], m.modes["steady"][driven] = 1, steady[is_driven]
-    m.modes["slip"][driven] = 2 * pi * (drives - frequencies)[is_driven]
-    m.modes["drive"][driven], m.modes["drive_low"][driven] = clock.turns_per_tick(drives[is_driven])
     for cavity in m.cavities:
         own = slice(cavity["first_mode"], cavity["last_mode"])
-        cavity["last_driven"] = own.start + np.flatnonzero(m.modes["driven"][own]).max(initial=-1) + 1
         cavity["overdamped"] = not cavity["thick"] and not m.ringing[own].all()

@@ -1,6 +1,7 @@
 """A mode's voltage, field, energy or generator, as an amplitude a = P + iωQ in √J."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from math import pi, radians, sqrt
 
@@ -12,6 +13,7 @@ from sympim_mpi.cavity.eigenmodes import Eigenmode, Eigenmodes, Reals
 from sympim_mpi.cavity.selection import select
 from sympim_mpi.errors import InputError
 from sympim_mpi.lattice.station import Setting, Station
+from sympim_mpi.rf.port import Port
 
 Amplitudes = NDArray[np.complex128]
 SMALLEST_TRANSIT = 2e-3  # of T over peak field × length; below it a voltage says nothing reliable of the field
@@ -23,6 +25,7 @@ class Excitation:
 
     initial: Amplitudes  # what the deck sets at t = 0
     steady: Amplitudes  # where the generator leads
+    ports: tuple[Port, ...] = ()  # with their phases set
 
     @property
     def design(self) -> Amplitudes:
@@ -35,12 +38,26 @@ class Excitation:
         return result
 
     def filled(self, station: Station, time: float) -> Amplitudes:
-        """What the initial amplitudes have become at the time t, turned back in the same way."""
-        slip = 2 * pi * (station.drive_frequencies - station.frequencies)
+        """What the initial amplitudes have become at the time t, turned back in the same way.
+
+        It takes each generator for one that is always on, and so serves a run only for its start.
+        """
+        slip, steady, initial = 2 * pi * (station.drive_frequencies - station.frequencies), self.steady, self.initial
         # The head of a long bunch comes before t = 0; run backwards, a decay grows, so it is cut off at one τ.
         decay = np.exp(np.minimum(-station.rates * time, 1.0) - 1j * slip * time)
-        result: Amplitudes = self.steady + (self.initial - self.steady) * decay
+        result: Amplitudes = steady + (initial - steady) * decay
+        for port in (port for port in station.ports if port.pulse or len(port.modes) > 1):
+            modes = list(port.modes)
+            result[modes] = 0.0 if port.pulse and port.feedback else (initial * decay)[modes]
         return result
+
+    def with_ports(self, ports: Sequence[Port]) -> "Excitation":
+        """The ports take their phases from the steady amplitudes, which a search for the crest may have turned."""
+        turned = []
+        for port in ports:
+            angle = np.angle(np.vdot(port.steady, self.steady[list(port.modes)]))
+            turned.append(replace(port, orientation=port.orientation * np.exp(1j * angle)))
+        return replace(self, ports=tuple(turned))
 
     def turned(self, angles: Reals) -> "Excitation":
         """With each mode's phase advanced."""
@@ -59,7 +76,22 @@ def _peak_fields(cavity: Eigenmodes) -> Reals:
     return cavity.peak_fields()
 
 
-def excite(station: Station, transits: Amplitudes, sign: float, speed: float, arrival: float) -> Excitation:
+def meet_port(station: Station, port: Port, transits: Amplitudes, sign: float, arrival: float) -> Port:
+    """The port as a reference particle meets it, given the transit integrals of its modes. See `excite`."""
+    first = station.cavity.modes[port.modes[0]]
+    met = port.met(transits * first.steepness, -sign * np.exp(-2j * pi * port.network.frequency * arrival))
+    if (
+        port.is_chain
+        or abs(transits[0]) > SMALLEST_TRANSIT * _peak_fields(select(station.cavity, port.modes))[0] * station.length
+    ):
+        return met
+    # Without a transit factor, φ is the phase of the field at that moment.
+    return replace(met, orientation=met.orientation * np.exp(1j * (np.angle(transits[0]) + pi * (first.amplitude < 0))))
+
+
+def excite(
+    station: Station, transits: Amplitudes, ports: Sequence[Port], sign: float, speed: float, arrival: float
+) -> Excitation:
     """For a reference particle with a charge of that sign, which arrives at that speed and time after the first slot.
 
     `transits` are those of the excited modes, with their phases counted from the place of that arrival.
@@ -77,13 +109,10 @@ def excite(station: Station, transits: Amplitudes, sign: float, speed: float, ar
             size = setting.peak_field / peak if setting.peak_field else sqrt(2 * (setting.stored_energy or 0.0))
         # a = −sign(q) V e^{iφ}/T on arrival. Without a transit factor, φ is the phase of the field at that moment.
         crest = -np.angle(transit) if has_voltage else pi * (mode.amplitude < 0)
-        drive, rate = 2 * pi * station.drive_frequencies[index], station.rates[index]
-        phasor = -sign * np.exp(1j * (radians(setting.phase_deg) + crest - drive * arrival))
-        initial[index] = size * phasor
-        if setting.generator_power:
-            # On resonance U = 4 Q_L P/ω, which is V² = 4 (R/Q) Q_L P.
-            slip = drive - 2 * pi * station.frequencies[index]
-            steady[index] = 2 * sqrt(setting.generator_power / rate) * phasor / (1 + 1j * slip / rate)
+        drive = 2 * pi * station.drive_frequencies[index]
+        initial[index] = -sign * size * np.exp(1j * (radians(setting.phase_deg) + crest - drive * arrival))
+    for port in ports:
+        steady[list(port.modes)] = port.steady * np.isin(port.modes, station.excited)
     return Excitation(initial, steady)
 
 
@@ -121,8 +150,12 @@ def largest_gain(station: Station) -> float:
     if not station.settings:
         return 0.0
     excited, gain = select(station.cavity, station.excited), 0.0
+    filled = np.zeros(len(station.frequencies))
+    for port in station.ports:
+        on_resonance = port.network.inlet / (port.rate or 1.0)
+        filled[list(port.modes)] = sqrt(2 * port.power) * np.abs(port.network.steady if port.is_chain else on_resonance)
     for setting, peak, reach in zip(station.settings, _peak_fields(excited), _reaches(excited), strict=True):
-        filled = 2 * (setting.generator_power or 0.0) / (station.rates[setting.mode] or 1.0)
-        size = max(sqrt(2 * max(setting.stored_energy or 0.0, filled)), (setting.peak_field or 0.0) / (peak or 1.0))
+        size = max(sqrt(2 * (setting.stored_energy or 0.0)), (setting.peak_field or 0.0) / (peak or 1.0))
+        size = max(size, filled[setting.mode])
         gain += max(setting.voltage or 0.0, size * reach)
     return float(gain)

@@ -16,6 +16,7 @@ from sympim_mpi.lattice.physics import Physics
 from sympim_mpi.lattice.ring import Ring
 from sympim_mpi.lattice.route import Route
 from sympim_mpi.lattice.station import Station
+from sympim_mpi.rf.port import Port
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,12 @@ class Machine:
         """For each mode of each cavity, whether it is one that the results list, and not one of space charge."""
         return self.of_all_modes("frequencies") > 0
 
+    @cached_property
+    def ports(self) -> list[tuple[Station, Port]]:
+        """In the order of the results."""
+        pairs = zip(self.route.stations, self.route.excitations, strict=True)
+        return [(station, port) for station, excitation in pairs for port in excitation.ports]
+
     def of_all_modes(self, name: str) -> Reals:
         """One of the stations' arrays, joined."""
         return np.concatenate([np.zeros(0), *(getattr(station, name) for station in self.route.stations)])
@@ -72,12 +79,16 @@ class Machine:
         for station in self.route.stations:
             if station.cavity not in r_over_q:
                 r_over_q[station.cavity] = station.cavity.r_over_q()
+            frequencies, qualities = station.frequencies.copy(), station.q_loaded.copy()
+            for port in (port for port in station.ports if port.is_chain):
+                frequencies[list(port.modes)] += port.network.detunings / (2 * np.pi)
+                qualities[list(port.modes)] = np.pi * frequencies[list(port.modes)] / port.network.damping.diagonal()
             for index in np.flatnonzero(station.frequencies).tolist():
-                q_loaded = float(station.q_loaded[index])
+                q_loaded = float(qualities[index])
                 listed.append({
                     "cavity": station.number,
                     "name": station.cavity.modes[index].name,
-                    "frequency_Hz": float(station.frequencies[index]),
+                    "frequency_Hz": float(frequencies[index]),
                     "azimuthal": station.cavity.modes[index].azimuthal,
                     "r_over_q_Ohm": float(r_over_q[station.cavity][index]),
                     "q_loaded": q_loaded if np.isfinite(q_loaded) else None,

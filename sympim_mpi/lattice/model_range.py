@@ -236,6 +236,15 @@ def check_settled(time: float, rates: Sequence[float]) -> None:
         )
 
 
+def check_filled(time: float, filling_time: float) -> None:
+    """For a tube with travelling waves, which the beam has loaded for that long."""
+    if time < 1.5 * filling_time:
+        _warn(
+            f"run.duration: the tube's gain has not settled, since its wave takes {filling_time:.3g} s to pass the "
+            f"structure. Run {2 * filling_time - time:.2g} s longer."
+        )
+
+
 def check_balance(relative_error: float, exchange_error: float) -> None:
     """The unexplained energy over all that came in, and over what beam and fields exchanged."""
     if relative_error > POOR_BALANCE:

@@ -201,7 +201,7 @@ def thin_transits(
         turning = np.where(cavity.column("lumped"), cavity.column("frequency"), frequencies)
         return _transits(cavity, tuple(2 * pi * turning * slowness / c), x, y)
 
-    result: Amplitudes = at(speed) * np.exp(-1j * np.angle(at(first_speed)[0]))
+    result: Amplitudes = at(speed) * np.exp(-1j * np.angle(at(first_speed)[0]) * ~cavity.column("coupled"))
     return result
 
 

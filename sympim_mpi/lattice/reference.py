@@ -27,7 +27,7 @@ from sympim_mpi.lattice.elements import (
     focusing_map,
     matrix_map,
 )
-from sympim_mpi.lattice.excitation import Amplitudes, Excitation, excite
+from sympim_mpi.lattice.excitation import Amplitudes, Excitation, excite, meet_port
 from sympim_mpi.lattice.passage_map import DEVIATIONS, PassageMap, PassageMaps, ranges, thin_transits
 from sympim_mpi.lattice.physics import ACROSS, KINETIC, TIME, Physics, Point
 from sympim_mpi.lattice.plan import Plan
@@ -44,6 +44,7 @@ from sympim_mpi.lattice.thick import (
 )
 from sympim_mpi.lattice.tracing import carry
 from sympim_mpi.progress import Counter
+from sympim_mpi.rf.port import Port
 
 Path = Sequence[Element | Station]
 
@@ -156,7 +157,8 @@ class _Walk:
             )
         if station not in self.tunings:
             figures = self.plan.settle("cavities", lambda: self._tune(station, entry, index))
-            self.tunings[station] = _Tuning((figures[0], figures[1]), figures[2], Excitation.from_figures(figures[3:]))
+            excitation = Excitation.from_figures(figures[3:]).with_ports(self._ports(station, entry, figures[0]))
+            self.tunings[station] = _Tuning((figures[0], figures[1]), figures[2], excitation)
         visit = self._thick(station, entry, index) if station.model == "thick" else self._mapped(station, entry)
         voltage = self.plan.settle("voltages", lambda: np.array([self._voltage(station, entry)[0]]).view(float))
         if self.start.in_ring:
@@ -181,9 +183,19 @@ class _Walk:
             return excitation.filled(station, self.start.delay + entry.time)
         return excitation.design
 
-    def _transits(self, station: Station, entry: Point, first_speed: float) -> tuple[Amplitudes, float]:
-        """Those of the excited modes for a rigid particle, and the time from which their phases count."""
-        excited, drives = select(station.cavity, station.excited), station.drive_frequencies[list(station.excited)]
+    def _ports(self, station: Station, entry: Point, first_speed: float) -> list[Port]:
+        sign, ports = np.sign(self.physics.species.charge), []
+        for port in station.ports:
+            transits, arrival = self._transits(station, entry, first_speed, port.modes)
+            ports.append(meet_port(station, port, transits, sign, arrival))
+        return ports
+
+    def _transits(
+        self, station: Station, entry: Point, first_speed: float, modes: tuple[int, ...] = ()
+    ) -> tuple[Amplitudes, float]:
+        """Those of some modes, or the excited ones, for a rigid particle; and the time from which phases count."""
+        modes = modes or station.excited
+        excited, drives = select(station.cavity, modes), station.drive_frequencies[list(modes)]
         if station.model == "thin":
             centre_time = entry.time + station.length / (2 * entry.speed)
             return thin_transits(excited, drives, entry.full_speed, first_speed)[0], centre_time
@@ -217,7 +229,8 @@ class _Walk:
         excitation, exit_speed = Excitation(*np.zeros((2, len(station.frequencies)), complex)), speed
         if station.settings:
             transits, arrival = self._transits(station, entry, speed)
-            excitation = excite(station, transits, np.sign(physics.species.charge), entry.full_speed, arrival)
+            ports = self._ports(station, entry, speed)
+            excitation = excite(station, transits, ports, np.sign(physics.species.charge), entry.full_speed, arrival)
         has_crests = any(setting.phase_from == "crest" for setting in station.settings) and station.model != "thin"
         if self._is_tracked(station, index) and (station.model != "thin" or physics.transverse):
             check_crossing(physics, station, entry)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals
+from sympim_mpi.rf.port import Port
 
 Model = Literal["thick", "linear", "thin"]
 
@@ -22,7 +23,6 @@ class Setting(NamedTuple):
     deflecting_voltage: float | None = None
     peak_field: float | None = None
     stored_energy: float | None = None
-    generator_power: float | None = None
     phase_deg: float = 0.0
     phase_from: str = "rigid"
     held: bool = False
@@ -45,6 +45,7 @@ class Station:
     y: float = 0.0
     is_bump: bool = False  # a thin cavity of a format 1 run, which is stepped through a short bump of field
     is_point: bool = False  # a thin cavity that takes no room along the path and has no RF focusing
+    ports: tuple[Port, ...] = ()  # as yet without what follows from the reference particle
 
     @property
     def length(self) -> float:
@@ -53,7 +54,8 @@ class Station:
     def at_phase(self, mode: int, phase: float) -> "Station":
         """With that phase, in rad, for one of its modes."""
         settings = (own._replace(phase_deg=degrees(phase)) if own.mode == mode else own for own in self.settings)
-        return replace(self, settings=tuple(settings))
+        ports = (replace(port, phase=phase) if port.modes[0] == mode else port for port in self.ports)
+        return replace(self, settings=tuple(settings), ports=tuple(ports))
 
     @cached_property
     def rates(self) -> Reals:
@@ -67,7 +69,7 @@ class Station:
         The thin model follows the circuit's own equations, which differ from a damped rotation by terms in 1/Q.
         """
         is_circuit = np.full(len(self.frequencies), self.model == "thin")
-        is_circuit[[setting.mode for setting in self.settings if setting.generator_power]] = False
+        is_circuit[[mode for port in self.ports for mode in port.modes]] = False
         return np.sqrt(np.maximum(1 - is_circuit * (0.5 / self.q_loaded) ** 2, 0.0))
 
     @property
@@ -83,5 +85,13 @@ class Station:
         return held
 
     @property
+    def regulated(self) -> NDArray[np.bool_]:
+        """For each mode, whether it is no free resonator, since a loop holds it or it is part of a travelling wave."""
+        regulated = np.zeros(len(self.frequencies), bool)
+        for port in self.ports:
+            regulated[list(port.modes if port.is_chain else port.modes[: bool(port.feedback)])] = True
+        return regulated
+
+    @property
     def is_driven(self) -> bool:
-        return any(setting.generator_power for setting in self.settings)
+        return any(port.is_driven for port in self.ports)

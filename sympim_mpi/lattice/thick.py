@@ -86,7 +86,7 @@ class Crossing:
 
     def __init__(self, physics: Physics, station: Station, field: CutField) -> None:
         self.physics, self.station, self.field = physics, station, field
-        self._tracer = Tracer.of_cavity(physics, replace(undamped(station), settings=()), field)
+        self._tracer = Tracer.of_cavity(physics, replace(undamped(station), settings=(), ports=()), field)
 
     def exit(self, entry: Point, design: Amplitudes) -> Point | None:
         """For amplitudes that are turned back to the first slot. None if the particle is lost or turned back."""
@@ -107,7 +107,8 @@ class Crossing:
 
         spacing = pi / 18
         for setting in (own for own in self.station.settings if own.phase_from == "crest"):
-            which = 1.0 * (np.arange(len(excitation.initial)) == setting.mode)
+            together = next((own.modes for own in self.station.ports if own.modes[0] == setting.mode), [setting.mode])
+            which = 1.0 * np.isin(np.arange(len(excitation.initial)), together)
             search = excitation.turned(-radians(setting.phase_deg) * which), which
             tried = [shortfall(spacing * number, *search) for number in range(36)]
             if not min(tried):

@@ -52,7 +52,7 @@ class Tracer:
         after: Sequence[ElementMap] = (),
     ) -> "Tracer":
         """For a thick cavity with those fields and no generator, between some maps before it and after it."""
-        station, (width, exit_width) = replace(station, number=0, model="thick"), field.widths
+        station, (width, exit_width) = replace(station, number=0, model="thick", ports=()), field.widths
         ends = {"entrance": -width / 2, "exit": station.length, "finish": station.length + exit_width / 2}
         legs = [
             Leg(layout.SECTION, list(before), 0.0, lead_in=width / 2, **ends),  # type: ignore[arg-type]

@@ -23,6 +23,7 @@ from sympim_mpi.plots.page import page
 from sympim_mpi.plots.phase_space import draw_phase_space
 from sympim_mpi.plots.probes import draw_probes
 from sympim_mpi.plots.results import Results, open_results, reading
+from sympim_mpi.plots.rf import draw_rf
 from sympim_mpi.plots.ring import draw_coupled_modes, draw_fill, draw_turns
 from sympim_mpi.plots.style import Picture, house_style
 from sympim_mpi.plots.summary import ThresholdSummary, WakeSummary, checked, read_summary
@@ -44,6 +45,7 @@ _OF_A_RUN = (
     draw_fill,
     draw_turns,
     draw_growth,
+    draw_rf,
     draw_voltage,
     draw_probes,
     draw_modes,

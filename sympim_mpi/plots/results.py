@@ -17,6 +17,7 @@ from sympim_mpi.deck import Deck, deck_from_json
 from sympim_mpi.errors import InputError
 from sympim_mpi.kernel.layout import BUNCH_COLUMNS, HISTORY_COLUMNS
 from sympim_mpi.plots.summary import Mode, RunSummary, checked, damaged, read_summary
+from sympim_mpi.rf.report import PORT_DATASETS
 from sympim_mpi.storage.files import open_hdf5
 from sympim_mpi.storage.folder import BEAM, CHECKPOINTS, SUMMARY, list_checkpoints
 from sympim_mpi.storage.history import FORMAT_VERSION, HISTORY, JOURNALS
@@ -43,7 +44,7 @@ def reading(path: Path) -> Iterator[None]:
 
 @dataclass
 class Table:
-    """The rows of the steps, or of the bunches. Its columns are named as in history.h5, without the group."""
+    """The rows of the steps, the bunches or the ports. Its columns are named as in history.h5, without the group."""
 
     path: Path = Path()
     rows: int = 0
@@ -72,6 +73,7 @@ class Results:
     modes: list[Mode] = field(default_factory=list)
     steps: Table = field(default_factory=Table)
     bunches: Table = field(default_factory=Table)
+    ports: Table = field(default_factory=Table)
     notes: list[str] = field(default_factory=list)  # what is missing, and why
 
     @property
@@ -136,6 +138,8 @@ def _read_history(results: Results, path: Path, files: ExitStack) -> None:
         listed = zip(file["modes/cavity"][:].tolist(), names, file["modes/frequency_Hz"][:], strict=True)
         results.modes = [Mode(cavity=number, name=name, frequency_Hz=own) for number, name, own in listed]
         results.steps, results.bunches = _stored_table(path, file), _stored_table(path, file["bunches"])
+        if "ports" in file:
+            results.ports = _stored_table(path, file["ports"])
         _check_columns(results)
         if file.attrs["first_step"]:
             results.notes.append(f"The history begins after step {file.attrs['first_step']:,}.")
@@ -173,6 +177,8 @@ def _read_checkpoint(results: Results, path: Path, files: ExitStack) -> None:
             _journal(results.folder / JOURNALS.replace("*", name), tables[name]["shapes"], files)
             for name in ("steps", "bunches")
         )
+        if "ports" in tables:
+            results.ports = _journal(results.folder / JOURNALS.replace("*", "ports"), tables["ports"]["shapes"], files)
         _check_columns(results)
 
 
@@ -200,6 +206,8 @@ def _check_columns(results: Results) -> None:
     steps["radiated_energy_J"] = [] if results.deck and results.deck.ring else None
     steps["mode_energy_J"] = [len(results.modes)]
     bunches["rf_current_A"] = bunches["rf_phase_deg"] = probes
-    for table, expected in ((results.steps, steps), (results.bunches, bunches)):
+    count = results.ports.shapes.get("voltage_V")
+    ports = {"time_s": [], **dict.fromkeys(PORT_DATASETS, count or [1])} if results.ports.shapes else {}
+    for table, expected in ((results.steps, steps), (results.bunches, bunches), (results.ports, ports)):
         if any(table.shapes.get(name) != shape for name, shape in expected.items()):
             raise ValueError("the columns are not those of a history")

@@ -72,12 +72,18 @@ class Ring(_Fields):
     fill: list[StoredBunch]
 
 
+class Port(_Fields):
+    cavity: int
+    name: str
+
+
 class RunSummary(_Fields):
     status: str
     steps: int
     beam: Beam
     modes: list[Mode]
     timing: Timing
+    ports: list[Port] = []
     tube: Tube | None = None
     ring: Ring | None = None
     warnings: list[str] = []

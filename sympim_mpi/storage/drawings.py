@@ -9,7 +9,7 @@ REPORT = "report.html"
 _PICTURES = (
     "energy", "modes", "spectrum", "phase-space", "bunches", "passes", "probes", "timing", "threshold", "comparison",
     "wake", "coupled-bunch", "fill", "turns",
-    "scan", "at-fault", "growth", "voltage", "cavities",
+    "scan", "at-fault", "growth", "voltage", "cavities", "rf",
 )  # fmt: skip
 
 

@@ -130,11 +130,16 @@ class History:
             if record["tables"].get(name, {}).get("shapes") == table.shapes
             and (path := table.find(record["tables"][name], source))
         }
-        if len(found) == len(self._tables):
+        # A table that is newer than the checkpoint begins here.
+        newer = self._tables.keys() - record["tables"].keys() - {"steps", "bunches"}
+        if len(found) + len(newer) == len(self._tables):
             self.first_step = record["first_step"]
             for name, table in self._tables.items():
                 with writing(table.path):
-                    table.restore(record["tables"][name], found[name])
+                    if name in newer:
+                        table.cut(0, 0)
+                    else:
+                        table.restore(record["tables"][name], found[name])
             return
         message = (
             f"The history up to step {steps} is absent from {source}, or does not match the checkpoint, "

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from sympim_mpi.errors import RunError
 from sympim_mpi.kernel.layout import ARRAYS, MODE_VALUES, Arrays
+from sympim_mpi.kernel.port_layout import TWINS
 from sympim_mpi.kernel.records import Field, real, saved_fields
 from sympim_mpi.parallel import Ranks
 
@@ -29,7 +30,7 @@ class _Saved(NamedTuple):
 def _saved(m: Arrays, places: list[int]) -> Iterator[_Saved]:
     for name, dtype in ARRAYS.items():
         index = places if name == "bunches" else m.mode_places if name == "modes" else ...
-        for own, field in saved_fields(dtype).items():
+        for own, field in saved_fields(dtype).items() if name not in TWINS else ():
             yield _Saved(f"{name}/{own}", field, getattr(m, name)[own], index)
     for name, field in MODE_VALUES.items():
         if field.saved:
@@ -70,7 +71,9 @@ def make_copies_equal(m: Arrays, places: list[int], ranks: Ranks) -> Named:
             scale = np.abs(first[name]).max(initial=0.0, where=np.isfinite(first[name]))
             # A ledger's entry may be a small difference of large energies, and the amplitudes show any real fault.
             tolerance = 0.0 if values.dtype.kind in "iu" else ROUND_OFF * scale if name in _AMPLITUDES else np.inf
-            if values.shape != first[name].shape or (np.abs(values - first[name]) > tolerance).any():
+            with np.errstate(invalid="ignore"):  # an event that never comes is at an infinite time
+                differs = values.shape != first[name].shape or (np.abs(values - first[name]) > tolerance).any()
+            if differs and name != "controls/saturated":  # round-off may decide that
                 raise RunError(
                     f"Rank {ranks.rank}'s copy of {name} differs from the first rank's by more than round-off, so the "
                     "run is stopped and this checkpoint is not written. Check that all nodes run one version of the "

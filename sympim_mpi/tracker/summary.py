@@ -9,8 +9,9 @@ from sympim_mpi.beam.particles import UX, WEIGHT
 from sympim_mpi.kernel.layout import NOT_FINITE
 from sympim_mpi.lattice import model_range
 from sympim_mpi.lattice.assembly import cavity_places
+from sympim_mpi.rf.report import summarise_port
 from sympim_mpi.tracker.ring import describe_ring
-from sympim_mpi.tracker.rows import name_rows
+from sympim_mpi.tracker.rows import name_rows, port_rows
 from sympim_mpi.tracker.tracker import Tracker
 
 ROUND_OFF = 1e-10  # of all the energy that came in; a smaller exchange cannot be told from none
@@ -52,8 +53,10 @@ def summarise(tracker: Tracker) -> dict[str, Any]:
         model_range.check_map_range(machine.route.stations, *worst)
         for number in np.flatnonzero(ranks.max(cavities["beyond_series"])).tolist():
             model_range.warn_beyond_series(machine.route.stations[number])
+        listed = zip(machine.ports, port_rows(machine, row[None])[0], m.meters, strict=True)
+        summary["ports"] = [summarise_port(station.number, port, *own) for (station, port), *own in listed]
         if machine.beam_power is not None:
-            summary["tube"] = _tube(tracker, machine.beam_power, cavities["period_load"].tolist())
+            summary["tube"] = _tube(tracker, machine.beam_power, cavities["period_load"].tolist(), summary["ports"])
     if machine.ring:
         summary["ring"] = describe_ring(machine, machine.ring, tracker.centres(), int(m.state["step"]))
     return summary | {"warnings": noted}
@@ -131,17 +134,30 @@ def _ledger(now: dict[str, Any], initial: float) -> dict[str, float]:
     return {name: float(value) for name, value in ledger.items()}
 
 
-def _tube(tracker: Tracker, beam_power: float, period_loads: list[float]) -> dict[str, float | None]:
-    """A klystron's powers. Its output is that of the last undriven cavity with a load, in the latest period."""
-    route, rate = tracker.machine.route, tracker.machine.physics.clock.slot_frequency
-    loads = [station for station in route.stations if station.rates.any() and not station.is_driven]
-    output = period_loads[loads[-1].number] * rate if loads else 0.0
-    drive = sum(setting.generator_power or 0.0 for station in route.stations for setting in station.settings)
+def _tube(
+    tracker: Tracker, beam_power: float, period_loads: list[float], ports: list[dict[str, Any]]
+) -> dict[str, float | None]:
+    """The powers in the latest period. The output is that of the last structure, or undriven cavity with a load."""
+    machine, route, rate = tracker.machine, tracker.machine.route, tracker.machine.physics.clock.slot_frequency
+    chains = {station: port for station, port in machine.ports if port.is_chain}
+    loads = [own for own in route.stations if own in chains or (own.rates.any() and not own.is_driven)]
+    of_load = [port for port in ports if loads and port["cavity"] == loads[-1].number]
+    if loads and loads[-1] in chains:
+        # The wave at the drive frequency alone. The beam's mean current also leaks a little through an ideal port.
+        output = (
+            abs(complex(tracker.m.meters["mean_probed"][machine.ports.index((loads[-1], chains[loads[-1]]))])) ** 2 / 2
+        )
+    else:
+        output = period_loads[loads[-1].number] * rate if loads else 0.0
+        output -= sum(port["dissipated_power_W"] for port in of_load)
+    drive = sum(port.power or own["forward_power_W"] for (_, port), own in zip(machine.ports, ports, strict=True))
     if output > 0 and drive:
         filling = [own.rates[np.abs(own.frequencies - rate).argmin()] for own in route.stations[: loads[-1].number + 1]]
         flight = next(visit.exit.time for visit in route.visits if visit.item is loads[-1])
         if any(filling):
             model_range.check_settled(tracker.time - flight, [float(own) for own in filling if own])
+        if chains:
+            model_range.check_filled(tracker.time - flight, sum(own.network.filling_time for own in chains.values()))
     return {
         "beam_power_W": beam_power,
         "drive_power_W": drive,

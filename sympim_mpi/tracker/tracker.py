@@ -17,6 +17,7 @@ from sympim_mpi.kernel.records import aligned_zeros
 from sympim_mpi.lattice.assembly import assemble, set_amplitudes
 from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.lattice.machine import Machine
+from sympim_mpi.lattice.ports import add_ports
 from sympim_mpi.parallel import Ranks
 from sympim_mpi.snapshot import Snapshot
 from sympim_mpi.tracker import format_1
@@ -47,6 +48,7 @@ class Tracker:
         """The template's first `count` columns are this rank's share of a bunch. The pool starts with `places`."""
         self.deck, self.machine, self.ranks = deck, machine, ranks
         self.m = m = assemble(machine.physics, machine.route)
+        add_ports(m, machine)
         self.finished = self.made_last_bunch = False
         self.loop_time, self.rebalances, self.expected_steps = 0.0, 0, machine.expected_work()[0]
         self._rows: list[Reals] = []

@@ -52,7 +52,7 @@ def exponents(station: Station) -> Amplitudes:
 
 def moving_modes(station: Station) -> NDArray[np.int_]:
     """The modes that take part. The others are held at their field, or too damped to ring."""
-    return np.flatnonzero((station.rates > 0) & (station.ringing > 0))
+    return np.flatnonzero((station.rates > 0) & (station.ringing > 0) & ~station.regulated)
 
 
 def measure(machine: Machine, points: Reals) -> list[Response]:

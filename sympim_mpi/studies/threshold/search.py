@@ -257,7 +257,7 @@ def _check_modes(machine: Machine, listed: dict[str, int]) -> None:
     """`listed` says how many [[cavity.mode]] tables each cavity's table has."""
     stations = machine.route.stations
     for station in {station.key: station for station in stations}.values():
-        for index in np.flatnonzero((station.rates == 0) & ~station.held):
+        for index in np.flatnonzero((station.rates == 0) & ~station.held & ~station.regulated):
             mode = station.cavity.modes[index]
             key = f"{station.key}.mode.{index}.q_loaded" if index < listed[station.key] else f"{station.key}.q_loaded"
             if mode.azimuthal or index not in station.excited:
@@ -269,6 +269,12 @@ def _check_modes(machine: Machine, listed: dict[str, int]) -> None:
                 f"{key}: missing, so the search holds {mode.name} at the field that the deck sets. "
                 "Say so with held = true."
             )
+        for port in station.ports:
+            if port.is_chain or port.feedback:
+                what = "the travelling wave" if port.is_chain else f"{port.name}, which has feedback,"
+                _warn(f"{port.key}: the search holds {what} at its design field. Track a train to see its own motion.")
+            elif len(port.modes) > 1 or port.pulse or port.microphonics:
+                _warn(f"{port.key}: the search takes each mode alone, and without any pulse or microphonics.")
         for index in np.flatnonzero(station.ringing == 0):
             _warn(f"{station.key}: {station.cavity.modes[index].name} has Q ≤ ½, so the search leaves it out.")
     if not any(len(moving_modes(station)) for station in stations):

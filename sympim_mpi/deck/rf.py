@@ -1,0 +1,180 @@
+"""The tables that describe a generator: feedback, pulse, feed_forward and microphonics."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import TYPE_CHECKING, Literal
+
+from sympim_mpi.deck.table import REQUIRED, Table, key, missing_key
+from sympim_mpi.deck.values import Choice, KeyProblem, ListOf, Quantity, shown
+
+if TYPE_CHECKING:
+    from sympim_mpi.deck.cavity import Mode
+
+_TIME = Quantity("s", "500 us", least=0)
+_TIMES = ListOf(_TIME, '["0 us", "500 us", "1300 us"]')
+_PERIOD = Quantity("s", "100 ms", above=0)
+_ANGLE = Quantity("deg", "-15 deg")
+_DETUNING = Quantity("Hz", "30 Hz")
+
+
+def _check_table(table: Table, times: tuple[float, ...], period: float | None, *columns: str) -> None:
+    if len(times) < 2:
+        raise KeyProblem(("times",), "a table needs at least two times; add one")
+    for index, (earlier, later) in enumerate(pairwise(times), start=1):
+        if later <= earlier:
+            raise KeyProblem(
+                ("times", index),
+                f"the times must rise, but {later:g} s follows {earlier:g} s; check their order and units",
+            )
+    for name in columns:
+        if (values := getattr(table, name)) is not None and len(values) != len(times):
+            raise KeyProblem((name,), f"has {len(values)} values for {len(times)} times; give one for each time")
+    _check_period(period, times[-1])
+
+
+def _check_period(period: float | None, end: float) -> None:
+    if period is not None and period < end:
+        raise KeyProblem(
+            ("period",), f"{period:g} s is shorter than what it repeats, which ends at {end:g} s; raise it"
+        )
+
+
+def _refuse_beside_times(table: Table, *names: str) -> None:
+    for name in names:
+        if table._given(name):
+            raise KeyProblem((name,), "cannot be given together with times; keep one of them")
+
+
+def _check_order(start: float | None, stop: float | None) -> None:
+    if stop is not None and stop <= (start or 0.0):
+        raise KeyProblem(
+            ("stop",), f"{stop:g} s is not after the start, {start or 0.0:g} s; check both and their units"
+        )
+
+
+class Feedback(Table):
+    """A loop that holds the mode's voltage at its phase."""
+
+    gain: float = key(
+        Quantity("", "100", above=0), "proportional gain, in volts on resonance per volt of error", REQUIRED
+    )
+    integral_time: float | None = key(
+        Quantity("s", "80 us", above=0), "time in which the integrator matches the proportional part; if absent, none"
+    )
+    delay: float = key(Quantity("s", "2 us", least=0, usual=(0, 1e-2)), "from the probe to the coupler", 0.0)
+
+
+class Pulse(Table):
+    """When the generator is on: from a start to a stop, or as a table says."""
+
+    start: float | None = key(_TIME, "when it is switched on; if absent, at t = 0")
+    stop: float | None = key(_TIME, "when it is switched off; if absent, never")
+    times: tuple[float, ...] | None = key(_TIMES, "times of a table; it is off before the first and after the last")
+    amplitude: tuple[float, ...] | None = key(
+        ListOf(Quantity("", "0.5", least=0), "[0, 1, 1]"),
+        "at those times, the factor on the wave's amplitude, or with feedback on the voltage; if absent, 1",
+    )
+    phase_deg: tuple[float, ...] | None = key(ListOf(_ANGLE, "[0, 0, 180]"), "at those times, the phase that is added")
+    interpolation: Literal["linear", "step"] = key(
+        Choice("linear", "step"), "straight lines between the rows, or each row held until the next", "linear"
+    )
+    period: float | None = key(_PERIOD, "after which the pulse repeats; if absent, it comes once")
+
+    def _check(self) -> None:
+        if self.times is not None:
+            _refuse_beside_times(self, "start", "stop")
+            return _check_table(self, self.times, self.period, "amplitude", "phase_deg")
+        if any(map(self._given, ("amplitude", "phase_deg", "interpolation"))):
+            raise missing_key(Pulse, "times", "a table needs it")
+        if self.stop is None and (self.start is None or self.period is not None):
+            raise missing_key(Pulse, "stop", "a pulse needs it, or a table of times")
+        _check_order(self.start, self.stop)
+        return _check_period(self.period, self.stop or 0.0)
+
+
+class FeedForward(Table):
+    """The generator adds what an expected beam will take. With no keys, that is the deck's own beam."""
+
+    current: float | None = key(Quantity("A", "8 mA", least=0), "the mean current; if absent, the beam's")
+    start: float | None = key(_TIME, "when it begins; if absent, half a slot before the first bunch")
+    stop: float | None = key(_TIME, "when it ends; if absent, half a slot after the last")
+
+    def _check(self) -> None:
+        _check_order(self.start, self.stop)
+
+
+class Microphonics(Table):
+    """A detuning that changes with time, as a sine or as a table says. It adds to the mode's `detuning`."""
+
+    amplitude: float | None = key(_DETUNING, "the sine's largest detuning")
+    frequency: float | None = key(Quantity("Hz", "50 Hz", above=0), "the sine's own frequency")
+    phase_deg: float = key(_ANGLE, "the sine's phase at t = 0", 0.0)
+    times: tuple[float, ...] | None = key(_TIMES, "times of a table, with straight lines between them")
+    detuning: tuple[float, ...] | None = key(
+        ListOf(_DETUNING, "[0, -200, -300]"), "at those times; the first holds before the table, and the last after it"
+    )
+    period: float | None = key(_PERIOD, "after which the table repeats; if absent, it comes once")
+
+    def _check(self) -> None:
+        tabulated = any(map(self._given, ("times", "detuning", "period")))
+        for name in ("times", "detuning") if tabulated else ("amplitude", "frequency"):
+            if not self._given(name):
+                raise missing_key(Microphonics, name, "a table needs it" if tabulated else "a sine needs it")
+        if self.times is not None:
+            _refuse_beside_times(self, "amplitude", "frequency", "phase_deg")
+            _check_table(self, self.times, self.period, "detuning")
+
+
+_OF_A_GENERATOR = ("generator_frequency", "max_power", "pulse", "feed_forward")
+_OF_A_PORT = ("feedback", "generator_power", "microphonics", "shares_port", "q0")
+
+
+def has_port(mode: "Mode") -> bool:
+    """Whether the mode's own keys ask for a coupler. Another mode may also ask to share one with it."""
+    return any(map(mode._given, _OF_A_PORT))
+
+
+def owner_of_port(modes: Sequence["Mode"], mode: "Mode") -> int | None:
+    """The number of the mode that this one's `shares_port` names. Letter case counts only if it has to."""
+    wanted = mode.shares_port or ""
+    others = [(index, other.name) for index, other in enumerate(modes) if other is not mode]
+    found = [index for index, name in others if name == wanted]
+    return next(iter(found or [index for index, name in others if name.casefold() == wanted.casefold()]), None)
+
+
+def check_port(mode: "Mode", q_loaded: float | None) -> None:
+    """Refuse those of a mode's keys for its coupler and its generator that do not go together."""
+    for name in _OF_A_PORT:
+        if mode._given(name) and q_loaded is None:
+            raise KeyProblem((name,), "needs the coupler's strength; add q_loaded")
+    for name in ("feedback", "generator_power", "microphonics", *_OF_A_GENERATOR) if mode.shares_port else ():
+        if mode._given(name):
+            raise KeyProblem((name,), f"this mode shares the port of {shown(mode.shares_port)}; move the key there")
+    for name in _OF_A_GENERATOR:
+        if mode._given(name) and mode.generator_power is None and mode.feedback is None:
+            raise KeyProblem((name,), "there is no generator; add generator_power, or a voltage with feedback")
+    if mode.feedback and not (mode.voltage or mode.deflecting_voltage):
+        raise KeyProblem(("feedback",), "has no voltage to hold; add voltage, or deflecting_voltage for a dipole")
+    if mode.feedback and mode.generator_power is not None:
+        raise KeyProblem(
+            ("generator_power",), "with feedback the loop sets the power; remove it, or limit the loop with max_power"
+        )
+    if mode.q0 is not None and q_loaded is not None and mode.q0 <= q_loaded:
+        raise KeyProblem(("q0",), f"must be above q_loaded, {q_loaded:g}, which counts the walls and the coupler")
+    if mode.port_sign == 0:
+        raise KeyProblem(("port_sign",), "must be 1 or -1, not 0")
+    if mode.port_sign != 1 and not mode.shares_port:
+        raise KeyProblem(("port_sign",), "means nothing for a mode with a port of its own; add shares_port")
+
+
+def check_shared_ports(modes: Sequence["Mode"], q_loaded: float | None) -> None:
+    for index, mode in enumerate(modes):
+        if mode.shares_port is None:
+            continue
+        path, owner = ("mode", index, "shares_port"), owner_of_port(modes, mode)
+        if owner is None:
+            raise KeyProblem(path, f"no other mode of this cavity is named {shown(mode.shares_port)}; check the name")
+        if modes[owner].shares_port:
+            raise KeyProblem(path, f"that mode itself shares the port of {shown(modes[owner].shares_port)}; name that")
+        if not (modes[owner].q_loaded or q_loaded):
+            raise KeyProblem(("mode", owner, "q_loaded"), "missing; a mode whose port is shared needs it")

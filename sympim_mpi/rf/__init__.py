@@ -1,0 +1,1 @@
+"""The RF system: ports, the generators behind them, and their feedback. It takes plain numbers in SI."""

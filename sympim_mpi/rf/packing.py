@@ -1,0 +1,118 @@
+"""Ports as the kernel's arrays."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from math import ceil, inf, pi, sqrt
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sympim_mpi.cavity.eigenmodes import Reals
+from sympim_mpi.kernel.field_layout import WIDTH
+from sympim_mpi.kernel.port_layout import PORT_ARRAYS, SHORTEST_LEVEL, scratch_needed
+from sympim_mpi.kernel.records import Pieces, aligned_zeros
+from sympim_mpi.rf.network import Network
+from sympim_mpi.rf.port import Port
+
+# E-folds, where modes are run backwards. A chain's fastest decay is that in an end cell, which a wave soon leaves.
+_LARGEST_GROWTH = {False: 1.0, True: 8.0}
+
+
+def _size(count: int) -> int:
+    return 1 if count == 1 else WIDTH * ceil((count + 2) / WIDTH)
+
+
+def _in_bands(matrix: Reals, size: int) -> Reals:
+    """As [band of rows, column, row in the band], with zeros below."""
+    padded = np.zeros((size, matrix.shape[1]))
+    padded[: len(matrix)] = matrix
+    return padded.reshape(-1, WIDTH, matrix.shape[1]).swapaxes(1, 2).ravel()
+
+
+def _add_tables(pieces: Pieces, network: Network) -> dict[str, float]:
+    """What a port of several modes needs beyond its vectors."""
+    size, mixing = _size(len(network.inlet)), network.walls - np.diag(np.diag(network.walls))
+    fields = {"fastest": network.fastest, "levels": 0}
+    fields["mixing"] = pieces.add("port_tables", _in_bands(mixing, size)) if mixing.any() else -1
+    fields["first_level"] = pieces.lengths["port_tables"]
+    for level in network.levels(SHORTEST_LEVEL / network.fastest):
+        fields["levels"] += 1
+        for matrix in (level.propagator, *level.forms):
+            pieces.add("port_tables", [_in_bands(matrix.real, size), _in_bands(matrix.imag, size)])
+    return fields
+
+
+def _add_aligned(pieces: Pieces, name: str, values: Reals) -> int:
+    """So that what follows starts on a cache line."""
+    return pieces.add(name, np.pad(values.ravel(), (0, -values.size % 8)))
+
+
+class Placed(NamedTuple):
+    """A port in a machine."""
+
+    port: Port
+    first_mode: int  # of its cavity
+    lag: float  # s, by which its cavity's clock is ahead
+    drive: int  # the generator's phase per tick, as in the kernel
+    drive_low: float
+
+
+def pack_ports(
+    ports: Sequence[Placed], delay: float, slot_time: float, cycle: int, slots: float
+) -> dict[str, NDArray[Any]]:
+    """For a train of so many slots after that delay, whose pattern repeats after `cycle` of them.
+
+    Copies of a cavity share their tables and their schedules.
+    """
+    pieces, known_pieces = Pieces(PORT_ARRAYS), dict[bytes, int]()
+    tables_of = lru_cache(maxsize=None)(lambda network: _add_tables(pieces, network))
+    for port, first_mode, lag, drive, drive_low in ports:
+        network, count, size = port.network, len(port.modes), _size(len(port.modes))
+        vectors = np.zeros((6, size))
+        vectors[:4, :count] = network.detunings, np.diag(network.walls), network.inlet, network.outlet
+        vectors[4:, :count] = port.volts.real, port.volts.imag
+        schedules, first_pieces = port.schedules(), []
+        for schedule in schedules:
+            if (text := schedule.pieces.tobytes()) not in known_pieces:
+                known_pieces[text] = pieces.add("port_pieces", schedule.pieces)
+            first_pieces.append(known_pieces[text])
+        sample_time, samples = port.sampling(slot_time)
+        line_length = int(samples) + bool(port.feedback)
+        pieces.add_records(
+            "ports",
+            count=count,
+            size=size,
+            has_outlet=network.outlet.any(),
+            members=pieces.add("port_members", first_mode + np.array(port.modes)),
+            vectors=_add_aligned(pieces, "port_tables", vectors),
+            field=_add_aligned(pieces, "port_fields", np.zeros(4 * size)),
+            drive=drive,
+            drive_low=drive_low,
+            omega=2 * pi * network.frequency,
+            orientation=port.orientation * np.exp(-2j * pi * network.frequency * lag),
+            clock_start=delay - lag,
+            longest_back=_LARGEST_GROWTH[port.is_chain] / network.fastest_decay,
+            first_piece=first_pieces,
+            pieces=[len(schedule.pieces) for schedule in schedules],
+            period=[schedule.period for schedule in schedules],
+            gain=port.feedback.gain * port.rate * port.wave_per_slope if port.feedback else 0.0,
+            integral_rate=1 / port.feedback.integral_time if port.feedback else 0.0,
+            sample_time=sample_time,
+            line=pieces.add_records("delay_lines", line_length),
+            line_length=line_length,
+            older_share=samples % 1,
+            largest_wave=sqrt(2 * port.max_power),
+            design_voltage=port.design_voltage,
+            slot_time=min(slot_time, 1e30),
+            cycle=cycle,
+            train_time=slots * slot_time,
+            filling_time=network.filling_time,
+            **(tables_of(network) if count > 1 else {}),
+        )
+    # The first motion begins with an event, which sets the wave.
+    pieces.add_records("controls", len(ports), next_event=-inf)
+    largest = max((_size(len(port.modes)) for port, *_ in ports), default=0)
+    blank = dict.fromkeys(("meters", "controls_ahead", "port_motions"), len(ports))
+    blank |= {"delay_lines_ahead": pieces.lengths["delay_lines"], "port_scratch": scratch_needed(largest)}
+    return pieces.joined() | {name: aligned_zeros(length, PORT_ARRAYS[name]) for name, length in blank.items()}
