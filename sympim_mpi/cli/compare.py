@@ -35,7 +35,7 @@ def compare(
     stop_after: options.StopAfter = None,
     walltime: options.Walltime = None,
 ) -> None:
-    """Run a deck and its thin-lens model, and show how they differ."""
+    """Run a deck in the thick, the linear and the thin model, and show how they differ."""
     with StopRequest(), on_all_ranks() as job:
         steps, seconds = options.read_steps(stop_after), options.read_walltime(walltime)
         parsed, folder = job.read_deck(deck, settings), options.output_folder(output, deck)
@@ -56,19 +56,19 @@ def compare(
 def _show(summary: dict[str, Any]) -> None:
     beam, modes = summary["beam"], summary["modes"]
     rows = [_row(label, beam[name], name.rpartition("_")[2]) for name, label in _BEAM.items()]
-    if beam["lost"]["thick"] or beam["lost"]["thin"]:
-        rows.append(("Lost macroparticles", f"{beam['lost']['thick']:,}", f"{beam['lost']['thin']:,}", "-"))
+    if any(lost := [beam["lost"][model] for model in ("thick", "linear", "thin")]):
+        rows.append(("Lost macroparticles", *("-" if count is None else f"{count:,}" for count in lost), "-", "-"))
     several_cavities = len({mode["cavity"] for mode in modes}) > 1
     fullest = sorted(modes, key=lambda mode: -max(mode["energy_J"]["thick"], mode["energy_J"]["thin"]))
     for mode in fullest[:_MODES_SHOWN]:
         label = f"Energy in {mode['name']}" + f" of cavity {mode['cavity']}" * several_cavities
         rows.append(_row(label, mode["energy_J"], "J"))
-    print_table(rows, ("", "Thick", "Thin", "Difference"), numbers_from=1)
+    print_table(rows, ("", "Thick", "Linear", "Thin", "Linear − thick", "Thin − thick"), numbers_from=1)
     if len(modes) > _MODES_SHOWN:
         say(f"The other {len(modes) - _MODES_SHOWN:,} modes are in summary.json.")
 
 
-def _row(label: str, pair: dict[str, Any], unit: str) -> tuple[str, str, str, str]:
-    relative = pair["relative_difference"]
-    difference = "-" if relative is None else f"{100 * relative:+.3g} %"
-    return label, with_unit(pair["thick"], unit), with_unit(pair["thin"], unit), difference
+def _row(label: str, figures: dict[str, Any], unit: str) -> tuple[str, ...]:
+    values = (with_unit(figures[model], unit) for model in ("thick", "linear", "thin"))
+    differences = (figures[name] for name in ("linear_difference", "relative_difference"))
+    return label, *values, *("-" if own is None else f"{100 * own:+.3g} %" for own in differences)

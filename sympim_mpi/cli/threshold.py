@@ -49,7 +49,7 @@ def threshold(
             ]
             print_table(trials, ("Current", "Growth rate"), numbers_from=0)
             say()
-        if listed := summary["dangerous_modes"][:_MODES_SHOWN]:
+        if listed := summary.get("dangerous_modes", [])[:_MODES_SHOWN]:
             rows = [
                 (
                     mode["name"],
@@ -65,7 +65,7 @@ def threshold(
 
 
 def _cavity(mode: dict[str, Any]) -> str:
-    return str(mode["cavity"]) + f" ({mode['cavity_name']})" * bool(mode["cavity_name"])
+    return str(mode["cavity"]) + f" ({mode.get('cavity_name')})" * bool(mode.get("cavity_name"))
 
 
 def _verdict(summary: dict[str, Any]) -> list[tuple[str, str]]:

@@ -105,8 +105,8 @@ class PassageMaps:
             )
         except _Lost:
             raise InputError(
-                f"{station.key}: the reference particle is lost or turned back in this cavity, so it has no "
-                f'{station.model} map. Check the phase and the field, or set its model to "thick".'
+                f"{station.key}: the reference particle is lost or turned back in this cavity, so no map can "
+                f"be made about its way. Check the phase, the field, the offsets and the aperture."
             ) from None
         return replace(made, couplings=made.couplings * scale)
 

@@ -1,16 +1,17 @@
-"""A deck as it is and through the thin-lens model, side by side."""
+"""A deck in the thick, the linear and the thin model, side by side."""
 
+import warnings
 from functools import partial
 from pathlib import Path
 
 from sympim_mpi import runner
-from sympim_mpi.deck import Deck
-from sympim_mpi.errors import InputError
+from sympim_mpi.deck import Deck, as_begun, deck_from_json
+from sympim_mpi.errors import InputError, ModelWarning
 from sympim_mpi.parallel import Ranks
 from sympim_mpi.stopping import StopRequest
 from sympim_mpi.storage.files import open_hdf5
 from sympim_mpi.storage.folder import OutputFolder, Summary
-from sympim_mpi.storage.history import HISTORY
+from sympim_mpi.storage.history import HISTORY, read_input
 from sympim_mpi.studies.folder import MODELS, claim
 
 _OF_SUMMARY = ("energy_gain_eV", "kick_x_eV", "kick_y_eV", "lost")
@@ -28,22 +29,31 @@ def run_comparison(
     walltime: float | None = None,
     progress: runner.Progress | None = None,
 ) -> Summary:
-    """Collective. Run both models into folders of their names, and return what summary.json holds.
+    """Collective. Run each model into folders of their names, and return what summary.json holds.
 
-    `stop_after` counts the steps of each run, and `walltime` those of both together.
+    `stop_after` counts the steps of each run, and `walltime` those of all together.
     """
     if deck.run.model != "thick":
-        raise InputError("run.model: `compare` runs both models itself. Remove the key.")
+        raise InputError("run.model: `compare` runs every model itself. Remove the key.")
     with StopRequest(walltime), OutputFolder(folder, ranks) as output:
         claim(output, "compare", MODELS, resume=resume, overwrite=overwrite)
         runs = {}
-        # The second run begins even if the first was stopped, so that no older result stays beside a new one.
+        # A later run begins even if an earlier one was stopped, so that no older result stays beside a new one.
         for model in MODELS:
             own = deck.model_copy(update={"run": deck.run.model_copy(update={"model": model})})
-            runs[model] = runner.run(
-                own, output.path / model, ranks, resume=resume, overwrite=overwrite, stop_after=stop_after,
-                walltime=walltime, progress=progress,
-            )  # fmt: skip
+            if model != "thick" and resume and not (output.path / model).exists():
+                # The models must have one coupling, and a comparison of format 1 keeps that of its day.
+                own = as_begun(own, deck_from_json(ranks.on_root(lambda: read_input(output.path / "thick")) or ""))
+            try:
+                runs[model] = runner.run(
+                    own, output.path / model, ranks, resume=resume, overwrite=overwrite, stop_after=stop_after,
+                    walltime=walltime, progress=progress,
+                )  # fmt: skip
+            except InputError as error:
+                if model != "linear":
+                    raise
+                # A beam that turns back has no linear map, and the other two models can still be compared.
+                warnings.warn(f"The linear model is left out: {error}", ModelWarning, stacklevel=2)
             if model == "thick":
                 output.create(clear=True)
                 if overwrite:
@@ -55,15 +65,17 @@ def run_comparison(
 
 
 def _differences(folder: Path, runs: dict[str, Summary]) -> Summary:
-    thick, thin = (
-        {name: runs[model]["beam"][name] for name in _OF_SUMMARY} | last_bunch(folder / model) for model in MODELS
-    )
+    beams = {
+        model: {name: run["beam"][name] for name in _OF_SUMMARY} | last_bunch(folder / model)
+        for model, run in runs.items()
+    }
     modes = [
-        {name: one[name] for name in ("cavity", "name", "frequency_Hz")}
-        | {"energy_J": _pair(one["energy_J"], other["energy_J"])}
-        for one, other in zip(runs["thick"]["modes"], runs["thin"]["modes"], strict=True)
+        {name: mode[name] for name in ("cavity", "name", "frequency_Hz")}
+        | {"energy_J": _side_by_side({model: run["modes"][number]["energy_J"] for model, run in runs.items()})}
+        for number, mode in enumerate(runs["thick"]["modes"])
     ]
-    return {"beam": {name: _pair(thick[name], thin[name]) for name in thick}, "modes": modes}
+    beam = {name: _side_by_side({model: own[name] for model, own in beams.items()}) for name in beams["thick"]}
+    return {"beam": beam, "modes": modes}
 
 
 def last_bunch(folder: Path) -> dict[str, float | None]:
@@ -78,6 +90,14 @@ def last_bunch(folder: Path) -> dict[str, float | None]:
     return {name: value if value == value else None for name, value in values.items()}
 
 
-def _pair(thick: float | None, thin: float | None) -> dict[str, float | None]:
-    relative = (thin - thick) / abs(thick) if thick and thin is not None else None
-    return {"thick": thick, "thin": thin, "relative_difference": relative}
+def _side_by_side(figures: dict[str, float | None]) -> dict[str, float | None]:
+    """One figure by model, and how the two maps' differ from the thick model's, relative to that."""
+    thick, linear, thin = (figures.get(model) for model in MODELS)
+    of_linear, of_thin = ((own - thick) / abs(thick) if thick and own is not None else None for own in (linear, thin))
+    return {
+        "thick": thick,
+        "linear": linear,
+        "thin": thin,
+        "linear_difference": of_linear,
+        "relative_difference": of_thin,
+    }

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from sympim_mpi.errors import InputError
 from sympim_mpi.storage.folder import RESUME_OR_OVERWRITE, OutputFolder, refuse_both
 
-MODELS = ("thick", "thin")  # a comparison's runs, each in a folder of that name
+MODELS = ("thick", "linear", "thin")  # a comparison's runs, each in a folder of that name
 
 
 def claim(output: OutputFolder, study: str, own: Sequence[str], *, resume: bool, overwrite: bool) -> bool:

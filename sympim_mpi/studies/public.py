@@ -43,7 +43,7 @@ def find_threshold(
 def compare_models(
     deck: Deck, output: Folder, *, resume: bool = False, overwrite: bool = False, comm: Any = None
 ) -> dict[str, Any]:
-    """Run a deck and its thin-lens model into a folder, and return what the command `compare` writes there."""
+    """Run a deck in all three models into a folder, and return what the command `compare` writes there."""
     ranks = _ranks_for("compare_models", deck, comm)
     with interruptible():
         return run_comparison(deck, _path(output), ranks, resume=resume, overwrite=overwrite)

@@ -41,8 +41,9 @@ def compare(tmp_path):
 
 def test_the_models_agree_for_a_stiff_beam(compare):
     # With more charge the spreads part, since the models differ in the wake within a bunch.
-    result = compare("beam.charge=10 pC")
+    result = compare("beam.charge=10 pC", "run.steps_per_period=200")
     for name in ("energy_gain_eV", "energy_spread_eV", "emittance_x_m"):
+        assert abs(result["beam"][name]["linear_difference"]) < 2e-3, name
         assert abs(result["beam"][name]["relative_difference"]) < 2e-3, name
     assert [mode["name"] for mode in result["modes"]] == ["TM010", "TM110", "TM011"]
     assert all(abs(mode["energy_J"]["relative_difference"]) < 5e-3 for mode in result["modes"])
@@ -51,23 +52,22 @@ def test_the_models_agree_for_a_stiff_beam(compare):
 def test_the_models_differ_for_a_slow_beam(compare):
     result = compare("beam.kinetic_energy=250 keV", "cavity.0.mode.0.voltage=300 kV", "beam.sigma_z=0.1 mm")
     gain = result["beam"]["energy_gain_eV"]
-    # The thin lens gives V cos φ, but for the change of speed within its few steps.
+    # The thin lens gives V cos φ, but for the bunch's offset.
     assert gain["thin"] == pytest.approx(300e3 * sqrt(3) / 2, rel=0.03)
     assert gain["relative_difference"] == pytest.approx(gain["thin"] / gain["thick"] - 1)
     assert abs(gain["relative_difference"]) > 0.1
 
 
 def test_a_stopped_comparison_resumes(compare):
-    assert compare(stop_after=50)["status"] == "stopped"
+    assert compare(stop_after=10)["status"] == "stopped"
     with pytest.raises(InputError, match="already holds results"):
         compare()
     assert compare(resume=True) == compare(folder="unbroken")
 
 
 def test_a_run_that_ends_inside_the_cavity_has_no_figures_at_the_exit(compare):
-    assert compare("run.max_steps=5")["beam"]["emittance_x_m"] == dict.fromkeys(
-        ("thick", "thin", "relative_difference")
-    )
+    figures = compare("run.max_steps=5")["beam"]["emittance_x_m"]
+    assert (figures["thick"], figures["linear_difference"], figures["relative_difference"]) == (None, None, None)
 
 
 def test_a_thin_deck_is_refused(compare):
@@ -86,7 +86,7 @@ def test_the_command_prints_what_it_writes(tmp_path, monkeypatch, capfd):
         assert end.value.code == status
     gain = json.loads((tmp_path / "results/deck/summary.json").read_text())["beam"]["energy_gain_eV"]
     (row,) = (line for line in capfd.readouterr().out.splitlines() if line.startswith("Energy gain"))
-    assert row.split()[2:6] == [f"{gain['thick'] / 1e3:.5g}", "keV", f"{gain['thin'] / 1e3:.5g}", "keV"]
-    for model in ("thick", "thin"):
+    assert row.split()[2:8:2] == [f"{gain[model] / 1e3:.5g}" for model in ("thick", "linear", "thin")]
+    for model in ("thick", "linear", "thin"):
         own = json.loads((tmp_path / f"results/deck/{model}/summary.json").read_text())
         assert own["beam"]["energy_gain_eV"] == gain[model]

@@ -21,7 +21,7 @@ def test_a_search_that_is_stopped_after_every_task_gives_the_same_answer(one_mod
     statuses = [search(one_mode(), tmp_path / "broken", resume=True, walltime=0)["status"]]
     while statuses[-1] == "stopped" and len(statuses) < 100:
         statuses.append(search(one_mode(), tmp_path / "broken", resume=True, walltime=0)["status"])
-    assert len(statuses) > 15
+    assert len(statuses) > 10
     assert json.loads((tmp_path / "broken/summary.json").read_text()) == unbroken
 
 

@@ -264,7 +264,7 @@ def test_a_set_mode_without_damping_is_held(one_mode):
             ['cavity=[{shape = "pillbox", radius = 0.1, length = 0.1, max_index = [1, 1, 0]}]'],
             "cavity.0.q_loaded: missing, so TM010 is undamped",
         ),
-        (["cavity.0.radius=5 mm", "beam.slope_x=1e-3"], "cavity.0: pass 2 loses the bunch's centre"),
+        (["cavity.0.radius=5 mm", "beam.slope_x=1e-3"], "cavity.0: the reference particle is lost"),
     ],
 )
 def test_what_has_no_threshold_is_refused(one_mode, settings, message):

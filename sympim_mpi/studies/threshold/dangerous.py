@@ -1,11 +1,9 @@
 """The threshold that each of the most dangerous modes would have by itself."""
 
-from itertools import pairwise
-
 import numpy as np
 
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.studies.threshold.crossings import crossings_between
+from sympim_mpi.studies.threshold.crossings import crossings_among
 from sympim_mpi.studies.threshold.loop_gain import BreakupLoop
 
 MOST_TRIED = 40
@@ -30,9 +28,9 @@ def threshold_alone(loop: BreakupLoop, highest: float, resonance: int) -> Reals:
     nearest = np.rint((loop.poles[[resonance, loop.mirror[resonance]]].imag - pole.imag) / loop.alias).astype(int)
     harmonics = (nearest[:, None] + np.arange(count) - count // 2) % period
     part = loop.part(np.repeat([resonance, loop.mirror[resonance]], count), harmonics.ravel())
+    part.is_ringing = False
     # Where the return takes longer than the decay, the delay's ripple sets the scale, and its first turns matter.
     scale = min(-pole.real, 1 / loop.flight if loop.flight else np.inf, loop.alias / 28)
     offsets = np.union1d(scale * _NODES, scale * np.linspace(-4, 4, 17) * (-pole.real * loop.flight > 0.1))
-    nodes = [(at, part.gains(at)) for at in pole.imag + offsets]
-    found = [own.current for ends in pairwise(nodes) for own in crossings_between(part, *ends, 1 / highest, 0)]
+    found = [own.current for own in crossings_among(part, pole.imag + offsets, 1 / highest)]
     return np.array(sorted(found)[:1])

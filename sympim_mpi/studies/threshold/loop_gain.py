@@ -25,6 +25,7 @@ from sympim_mpi.studies.threshold.response import Response, exponents, moving_mo
 Whole = NDArray[np.int_]
 _VALUES_AT_ONCE = 2**21
 _MOST_PARTNERS = 2048
+_SQUARINGS, _FEW_UNKNOWNS = 5, 12
 
 
 def shortest_pattern(pattern: tuple[float, ...]) -> tuple[Reals, int]:
@@ -75,6 +76,8 @@ class BreakupLoop:
         phases = self.times % self.slot
         order = np.argsort(phases, axis=1, kind="stable")
         self.previous = np.take_along_axis(np.roll(order, 1, axis=1), np.argsort(order, axis=1), axis=1)
+        # [cavity, pass, other pass]: 1 if within a slot the other comes no later.
+        self.within_slot = 1.0 * (np.argsort(order, axis=1)[:, None] <= np.argsort(order, axis=1)[:, :, None])
         self.gaps = phases - np.take_along_axis(phases, self.previous, axis=1)
         self.gaps[np.arange(len(stations)), order[:, 0]] += self.slot
         # By how many slots the bunch that made the previous passage is older.
@@ -112,6 +115,18 @@ class BreakupLoop:
                 ]
                 strengths[block] = margin * np.maximum(sizes[0].max(axis=1), sizes[1].max(axis=0))
         return strengths
+
+    @cached_property
+    def pulls(self) -> Amplitudes:
+        """To first order, by how much one ampere moves each pole, in 1/s."""
+        cavities = self.cavity
+        later = self.order[cavities][:, :, None] - self.order[cavities][:, None]
+        apart = (self.times[cavities][:, :, None] - self.times[cavities][:, None]) * (later > 0)
+        own = np.einsum("ilpz,ikpz,p->ilk", self._wakes, self._kicks, self.charge * self.weights)
+        pulls: Amplitudes = (own * np.heaviside(later, 0.5) * np.exp(-1j * self.poles.imag[:, None, None] * apart)).sum(
+            axis=(1, 2)
+        )
+        return pulls / self.slot
 
     def _detunings(self, low: float, high: float) -> Reals:
         """How far each resonance's nearest alias is from that band of frequencies."""
@@ -167,6 +182,7 @@ class Part:
     gaps: Reals  # since the passage before it
     previous: Whole  # the unknown of that passage
     turns: Amplitudes  # the logarithm of E's entries at s = 0
+    is_ringing: bool = False  # whether its modes remember so many bunches that `gains` may sum over the passes
 
     @classmethod
     def of(cls, loop: BreakupLoop, resonances: Whole, harmonics: Whole, weights: Reals | None = None) -> "Part":
@@ -191,11 +207,47 @@ class Part:
         """E(s) times a matrix."""
         return np.exp(self.turns - s * self.gaps)[:, None] * matrix[self.previous]
 
-    def gains(self, frequency: float) -> Amplitudes:
-        """The eigenvalues of the loop gain (1 − E)⁻¹ E W. Where one is real and positive, it is 1/I."""
-        s, unit = 1j * frequency, np.eye(len(self.times), dtype=complex)
-        gain = np.linalg.solve(unit - self.flow(s, unit), self.flow(s, self.delayed(s)))
-        return np.linalg.eigvals(gain).astype(complex)
+    def gains(self, frequencies: Reals, least: float = 0.0) -> Amplitudes:
+        """[frequency, eigenvalue] of the loop gain (1 − E)⁻¹ E W. Where one is real and positive, it is 1/I.
+
+        At a frequency where none can be as large as `least`, they are not worked out, and all are given as 0.
+        """
+        matrices = self._summed_over_passes(frequencies) if self.is_ringing else self._pass_by_pass(frequencies)
+        result = np.zeros(matrices.shape[:2], complex)
+        needed, power = np.arange(len(matrices)), matrices / (least or 1.0)
+        # No eigenvalue is larger than the n-th root of the size of the n-th power, and products are cheap.
+        for _ in range(_SQUARINGS if least and matrices.shape[1] > _FEW_UNKNOWNS else 0):
+            power = power @ power
+            is_large = ~((np.abs(power) ** 2).sum(axis=(1, 2)) < 1)
+            needed, power = needed[is_large], np.clip(power[is_large].view(float), -1e30, 1e30).view(complex)
+        result[needed] = np.linalg.eigvals(matrices[needed])
+        return result
+
+    def _pass_by_pass(self, frequencies: Reals) -> Amplitudes:
+        unit = np.eye(len(self.times), dtype=complex)
+        return np.array(
+            [np.linalg.solve(unit - self.flow(s, unit), self.flow(s, self.delayed(s))) for s in 1j * frequencies]
+        )
+
+    def _summed_over_passes(self, frequencies: Reals) -> Amplitudes:
+        """With one unknown for each resonance, as if it met every pass's wake on average half a slot later.
+
+        That is exact for one pass. Otherwise it is off by about one bunch's wake in the many that a mode remembers.
+        """
+        loop, count, s = self.loop, len(self.resonances), 1j * frequencies
+        steps = (self.turns[:, None] - self.gaps[:, None] * s).reshape(count, loop.passes, -1)
+        is_before = loop.within_slot[loop.cavity[self.resonances]]
+        delays = ((self.times - self.times.mean()) * (loop.passes > 1)).reshape(count, loop.passes, 1)
+        carried = np.exp(is_before @ steps + delays * s)  # [resonance, pass, frequency]
+        driven = self._by_column @ carried  # [column's resonance, row, frequency]
+        summed = np.einsum("jilf,ilf->fij", driven.reshape(count, count, loop.passes, -1), 1 / carried)
+        memory = 1 / np.expm1(-steps.sum(axis=1)) + (loop.passes - 1) / (2 * loop.passes)
+        result: Amplitudes = summed * memory.T[:, :, None]
+        return result
+
+    @cached_property
+    def _by_column(self) -> Amplitudes:
+        return np.ascontiguousarray(self.coupling.reshape(len(self.times), -1, self.loop.passes).transpose(1, 0, 2))
 
     def linearise(self, s: complex, current: float) -> tuple[Amplitudes, Amplitudes, Amplitudes]:
         """T = 1 − E (1 + I W), which is singular at a root, and its derivatives by s and by I."""

@@ -12,7 +12,7 @@ from sympim_mpi.studies.threshold.loop_gain import BreakupLoop, Part, Whole
 
 FINAL_UNKNOWNS = 512
 _MOST_ROUNDS = 40
-_POLES_TRIED, _CROSSINGS_TRIED, _ROOTS_SETTLED = 48, 6, 4
+_POLES_TRIED, _CROSSINGS_TRIED, _ROOTS_SETTLED = 4, 3, 3
 _LARGEST_EXPONENT = 200.0  # of a delay's factor
 
 
@@ -83,9 +83,14 @@ def refine(root: Root, unknowns: int, accuracy: float, *, on_axis: bool) -> Root
     return settle(loop.part(*pairs), root.s, root.current, accuracy, on_axis=on_axis, start=root)
 
 
+def _first_size(loop: BreakupLoop) -> int:
+    """In resonances: enough for Newton's method to start near the crossing that the search has found."""
+    return max(2, FINAL_UNKNOWNS // (2 * loop.passes)) if loop.passes > 1 else 0
+
+
 def threshold_near(loop: BreakupLoop, crossing: Crossing, accuracy: float) -> list[Root]:
     """The root at a crossing, with the search's resonances and then with more, while it can be followed."""
-    part = strong_part(loop, crossing.frequency, crossing.frequency, 1 / crossing.current)
+    part = strong_part(loop, crossing.frequency, crossing.frequency, 1 / crossing.current, _first_size(loop))
     root = settle(part, 1j * crossing.frequency, crossing.current, accuracy, on_axis=True)
     roots = []
     for unknowns in (FINAL_UNKNOWNS // 2, FINAL_UNKNOWNS, 0):
@@ -98,10 +103,11 @@ def threshold_near(loop: BreakupLoop, crossing: Crossing, accuracy: float) -> li
 def growth_rate(loop: BreakupLoop, crossings: list[Crossing], accuracy: float, current: float) -> float:
     """Re s of the rightmost root near the lowest crossings and the likeliest poles; NaN if none is found."""
     longest = loop.flight + loop.slot
-    reach = loop.poles.real + current * loop.strengths / loop.slot
     upper = np.flatnonzero(loop.poles.imag > 0)
     slowest = upper[loop.poles.real[upper].argmax()]
-    likeliest = upper[np.argsort(-reach[upper], kind="stable")[:_POLES_TRIED]]
+    # The poles that the beam moves furthest to the right by themselves, and that it could with others' help.
+    reaches = [loop.poles.real + current * pull for pull in (loop.pulls.real, np.abs(loop.pulls))]
+    likeliest = np.concatenate([upper[np.argsort(-reach[upper], kind="stable")[:_POLES_TRIED]] for reach in reaches])
 
     starts = [
         (strong_part(loop, frequency, frequency, 1 / current), 1j * frequency)

@@ -52,6 +52,8 @@ def run_search(
         journal = Journal(deck, ranks, output.path / JOURNAL, stop, progress)
         if resuming := claim(output, "threshold", [JOURNAL], resume=resume, overwrite=overwrite):
             journal.load()
+            if journal.first_release and (stored := output.read_summary()).get("status") == "finished":
+                return stored
         search = Search(journal.deck, ranks, first_release=journal.first_release)
         output.create(clear=not resuming)
         if overwrite:
@@ -255,7 +257,7 @@ def _distinct(loop: BreakupLoop, crossings: list[Crossing]) -> list[Crossing]:
 
 def _check_modes(machine: Machine, listed: dict[str, int]) -> None:
     """`listed` says how many [[cavity.mode]] tables each cavity's table has."""
-    stations = machine.route.stations
+    stations, held = machine.route.stations, []
     for station in {station.key: station for station in stations}.values():
         for index in np.flatnonzero((station.rates == 0) & ~station.held & ~station.regulated):
             mode = station.cavity.modes[index]
@@ -265,18 +267,15 @@ def _check_modes(machine: Machine, listed: dict[str, int]) -> None:
                     f"{key}: missing, so {mode.name} is undamped, and the least current could make it grow. "
                     f"Add it; {station.key}.q_loaded serves all modes that have none."
                 )
-            _warn(
-                f"{key}: missing, so the search holds {mode.name} at the field that the deck sets. "
-                "Say so with held = true."
-            )
-        for port in station.ports:
-            if port.is_chain or port.feedback:
-                what = "the travelling wave" if port.is_chain else f"{port.name}, which has feedback,"
-                _warn(f"{port.key}: the search holds {what} at its design field. Track a train to see its own motion.")
-            elif len(port.modes) > 1 or port.pulse or port.microphonics:
-                _warn(f"{port.key}: the search takes each mode alone, and without any pulse or microphonics.")
+            held.append((key, mode.name))
         for index in np.flatnonzero(station.ringing == 0):
             _warn(f"{station.key}: {station.cavity.modes[index].name} has Q ≤ ½, so the search leaves it out.")
+    if held:
+        others = f", and {len(held) - 1:,} more such modes likewise" * (len(held) > 1)
+        _warn(
+            f"{held[0][0]}: missing, so the search holds {held[0][1]} at the field that the deck sets{others}. "
+            "Say so with held = true."
+        )
     if not any(len(moving_modes(station)) for station in stations):
         raise InputError("cavity: no mode has a q_loaded, so none can break the beam up. Add a damped mode.")
 
