@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from sympim_mpi.results import Results, load_results
     from sympim_mpi.rf.optimum import optimum_coupling
     from sympim_mpi.simulation import Simulation
-    from sympim_mpi.studies.public import compare_models, compute_wake, find_threshold, list_modes, route_optics, scan
+    from sympim_mpi.public import compare_models, compute_wake, find_threshold, list_modes, route_optics, scan
 
 __all__ = [
     "Arc",
@@ -77,14 +77,14 @@ __all__ = [
 _HOMES = {
     "Results": "results",
     "Simulation": "simulation",
-    "compare_models": "studies.public",
-    "compute_wake": "studies.public",
-    "find_threshold": "studies.public",
-    "list_modes": "studies.public",
+    "compare_models": "public",
+    "compute_wake": "public",
+    "find_threshold": "public",
+    "list_modes": "public",
     "load_results": "results",
-    "route_optics": "studies.public",
+    "route_optics": "public",
     "optimum_coupling": "rf.optimum",
-    "scan": "studies.public",
+    "scan": "public",
 }
 
 

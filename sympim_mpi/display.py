@@ -1,10 +1,15 @@
-"""Summaries and decks as HTML tables, for a report or a notebook."""
+"""Summaries, decks and pictures as HTML, for a report or a notebook."""
 
+from base64 import b64encode
 from html import escape
 from typing import Any
 
 _MOST_ROWS = 1000
 _MOST_VALUES = 64
+
+
+def as_image(png: bytes, caption: str) -> str:
+    return f'<img alt="{escape(caption)}" src="data:image/png;base64,{b64encode(png).decode()}">'
 
 
 def as_html(value: Any) -> str:
@@ -18,7 +23,7 @@ def as_html(value: Any) -> str:
         return f"[{', '.join(map(as_html, value[:_MOST_VALUES]))}{_more(value, _MOST_VALUES)}]"
     items = value[:_MOST_ROWS]
     keys = list(dict.fromkeys(key for item in items for key in item))
-    if len(keys) > 8:
+    if len(keys) > 9:
         table = as_html({str(number): item for number, item in enumerate(items)})
     else:
         rows = ["".join(f"<th>{escape(key)}</th>" for key in keys)]

@@ -16,9 +16,10 @@ from sympim_mpi.deck import Deck
 from sympim_mpi.display import as_html
 from sympim_mpi.plots.report import draw_folder, refuse_a_missing_folder, search_deck, study_in
 from sympim_mpi.plots.results import Table, open_results
+from sympim_mpi.plots.route import draw_route, read_route
 from sympim_mpi.plots.style import house_style
 from sympim_mpi.plots.summary import read_summary
-from sympim_mpi.storage.folder import BEAM
+from sympim_mpi.storage.folder import BEAM, CHECKPOINTS
 from sympim_mpi.studies.folder import MODELS
 from sympim_mpi.studies.scan.reading import read_scan
 from sympim_mpi.studies.wake import read_tables
@@ -39,6 +40,10 @@ class Results:
         self.deck: Deck | None = None
         self._study = study_in(folder, self.summary)
         self._scan: pd.DataFrame | None = None
+        # The command `route` writes no summary, and may have written beside a run's results.
+        self._route = read_route(folder)
+        if self._route and self._study == "run" and not (self.summary or (folder / CHECKPOINTS).exists()):
+            self._study = "route"
         if self._study == "scan":
             self._scan, self.summary, self.deck = read_scan(folder)
         elif self._study == "threshold":
@@ -51,7 +56,7 @@ class Results:
     def tables(self) -> dict[str, pd.DataFrame]:
         """Each table by its name. A column's name ends in its unit."""
         if self._scan is not None:
-            return {"scan": self._scan}
+            return {"scan": self._scan} | self._route
         tables = {
             name: pd.json_normalize(rows)
             for name, rows in (self.summary | self.summary.get("ring", {})).items()
@@ -70,13 +75,16 @@ class Results:
                     for name, own in (("history", run.steps), ("bunches", run.bunches), ("port_history", run.ports))
                     if own.shapes
                 }
-        return tables
+        return tables | self._route
 
     @cached_property
     def figures(self) -> dict[str, Figure]:
         """What the command `plot` draws, by the names of its files."""
         with house_style(), np.errstate(all="ignore"):
-            return {picture.name: picture.figure for picture in draw_folder(self.folder, self.summary).pictures}
+            pictures = [] if self._study == "route" else draw_folder(self.folder, self.summary).pictures
+            if "route" in self._route:
+                pictures.append(draw_route({name: own.to_numpy() for name, own in self._route["route"].items()}, ""))
+        return {picture.name: picture.figure for picture in pictures}
 
     @property
     def beam_file(self) -> str | None:
@@ -84,7 +92,7 @@ class Results:
         return str(self.folder / BEAM) if (self.folder / BEAM).exists() else None
 
     def __repr__(self) -> str:
-        return f"<Results of {self._study} in {self.folder}: {self.summary.get('status', 'unfinished')}>"
+        return f"<Results of {self._study} in {self.folder}>"
 
     def _repr_html_(self) -> str:
         heading = escape(self.summary.get("title") or self.folder.name)

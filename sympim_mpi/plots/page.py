@@ -1,11 +1,10 @@
 """report.html: one page that needs no other file and runs no script."""
 
-from base64 import b64encode
 from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
-from sympim_mpi.display import as_html
+from sympim_mpi.display import as_html, as_image
 from sympim_mpi.storage.drawings import SIGNATURE
 
 _START = f"""<!DOCTYPE html>
@@ -47,7 +46,7 @@ def page(
     lines += [f'<p class="finding">{escape(finding)}</p>' for finding in findings]
     lines += [f'<p class="note">{escape(note)}</p>' for note in notes]
     for caption, png in pictures:
-        image = f'<img alt="{escape(caption)}" src="data:image/png;base64,{b64encode(png).decode()}">'
+        image = as_image(png, caption)
         lines.append(f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>")
     for name, content in sections.items():
         if content:

@@ -9,11 +9,14 @@ import numpy as np
 
 from sympim_mpi.errors import InputError
 from sympim_mpi.plots.output import check_destination, write
+from sympim_mpi.plots.results import reading
 from sympim_mpi.plots.style import COLOURS, GREY, Picture, house_style, label, legend, panels
 from sympim_mpi.storage.drawings import SIGNATURE
-from sympim_mpi.storage.spreadsheets import guarded
+from sympim_mpi.storage.spreadsheets import guarded, read_frame
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from sympim_mpi.cavity.eigenmodes import Reals
     from sympim_mpi.studies.optics import Columns, RouteOptics
 
@@ -35,20 +38,32 @@ _MOST_POINTS = 20_000  # of a curve, up to which the insides of elements are fil
 def check_route_files(folder: Path) -> None:
     check_destination(folder)
     for name, mark in _FILES.items():
-        if (path := folder / name).exists():
-            try:
-                with path.open("rb") as file:
-                    is_ours = mark.encode() in file.read(256)
-            except OSError:
-                is_ours = False
-            if not is_ours:
-                raise InputError(f"{path}: was not written by this command. Move it, or choose another --output.")
+        if (path := folder / name).exists() and not _is_ours(path, mark):
+            raise InputError(f"{path}: was not written by this command. Move it, or choose another --output.")
+
+
+def _is_ours(path: Path, mark: str) -> bool:
+    try:
+        with path.open("rb") as file:
+            return mark.encode() in file.read(256)
+    except OSError:
+        return False
 
 
 def write_route(optics: "RouteOptics", title: str, folder: Path) -> list[Path]:
     with house_style():
-        contents = [draw_route(optics, title).png(), _as_csv(optics.path), _as_csv(optics.passages)]
+        contents = [draw_route(optics.path, title).png(), _as_csv(optics.path), _as_csv(optics.passages)]
     return [write(folder / name, content) for name, content in zip(_FILES, contents, strict=True)]
+
+
+def read_route(folder: Path) -> dict[str, "pd.DataFrame"]:
+    """The tables that `write_route` has left in a folder, if any, by the names of their files."""
+    tables = {}
+    for name, mark in _FILES.items():
+        if name.endswith(".csv") and _is_ours(path := folder / name, mark):
+            with reading(path):
+                tables[path.stem] = read_frame(path, ("name", "kind"))
+    return tables
 
 
 def _as_csv(columns: "Columns") -> bytes:
@@ -61,8 +76,7 @@ def _as_csv(columns: "Columns") -> bytes:
     return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig", "backslashreplace")
 
 
-def draw_route(optics: "RouteOptics", title: str) -> Picture:
-    path = optics.path
+def draw_route(path: "Columns", title: str) -> Picture:
     position, kinds = path["position_m"], path["kind"]
     planes = [plane for plane in "xy" if np.nanmax(np.abs(path[f"dispersion_{plane}_m"])) > 1e-9]
     heights = [0.35, 1, 2, 1] + [1] * bool(planes)

@@ -1,7 +1,12 @@
 """Text in a CSV file must stay text when a spreadsheet opens it."""
 
 import re
-from typing import Any
+from collections.abc import Collection
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TextIO
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 GUARD = "'"  # in front of a cell, it tells a spreadsheet that the cell is text
 
@@ -19,3 +24,17 @@ def guarded(cell: Any) -> Any:
 
 def unguarded(cell: str) -> str:
     return re.sub(rf"(?<=[;\t]){GUARD}(?=\s*[=+\-@])", "", cell.removeprefix(GUARD))
+
+
+def read_frame(source: Path | TextIO, text_columns: Collection[str]) -> "pd.DataFrame":
+    """A table that this program wrote. All other columns hold numbers. Raises OSError or ValueError."""
+    import pandas as pd
+
+    # Python converts the numbers, because the reader of pandas 2 may change their last digit.
+    table = pd.read_csv(source, dtype=object, keep_default_na=False, na_values=[""])
+    for name, cells in table.items():
+        if name in text_columns:
+            table[name] = cells.map(unguarded, na_action="ignore")
+        else:
+            table[name] = cells.astype(int if all(str(cell).isdecimal() for cell in cells) else float)
+    return table

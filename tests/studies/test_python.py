@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import pytest
 
-from sympim_mpi import InputError, Simulation, compare_models, find_threshold, load_results, scan
+from sympim_mpi import InputError, Simulation, compare_models, find_threshold, load_results, route_optics, scan
 from sympim_mpi.tracker import Tracker
 
 pytestmark = pytest.mark.filterwarnings("ignore::sympim_mpi.ModelWarning")
@@ -50,6 +50,15 @@ def test_a_comparison_opens(one_mode, tmp_path):
     assert results.tables["beam"].loc["kick_x_eV", "thin"] == summary["beam"]["kick_x_eV"]["thin"]
     assert results.beam_file is None
     assert "comparison" in results.figures
+
+
+def test_a_route_shows_itself_and_its_folder_opens(cli, one_mode, one_mode_file):
+    optics = route_optics(one_mode())
+    assert "data:image/png" in optics._repr_html_() and "4.405e-09" in optics._repr_html_()
+    cli("route", one_mode_file, "--output", "route")
+    results = load_results("route")
+    assert results.tables["route"]["beta_x_m"].tolist() == optics.path["beta_x_m"].tolist()
+    assert list(results.figures) == ["route"]
 
 
 def test_a_folder_of_the_first_release_opens():

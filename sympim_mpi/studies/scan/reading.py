@@ -10,7 +10,7 @@ import pandas as pd
 from sympim_mpi.deck import Deck, deck_from_json
 from sympim_mpi.errors import InputError
 from sympim_mpi.storage.folder import SUMMARY, Summary
-from sympim_mpi.storage.spreadsheets import unguarded
+from sympim_mpi.storage.spreadsheets import read_frame
 from sympim_mpi.studies.scan.folder import RECORDS, TABLE, Plan
 from sympim_mpi.studies.scan.table import summarise, write_rows
 
@@ -31,17 +31,9 @@ def read_scan(folder: Path) -> tuple[pd.DataFrame, Summary, Deck]:
         source.seek(0)
     texts = [*_TEXT_COLUMNS, *(axis.column for axis in plan.cases.axes if isinstance(axis.cells[0], str))]
     try:
-        table = pd.read_csv(source, dtype=object, keep_default_na=False, na_values=[""])
-        table = pd.DataFrame({name: _converted(cells, name in texts) for name, cells in table.items()})
+        table = read_frame(source, texts)
         if not ({*plan.cases.cells_of(0), "status"} <= set(table) and "cases" in summary):
             raise ValueError(f"a column or {SUMMARY} is missing")
     except (OSError, ValueError) as error:
         raise InputError(f"{folder / TABLE}: cannot be read ({error}). Restore the scan's folder.") from None
     return table, summary, deck_from_json(plan.cases.deck)
-
-
-def _converted(cells: pd.Series, is_text: bool) -> pd.Series:
-    """Python converts the numbers, because the reader of pandas 2 may change their last digit."""
-    if is_text:
-        return cells.map(unguarded, na_action="ignore")
-    return cells.astype(int if all(str(cell).isdecimal() for cell in cells) else float)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from sympim_mpi.build.cost import describe
 from sympim_mpi.deck import Deck
+from sympim_mpi.display import as_html, as_image
 from sympim_mpi.errors import InputError, ModelWarning
 from sympim_mpi.parallel import Ranks, check_launcher
 from sympim_mpi.stopping import interruptible
@@ -125,7 +126,22 @@ def route_optics(deck: Deck, *, twiss: Mapping[str, float] | None = None, comm: 
 
     `twiss` sets the optics at the start, like {"beta_x": 5.0, "alpha_x": -1.0}. No beam is tracked.
     """
-    return optics.find_optics(deck, _ranks_for("route_optics", deck, comm), twiss)
+    return _ShownOptics(**vars(optics.find_optics(deck, _ranks_for("route_optics", deck, comm), twiss)))
+
+
+class _ShownOptics(optics.RouteOptics):
+    def _repr_html_(self) -> str:
+        """For a notebook: the picture, the summary and the passages."""
+        from sympim_mpi.plots.route import draw_route
+        from sympim_mpi.plots.style import house_style
+
+        with house_style():
+            picture = draw_route(self.path, "")
+            image = as_image(picture.png(), picture.caption)
+        rows = zip(*(column.tolist() for column in self.passages.values()), strict=True)
+        return image + as_html(
+            self.summary | {"passages": [dict(zip(self.passages, row, strict=True)) for row in rows]}
+        )
 
 
 def _ranks_for(function: str, deck: Deck, comm: Any) -> Ranks:
