@@ -199,7 +199,6 @@ def _draw_modes_at_fault(table: pd.DataFrame, title: str) -> Picture:
     label(modes, x=("Cases in which the mode sets the threshold", ""))
     by_cavity = table["mode_cavity"].value_counts()
     cavities.bar(by_cavity.index, by_cavity.to_numpy(), color=COLOURS[0])
-    cavities.set_xlim(-0.6, max(by_cavity.index.max(), 3) + 0.6)
     label(cavities, ("Cavity at fault", ""), ("Cases", ""))
     first = f"{counts.index[0]} sets the threshold most often, in {counts.iloc[0]:,} of {len(table):,} cases."
     return Picture("at-fault", first, figure)
