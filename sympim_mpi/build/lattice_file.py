@@ -125,6 +125,14 @@ def inherit(cavity: Cavity, replaced: dict[str, Any]) -> Cavity:
     theirs = held_mode(replaced)
     if theirs is None:
         return cavity
+    if cavity.shape == "travelling":  # its voltage is what its generator gives
+        if cavity.generator_power is None:
+            raise InputError(
+                f"the travelling-wave structure {shown(cavity.name)} cannot take the file's voltage. "
+                "State its generator_power, which may be 0."
+            )
+        is_stated = "phase_deg" in cavity.model_fields_set
+        return cavity if is_stated else cavity.model_copy(update={"phase_deg": theirs["phase_deg"]})
     modes = list(cavity.mode)
     index = _fundamental(cavity, theirs.get("frequency", 0.0))
     if index is None:

@@ -54,8 +54,8 @@ def deck_to_json(deck: Deck) -> str:
     tables = deck.model_dump(exclude_none=True)
     if deck.route and deck.route.file:  # there, a phase that is not stated is the file's
         for cavity, dumped in zip(deck.cavity, tables["cavity"], strict=True):
-            for mode, keys in zip(cavity.mode, dumped["mode"], strict=True):
-                if "phase_deg" not in mode.model_fields_set:
+            for table, keys in zip((cavity, *cavity.mode), (dumped, *dumped["mode"]), strict=True):
+                if "phase_deg" not in table.model_fields_set:
                     del keys["phase_deg"]
     return json.dumps(tables, default=str)
 

@@ -61,6 +61,16 @@ def test_a_cavity_replaces_the_files_and_takes_what_it_does_not_state(deck_of, c
         np.testing.assert_allclose([*centres, optics.summary["length_m"]], [2.5, 5.7, 8.2], rtol=1e-12, atol=0)
 
 
+def test_a_travelling_wave_structure_takes_the_files_phase(deck_of):
+    structure = {"name": "C", "shape": "travelling", "frequency": 1.3e9, "cells": 6, "phase_advance_deg": 120}
+    structure |= {"group_velocity": 0.01, "r_over_q_per_length": 2000}
+    with pytest.raises(InputError, match="State its generator_power"):
+        route_optics(deck_of("a.lte", LINAC, cavity=[structure]))
+    deck = deck_of("a.lte", LINAC, cavity=[structure | {"generator_power": 1e7}])
+    for own in (deck, deck_from_json(deck_to_json(deck))):
+        np.testing.assert_allclose(route_optics(own).passages["phase_deg"], -20, rtol=0, atol=1e-3)
+
+
 def test_a_replacement_must_have_a_name_of_the_file(deck_of):
     with pytest.raises(InputError, match=r'cavity\.0\.name: the line L has no element "C2"'):
         route_optics(deck_of("a.lte", LINAC, cavity=[lumped() | {"name": "C2"}]))
