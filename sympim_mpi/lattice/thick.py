@@ -55,7 +55,10 @@ def typical_point(physics: Physics, station: Station, entry: Point) -> Point:
 
 def patience(physics: Physics, station: Station, field: CutField, entry: Point) -> float:
     """The steps after which a particle that has entered like this counts as trapped."""
-    length, period = station.length + sum(field.widths), 1 / station.frequencies[station.frequencies > 0].min()
+    length, period = (
+        station.length + sum(field.widths),
+        1 / station.frequencies[station.frequencies > 0].min(initial=np.inf),
+    )
     # It may swing to and fro for some periods before it finds its way out.
     swinging = length / typical_point(physics, station, entry).speed + period
     return float(_PATIENCE * (min(length / entry.speed, swinging) / physics.clock.step + 5))

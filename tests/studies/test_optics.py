@@ -104,3 +104,10 @@ def test_the_command_shows_one_screen_and_writes_its_tables(cli, tmp_path):
     (folder / "route.csv").write_text("my own notes")
     assert cli("route", "long.toml").returncode == 2
     assert (folder / "route.csv").read_text() == "my own notes"
+
+
+@pytest.mark.filterwarnings("ignore::sympim_mpi.ModelWarning")
+def test_a_tube_that_has_only_space_charge_is_a_drift_to_a_test_particle():
+    tube = {"shape": "pillbox", "radius": 0.01, "length": 0.1, "space_charge": [0, 2, 2]}
+    matrix = route_optics(Deck(beam=POINT, cavity=[tube])).matrices[1]
+    np.testing.assert_allclose(matrix[:2, :2], [[1, 0.1], [0, 1]], rtol=0, atol=1e-9)
