@@ -1,4 +1,4 @@
-"""What trains, linacs, other kinds of cavity and the finer models cost.
+"""What trains, other kinds of cavity and the finer models cost, and how well a run's time is foreseen.
 
 python benchmarks/features.py [--repeats 3]
 """
@@ -6,32 +6,35 @@ python benchmarks/features.py [--repeats 3]
 import tempfile
 from pathlib import Path
 
-from harness import MANY_MODES, box_deck, bunch, options, spread, step_time, time_pass
+from harness import (
+    FOUR_MODES,
+    MANY_MODES,
+    box_deck,
+    bunch,
+    cpu_seconds,
+    eleven_modes,
+    finish,
+    nine_cells,
+    options,
+    print_table,
+    step_time,
+    time_pass,
+)
 
 import numpy as np
 
-from sympim_mpi import Beam, Cavity, Deck, Mode, Run, Train
-from sympim_mpi.deck import mode_name
+from sympim_mpi import Cavity, Deck, Mode, Run, examples
+from sympim_mpi.build.cost import FMA_TIME, expected_cost
+from sympim_mpi.deck import parse_deck
+from sympim_mpi.parallel import Ranks
+from sympim_mpi.tracker import Tracker
 
-STEP = Run(step=1e-12)  # the same for all cavities that are compared
-
-
-def train_deck(bunches: int, cavities: int = 1) -> Deck:
-    """One-particle bunches, one at a time, in cavities with ten dipole modes."""
-    modes = [
-        Mode(name=f"dipole {n}", azimuthal=1, frequency=1.7e9 + 1e8 * n, r_over_q=30, polarization_deg=37 * n)
-        for n in range(10)
-    ]
-    beam = Beam(charge=1e-11, gamma=200, points=[[1e-3, 0, 0]], train=Train(count=bunches, frequency=1e7))
-    return Deck(beam=beam, cavity=[Cavity(shape="lumped", length=0.3, mode=modes, q_loaded=1e5, copies=cavities)])
+STEP = 4e-12  # s, the same for all cavities that are compared
+PILLBOX = Cavity(shape="pillbox", radius=0.25, length=0.1, max_index=[4, 7, 3])
 
 
-def listed(family_indices: list[tuple[str, int, int, int]]) -> list[Mode]:
-    return [Mode(name=mode_name(*indices), stored_energy=1e-3) for indices in family_indices]
-
-
-def with_cavity(cavity: Cavity, particles: int, **run: str) -> Deck:
-    return Deck(run=Run(step=STEP.step, **run), beam=bunch(particles), cavity=[cavity])
+def with_cavity(cavity: Cavity, particles: int = 6400, **run: str) -> Deck:
+    return Deck(run=Run(step=STEP, **{"coupling": "longitudinal"} | run), beam=bunch(particles), cavity=[cavity])
 
 
 def mapped(folder: Path, count: int) -> Cavity:
@@ -45,54 +48,52 @@ def mapped(folder: Path, count: int) -> Cavity:
     return Cavity(shape="map", mode=modes)
 
 
-def measure(maps: dict[int, Cavity]) -> dict[str, float]:
-    box = box_deck(1, MANY_MODES).cavity[0]
-    # Full coupling adds the TE modes up to the same index, so the small ones then have 288 and 245 modes.
-    small_box = box.model_copy(update={"max_index": (6, 6, 3)})
-    pillbox = Cavity(
-        shape="pillbox", radius=0.25, length=0.1, max_index=[4, 7, 3], mode=listed([("TM", 0, 8, p) for p in range(4)])
-    )
-    small_pillbox = pillbox.model_copy(update={"max_index": (3, 5, 3), "mode": ()})
-    ten = box.model_copy(update={"max_index": (5, 2, 0)})
-    same_modes = {
-        shape: cavity.model_copy(update={"max_index": None, "mode": tuple(listed(indices))})
-        for shape, cavity, indices in (
-            ("box", box, [("TM", m, n, p) for m in range(1, 9) for n in range(1, 9) for p in range(4)]),
-            ("pillbox", pillbox, [("TM", m, n, p) for m in range(4) for n in range(1, 9) for p in range(4)]),
-        )
-    }
+def foreseen(deck: Deck) -> float:
+    """The time that is printed at a run's start, over the time that it takes."""
+    tracker = Tracker.start(deck, Ranks.alone())
+    return FMA_TIME * expected_cost(tracker.machine)[0] / cpu_seconds(lambda: finish(tracker))
 
-    def cost(cavity: Cavity, particles: int = 12_800, **run: str) -> float:
+
+def measure(maps: dict[int, Cavity], nine: Cavity) -> dict[str, float]:
+    def cost(cavity: Cavity, particles: int = 6400, **run: str) -> float:
         return step_time(with_cavity(cavity, particles, **run))
 
-    def ratio(cavity: Cavity, **run: str) -> float:
-        return cost(cavity, **run) / cost(cavity)
+    def train(*arguments: int) -> float:
+        return time_pass(eleven_modes(*arguments))[0]
 
-    (short, steps), long = time_pass(train_deck(2000)), time_pass(train_deck(20_000))[0]
-    return {
-        "One-particle bunches, 10 lumped dipole modes: million steps a second|≥ 2": steps / short / 1e6,
-        "The same with 10 box modes|≥ 2": 1e-6 / step_time(train_deck(2000).model_copy(update={"cavity": (ten,)})),
-        "Ten times the bunches: time|10": long / short,
-        "Ten times the cavities: time|10": time_pass(train_deck(1000, 20))[0] / time_pass(train_deck(1000, 2))[0],
-        "256 pillbox modes over 256 box modes, 1e5 particles|≤ 4": cost(pillbox, 10**5) / cost(box, 10**5),
-        "256 mapped modes over 16, 1e5 particles|≤ 2": cost(maps[256], 10**5) / cost(maps[16], 10**5),
-        "Full coupling over the default, the same 256 box modes|≤ 6": ratio(same_modes["box"], coupling="full"),
-        "The same, per mode, with TE and TM modes|≤ 6": cost(small_box, coupling="full") / 288 / (cost(box) / 256),
-        "The same for 128 pillbox modes|≤ 6": ratio(same_modes["pillbox"], coupling="full"),
-        "The same, per mode, with TE and TM modes of a pillbox|≤ 6": (
-            cost(small_pillbox, coupling="full") / 245 / (cost(pillbox) / 256)
-        ),
-        "Variational over explicit, 256 box modes|≤ 3": ratio(box, integrator="variational"),
+    box = box_deck(1, MANY_MODES).cavity[0]
+    plain = cost(box)
+    # Full coupling adds the TE modes up to the same index, so these then have 288 and 245 modes.
+    small_box, small_pillbox = (
+        cavity.model_copy(update={"max_index": index}) for cavity, index in ((box, (6, 6, 3)), (PILLBOX, (3, 5, 3)))
+    )
+    decks = {
+        "4 box modes": box_deck(10**5, FOUR_MODES),
+        "256 box modes": box_deck(12_800, MANY_MODES),
+        "TE and TM modes of a pillbox": with_cavity(small_pillbox, 1000, coupling="full"),
+        "a nine-cell map": Deck(beam=bunch(10_000, sigma_x=5e-4, sigma_y=5e-4), cavity=[nine]),
+        "a long bunch in it": Deck(beam=bunch(3000, sigma_x=5e-4, sigma_y=5e-4, sigma_z=0.03), cavity=[nine]),
+        "one-particle bunches": eleven_modes(1000),
+        "the same with linear maps": eleven_modes(20_000, 10, model="linear"),
+        "the klystron": parse_deck(examples.read("klystron"), "klystron", Path(), ["run.max_steps=2000"]),
     }
+    return {
+        "Ten times the bunches: time|10": train(3000) / train(300),
+        "Ten times the cavities: time|10": train(200, 20) / train(200, 2),
+        "256 pillbox modes over 256 box modes|≤ 4": cost(PILLBOX) / plain,
+        "256 mapped modes over 16, 1e5 particles|≤ 2": cost(maps[256], 10**5) / cost(maps[16], 10**5),
+        "With TE modes, over longitudinal coupling, per mode of a box|≤ 6": (
+            cost(small_box, coupling="full") / 288 / (plain / 256)
+        ),
+        "The same in a pillbox|≤ 6": cost(small_pillbox, 1600, coupling="full") / 245 / (cost(PILLBOX, 1600) / 256),
+        "Variational over explicit, 256 box modes|≤ 3": cost(box, integrator="variational") / plain,
+    } | {f"Foreseen time over measured: {name}|0.5 to 2": foreseen(deck) for name, deck in decks.items()}
 
 
 def main(repeats: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        maps = {count: mapped(Path(folder), count) for count in (16, 256)}
-        rounds = [measure(maps) for _ in range(repeats)]
-    print(f"| Work | Target | Median (range) of {repeats} |\n|---|---|---|")
-    for row in rounds[0]:
-        print(f"| {row.replace('|', ' | ')} | {spread(own[row] for own in rounds)} |")
+        maps, nine = {count: mapped(Path(folder), count) for count in (16, 256)}, nine_cells(Path(folder))
+        print_table([measure(maps, nine) for _ in range(repeats)])
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ python benchmarks/performance.py [--repeats 3] [--output DIR]
 from harness import options
 
 import features
+import footprint
 import load_balance
 import scaling
 import speed
@@ -13,6 +14,8 @@ import speed
 if __name__ == "__main__":
     chosen = options(__doc__)
     speed.main(chosen.repeats)
+    print()
+    footprint.main(chosen.repeats)
     print()
     features.main(chosen.repeats)
     print()

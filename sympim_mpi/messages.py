@@ -38,3 +38,11 @@ def with_unit(value: float | None, unit: str, digits: int = 5) -> str:
     if power not in _PREFIXES:
         power = 0
     return f"{rounded / 10.0**power + 0:.{max(digits, 3)}g} {_PREFIXES[power]}{unit}"
+
+
+def duration(seconds: float) -> str:
+    """A wall time, roughly."""
+    for length, unit in ((86400, "d"), (3600, "h"), (60, "min")):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.3g} {unit}"
+    return f"{seconds:.0f} s" if seconds >= 1 else "under 1 s"

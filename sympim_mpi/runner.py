@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from sympim_mpi.build.cost import announce_cost
 from sympim_mpi.deck import Deck, as_begun, deck_from_json, deck_to_json, differences
 from sympim_mpi.errors import InputError
 from sympim_mpi.parallel import Ranks
@@ -72,7 +73,9 @@ def run(
             if not overwrite:
                 mend = "There is no checkpoint to resume from. Use --overwrite, or choose another --output."
                 output.refuse_results(mend if resume else RESUME_OR_OVERWRITE)
-            job = _begin(Tracker.start(deck, ranks), output, overwrite)
+            tracker = Tracker.start(deck, ranks)
+            job = _begin(tracker, output, overwrite)
+            announce_cost(tracker.machine, ranks.size)
         return job.complete(stop, stop_after, progress) if isinstance(job, _Job) else job
 
 

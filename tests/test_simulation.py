@@ -11,7 +11,7 @@ CAVITY = Cavity(shape="box", width=0.5, height=0.4, length=0.1, mode=[Mode(name=
 def deck(run=None, **beam):
     points = [[0.0, 0.0, -0.01], [0.01, 0.0, 0.0]]
     beam = Beam(charge="192 nC", gamma=50, points=points, **beam)
-    return Deck(beam=beam, cavity=[CAVITY], output=Output(every_steps=10), run=run or Run())
+    return Deck(beam=beam, cavity=[CAVITY], output=Output(every_steps=10), run=run or Run(step=3e-12))
 
 
 def test_stepping_shows_the_state_as_arrays():
@@ -49,7 +49,7 @@ def test_a_folder_gets_what_the_command_writes(tmp_path):
 
 
 def test_max_steps_ends_a_run_as_finished():
-    summary = Simulation(deck(Run(max_steps=30))).run()
+    summary = Simulation(deck(Run(step=3e-12, max_steps=30))).run()
     assert (summary["status"], summary["steps"]) == ("finished", 30)
     assert 0 < summary["beam"]["energy_gain_eV"] < 2e5
 

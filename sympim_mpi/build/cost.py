@@ -1,6 +1,6 @@
 """What a deck holds and what it will cost, found without tracking."""
 
-from math import pi
+from math import ceil, pi
 from typing import Any
 
 import numpy as np
@@ -9,39 +9,89 @@ from scipy.constants import c
 from sympim_mpi.build.cavities import design_beta, map_energy
 from sympim_mpi.build.machine import build
 from sympim_mpi.build.wall_figures import describe_wall
+from sympim_mpi.cavity.cells import Cells
+from sympim_mpi.cavity.eigenmodes import Disc
 from sympim_mpi.cavity.packing import CutField
 from sympim_mpi.cavity.series import map_voltage, mapped_profiles
 from sympim_mpi.deck import Deck
-from sympim_mpi.kernel.field_layout import AX, AZ, PHI, WIDTH
+from sympim_mpi.kernel.field_layout import AX, AY, AZ, PHI, WIDTH
 from sympim_mpi.kernel.layout import USUAL_SLICES
 from sympim_mpi.lattice.machine import Machine
+from sympim_mpi.messages import duration
 from sympim_mpi.parallel import Ranks
+from sympim_mpi.progress import announce
 
-# A model of one core, fitted to the figures in docs/performance.md: seconds for each particle and step,
-# for each coefficient that the particle meets, and for each step however few its particles.
-PARTICLE_TIME, COEFFICIENT_TIME, STEP_TIME = 12e-9, 0.28e-9, 0.2e-6
-# The same for a passage map: for each slice of a bunch, and for each particle.
-PASSAGE_TIME, MAPPED_PARTICLE_TIME = 0.2e-6, 25e-9
-# With fewer particles × modes on a rank than this, the Allreduce takes more than a tenth of a step.
-WORK_PER_RANK = 1e6
+# A model of one core, which benchmarks/features.py compares with real runs. Costs are in FMA, the time of one
+# multiply-add in a matrix product.
+FMA_TIME = 5e-11  # s, on a shared core of about 3 GHz
+STEP_COST, BUNCH_COST = 3000, 3500  # for each step, and each bunch in it, however few its particles
+ENTRY_COST = 90  # for each entry by which a mode adds to a cell that holds particles
+PARTICLE_COST, PASS_COST = 130, 2000  # for each particle: in a step, and in a whole pass
+COEFFICIENT_COST, FUNCTION_COST, TERM_COST = 1.4, 5, 42  # for each particle: in one sum, one table, one polynomial
+SLICE_COST, MAPPED_MODE_COST, MAPPED_PARTICLE_COST = 4000, 100, 500  # in a passage map
+# With less work than this for each rank in a step, the Allreduce takes more than a tenth of it.
+WORK_PER_RANK = 7e6
 
 
-def _coefficients(field: CutField) -> float:
-    """How many a particle meets in a step, counting each transverse axis twice."""
-    return sum(cells.size * (1 if axis in (AZ, PHI) else 2) for axis, cells in field.cells.items())
+def _particle_cost(machine: Machine, field: CutField) -> float:
+    """Of one step in that cavity."""
+    physics, cost = machine.physics, 0.0
+    focusing = AX in field.eigenmodes.components
+    for axis, cells in field.cells.items():
+        nodes = 2 + physics.variational if isinstance(cells.section, Disc) else 1
+        # How often a step asks for its value alone, and how often it makes it ready for a line.
+        values, lines = {AX: (5, 2 * nodes), AY: (3, nodes), AZ: (0, 2) if focusing else (1, 1), PHI: (1, 1)}[axis]
+        functions = cells.rows["u"].max() + (cells.rows["v"] + cells.rows["count"]).max() + cells.functions
+        cost += (values + lines) * FUNCTION_COST * (functions + 15)
+        if cells.bands is None:
+            points = values + (2 * lines + focusing if axis == AZ else lines)
+            cost += points * TERM_COST * cells.functions * min(WIDTH, 1 + 0.4 * _cells_in(machine.bunch_time, cells))
+        else:
+            cost += (values + 3 * lines) * COEFFICIENT_COST * (cells.size + 4 * len(cells.rows))
+    return (PARTICLE_COST * (1 + focusing + bool(physics.solenoid)) + cost) * (2.5 if physics.variational else 1.0)
 
 
-def _step_time(machine: Machine, bunches: float) -> float:
-    """Seconds on one core for a step in which that many bunches are pushed."""
-    fields = [visit.field for visit in machine.route.visits if visit.field]
-    if not fields:
-        return 0.0
-    sizes = {id(field): _coefficients(field) for field in fields}
-    coefficients = np.average([sizes[id(field)] for field in fields], weights=[own.eigenmodes.length for own in fields])
-    is_across = machine.physics.solenoid or any(AX in field.eigenmodes.components for field in fields)
-    slower = (3.0 if is_across else 1.0) * PARTICLE_TIME + COEFFICIENT_TIME * float(coefficients)
-    pushed = bunches * max(WIDTH, machine.macroparticles)
-    return STEP_TIME + pushed * slower * (2.0 if machine.physics.variational else 1.0)
+def _cells_in(time: float, cells: Cells) -> float:
+    """How many light crosses in that time, beyond the first."""
+    return float(min(c * time / np.ptp(cells.edges), 1.0) * (len(cells.values) - 1))
+
+
+def _modes_cost(machine: Machine, field: CutField) -> float:
+    """Of one step of one bunch in that cavity, for the way from the modes to the cells and back."""
+    time = machine.bunch_time + machine.physics.clock.step
+    return sum(ENTRY_COST * len(own.entries) * (1 + _cells_in(time, own)) for own in field.cells.values())
+
+
+def expected_cost(machine: Machine, ranks: int = 1) -> tuple[float, float]:
+    """FMA on one of that many ranks: for the whole run, and for the particles between two Allreduces."""
+    (steps, pushes, passages), particles = machine.expected_work(), ceil(machine.macroparticles / ranks / WIDTH) * WIDTH
+    cost = between = 0.0
+    if visits := [visit for visit in machine.route.visits if visit.field]:
+        fields = {id(visit.field): visit.field for visit in visits if visit.field}
+        costs = {key: (_particle_cost(machine, own), _modes_cost(machine, own)) for key, own in fields.items()}
+        times = [visit.exit.time - visit.entry.time for visit in visits]
+        each, modes = np.average([costs[id(visit.field)] for visit in visits], axis=0, weights=times)
+        stepped, each = (
+            max(1.0, steps - passages),
+            each + PASS_COST * len(machine.route.sections) / machine.bunch_steps[0],
+        )
+        between = max(1.0, pushes / stepped) * particles * each
+        cost = stepped * (STEP_COST + between) + pushes * BUNCH_COST + min(pushes, stepped * len(visits)) * modes
+    if passages:
+        modes = len(machine.is_resonant) / len(machine.route.stations)
+        slices = min(machine.macroparticles, USUAL_SLICES)
+        of_particles = MAPPED_PARTICLE_COST * particles * (machine.macroparticles > 1)
+        cost += passages * (slices * (SLICE_COST + MAPPED_MODE_COST * modes) + of_particles)
+        between = max(between, of_particles)
+    return float(cost), float(between)
+
+
+def announce_cost(machine: Machine, ranks: int) -> None:
+    """Say at its start how long a run will take, unless that is no time to speak of."""
+    steps, seconds = machine.expected_work()[0], FMA_TIME * expected_cost(machine, ranks)[0]
+    if seconds >= 1:
+        on_ranks = f"{ranks:,} rank" + "s" * (ranks > 1)
+        announce(f"Expect about {steps:,} steps, which take about {duration(seconds)} on {on_ranks} (modelled).")
 
 
 def describe(deck: Deck, ranks: Ranks) -> dict[str, Any]:
@@ -51,12 +101,8 @@ def describe(deck: Deck, ranks: Ranks) -> dict[str, Any]:
     endless = (
         deck.beam.train and deck.beam.train.count is None and not (deck.run.duration or deck.run.max_steps or deck.ring)
     )
-    steps, pushes, passages = machine.expected_work()
-    stepped = max(1.0, steps - passages)
-    step_time = _step_time(machine, max(1.0, pushes / stepped))
-    passage_time = PASSAGE_TIME * min(particles, USUAL_SLICES) + MAPPED_PARTICLE_TIME * particles
+    steps, (cost, between) = machine.expected_work()[0], expected_cost(machine)
     initial = np.concatenate([np.zeros(0), *(excitation.initial for excitation in machine.route.excitations)])
-    useful = int(max(step_time, passage_time * bool(passages)) / (WORK_PER_RANK * COEFFICIENT_TIME))
     beta = machine.route.visits[0].entry.speed / c
     return {
         "modes": machine.describe_modes(np.abs(initial[machine.is_resonant]) ** 2 / 2),
@@ -65,9 +111,9 @@ def describe(deck: Deck, ranks: Ranks) -> dict[str, Any]:
         "step_s": machine.physics.clock.step,
         "steps": None if endless else steps,
         "particles": particles,
-        "seconds": None if endless else stepped * step_time + passages * passage_time,
+        "seconds": None if endless else FMA_TIME * cost,
         "memory_bytes": built.memory,
-        "suggested_ranks": max(1, min(useful, particles // WIDTH)),
+        "suggested_ranks": max(1, min(int(between / WORK_PER_RANK), particles // WIDTH)),
     }
 
 

@@ -27,8 +27,10 @@ from sympim_mpi.deck import WALL_SHAPES, Cavity, Deck
 from sympim_mpi.errors import InputError, ModelWarning
 from sympim_mpi.formats.lattices.model import Lattice
 from sympim_mpi.formats.mode_table import TableMode, read_mode_table
+from sympim_mpi.progress import Counter, announce
 
 _LATTICE = "lattice/json_zlib"
+_LARGE_MAP = 5e6  # bytes, which take a second or more to read and fit
 
 
 @contextmanager
@@ -53,6 +55,8 @@ def _field_map(path: Path, **options: Any) -> MappedField:
 def _fitted(path: Path, _stamps: object, **options: Any) -> tuple[MappedField, list[warnings.WarningMessage]]:
     from sympim_mpi.formats.maps import load_field_map
 
+    if os.path.isfile(path) and (size := os.path.getsize(path)) > _LARGE_MAP:
+        announce(f"Reading and fitting the field map {path.name} ({size / 1e6:,.0f} MB).")
     with warnings.catch_warnings(record=True) as told:
         warnings.simplefilter("always", ModelWarning)
         return load_field_map(path, **options), told
@@ -80,6 +84,8 @@ class Imported:
         imported = cls()
         if deck.route and deck.route.file:
             imported.lattice = load_lattice(deck)
+        maps = sum(bool(mode.file) for cavity in deck.cavity for mode in cavity.mode)
+        counter = Counter("Fitted field map", maps)
         for number, cavity in enumerate(deck.cavity):
             if table := cavity.mode_table:
                 with about(f"cavity.{number}.mode_table"):
@@ -105,6 +111,7 @@ class Imported:
                             fit_radius=mode.fit_radius,
                             energy_is_stated=is_stated,
                         )
+                    counter.count()
         return imported
 
     def fields_of(self, key: str, spec: Cavity) -> list[MappedField | None]:

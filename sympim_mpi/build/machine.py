@@ -5,7 +5,7 @@ The order finds bad input before anything slow or large is done.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from math import ceil, floor
+from math import ceil, floor, isnan
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from scipy.constants import c
 from sympim_mpi.beam.particles import UX, UY, UZ, X, Y, Z, chunks, kinetic
 from sympim_mpi.beam.random import WIDEST_NORMAL
 from sympim_mpi.beam.train import Slots
+from sympim_mpi.build.accuracy import StepErrors, check_errors, fit_step
 from sympim_mpi.build.cavities import Cavities
 from sympim_mpi.build.checks import check_beam, check_deck, check_ending
 from sympim_mpi.build.imported import Imported
@@ -24,7 +25,7 @@ from sympim_mpi.build.path import Path, build_path, count_cavities
 from sympim_mpi.build.ports import add_beam
 from sympim_mpi.build.ring import Closing, refuse_a_pasted_ring, until_the_last_turn
 from sympim_mpi.build.source import Source, build_source, stated_count
-from sympim_mpi.build.step import choose_clock, slot_frequency
+from sympim_mpi.build.step import StepRange, clock_of, slot_frequency, step_range
 from sympim_mpi.build.validity import check_models
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck
@@ -124,23 +125,25 @@ def _build(deck: Deck, plan: Plan, imported: Imported | None, rigid: bool, for_s
 
     source = build_source(deck.beam, slot_frequency(deck, cavities.stations), ranks) if is_new else None
     closing = Closing(deck, path, source, plan) if deck.ring else None
-    deck, off_axis, figures = closing.deck if closing else deck, False, []
+    deck, off_axis, figures, errors = closing.deck if closing else deck, False, [], StepErrors()
     train = deck.beam.train
     if source:
         refuse_a_pasted_ring(path)
         off_axis = check_beam(deck, cavities, source, ranks, starts_in_cavity=isinstance(path[0], Station))
-        figures = _beam_of(deck, source, choose_clock(deck, cavities, source, ranks), path, ranks).figures()
+        steps, rate = step_range(deck, cavities, source, ranks), slot_frequency(deck, cavities.stations) or 0.0
+        clock = clock_of(steps.untested if plan.first_release else steps.likely, rate)
+        if not rigid and not plan.first_release:
+            clock, errors = _choose_step(deck, source, steps, rate, path, closing, ranks)
+        figures = _beam_of(deck, source, clock, path, ranks).figures()
     beam = BeamFigures.from_figures(plan.settle("beam", lambda: figures))
     clock, delay = Clock(beam.step, beam.slot_frequency), train.delay if train else 0.0
-    physics = Physics(
-        deck.beam.particle, clock, run.has_transverse_fields, run.integrator == "variational",
-        run.solenoid_field, deck.beam.particle_length, not plan.first_release,
-    )  # fmt: skip
+    physics = _physics(deck, clock, is_corrected=not plan.first_release)
+    errors = StepErrors(*plan.settle("step_errors", lambda: errors).tolist())
 
     if not rigid or closing:
         load_loop(ranks)
     is_continuous = deck.beam.form == "continuous"
-    start = Start(beam.reference, beam.wall_speed, delay, is_continuous, rigid, must_pass=deck.route is not None)
+    start = _start(deck, beam, rigid)
     if closing:
         path, start = closing.path(path, physics, cavities), replace(start, point=closing.design, in_ring=True)
     visits, excitations = follow_reference(physics, path, start, plan)
@@ -172,6 +175,7 @@ def _build(deck: Deck, plan: Plan, imported: Imported | None, rigid: bool, for_s
         last_step=NEVER if run.duration is None else min(NEVER - 1, ceil((run.duration - delay) / clock.step - 1e-6)),
         max_steps=NEVER if run.max_steps is None else min(NEVER, run.max_steps),
         every_steps=deck.output.every_steps,
+        step_errors={name: None if isnan(error) else error for name, error in errors._asdict().items()},
         settled={},
         warnings=(),
     )
@@ -183,6 +187,35 @@ def _build(deck: Deck, plan: Plan, imported: Imported | None, rigid: bool, for_s
     return Built(
         machine, cavities, source, in_flight, check_memory(deck, counts, machine.macroparticles, in_flight, ranks)
     )
+
+
+def _physics(deck: Deck, clock: Clock, is_corrected: bool = True) -> Physics:
+    run, beam = deck.run, deck.beam
+    return Physics(
+        beam.particle, clock, run.has_transverse_fields, run.integrator == "variational",
+        run.solenoid_field, beam.particle_length, is_corrected,
+    )  # fmt: skip
+
+
+def _start(deck: Deck, beam: BeamFigures, rigid: bool = False) -> Start:
+    delay, is_continuous = deck.beam.train.delay if deck.beam.train else 0.0, deck.beam.form == "continuous"
+    return Start(beam.reference, beam.wall_speed, delay, is_continuous, rigid, must_pass=deck.route is not None)
+
+
+def _choose_step(
+    deck: Deck, source: Source, steps: StepRange, rate: float, path: Path, closing: Closing | None, ranks: Ranks
+) -> tuple[Clock, StepErrors]:
+    """Collective. The first rank chooses, so that all agree whatever their processors."""
+    clock = clock_of(steps.longest, rate)
+    beam = _beam_of(deck, source, clock, path, ranks)
+    slots, start = _slots(deck, clock, beam), _start(deck, beam)
+    if closing:  # a ring's elements are not settled yet
+        path, start = [item for item in path if isinstance(item, Station)], replace(start, point=closing.design)
+    arguments = _physics(deck, clock), steps, path, start, slots.charge
+    load_loop(ranks)
+    clock, errors = fit_step(*arguments) if ranks.size == 1 else ranks.on_root(lambda: fit_step(*arguments))
+    check_errors(errors, steps)
+    return clock, errors
 
 
 def _beam_of(deck: Deck, source: Source, clock: Clock, path: Path, ranks: Ranks) -> BeamFigures:

@@ -62,6 +62,7 @@ def cut_field(eigenmodes: Eigenmodes, widths: Widths, step: float, length_is_sta
             parts["weight"] /= np.where(along > 0, along, 1.0)  # Φ = ∫ cos kz dz
             if with_gradient:  # a TM mode has G = −Φ k_z²/k⊥²
                 across = (2 * pi * eigenmodes.column("frequency")[parts["mode"]] / c) ** 2 - along**2
+                across = np.maximum(across, 1e-15 * along**2)  # round-off, in a cavity that is absurdly short
                 second = parts["weight"] * (1 + along**2 / across / hold[parts["mode"]])
         cells[axis] = standing_cell(component, second, length, widths)
     return CutField(eigenmodes, widths, cells)

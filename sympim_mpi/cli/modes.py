@@ -8,9 +8,10 @@ import typer
 from sympim_mpi.cli import options
 from sympim_mpi.cli.job import on_all_ranks
 from sympim_mpi.cli.plot import print_written
-from sympim_mpi.cli.terminal import duration, print_table, say, with_unit
+from sympim_mpi.cli.terminal import print_table, say, with_unit
 from sympim_mpi.cli.walls import print_wall
 from sympim_mpi.errors import InputError
+from sympim_mpi.messages import duration
 
 _MODES_SHOWN = 1000
 

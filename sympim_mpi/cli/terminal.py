@@ -58,11 +58,3 @@ def print_table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), numbe
     with console.capture() as capture:
         console.print(table)
     print("\n".join(line.rstrip() for line in capture.get().splitlines()), flush=True)
-
-
-def duration(seconds: float) -> str:
-    """A wall time, roughly."""
-    for length, unit in ((86400, "d"), (3600, "h"), (60, "min")):
-        if seconds >= 2 * length:
-            return f"{seconds / length:.3g} {unit}"
-    return f"{seconds:.0f} s" if seconds >= 1 else "under 1 s"

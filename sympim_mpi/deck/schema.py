@@ -26,6 +26,10 @@ class Run(Table):
     model: Literal["thick", "linear", "thin"] = key(
         MODEL, "whether a bunch is stepped through a cavity, or takes its tracked map, or that of its circuits", "thick"
     )
+    accuracy: float | None = key(
+        Quantity("", "1e-4", least=1e-9, most=0.1),
+        "the relative error allowed in a cavity's energy gain, which sets the step; 1e-4 if absent",
+    )
     step: float | None = key(
         Quantity("s", "1 ps", above=0, usual=(0, 1e-6), also={"m": _LIGHT_SPEED}),
         'the step h, or a length c·h like "1 mm"; if absent, it is chosen',

@@ -36,6 +36,7 @@ class Machine:
     last_step: int
     max_steps: int
     every_steps: int | None  # between rows of the history, if that is stated
+    step_errors: dict[str, float | None]  # relative ones in a passage, as far as test particles have measured them
     # What a checkpoint keeps, so that this machine can be built again without any file.
     settled: dict[str, NDArray[Any]]
     warnings: tuple[str, ...]  # those of the set-up

@@ -236,7 +236,10 @@ class _Walk:
             check_crossing(physics, station, entry)
             if has_crests or station.model == "thick":
                 crossing = Crossing(physics, station, self._field(station, (speed, speed), gamma))
-                excitation = crossing.on_crests(entry, excitation) if has_crests else excitation
+                if has_crests:
+                    excitation = crossing.on_crests(entry, excitation)
+                    if not self.plan.first_release:
+                        excitation = crossing.on_finer_crests(entry, excitation, speed)
             if station.model == "thick":
                 leaving = self.exits[station] = crossing.exit(entry, self._design(station, excitation, entry))
                 if leaving and abs(leaving.speed / speed - 1) > SAME_SPEED:

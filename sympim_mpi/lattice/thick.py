@@ -13,7 +13,7 @@ from sympim_mpi.cavity.space_charge import for_moving_beam
 from sympim_mpi.errors import InputError
 from sympim_mpi.kernel.field_layout import PHI
 from sympim_mpi.lattice.excitation import Amplitudes, Excitation, largest_gain
-from sympim_mpi.lattice.physics import Physics, Point
+from sympim_mpi.lattice.physics import Clock, Physics, Point
 from sympim_mpi.lattice.station import Station
 from sympim_mpi.lattice.tracing import Tracer, undamped
 
@@ -22,6 +22,7 @@ CREST_CROSSINGS = 50  # about how many the search for one crest takes
 LONGEST_PARTICLE = 100_000  # steps' travel
 SAME_SPEED = 1e-3  # a smaller change of speed keeps the macroparticle's length at the exit wall
 _PATIENCE = 20  # transit times, after which a particle counts as trapped
+_FINER_FOR_CRESTS = 8
 _SPEED_GRID = 2**-14  # of c; speeds near c are rounded to it, so that equal cavities along a linac share their cells
 
 
@@ -123,3 +124,17 @@ class Crossing:
             crest = minimize_scalar(shortfall, args=search, bounds=(best - spacing, best + spacing), method="bounded").x
             excitation = excitation.turned(crest * which)
         return excitation
+
+    def on_finer_crests(self, entry: Point, excitation: Excitation, speed: float) -> Excitation:
+        """The crests once more, if the cavity changes the speed, which was that at the first wall.
+
+        Where in a step the particle meets the exit then depends on the phase, and the gain has a ripple. A crest is
+        so flat that this would move it by degrees. It is found again with a top-hat that fits the exit, and with a
+        shorter step.
+        """
+        leaving = self.exit(entry, excitation.design)
+        if leaving is None or abs(leaving.speed / speed - 1) < SAME_SPEED:
+            return excitation
+        finer = replace(self.physics, clock=Clock(self.physics.clock.step / _FINER_FOR_CRESTS))
+        field = field_of(finer, self.field.eigenmodes, (speed, leaving.speed))
+        return Crossing(finer, self.station, field).on_crests(entry, excitation)

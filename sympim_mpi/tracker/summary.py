@@ -34,6 +34,7 @@ def summarise(tracker: Tracker) -> dict[str, Any]:
         "title": machine.title,
         "steps": tracker.steps,
         "step_s": step,
+        "step_error": machine.step_errors,
         "time_s": tracker.time,
         "ranks": ranks.size,
         "particles_per_rank": _held(tracker),

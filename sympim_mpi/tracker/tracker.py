@@ -27,7 +27,8 @@ from sympim_mpi.tracker.state import describe_state, make_copies_equal, write_st
 
 _VALUES_PER_CALL = 2**21  # of history
 _WORK_PER_CALL = 4 * 10**9  # particles × modes × steps
-_MANY_PARTICLES = 1000  # a history row costs a third of a step, so larger bunches get one in ten steps
+# A history row costs a third of a step, so larger bunches get one in four steps, or in ten.
+_MANY_PARTICLES, _VERY_MANY_PARTICLES = 1000, 10_000
 # By default, the interval between rows doubles after so many; after fewer, if those would hold too many values.
 _ROW_LIMIT, _FEWEST_ROWS, _VALUE_LIMIT = 1024, 8, 2**19
 _DELAY_ROWS = 100
@@ -65,7 +66,8 @@ class Tracker:
         setup["max_steps"], setup["last_step"] = machine.max_steps, machine.last_step
         # The default rows do not depend on the run's length, so a lengthened run has those of a long one.
         is_costly = machine.macroparticles > _MANY_PARTICLES and setup["thick_cavities"] > 0
-        setup["every"] = machine.every_steps or (10 if is_costly else 1)
+        costly_every = 10 if machine.macroparticles > _VERY_MANY_PARTICLES else 4
+        setup["every"] = machine.every_steps or (costly_every if is_costly else 1)
         if not machine.every_steps:
             setup["row_limit"] = np.clip(_VALUE_LIMIT // m.history.shape[1], _FEWEST_ROWS, _ROW_LIMIT)
         wait = int(slots.slot_of(np.zeros(1, int))[0]) * slots.steps_apart - slots.lead - machine.first_step

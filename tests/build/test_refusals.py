@@ -85,7 +85,8 @@ def test_refused_by_name(message):
 WARNED = {
     r"arc.0.matrix: is not symplectic": lambda: deck(arc=[Arc(time=1e-8, matrix=(1.1 * np.eye(4)).tolist())]),
     r"cavity.0.matrix: is not symplectic": lambda: deck(box(matrix=(0.9 * np.eye(4)).tolist())),
-    r"only 10 steps cover the period of TM110": lambda: deck(box(length=1), run=Run(steps_per_period=10)),
+    r"with this step, the wake of a bunch": lambda: deck(box(length=1), run=Run(steps_per_period=5)),
+    r"steps cover the shortest plasma or cyclotron": lambda: deck(run=Run(step=1e-11, solenoid_field=100)),
     r"will be lost": lambda: deck(beam=GAUSSIAN | {"sigma_x": "10 cm"}),
     r"the reference particle is lost": lambda: deck(
         box(Mode(name="TM110", peak_field=2e7, phase_deg=180), length=0.02), box(), beam={"gamma": 1.05}

@@ -158,7 +158,7 @@ def test_any_charge_gains_v_cos_phi(species, phase):
 def test_a_long_macroparticle_has_the_form_factor_of_a_top_hat():
     def energy(length):
         beam = Beam(charge="1 nC", gamma=1e4, points=[[0, 0, 0]], particle_length=length)
-        mode = Simulation(Deck(beam=beam, cavity=[box(Mode(name="TM111"))])).run()["modes"][0]
+        mode = Simulation(Deck(run=Run(accuracy=2e-6), beam=beam, cavity=[box(Mode(name="TM111"))])).run()["modes"][0]
         return mode["energy_J"], mode["frequency_Hz"]
 
     (short, frequency), (long, _) = energy(1e-3), energy(0.08)

@@ -61,7 +61,7 @@ def test_a_pi_mode_structure_has_the_rosenzweig_serafini_matrix(tmp_path, shape,
 def lumped_deck(coupling, m, degrees=0, length=0.08, **mode):
     mode = Mode(name="mode", frequency=FREQUENCY, r_over_q=50, azimuthal=m, phase_deg=degrees, **mode)
     return Deck(
-        run=Run(coupling=coupling),
+        run=Run(coupling=coupling, steps_per_period=200),
         beam=Beam(charge=0, gamma=1e6, points=[[0.008, 0.005, 0]]),
         cavity=[Cavity(shape="lumped", length=length, mode=[mode])],
     )
@@ -131,7 +131,7 @@ def test_a_particles_radius_is_the_mean_over_a_disc_of_points(tmp_path, shape):
     def effects(places, particle_radius):
         points = [[place.real, place.imag, 0] for place in places]
         beam = Beam(charge=1e-17, gamma=1.2, points=points, slope_x=0.01, particle_radius=particle_radius)
-        simulation = Simulation(Deck(run=Run(coupling="full"), beam=beam, cavity=[cavity]))
+        simulation = Simulation(Deck(run=Run(coupling="full", steps_per_period=100), beam=beam, cavity=[cavity]))
         before = simulation.amplitudes(), simulation.time
         summary = simulation.run()
         omega = 2 * np.pi * np.array([mode["frequency_Hz"] for mode in summary["modes"]])

@@ -57,7 +57,7 @@ def test_flat_top_after_filling_for_tau_ln_2():
     expected = generator * (1 - np.exp(-since / tau) / 2) - built_up
     np.testing.assert_allclose(history["bunches/kinetic_energy_eV"] - 50e9, expected, rtol=1e-3)
     np.testing.assert_allclose(history["bunches/kinetic_energy_eV"] - 50e9, 25.0e6, rtol=4e-3)
-    assert history["time_s"][0] == pytest.approx(0, abs=1e-11)
+    assert history["time_s"][0] == pytest.approx(0, abs=summary["step_s"])
     assert history["mode_energy_J"][0, 0] < 1e-12
     # Once settled, a matched beam takes all the forward power.
     assert summary["beam"]["energy_gain_eV"] * current == pytest.approx(power, rel=2e-3)
@@ -268,5 +268,5 @@ def test_the_reference_particle_has_z_0_in_every_arc(steps):
 
 @pytest.mark.parametrize("late", [{"train": Train(count=2, frequency=1e6, pattern=[0, 1])}, {"points": [[0, 0, -300]]}])
 def test_a_beam_that_comes_late_has_a_short_history(late):
-    _, history = run(beam=stiff(0, **late), cavity=[lumped()])
+    _, history = run(beam=stiff(0, **late), cavity=[lumped()], run=Run(step=lumped().length / c / 100))
     assert 200 < len(history["time_s"]) < 210

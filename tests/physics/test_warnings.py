@@ -140,7 +140,12 @@ def test_particles_per_rank_are_those_that_the_ranks_hold(mpirun, tmp_path):
         length = "30 cm"
         mode = [{ name = "TM010" }]
     """)
-    assert mpirun("run", "deck.toml", "--output", "out", "--stop-after", "200").returncode == 75
+    assert (
+        mpirun(
+            "run", "deck.toml", "--output", "out", "--set", "run.steps_per_period=100", "--stop-after", "200"
+        ).returncode
+        == 75
+    )
     assert json.loads((tmp_path / "out/summary.json").read_text())["particles_per_rank"] == [3, 3]
     assert mpirun("restart", "out").returncode == 0
     assert json.loads((tmp_path / "out/summary.json").read_text())["particles_per_rank"] == [3, 1]
