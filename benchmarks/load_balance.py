@@ -2,20 +2,22 @@
 
     python benchmarks/load_balance.py
 
-Busy and waiting times are measured on two ranks. For up to 4,096 ranks they are modelled, from the real
-particles in each part at each step, the kernel's measured cost, and the Allreduce below. The spatial splits get
-every advantage: migration is free, and in the model they pay for no communication at all.
+Busy and waiting times, and the calls to MPI in a step, are measured on two ranks. For up to 4,096 ranks the times are
+modelled, from the real particles in each part at each step, the kernel's measured cost, those calls, and an assumed
+network. The spatial splits get every advantage: migration is free, and in the model they pay for no communication.
 """
 
+import ctypes
 from dataclasses import replace
+from functools import cache
 from math import ceil, log2
 from pathlib import Path
 
-from harness import MANY_MODES, SIZE, box_deck, bunch, in_child, options, panels, save, spread, step_time
+from harness import MANY_MODES, SIZE, box_deck, bunch, finish, in_child, options, panels, save, spread, step_time
 
 import numpy as np
 
-from sympim_mpi import Deck
+from sympim_mpi import Cavity, Deck, Mode, Output, Run
 from sympim_mpi.beam.particles import Z
 from sympim_mpi.build import build
 from sympim_mpi.parallel import Ranks
@@ -27,28 +29,75 @@ BUNCHES = {
     "long": {"sigma_z": 0.05},
 }
 SPLITS = ("even", "slabs", "blocks")
-MODES, MEASURED, MODELLED = 256, 40_000, 10**6
+MODES, MEASURED, MODELLED = 256, 16_000, 10**6
 RANK_COUNTS = 2 ** np.arange(13)
-LATENCY, BANDWIDTH = 2e-6, 10e9  # s and bytes/s of one hop, as on a usual InfiniBand network
+LATENCY, BANDWIDTH = 2e-6, 10e9  # assumed: s and bytes/s of one hop, as on a usual InfiniBand network
 EXTENT = np.array(list(SIZE.values()))
 
 
+def count_calls() -> dict[str, tuple[float, float]]:
+    """Under mpirun, for each kind of step: the kernel's calls to MPI_Allreduce in one, and the bytes in all of them."""
+    function = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_ssize_t] * 6)
+    real, lengths = function(Ranks.world().native_handles()["allreduce"]), []
+
+    @function
+    def counting(sent: int, received: int, length: int, *handles: int) -> int:
+        lengths.append(length)
+        return real(sent, received, length, *handles)
+
+    train = bunch(64, charge=1e-12, sigma_x=1e-4, sigma_y=1e-4, train={"count": 10, "frequency": 1.3e9})
+    cavity = Cavity(shape="lumped", length=0.1, mode=[Mode(name="TM010", frequency=1.3e9, r_over_q=100, q_loaded=1e4)])
+    decks = {"thick": deck_of("short", MEASURED)}
+    for model in ("linear", "thin"):
+        decks[model] = Deck(run=Run(model=model), output=Output(every_steps=100), beam=train, cavity=[cavity] * 50)
+    counts = {}
+    for model, deck in decks.items():
+        tracker = Tracker.start(deck, Ranks.world())
+        tracker.m.mpi["allreduce"] = ctypes.cast(counting, ctypes.c_void_p).value
+        lengths.clear()
+        finish(tracker)
+        counts[model] = len(lengths) / tracker.steps, 8 * sum(lengths) / tracker.steps
+    return counts
+
+
+@cache
+def measured_calls() -> dict[str, tuple[float, float]]:
+    return in_child(2, count_calls)
+
+
 def allreduce_time(ranks: int) -> float:
-    """Modelled: recursive doubling."""
-    return ceil(log2(ranks)) * (LATENCY + 8 * MODES / BANDWIDTH)
+    """Modelled: seconds in a step for the measured calls, each by recursive doubling."""
+    calls, size = measured_calls()["thick"]
+    return ceil(log2(ranks)) * (calls * LATENCY + size / BANDWIDTH)
 
 
 def deck_of(name: str, particles: int) -> Deck:
     return box_deck(particles, MANY_MODES).model_copy(update={"beam": bunch(particles, **BUNCHES[name])})
 
 
-def owners(split: str, positions: np.ndarray, ranks: int) -> np.ndarray:
+def parts_of(split: str, ranks: int) -> np.ndarray:
     """Slabs cut along z. Blocks halve the longest side again and again, which keeps them nearly cubic."""
     parts = np.array([1, 1, ranks if split == "slabs" else 1])
     while parts.prod() < ranks:
         parts[np.argmax(EXTENT / parts)] *= 2
+    return parts
+
+
+def owners(split: str, positions: np.ndarray, ranks: int) -> np.ndarray:
+    parts = parts_of(split, ranks)
     cells = (positions / EXTENT[:, None] + [[0.5], [0.5], [0.0]]) * parts[:, None]
     return np.ravel_multi_index(cells.astype(int), parts, mode="clip")
+
+
+def fullest_rank(split: str, table: np.ndarray) -> list[int]:
+    """The most particles on a rank, for each rank count. Each part is a union of those of the highest count."""
+    most = RANK_COUNTS[-1]
+    if split == "even":
+        counts = np.bincount(table[-1].astype(int) % most, minlength=most)
+        return [counts.reshape(-1, ranks).sum(axis=0).max() for ranks in RANK_COUNTS]
+    counts, finest = np.bincount(owners(split, table[: Z + 1], most), minlength=most), parts_of(split, most)
+    shapes = (np.c_[parts, finest // parts].ravel() for parts in (parts_of(split, ranks) for ranks in RANK_COUNTS))
+    return [counts.reshape(shape).sum(axis=(1, 3, 5)).max() for shape in shapes]
 
 
 def measure(name: str, split: str) -> list[tuple[float, float]]:
@@ -74,6 +123,10 @@ def measure(name: str, split: str) -> list[tuple[float, float]]:
     return world.gather((tracker.loop_time - waiting, waiting))
 
 
+def measure_all(name: str, repeats: int) -> list[list[list[tuple[float, float]]]]:
+    return [[measure(name, split) for split in SPLITS] for _ in range(repeats)]
+
+
 def fullest_parts(name: str, samples: int = 40) -> dict[str, np.ndarray]:
     """By split: particles inside the cavity on the fullest rank, for each rank count, as a mean over the pass."""
     # The orbits of this stiff bunch do not depend on how many modes are kept.
@@ -84,13 +137,7 @@ def fullest_parts(name: str, samples: int = 40) -> dict[str, np.ndarray]:
         table = tracker.particles(0)
         inside = table[:, (table[Z] >= 0) & (table[Z] < SIZE["length"])]
         for split, counts in found.items():
-            counts.append([
-                np.bincount(
-                    inside[-1].astype(int) % ranks if split == "even" else owners(split, inside[: Z + 1], ranks),
-                    minlength=1,
-                ).max()
-                for ranks in RANK_COUNTS
-            ])  # fmt: skip
+            counts.append(fullest_rank(split, inside))
         tracker.advance(max(1, tracker.expected_steps // samples))
     return {split: np.mean(counts, axis=0) for split, counts in found.items()}
 
@@ -105,18 +152,23 @@ def modelled_time(particles: np.ndarray, cost: tuple[float, float], *, allreduce
 
 
 def main(repeats: int, output: Path) -> None:
+    print("| Model | Measured: Allreduces in a step | Bytes in all of them |\n|---|---|---|")
+    for model, (calls, size) in measured_calls().items():
+        print(f"| {model} | {calls:.2f} | {size:,.0f} |")
     cost = kernel_cost()
     figure, axes = panels(3, 2)
-    print("| Bunch | Split | Time on 2 ranks over even's | Share spent waiting | Modelled speed-up on 64, 512, 4,096 |")
+    print(
+        "\n| Bunch | Split | Time on 2 ranks over even's | Share spent waiting | Modelled speed-up on 64, 512, 4,096 |"
+    )
     print("|---|---|---|---|---|")
     for name, (bars, lines) in zip(BUNCHES, axes.T, strict=True):
-        rounds = np.array([[in_child(2, measure, name, split) for split in SPLITS] for _ in range(repeats)])
+        rounds = np.array(in_child(2, measure_all, name, repeats))
         totals, fullest = rounds.sum(axis=3).max(axis=2), fullest_parts(name)
         for number, split in enumerate(SPLITS):
             times = modelled_time(fullest[split], cost, allreduce=split == "even")
             lines.loglog(RANK_COUNTS, times[0] / times, "o-", label=split, markersize=3)
             waiting = rounds[:, number, :, 1].sum(axis=1) / rounds[:, number].sum(axis=(1, 2))
-            speedups = ", ".join(f"{times[0] / times[n]:.3g}" for n in (6, 9, 12))
+            speedups = ", ".join(f"{times[0] / times[n]:,.1f}" for n in (6, 9, 12))
             print(
                 f"| {name} | {split} | {spread(totals[:, number] / totals[:, 0])} | {spread(waiting, 2)} | {speedups} |"
             )
