@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sympim_mpi.plots.modes import fullest
+from sympim_mpi.plots.modes import by_name
 from sympim_mpi.plots.results import Results
 from sympim_mpi.plots.style import COLOURS, STEADY, Picture, label, legend, logarithmic, panels, plain
 from sympim_mpi.plots.voltage import main_modes
@@ -20,7 +20,7 @@ def draw_cavities(results: Results) -> Picture | None:
     has_voltages = bool(len(chosen) and np.ptp(voltages) > STEADY * voltages.max())
     peaks = results.peak_energies.copy()
     peaks[chosen] = 0.0
-    groups = list(fullest(results.modes, peaks).values())[:_NAMES_SHOWN]
+    groups = by_name(results.modes, peaks)[:_NAMES_SHOWN]
     if not (count := has_voltages + bool(groups)):
         return None
     figure, all_axes = panels(results.title, count, 1, (9, 0.9 + 2.6 * count), sharex=True)

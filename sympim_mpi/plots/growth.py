@@ -11,9 +11,9 @@ from sympim_mpi.plots.results import Results
 from sympim_mpi.plots.style import COLOURS, TIME, Picture, label, legend, logarithmic, panels, with_prefix
 
 _BINS = 64  # of time, in each of which ln U is averaged
-# The bins to fit, and the least rise of ln U over them. The last half and quarter come first. The earlier stretches
+# The bins to fit, and the least rise of ln U over them. The last quarter and half come first. The earlier stretches
 # find a growth that ended in saturation or in the loss of the beam, and must be the more distinct.
-_STRETCHES = ((32, 64, 2.0), (48, 64, 2.0), *((end // 2, end, 4.0) for end in (56, 48, 40, 32, 24, 16, 12)))
+_STRETCHES = ((48, 64, 2.0), (32, 64, 2.0), *((end // 2, end, 4.0) for end in (56, 48, 40, 32, 24, 16, 12)))
 _FEWEST_BINS = 6  # with rows in them; through fewer, one of many noisy modes might run straight by chance
 _LARGEST_SCATTER = 0.05  # rms about the straight line, over its rise
 

@@ -33,16 +33,19 @@ def mode_label(modes: list[Mode], index: int) -> str:
     return plain(modes[index].name) + f", cavity {modes[index].cavity}" * several
 
 
+def by_name(modes: list[Mode], energies: Reals) -> list[list[int]]:
+    """The numbers of the modes that hold energy, grouped by their name and with the fullest first."""
+    groups = defaultdict(list)
+    for index in np.argsort(-energies, kind="stable")[: np.count_nonzero(energies)].tolist():
+        groups[modes[index].name].append(index)
+    return list(groups.values())
+
+
 def fullest(modes: list[Mode], energies: Reals) -> dict[str, list[int]]:
     """The modes that get a colour, by their label and fullest first. Among many, those of one name share a colour."""
-    order = [index for index in np.argsort(-energies, kind="stable").tolist() if energies[index] > 0]
-    if len(order) <= len(COLOURS):
-        groups = [[index] for index in order]
-    else:
-        by_name = defaultdict(list)
-        for index in order:
-            by_name[modes[index].name].append(index)
-        groups = list(by_name.values())[: len(COLOURS)]
+    groups = by_name(modes, energies)[: len(COLOURS)]
+    if np.count_nonzero(energies) <= len(COLOURS):
+        groups = sorted(([index] for own in groups for index in own), key=lambda own: -energies[own[0]])
     labelled: dict[str, list[int]] = {}
     for own in groups:
         name = f"{plain(modes[own[0]].name)}, {len(own):,} cavities" if own[1:] else mode_label(modes, own[0])

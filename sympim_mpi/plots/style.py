@@ -90,6 +90,8 @@ def plain(text: str, longest: int = 32) -> str:
 
 def with_prefix(value: float, unit: str, digits: int = 5) -> str:
     scale, prefix = _prefix(abs(value))
+    if prefix.startswith("×"):  # there is no familiar one
+        scale, prefix = 1.0, ""
     rounded = float(f"{value / scale:.{digits}g}")
     return f"{rounded:.{max(digits, 4)}g} {prefix}{unit}".replace("-", "−", int(value < 0))
 
