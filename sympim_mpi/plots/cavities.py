@@ -16,8 +16,14 @@ def draw_cavities(results: Results) -> Picture | None:
     if not results.steps.rows or len(set(cavities)) < _FEWEST_CAVITIES:
         return None
     chosen, factors = main_modes(results)
-    voltages = factors * np.sqrt(results.steps.row(results.steps.rows - 1)["mode_energy_J"][chosen])
-    has_voltages = bool(len(chosen) and np.ptp(voltages) > STEADY * voltages.max())
+    voltages = np.full(cavities.max() + 1, np.nan)
+    voltages[cavities[chosen]] = factors * np.sqrt(results.steps.row(results.steps.rows - 1)["mode_energy_J"][chosen])
+    if results.summary and results.ports.rows:  # a port's voltage may be that of many modes
+        of_ports = results.ports.row(results.ports.rows - 1)["voltage_V"]
+        for port, voltage in reversed(list(zip(results.summary.ports, of_ports, strict=False))):
+            voltages[port.cavity] = voltage
+    known = voltages[np.isfinite(voltages)]
+    has_voltages = bool(len(known) and np.ptp(known) > STEADY * known.max())
     peaks = results.peak_energies.copy()
     peaks[chosen] = 0.0
     groups = by_name(results.modes, peaks)[:_NAMES_SHOWN]
@@ -26,7 +32,7 @@ def draw_cavities(results: Results) -> Picture | None:
     figure, all_axes = panels(results.title, count, 1, (9, 0.9 + 2.6 * count), sharex=True)
     size, captions = float(np.clip(60 / np.sqrt(cavities.max()), 2, 5)), []
     if has_voltages:
-        all_axes[0].plot(cavities[chosen], voltages, "o", color="black", markersize=size)
+        all_axes[0].plot(voltages, "o", color="black", markersize=size)
         label(all_axes[0], y=("Voltage at the end", "V"))
         captions.append("Each cavity's voltage at the end of the run.")
     if groups:

@@ -19,7 +19,7 @@ _ROUND_OFF = 1e-12  # of the largest sum in the ledger
 
 def ledger(steps: Table) -> Envelope:
     """The curves named above. Gains count from the first row, and the beam's includes what has left."""
-    envelope, first = Envelope(steps.rows, UNEXPLAINED + 1), _accounts(steps.row(0))
+    envelope, first = steps.envelope(UNEXPLAINED + 1), _accounts(steps.row(0))
     for rows, columns in steps.blocks(*steps.shapes):
         beam, field, dissipated, supplied = (now - then for now, then in zip(_accounts(columns), first, strict=True))
         curves = beam, field, dissipated, supplied, beam + field + dissipated - supplied

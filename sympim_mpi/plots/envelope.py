@@ -15,16 +15,20 @@ _MARKED = 60  # up to this many points get markers
 class Envelope:
     """The least and the greatest value of some curves, in each of a few stretches of a table's rows."""
 
-    def __init__(self, rows: int, curves: int) -> None:
-        self._rows = rows
+    def __init__(self, rows: int, curves: int, span: tuple[float, float] | None = None) -> None:
+        """Give the first and the last x as `span` if the rows are not evenly spaced; x must then never fall."""
+        self._rows, self._span = rows, span if span and rows > BINS and span[1] > span[0] else None
         # As [least or greatest, stretch, column]. The first column is x itself.
         self._extremes = np.full((2, min(rows, BINS), 1 + curves), np.nan)
         self._places = self._extremes.copy()  # the x of each extreme
 
     def add(self, rows: np.ndarray, x: Reals, curves: Reals) -> None:
         """Take the rows with these rising numbers. `curves` is [row, curve]."""
-        # Rounded up, so the first row is alone: a train's delay may lie between it and the next.
-        stretches = -(-rows * (self._extremes.shape[1] - 1) // max(self._rows - 1, 1))
+        last = self._extremes.shape[1] - 1
+        # Rounded up, so the first row is alone: a long time may lie between it and the next.
+        stretches = -(-rows * last // max(self._rows - 1, 1))
+        if self._span:
+            stretches = np.ceil(np.interp(x, self._span, (0, last))).astype(int)
         bins, starts = np.unique(stretches, return_index=True)
         values = np.column_stack([x, curves])
         values[np.isinf(values)] = np.nan
@@ -70,7 +74,7 @@ class Envelope:
         under, over = self._places[:, self._filled, 1 + number]
         if self._rows <= BINS or len(starts) <= _COLUMNS:
             return np.array([starts, ends, under, low, over, high])
-        # Rows are closer early in a run, so stretches of rows are merged into columns of x.
+        # Stretches are merged into columns of equal width.
         columns = np.ceil((np.maximum.accumulate(ends) - starts[0]) / (np.ptp(ends) or 1.0) * _COLUMNS)
         firsts = np.unique(columns, return_index=True)[1]
         least, greatest = np.lexsort((low, columns))[firsts], np.lexsort((-high, columns))[firsts]

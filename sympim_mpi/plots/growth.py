@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.plots.envelope import Envelope
 from sympim_mpi.plots.modes import mode_label
 from sympim_mpi.plots.results import Results
 from sympim_mpi.plots.style import COLOURS, TIME, Picture, label, legend, logarithmic, panels, with_prefix
@@ -82,7 +81,7 @@ def _binned(results: Results) -> tuple[float, Reals, Reals]:
 def draw_growth(results: Results) -> Picture | None:
     if not (growth := find_growth(results)):
         return None
-    curve, name = Envelope(results.steps.rows, 1), mode_label(results.modes, growth.mode)
+    curve, name = results.steps.envelope(1), mode_label(results.modes, growth.mode)
     for rows, columns in results.steps.blocks("time_s", "mode_energy_J"):
         curve.add(rows, columns["time_s"], columns["mode_energy_J"][:, [growth.mode]])
     figure, (axes,) = panels(results.title, 1, 1, (9, 4.2))

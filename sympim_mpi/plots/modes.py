@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.plots.envelope import Envelope
 from sympim_mpi.plots.results import Results
 from sympim_mpi.plots.style import (
     COLOURS,
@@ -30,7 +29,7 @@ _MOST_STEMS = 300
 
 def mode_label(modes: list[Mode], index: int) -> str:
     several = modes[0].cavity != modes[-1].cavity
-    return plain(modes[index].name) + f", cavity {modes[index].cavity}" * several
+    return plain(modes[index].name) + f" of cavity {modes[index].cavity}" * several
 
 
 def by_name(modes: list[Mode], energies: Reals) -> list[list[int]]:
@@ -71,7 +70,7 @@ def draw_modes(results: Results) -> Picture | None:
         styles.append({"color": GREY, "zorder": 2})
     if not groups:
         return None
-    curves, members = Envelope(steps.rows, len(groups)), [np.array(own) for own in groups.values()]
+    curves, members = steps.envelope(len(groups)), [np.array(own) for own in groups.values()]
     for rows, columns in steps.blocks("time_s", "mode_energy_J"):
         sums = [columns["mode_energy_J"][:, own].sum(axis=1) for own in members]
         curves.add(rows, columns["time_s"], np.column_stack(sums))

@@ -102,11 +102,18 @@ def _draw_run(results: Results) -> Drawing:
     drawn = (draw for draw in _OF_A_RUN if not (is_ring and draw in (draw_bunches, draw_passes)))
     pictures = {picture.name: picture for draw in drawn if (picture := draw(results))}
     findings = summary_findings(results)
-    if "growth" not in pictures and results.passes > 1 and slot_axis(results) and not is_ring:
+    may_return = results.deck and (results.deck.arc or results.deck.route) and not is_ring
+    if "growth" not in pictures and may_return and slot_axis(results) and results.peak_energies.any():
         findings.append(NO_GROWTH)
-    if "growth" in pictures and np.count_nonzero(results.peak_energies) == 1:
-        pictures.pop("modes", None)  # it would show the same curve
+    if "growth" in pictures and "modes" in pictures and _curves(pictures["modes"]) == _curves(pictures["growth"])[:1]:
+        del pictures["modes"]
+    if "voltage" in pictures and results.summary and results.summary.tube:  # its output cavity matters most
+        pictures = {"voltage": pictures["voltage"]} | pictures
     return Drawing(list(pictures.values()), results.notes, results.deck, findings)
+
+
+def _curves(picture: Picture) -> list[object]:
+    return [line.get_label() for axes in picture.figure.axes for line in axes.lines]
 
 
 def _draw_scan(folder: Path) -> Drawing:

@@ -16,6 +16,7 @@ from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck, deck_from_json
 from sympim_mpi.errors import InputError
 from sympim_mpi.kernel.layout import BUNCH_COLUMNS, HISTORY_COLUMNS
+from sympim_mpi.plots.envelope import Envelope
 from sympim_mpi.plots.summary import Mode, RunSummary, checked, damaged, read_summary
 from sympim_mpi.rf.report import PORT_DATASETS
 from sympim_mpi.storage.files import open_hdf5
@@ -59,6 +60,11 @@ class Table:
             with reading(self.path):
                 columns = self.read(names, start, stop)
             yield np.arange(start, stop), columns
+
+    def envelope(self, curves: int) -> Envelope:
+        """An empty one for curves against this table's time."""
+        first, last = (float(self.row(number)["time_s"]) for number in (0, self.rows - 1))
+        return Envelope(self.rows, curves, (first, last))
 
     def row(self, number: int) -> Columns:
         with reading(self.path):

@@ -23,7 +23,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 GREY = "#8C8C8C"
 DASHES = ("-", "--", "-.", ":")
 STEADY = 1e-6  # a quantity that changes by less than this share of itself is taken as constant
-_NARROWEST_ANGLE = 1e-3  # degrees; the same for a phase
+STEADY_PHASE = 1e-3  # degrees; the same for a phase
 _DECADES = 22  # the most on a logarithmic axis; an energy that lies lower is round-off
 
 _FONT = "DejaVu Sans"  # comes with Matplotlib
@@ -120,7 +120,7 @@ def label(axes: Axes, x: Quantity | None = None, y: Quantity | None = None) -> N
     """Name the axes and their units, once all is drawn. A curve that is constant but for round-off is drawn flat."""
     if y and y[1] and axes.get_yscale() == "linear":
         low, high = axes.get_ylim()
-        narrowest = _NARROWEST_ANGLE if y[1] == "°" else STEADY * abs(low)
+        narrowest = STEADY_PHASE if y[1] == "°" else STEADY * abs(low)
         if abs(high - low) < narrowest:
             axes.set_ylim((low + high - narrowest) / 2, (low + high + narrowest) / 2)
     for axis, quantity, limits in ((axes.xaxis, x, axes.get_xlim()), (axes.yaxis, y, axes.get_ylim())):

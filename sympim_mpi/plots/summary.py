@@ -75,6 +75,9 @@ class Ring(_Fields):
 class Port(_Fields):
     cavity: int
     name: str
+    voltage_V: float
+    phase_deg: float
+    forward_power_W: float
 
 
 class RunSummary(_Fields):

@@ -1,9 +1,8 @@
-"""The cavities' voltages against time."""
+"""The voltages of the cavities that have no port, against time. They follow from the modes' energies."""
 
 import numpy as np
 
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.plots.envelope import Envelope
 from sympim_mpi.plots.modes import mode_label
 from sympim_mpi.plots.results import Results
 from sympim_mpi.plots.style import STEADY, TIME, Picture, label, legend, line_style, panels, with_prefix
@@ -28,20 +27,31 @@ def main_modes(results: Results) -> tuple[np.ndarray, Reals]:
     return chosen, factors[chosen]
 
 
+def condensed(values: Reals) -> Reals:
+    """Curves as [row, curve]; or, if they are too many, their mean, their highest and their lowest."""
+    if values.shape[1] <= _MOST_LINES:
+        return values
+    return np.column_stack([values.mean(axis=1), values.max(axis=1), values.min(axis=1)])
+
+
+def condensed_names(names: list[str], plural: str) -> list[str]:
+    return names if len(names) <= _MOST_LINES else [f"Mean of {len(names):,} {plural}", "Highest", "Lowest"]
+
+
 def draw_voltage(results: Results) -> Picture | None:
     chosen, factors = main_modes(results)
+    if results.summary and results.ports.rows:
+        with_port = {port.cavity for port in results.summary.ports}
+        own = np.array([results.modes[index].cavity not in with_port for index in chosen], bool)
+        chosen, factors = chosen[own], factors[own]
     if not (results.steps.rows and len(chosen)):
         return None
-    steps, many = results.steps, len(chosen) > _MOST_LINES
-    names = [mode_label(results.modes, index) for index in chosen]
-    if many:
-        names = [f"Mean of {len(chosen):,} cavities", "Highest", "Lowest"]
+    steps, names = results.steps, condensed_names([mode_label(results.modes, n) for n in chosen], "cavities")
 
     def voltages(energies: Reals) -> Reals:
-        each = factors * np.sqrt(energies[:, chosen])
-        return np.column_stack([each.mean(axis=1), each.max(axis=1), each.min(axis=1)]) if many else each
+        return condensed(factors * np.sqrt(energies[:, chosen]))
 
-    curves = Envelope(steps.rows, len(names))
+    curves = steps.envelope(len(names))
     for rows, columns in steps.blocks("time_s", "mode_energy_J"):
         curves.add(rows, columns["time_s"], voltages(columns["mode_energy_J"]))
     if not any(curves.varies(number, share=STEADY) for number in range(len(names))):
@@ -52,16 +62,25 @@ def draw_voltage(results: Results) -> Picture | None:
     label(axes, TIME, ("Voltage", "V"))
     legend(axes)
 
-    ends = [voltages(steps.row(row)["mode_energy_J"][None])[0] for row in (0, steps.rows - 1)]
-    subjects = [f"The voltage of {name}" for name in names]
-    if many:
+    firsts, lasts = (voltages(steps.row(row)["mode_energy_J"][None])[0] for row in (0, steps.rows - 1))
+    subjects = [f"The voltage of the mode {name}" for name in names]
+    if len(chosen) > _MOST_LINES:
         subjects = [f"The mean voltage of the {len(chosen):,} cavities"]
     finding = " ".join(
-        f"{subject} goes from {with_prefix(first, 'V')} to {with_prefix(last, 'V')}."
-        for subject, first, last in zip(subjects, *ends, strict=False)
+        f"{subject} {_course(firsts[number], lasts[number], *curves.limits(number))}."
+        for number, subject in enumerate(subjects)
     )
     caption = (
         "The voltage of each cavity's strongest monopole mode: the most that a particle at the mode's design "
         "speed, by default c, could gain per unit charge. A deck's voltage is for the beam's own speed."
     )
     return Picture("voltage", caption, figure, finding)
+
+
+def _course(first: float, last: float, low: float, high: float) -> str:
+    """With the extreme on the way, if the two ends do not tell most of the change."""
+    ends = f"goes from {with_prefix(first, 'V')} to {with_prefix(last, 'V')}"
+    if high - low <= 2 * abs(last - first):
+        return ends
+    verb, extreme = ("falls", low) if first - low > high - first else ("rises", high)
+    return f"{ends}, and on the way {verb} to {with_prefix(extreme, 'V')}"

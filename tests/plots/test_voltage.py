@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
+from sympim_mpi import examples
 from sympim_mpi.plots.cavities import draw_cavities
 from sympim_mpi.plots.report import draw_folder
+from sympim_mpi.plots.rf import draw_rf
 from sympim_mpi.plots.summary import read_summary
 from sympim_mpi.plots.voltage import draw_voltage
 
@@ -33,7 +35,7 @@ def test_each_bunch_lowers_the_voltage_by_what_it_induces(opened, run):
     picture = draw_voltage(opened(run(LINAC)))
     (line,) = picture.figure.axes[0].lines
     assert np.unique(line.get_ydata().round()) == pytest.approx(1e6 - DROP * np.arange(6)[::-1], abs=1)
-    assert picture.finding == "The voltage of fundamental goes from 1 MV to 979.58 kV."
+    assert picture.finding == "The voltage of the mode fundamental goes from 1 MV to 979.58 kV."
 
 
 def test_a_voltage_that_is_held_has_no_picture(opened, run):
@@ -50,6 +52,33 @@ def test_800_cavities_take_a_few_lines_and_each_has_its_dot(opened, run):
     cavities, peaks = dots["dipole"][np.argsort(dots["dipole"][:, 0])].T
     assert set(dots) == {"monopole", "dipole"} and cavities.tolist() == list(range(800))
     assert (peaks >= [(1 - 1e-12) * mode["energy_J"] for mode in summary["modes"][2::3]]).all()
+
+
+def test_a_pulse_leads_with_its_flat_top_and_has_no_band_where_its_rows_are_few(opened, run):
+    folder = run(examples.read("tesla_pulse"))
+    first, *others = draw_folder(folder, read_summary(folder)).pictures
+    assert first.name == "rf" and "voltage" not in [picture.name for picture in others]
+    assert "25.0" in first.finding and "−10.0" in first.finding
+    whole, close, _, phase, power, _ = first.figure.axes
+    assert whole.get_ylim()[0] <= 0 < 24.9e6 < close.get_ylim()[0] < close.get_ylim()[1] < 25.1e6
+    assert phase.get_ylim() == pytest.approx((-10, -10), abs=0.1)
+    # The generator stops at 1.5 ms, and the voltage then decays with τ = Q/πf.
+    times, voltages = whole.lines[0].get_data()
+    late = times > 1.52e-3
+    np.testing.assert_allclose(voltages[late], 25e6 * np.exp(-(times[late] - 1.5e-3) * np.pi * 1.3e9 / 3e6), rtol=2e-3)
+    assert late.sum() > 50 and times[-1] > 2.48e-3
+    times, forward = power.lines[0].get_data()
+    assert not forward[times > 1.52e-3].any()
+
+
+def test_many_ports_share_three_lines_and_a_phase_of_180_degrees_does_not_flicker(opened, run):
+    driven = ("q_loaded=1e4", "generator_power=25kW", "phase_deg=180", "detuning=1kHz")
+    folder = run(
+        LINAC, "cavity.0.copies=6", *(f"cavity.0.mode.1.{own}" for own in driven), "beam.train.time_jitter=5ps"
+    )
+    voltage, phase, _ = draw_rf(opened(folder)).figure.axes
+    assert [line.get_label() for line in voltage.lines] == ["Mean of 6 ports", "Highest", "Lowest"]
+    assert np.ptp(phase.get_ylim()) < 5
 
 
 def test_a_route_without_cavities_is_drawn_monitor_by_monitor(run):
