@@ -15,7 +15,7 @@ from sympim_mpi.errors import InputError, RunError
 if TYPE_CHECKING:
     from sympim_mpi.parallel import Ranks
 
-_PACKAGES = ("sympim-mpi", "numpy", "scipy", "numba", "mpi4py", "h5py")
+_PACKAGES = ("sympim-mpi", "numpy", "scipy", "numba", "mpi4py", "h5py", "ngsolve")
 
 
 def doctor() -> None:

@@ -94,6 +94,17 @@ def test_the_walls_losses_give_q0_and_limit_the_loaded_q():
         modes_of(copper | {"mode": [Mode(name="m0_1", q_loaded=1e6)]})
 
 
+def test_a_generator_shares_its_power_with_the_wall():
+    """With a matched coupler, all of it goes into the wall in the end: U = Q₀P/ω."""
+    copper = PILLBOX | {"conductivity": 58e6, "max_frequency": 1.2e9}
+    (mode,) = modes_of(copper).values()
+    q0, omega = mode["q_loaded"], 2 * pi * mode["frequency_Hz"]
+    driven = copper | {"mode": [Mode(name="fundamental", q_loaded=q0 / 2, generator_power=1e3)]}
+    late = Train(frequency=mode["frequency_Hz"], count=1, delay=20 * q0 / omega)
+    (filled,) = Simulation(deck_of(driven, "thin", charge=1e-18, train=late)).run()["modes"]
+    assert filled["energy_J"] == pytest.approx(q0 * 1e3 / omega, rel=1e-6)
+
+
 def test_modes_above_the_cutoff_are_marked_and_a_train_is_warned():
     for mode in list_modes(deck_of(CELLS))["walls"][0]["modes"]:
         cutoff = (2.40483, 1.84118)[mode["azimuthal"]] * c / (2 * pi * 0.035)
