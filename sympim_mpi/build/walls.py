@@ -12,7 +12,7 @@ from sympim_mpi.cavity.walls.problem import Problem
 from sympim_mpi.cavity.walls.smoothing import smoothed
 from sympim_mpi.cavity.walls.solved import MISFIT, Polarised, SolvedWall
 from sympim_mpi.deck import Cavity, Mode
-from sympim_mpi.deck.rf import has_port
+from sympim_mpi.deck.rf import has_port, owner_of_port
 from sympim_mpi.deck.wall import FUNDAMENTAL
 from sympim_mpi.errors import InputError, ModelWarning
 from sympim_mpi.formats.mode_table import TableMode
@@ -100,7 +100,9 @@ def _named(key: str, spec: Cavity, solved: SolvedWall) -> dict[str, Mode]:
             )
         if (name := proper[mode.name]) in named:
             raise InputError(f"{key}.mode.{index}.name: {name} is listed twice. Remove one.")
-        named[name] = mode.model_copy(update={"name": name})
+        owner = owner_of_port(spec.mode, mode) if mode.shares_port else None
+        port = None if owner is None else proper.get(spec.mode[owner].name)
+        named[name] = mode.model_copy(update={"name": name, "shares_port": port})
     return named
 
 

@@ -13,6 +13,7 @@ the longitudinal one in V/C, and the dipole ones in x and in y, as Δp·c in V/C
 from dataclasses import dataclass
 from functools import cached_property
 from math import ceil, pi, sqrt
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +30,55 @@ _MOST_POINTS = 2**18  # along the axis
 _NEGLIGIBLE = 1e-14  # a mode with less than this share of every strength is left out of the sums
 
 
+class Coupled(NamedTuple):
+    """Modes that ports or walls couple, as in a travelling wave. Their amplitudes are b e^{iωt}, with db/dt = Ab."""
+
+    modes: list[int]
+    omega: float
+    motion: Complexes  # A, in 1/s; it is symmetric
+
+    def transits(self, lines: Reals, interval: float) -> Complexes:
+        """T and T′ in the wake T e^{(iω + A)t} T′, as [2, row, mode]. The wave moves on while a particle crosses.
+
+        `lines` are the fields' integrals over stretches that it crosses in that interval, as [row, mode, stretch].
+        """
+        from scipy.linalg import expm
+
+        whole, found = self.motion + 1j * self.omega * np.eye(len(self.modes)), []
+        for sign in (1, -1):
+            step, total = expm(sign * interval * whole), np.zeros(lines.shape[:2], complex)
+            for stretch in reversed(range(lines.shape[2])):
+                total = total @ step + lines[..., stretch]
+            found.append(total)
+        return np.array(found)
+
+    def envelope(self, transits: Complexes, delays: Reals) -> Complexes:
+        """T e^{At} T′ for each row. It changes slowly, so a bunch's length does not blur it."""
+        from scipy.linalg import expm
+
+        reach = float(delays.max(initial=0.0))
+        times = np.linspace(0, reach, 2 + ceil(reach * np.linalg.norm(self.motion, 2) / _PHASE_STEP))
+        step, amplitudes, values = expm(self.motion * times[1]), transits[1], []
+        for _ in times:
+            values.append(np.sum(transits[0] * amplitudes, axis=1))
+            amplitudes = amplitudes @ step
+        return np.array([np.interp(delays, times, own) for own in np.transpose(values)])
+
+    def transform(self, transits: Complexes, omegas: Reals, least_rate: float) -> Complexes:
+        """∫ T e^{At} T′ e^{i(ω − omegas)t} dt. A matched line's eigenvectors are too nearly parallel to use."""
+        from scipy.linalg import schur
+
+        upper, basis = schur(self.motion, "complex")
+        p = max(0.0, least_rate + upper.diagonal().real.max()) + 1j * (omegas - self.omega)
+        result = np.zeros((3, len(p)), complex)
+        for row in np.flatnonzero(transits[0].any(axis=1)):
+            source, solution = transits[1, row] @ basis.conj(), np.zeros((len(upper), len(p)), complex)
+            for n in reversed(range(len(upper))):
+                solution[n] = (source[n] + upper[n, n + 1 :] @ solution[n + 1 :]) / (p - upper[n, n])
+            result[row] = transits[0, row] @ basis @ solution
+        return result
+
+
 @dataclass(frozen=True, eq=False)
 class Resonances:
     """A cavity's modes as a particle of one speed meets them. Modes of zero frequency have no wake."""
@@ -37,6 +87,7 @@ class Resonances:
     frequencies: Reals  # Hz, of each mode
     rates: Reals  # 1/τ, at which its amplitude decays
     speed: float  # m/s
+    coupled: tuple[Coupled, ...] = ()  # these modes do not ring each by itself
 
     @property
     def omegas(self) -> Reals:
@@ -68,8 +119,33 @@ class Resonances:
         return self._scaled(np.abs(transits) ** 2, self.omegas)
 
     @cached_property
+    def _stretches(self) -> int:
+        """Into how many the axis is divided."""
+        groups = self.cavity.components[AZ].profiles
+        fastest = max(self.omegas.max() / self.speed, *(group.wavenumber for group in groups))
+        return min(_MOST_POINTS, 100 + ceil(self.cavity.length * fastest / _PHASE_STEP))
+
+    def _lines(self, mode: int) -> Reals:
+        """The integrals of a mode's f_z and its gradient over each stretch, as [3, stretch]."""
+        component = self.cavity.components[AZ]
+        own = self._weights.any(axis=0) & (component.parts["mode"] == mode)
+        profiles = component.parts["profile"][own]
+        return self._weights[:, own] @ _integrals(component, profiles, self.cavity.length, self._stretches)
+
+    @cached_property
+    def _groups(self) -> list[tuple[Coupled, Complexes]]:
+        """Each group of coupled modes, with its transits in the units of a wake."""
+        groups = []
+        for group in self.coupled:
+            lines = np.stack([self._lines(mode) for mode in group.modes], axis=1)
+            lines *= np.sqrt(self._scaled(np.ones((3, len(group.modes))), self.omegas[group.modes]))[..., None]
+            groups.append((group, group.transits(lines, self.cavity.length / self.speed / self._stretches)))
+        return groups
+
+    @cached_property
     def _acting(self) -> list[int]:
         matters = self.strengths > _NEGLIGIBLE * self.strengths.sum(axis=1, keepdims=True)
+        matters[:, [mode for group in self.coupled for mode in group.modes]] = False
         return list(np.flatnonzero(matters.any(axis=0)))
 
     def _exponents(self) -> Complexes:
@@ -80,6 +156,9 @@ class Resonances:
         total, exponents = np.zeros((3, len(delays))), self._exponents()
         for mode in self._acting:
             total += self.strengths[:, mode, None] * _planes(_ringing(exponents[mode], delays, sigma_t))
+        for group, transits in self._groups:
+            own = group.envelope(transits, delays) * _ringing(1j * group.omega, delays, sigma_t)
+            total += [own[0].real, *own[1:].imag]
         return total
 
     def factors(self, sigma_t: float) -> Reals:
@@ -95,6 +174,9 @@ class Resonances:
             p, omega = max(self.rates[mode], least_rate) + 2j * pi * frequencies, self.omegas[mode]
             response = 1 / (p * p + omega * omega)
             total += self.strengths[:, mode, None] * np.array([p * response, omega * response, omega * response])
+        for group, transits in self._groups:
+            up, down = (group.transform(transits, sign * 2 * pi * frequencies, least_rate) for sign in (1, -1))
+            total += [(up[0] + down[0].conj()) / 2, *(up[1:] - down[1:].conj()) / 2j]
         return total
 
     def thick_excess(self, delays: Reals, sigma_t: float) -> Reals:
@@ -125,14 +207,10 @@ class Resonances:
         """
         from scipy.signal import fftconvolve
 
-        component, length = self.cavity.components[AZ], self.cavity.length
-        fastest = max(self.omegas.max() / self.speed, *(group.wavenumber for group in component.profiles))
-        count = min(_MOST_POINTS, 100 + ceil(length * fastest / _PHASE_STEP))
-        lags = np.arange(count) * length / count / self.speed
-        near, total = self._weights.any(axis=0), np.zeros((3, count))
-        for mode in np.unique(component.parts["mode"][near]):
-            own = near & (component.parts["mode"] == mode)
-            lines = self._weights[:, own] @ _integrals(component, component.parts["profile"][own], length, count)
+        count = self._stretches
+        lags, total = np.arange(count) * self.cavity.length / count / self.speed, np.zeros((3, count))
+        for mode in np.unique(self.cavity.components[AZ].parts["mode"][self._weights.any(axis=0)]):
+            lines = self._lines(mode)
             phasors = np.exp(1j * self.omegas[mode] * lags)
             terms = fftconvolve(lines, lines[:, ::-1], axes=1)[:, count - 1 :] * phasors
             beyond = (terms[:, ::-1].cumsum(axis=1)[:, ::-1] - terms / 2) / phasors

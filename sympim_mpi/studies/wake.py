@@ -11,7 +11,7 @@ from scipy.constants import c
 
 from sympim_mpi.build.alone import CavityAlone, cavity_alone
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.cavity.wake import Resonances
+from sympim_mpi.cavity.wake import Coupled, Resonances
 from sympim_mpi.deck import Deck
 from sympim_mpi.deck.values import Quantity
 from sympim_mpi.errors import InputError, ModelWarning
@@ -72,7 +72,16 @@ def _sum_up(
     alone: CavityAlone, speed: float, sigma_z: float | None, distance: float | None
 ) -> tuple[Summary, dict[str, dict[str, Reals]]]:
     key, cavity = alone.station.key, alone.station.cavity
-    modes = Resonances(cavity, alone.station.frequencies, alone.station.rates, speed)
+    coupled = tuple(
+        Coupled(list(port.modes), 2 * pi * own.frequency, 1j * np.diag(own.detunings) - own.damping)
+        for port in alone.station.ports
+        if len((own := port.network).detunings) > 1
+    )
+    frequencies = alone.station.frequencies.copy()
+    for group in coupled:
+        # A wave moves on while the bunch crosses, which raises the loss factor by 1/(1 − v_g/v).
+        frequencies[group.modes] = (group.omega + group.motion.diagonal().imag) / (2 * pi)
+    modes = Resonances(cavity, frequencies, alone.station.rates, speed, coupled)
     if not modes.frequencies.any() or not modes.strengths.any():
         raise InputError(
             f"{key}: no mode acts on a particle near the axis at β = {speed / c:.4g}, so there is no wake. Add "

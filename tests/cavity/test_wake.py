@@ -9,7 +9,7 @@ from scipy.constants import c, epsilon_0
 from sympim_mpi.cavity.box import Box
 from sympim_mpi.cavity.eigenmodes import Indices
 from sympim_mpi.cavity.series import lumped_mode, series_cavity
-from sympim_mpi.cavity.wake import Resonances
+from sympim_mpi.cavity.wake import Coupled, Resonances
 
 FREQUENCIES, Q = np.array([1.3e9, 1.8e9]), np.array([40.0, 25.0])
 OMEGAS = 2 * pi * FREQUENCIES
@@ -54,6 +54,16 @@ def test_a_bunchs_wake_and_factors_are_convolutions(lumped, sigma):
     assert (lumped.wake(delays, sigma).T / scale) == pytest.approx(convolved.T / scale, abs=2e-6)
     averaged = point @ gaussian(lags, sqrt(2) * sigma) * step
     assert lumped.factors(sigma).sum(axis=1) / scale == pytest.approx(averaged / scale, abs=2e-6)
+
+
+def test_coupled_modes_that_exchange_nothing_ring_as_free_ones(lumped):
+    rates = lumped.rates / 1000  # free modes are taken not to decay while a particle crosses
+    coupled = Coupled([0, 1], 1e10, np.diag(1j * (OMEGAS - 1e10) - rates))
+    free, group = (Resonances(lumped.cavity, FREQUENCIES, rates, c, own) for own in ((), (coupled,)))
+    times, frequencies = np.linspace(0, 3e-9, 50), np.array([0.4e9, 1.3e9, 1.8e9])
+    scale = lumped.strengths.sum(axis=1, keepdims=True)
+    assert group.wake(times) / scale == pytest.approx(free.wake(times) / scale, abs=1e-3)
+    assert group.impedance(frequencies) == pytest.approx(free.impedance(frequencies), rel=5e-3)
 
 
 def test_nothing_overflows_far_from_a_bunch(lumped):

@@ -105,6 +105,11 @@ def test_a_generator_shares_its_power_with_the_wall():
     assert filled["energy_J"] == pytest.approx(q0 * 1e3 / omega, rel=1e-6)
 
 
+def test_a_passband_can_share_the_fundamentals_port():
+    modes = [Mode(name="fundamental", generator_power=1e3), Mode(name="m0_1", shares_port="fundamental", port_sign=-1)]
+    assert list(modes_of(CELLS | {"mode": modes, "q_loaded": 1e5}))[:2] == ["m0_2", "m0_1"]
+
+
 def test_modes_above_the_cutoff_are_marked_and_a_train_is_warned():
     for mode in list_modes(deck_of(CELLS))["walls"][0]["modes"]:
         cutoff = (2.40483, 1.84118)[mode["azimuthal"]] * c / (2 * pi * 0.035)

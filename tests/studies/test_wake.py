@@ -62,6 +62,25 @@ def test_the_wake_is_what_particles_feel_in_thick_tracking(shape, beam):
         assert tracked[200:] - tracked[:200] == pytest.approx(behind, abs=0.01 * np.abs(behind).max())
 
 
+@pytest.mark.filterwarnings("ignore::sympim_mpi.ModelWarning")
+def test_a_travelling_waves_wake_leaves_by_the_ports():
+    structure = Cavity(
+        shape="travelling", frequency=3e9, cells=12, phase_advance_deg=120, group_velocity=[0.04, 0.02],
+        r_over_q_per_length=4000, q0=3000,
+    )  # fmt: skip
+    deck = deck_of("box").model_copy(update={"cavity": (structure,)})
+    tables = compute_wake(deck, distance=25)["tables"]
+    t, wake = tables["point_wake"]["t"], tables["point_wake"]["Wz"]
+    own = Simulation(deck).run()["beam"]["energy_gain_eV"]
+    for row in np.searchsorted(t, [10e-9, 30e-9, 60e-9]):
+        train = deck_of("box", train={"frequency": 1 / t[row], "count": 2}).model_copy(update={"cavity": (structure,)})
+        loss = (own - Simulation(train).run()["beam"]["energy_gain_eV"]) / CHARGE
+        assert loss == pytest.approx(wake[row], abs=0.01 * wake.max())
+    assert abs(wake[row]) < 0.1 * wake.max()  # the structure fills in 46 ns
+    impedance = tables["impedance"]
+    assert 4 * np.trapezoid(impedance["ZzReal"], impedance["f"]) == pytest.approx(2 * wake[0], rel=0.01)
+
+
 def test_the_loss_factor_is_the_mean_of_either_potential():
     wake = compute_wake(deck_of("elliptical"), sigma_z=SIGMA)
     table = wake["tables"]["potential"]
