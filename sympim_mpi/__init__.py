@@ -30,10 +30,10 @@ if TYPE_CHECKING:
         Train,
         load_deck,
     )
+    from sympim_mpi.public import compare_models, compute_wake, find_threshold, list_modes, route_optics, scan
     from sympim_mpi.results import Results, load_results
     from sympim_mpi.rf.optimum import optimum_coupling
     from sympim_mpi.simulation import Simulation
-    from sympim_mpi.public import compare_models, compute_wake, find_threshold, list_modes, route_optics, scan
 
 __all__ = [
     "Arc",

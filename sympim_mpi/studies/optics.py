@@ -96,6 +96,7 @@ def _optics(deck: Deck, machine: Machine, lattice: Lattice | None, twiss: Mappin
             "kinetic_energy_eV": rest_energy * np.array([point.kinetic for point in points]),
         }
         forwards = (lengths > 0) & np.array([True, *(not isinstance(visit.item, Solenoid) for visit in visits)])
+        forwards &= not machine.physics.solenoid_field  # where the beam rotates, a phase may run backwards
         for plane, (place, slope), row in (("x", x[:2], 0), ("y", y[2:], 2)):
             path[f"beta_{plane}_m"], path[f"alpha_{plane}"] = np.abs(place) ** 2, 0.0 - (place.conj() * slope).real
             path[f"phase_{plane}_turns"] = _phase(place, forwards)
