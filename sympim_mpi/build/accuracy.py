@@ -175,7 +175,8 @@ def _trials(physics: Physics, path: Path, start: Start, charge: float) -> list[_
     stations = {index: item for index, item in enumerate(path) if isinstance(item, Station)}
     firsts: dict[str, int] = {}
     for index, own in stations.items():
-        if own.frequencies.any() and (own.model != "thin" or (own.settings and physics.transverse)):
+        is_traced = own.settings and physics.transverse and not own.is_point  # for a thin cavity's focusing
+        if own.frequencies.any() and (own.model != "thin" or is_traced):
             firsts.setdefault(own.key, index)
     if not (tested := list(firsts.values())):
         return []
