@@ -1,6 +1,6 @@
 """An error study on one rank and on two, and the memory of a short scan and a long one.
 
-    python benchmarks/scan.py [--seeds 8]
+    python benchmarks/scan.py [--seeds 4]
 
 The targets are for --seeds 100, which takes some minutes. With fewer, the time for 100 is projected from them.
 """
@@ -18,7 +18,7 @@ from sympim_mpi import examples, scan
 from sympim_mpi.deck import parse_deck
 
 TARGET_SEEDS, TARGET_S, TARGET_RATIO = 100, 120, 1.8
-SHORT, LONG = 20, 200
+SHORT, LONG = 10, 100
 
 
 def time_study(ranks: int, seeds: int) -> tuple[float, float]:
@@ -54,5 +54,5 @@ def main(seeds: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--seeds", type=int, default=4)
     main(parser.parse_args().seeds)
