@@ -23,7 +23,7 @@ from sympim_mpi.build.lattice_file import check_against_file
 from sympim_mpi.build.memory import check_memory
 from sympim_mpi.build.path import Path, build_path, count_cavities
 from sympim_mpi.build.ports import add_beam
-from sympim_mpi.build.ring import Closing, refuse_a_pasted_ring, until_the_last_turn
+from sympim_mpi.build.ring import Closing, refuse_a_pasted_ring
 from sympim_mpi.build.source import Source, build_source, stated_count
 from sympim_mpi.build.step import StepRange, clock_of, slot_frequency, step_range
 from sympim_mpi.build.validity import check_models
@@ -179,7 +179,7 @@ def _build(deck: Deck, plan: Plan, imported: Imported | None, rigid: bool, for_s
         settled={},
         warnings=(),
     )
-    machine = until_the_last_turn(machine, ring) if ring else machine
+    machine = closing.close(machine, ring) if closing and ring else machine
     if not is_new:
         return Built(machine, cavities, None, 0, 0.0)
     check_models(deck, machine, cavities, loaded=beam.charge > 0, off_axis=off_axis, for_search=for_search)

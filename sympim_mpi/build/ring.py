@@ -33,6 +33,7 @@ from sympim_mpi.lattice.ring import (
     RingArc,
     amplitude_rows,
     arc_matrix,
+    linear_leg,
     periodic_optics,
     quantum_noise,
     radiation_rows,
@@ -255,6 +256,24 @@ class Closing:
         )
         return self._with_losses(physics, visits, waves), ring
 
+    def close(self, machine: Machine, ring: Ring) -> Machine:
+        """The run ends when the last bunch has made its turns, and the first has not yet made one more."""
+        slots, step = machine.slots, machine.physics.clock.step
+        if machine.route.legs[-1].lag:
+            raise InputError(
+                "route.path: in a ring with thick cavities, the path must not end at a cavity that a bunch is still in "
+                "when it is due at the first. Begin the path with the first cavity of a straight."
+            )
+        last_slot = int(slots.slot_of(np.array([slots.filled_before(slots.count or 0) - 1]))[0])
+        margin = min(slots.steps_apart // 2, 4 + ceil((machine.bunch_time + 1 / ring.rf_frequency) / step))
+        last_step = (ring.turns * ring.slots + last_slot) * slots.steps_apart + margin
+        if last_step >= NEVER // FRACTIONS:
+            raise InputError(f"ring.turns: so many turns are too many steps of {step:.3g} s to count. Take fewer.")
+        legs = [leg if self.table.chromatic else linear_leg(leg, self.design) for leg in machine.route.legs]
+        return replace(
+            machine, ring=ring, route=replace(machine.route, legs=legs), last_step=min(machine.last_step, last_step)
+        )
+
     def _with_losses(self, physics: Physics, visits: list[Visit], waves: dict[int, list[_Wave]]) -> list[Visit]:
         """Each cavity's design gain is radiated right behind it, so the beam has the design energy in all magnets."""
         if not self.table.energy_loss:
@@ -358,22 +377,6 @@ def _slots_in_a_turn(train: tables.Train, revolution: float) -> int:
                 "Shorten it; ring.turns sets the length of the run."
             )
     return slots
-
-
-def until_the_last_turn(machine: Machine, ring: Ring) -> Machine:
-    """The run ends when the last bunch has made its turns, and the first has not yet made one more."""
-    slots, step = machine.slots, machine.physics.clock.step
-    if machine.route.legs[-1].lag:
-        raise InputError(
-            "route.path: in a ring with thick cavities, the path must not end at a cavity that a bunch is still in "
-            "when it is due at the first. Begin the path with the first cavity of a straight."
-        )
-    last_slot = int(slots.slot_of(np.array([slots.filled_before(slots.count or 0) - 1]))[0])
-    margin = min(slots.steps_apart // 2, 4 + ceil((machine.bunch_time + 1 / ring.rf_frequency) / step))
-    last_step = (ring.turns * ring.slots + last_slot) * slots.steps_apart + margin
-    if last_step >= NEVER // FRACTIONS:
-        raise InputError(f"ring.turns: so many turns are too many steps of {step:.3g} s to count. Take fewer.")
-    return replace(machine, ring=ring, last_step=min(machine.last_step, last_step))
 
 
 def refuse_a_pasted_ring(path: Path) -> None:

@@ -80,6 +80,8 @@ def element_matrices(physics: Physics, visits: Sequence[Visit]) -> Reals:
         counter.count()
         tracer.m.legs["first"], tracer.m.legs["last"] = first, last
         result[rows] = traced_matrix(tracer, visits[rows[0]], visits[rows[0]].entry._replace(x=0.0, y=0.0))
+        result[rows, 5] = result[rows, :, 4] = 0.0  # these elements keep δ, and are the same at any time
+        result[rows, 4, 4] = result[rows, 5, 5] = 1.0
     return result
 
 

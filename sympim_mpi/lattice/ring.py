@@ -5,7 +5,7 @@ of the three modes of oscillation are complex, and the motion is Re(vector × am
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import cos, exp, pi, sin, sqrt
 from typing import NamedTuple
 
@@ -17,9 +17,10 @@ from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.errors import InputError
 from sympim_mpi.kernel import layout
 from sympim_mpi.kernel.layout import Arrays
-from sympim_mpi.lattice.elements import Element, ElementMap, delay_map
+from sympim_mpi.lattice.elements import Element, ElementMap, delay_map, focusing_map
 from sympim_mpi.lattice.optics import from_point, normal_modes, products
-from sympim_mpi.lattice.physics import Physics, Point
+from sympim_mpi.lattice.physics import KINETIC, TIME, Physics, Point
+from sympim_mpi.lattice.route import Leg
 
 PLANES = ("x", "y", "z")
 _RESONANT = 1e-6  # sin 2πQ, below which there is no closed orbit or no β
@@ -73,6 +74,49 @@ def arc_matrix(arc: RingArc, share: float, straights: tuple[float, float], circu
     matrix[4, 5] = (gamma**-2 - arc.momentum_compaction) * circumference * share
     before, after = (drift_matrix(-length / 2, gamma) for length in straights)
     return after @ matrix @ before
+
+
+def _affine(own: ElementMap, design: Point) -> Reals | None:
+    """The map's linear part as a 7 × 7 matrix on (point − design, 1); None if it does more than move particles."""
+    result, to_optics = np.eye(7), from_point(design)
+    if own.kind == layout.FOCUSING:
+        assert own.entries is not None
+        change, about, shift = own.entries[:36].reshape(6, 6), own.entries[36:42], own.entries[42:]
+        result[:6] += np.column_stack([change, change @ (np.array(design) - about) + shift])
+    elif own.kind == layout.DRIFT:
+        result[:6, :6] = np.linalg.solve(to_optics, drift_matrix(own.length, 1 + design.kinetic) @ to_optics)
+        result[TIME, 6] = own.length / design.speed
+    elif own.kind == layout.MATRIX:
+        assert own.entries is not None
+        entries = own.entries.reshape(6, 6)
+        if entries[5].any() or entries[:, 4].any():  # it stands for RF, and the ledger has to know what it gives
+            return None
+        result[:6, :6] = np.linalg.solve(to_optics, (entries + np.diag([0, 0, 0, 0, 1, 1])) @ to_optics)
+        result[TIME, 6] = own.time
+    elif own.kind == layout.DELAY:
+        result[TIME, 6] = own.time
+    else:
+        return None
+    return result
+
+
+def linear_leg(leg: Leg, design: Point) -> Leg:
+    """With each run of maps as one linear map of points. That is symplectic at any amplitude, and takes no root."""
+    maps: list[ElementMap] = []
+    joined, unit = np.eye(7), np.eye(7)
+
+    def as_maps(matrix: Reals) -> list[ElementMap]:
+        return [] if np.array_equal(matrix, unit) else [focusing_map(matrix[:6, :6], np.array(design), matrix[:6, 6])]
+
+    for own in leg.maps:
+        if own.kind == layout.RADIATION:  # it goes before the run, which makes up for that
+            maps.append(own)
+            joined[:6, 6] += own.strength * (joined - unit)[:6, KINETIC]
+        elif (matrix := _affine(own, design)) is not None:
+            joined = matrix @ joined
+        else:
+            maps, joined = [*maps, *as_maps(joined), own], np.eye(7)
+    return replace(leg, maps=maps + as_maps(joined))
 
 
 def transverse_tunes(matrices: Reals, stated: Reals) -> Reals:
