@@ -91,7 +91,7 @@ class Cavities:
             raise InputError(f"{key}: frequency_spread or a detuning takes a mode below 0 Hz. Make it smaller.")
         drives = frequencies.copy()
         q_loaded[[setting.mode for setting in settings if setting.held]] = inf
-        ports = standing_ports(key, spec, design, frequencies, q_loaded)
+        ports = standing_ports(key, spec, design, frequencies, q_loaded, in_ring=bool(self.deck.ring))
         if spec.shape == "travelling":
             ports.append(chain_port(key, spec, len(design)))
             q_loaded[list(ports[-1].modes)] = inf  # their loads are the port's concern

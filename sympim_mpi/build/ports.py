@@ -14,7 +14,7 @@ from sympim_mpi import deck as tables
 from sympim_mpi.cavity.chain import Chain
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Cavity, Deck
-from sympim_mpi.deck.rf import has_port, owner_of_port
+from sympim_mpi.deck.rf import FeedForward, has_port, owner_of_port
 from sympim_mpi.deck.structure import cell_by_cell
 from sympim_mpi.errors import InputError, ModelWarning
 from sympim_mpi.lattice.excitation import Excitation
@@ -76,12 +76,24 @@ def _microphonics(table: tables.Microphonics | None) -> Schedule | None:
 _coupler = lru_cache(64)(Network.of_coupler)
 
 
-def standing_ports(key: str, spec: Cavity, nominal: Reals, frequencies: Reals, q_loaded: Reals) -> list[Port]:
+def standing_ports(
+    key: str, spec: Cavity, nominal: Reals, frequencies: Reals, q_loaded: Reals, in_ring: bool
+) -> list[Port]:
     """For modes with those frequencies before and after detuning."""
     ports = []
-    for owner, members in _groups(spec).items():
+    # A stored beam needs its voltage for far longer than a load leaves it, so in a ring such a mode gets a generator.
+    matched = [
+        index
+        for index, mode in enumerate(spec.mode)
+        if in_ring
+        and (mode.voltage or mode.deflecting_voltage)
+        and q_loaded[index] < inf
+        and mode.generator_power is None
+        and not (mode.feedback or mode.shares_port)
+    ]
+    for owner, members in sorted(({index: [index] for index in matched} | _groups(spec)).items()):
         mode, modes = spec.mode[owner], [spec.mode[index] for index in members]
-        is_driven = mode.generator_power or mode.feedback
+        is_driven = mode.generator_power or mode.feedback or owner in matched
         frequency = (mode.generator_frequency or nominal[owner]) if is_driven else frequencies[owner]
         q0 = np.array([own.q0 or inf for own in modes])
         if (q_loaded[members] >= q0).any():
@@ -101,6 +113,7 @@ def standing_ports(key: str, spec: Cavity, nominal: Reals, frequencies: Reals, q
                 max_power=mode.max_power or inf,
                 pulse=_pulse(mode.pulse),
                 microphonics=_microphonics(mode.microphonics),
+                is_matched=owner in matched,
             )
         )
     return ports
@@ -178,7 +191,7 @@ def _at_cavity(
 def _with_beam(spec: Cavity, port: Port, times: list[float], beam: _Beam) -> Port:
     if port.is_chain or not port.is_driven:
         return port
-    table = spec.mode[port.modes[0]].feed_forward
+    table = FeedForward() if port.is_matched else spec.mode[port.modes[0]].feed_forward
     trains = beam.trains if beam.repeats_after > _SLOW_PATTERN * port.network.filling_time else beam.whole
     if trains:
         # The steady beam is the level that lasts longest while any of it passes.

@@ -47,6 +47,7 @@ from sympim_mpi.messages import with_unit
 WHOLE = 0.02  # by which a count of slots or periods in a turn may miss a whole number, since its figures are rounded
 MISFIT, SLIGHT_MISFIT = 1e-3, 1e-5  # of the route's flight time against the revolution: refused, and warned of
 PHASE_ERROR = radians(0.1)  # of the RF against the phase that restores the loss
+LOADING_ERROR = 0.02  # of a design voltage, by which a generator may miss it under the beam
 MOST_SLOTS = 10**7
 FEWEST_RADIATING = 10  # macroparticles in a bunch, below which quantum excitation mostly shakes its centre
 PASTED_TURNS = 10  # equal laps in a row, which make a route a ring in all but name
@@ -86,7 +87,7 @@ class Closing:
         assert deck.ring
         self.table, self.plan, self.species, self.is_new = deck.ring, plan, deck.beam.particle, source is not None
         _check_path(path)
-        own = kinetic(source.reference[:, None]) if source else []
+        own = kinetic(source.reference[:, None]) if source else np.zeros(0)
         stated = [deck.ring.kinetic_energy / self.species.rest_energy] if deck.ring.kinetic_energy else own
         self.design = Point(0.0, 0.0, 0.0, 0.0, 0.0, float(plan.settle("ring energy", lambda: stated)[0]))
         self.rf_frequency = min((frequency for *_, frequency in _rf_modes(path)), default=0.0)
@@ -269,6 +270,8 @@ class Closing:
         last_step = (ring.turns * ring.slots + last_slot) * slots.steps_apart + margin
         if last_step >= NEVER // FRACTIONS:
             raise InputError(f"ring.turns: so many turns are too many steps of {step:.3g} s to count. Take fewer.")
+        if self.is_new:
+            _check_generators(machine)
         legs = [leg if self.table.chromatic else linear_leg(leg, self.design) for leg in machine.route.legs]
         return replace(
             machine, ring=ring, route=replace(machine.route, legs=legs), last_step=min(machine.last_step, last_step)
@@ -361,6 +364,31 @@ def _check_path(path: Path) -> None:
             raise InputError(f"{item.key}: in a ring, each cavity is met at its own phase_deg. Remove the element.")
 
 
+def _check_generators(machine: Machine) -> None:
+    """The design field is that without beam, so something has to keep it there."""
+    for station, port in machine.ports:
+        if port.power and not (port.is_chain or port.feed_forward or station.cavity.modes[port.modes[0]].azimuthal):
+            design, loaded = port.design_voltage, port.loaded_voltage
+            if abs(loaded - design) > LOADING_ERROR * abs(design):
+                ours, theirs = (
+                    f"{with_unit(abs(own), 'V', 3)} at {np.angle(own, deg=True):.1f}°" for own in (design, loaded)
+                )
+                return _warn(
+                    f"{port.key}.generator_power: with the beam it leads to {theirs}, not to the design's {ours}, so "
+                    "the bunches will swing and their rates may not be measured. State voltage alone, and the "
+                    "generator is set for it; or add feed_forward."
+                )
+    for station, place, _ in _rf_modes(list(machine.route.stations)):
+        setting = station.settings[place]
+        is_driven = any(port.is_driven and setting.mode in port.modes for port in station.ports)
+        if not (setting.held or is_driven) and (machine.slots.charge or station.rates[setting.mode]):
+            return _warn(
+                f"{setting.key}: nothing restores what the beam and the load take from its field. Give it a voltage "
+                "with q_loaded, for a generator that is set for the beam; or with held = true, for no beam loading."
+            )
+    return None
+
+
 def _slots_in_a_turn(train: tables.Train, revolution: float) -> int:
     exact = train.frequency * revolution
     slots = max(1, round(exact))
@@ -387,7 +415,7 @@ def refuse_a_pasted_ring(path: Path) -> None:
         return
 
     def slips(item: Element | Station) -> bool:
-        return isinstance(item, Bend) or (isinstance(item, Arc | Matrix) and item.matrix[4:5, 5:].any())
+        return isinstance(item, Bend) or (isinstance(item, Arc | Matrix) and bool(item.matrix[4:5, 5:].any()))
 
     def signature(item: Element | Station) -> object:
         return (item.lap_time, item.matrix.tobytes()) if isinstance(item, Arc) else item.key

@@ -22,8 +22,7 @@ _APERTURES = (layout.ROUND_APERTURE, layout.RECTANGULAR_APERTURE)
 
 
 def _form(size: int) -> Reals:
-    form: Reals = np.kron(np.eye(size // 2), [[0.0, 1], [-1, 0]])
-    return form
+    return np.kron(np.eye(size // 2), [[0, 1], [-1, 0]]).astype(float)
 
 
 def _scales(point: Point) -> Reals:

@@ -33,6 +33,7 @@ class Port:
     pulse: Pulse | None = None
     microphonics: Schedule | None = None
     attenuation: float | None = None  # of a travelling wave, in nepers; None for standing modes
+    is_matched: bool = False  # whether, with no feedback, the generator gives what holds the voltage under the beam
     # These follow from the reference particle.
     volts: Complexes = field(
         default_factory=lambda: np.zeros(0, complex)
@@ -43,7 +44,7 @@ class Port:
 
     @property
     def is_driven(self) -> bool:
-        return bool(self.power or self.feedback)
+        return bool(self.power or self.feedback or self.is_matched)
 
     @property
     def is_chain(self) -> bool:
@@ -74,7 +75,7 @@ class Port:
     @property
     def wave(self) -> complex:
         """The incident wave without beam, where the pulse's amplitude is 1."""
-        if self.feedback:
+        if self.feedback or self.is_matched:
             return self.voltage * exp(1j * self.phase) / complex(self.volts[0] * self.network.steady[0])
         return sqrt(2 * self.power) * exp(1j * self.phase)
 
@@ -88,6 +89,12 @@ class Port:
         if self.voltage:
             return self.voltage * exp(1j * self.phase)
         return complex(self.volts @ self.network.steady) * self.wave
+
+    @property
+    def loaded_voltage(self) -> complex:
+        """Where the wave and the deck's beam lead a standing mode, with no feedback and no feed-forward."""
+        taken = self.current * abs(self.volts[0]) ** 2 * self.wave_per_slope
+        return complex(self.volts[0] * self.network.steady[0] * (self.wave - taken))
 
     @property
     def gain_limit(self) -> float:
