@@ -18,6 +18,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
         ("docs/tutorial.md", "465.", ["results/box/report.html", "results/mine/report.html", "results/train/beam.h5"]),
         ("docs/python.md", "47", ["results/from-python/summary.json", "results/charges/scan.csv"]),
         ("docs/lattices.md", "180 MeV", ["results/racetrack/route.png", "results/channel/route.csv"]),
+        ("docs/rings.md", "mode 7, +358", ["results/ring/coupled-bunch.png"]),
         ("docs/scans.md", "39 finished", ["results/return-time/scan.png"]),
     ],
 )

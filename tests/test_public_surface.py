@@ -71,6 +71,10 @@ def outputs(folder):
     for name in ("run", "threshold", "stable", "compare"):
         summary = json.loads((folder / name / "summary.json").read_text())
         yield from fields(summary, f"field {name.replace('stable', 'threshold')}")
+    ring = Simulation(deck("storage_ring", "ring.turns=2"))
+    summary = ring.run()
+    yield from fields({"ring": summary["ring"], "energy": summary["energy"]}, "field run")
+    yield from (f"dataset history.h5/{name}" for name in ring.history())
     for name in ("history.h5", "beam.h5"):
         with h5py.File(folder / "run" / name) as file:
             found = []

@@ -161,7 +161,7 @@ def _ring_rows(ring: dict[str, Any]) -> list[tuple[str, str]]:
     for plane, own in ring["fastest"].items():
         found = "none could be measured; summary.json says why"
         if own["modes_measured"]:
-            rate = f"{own['growth_rate_per_s']:+.4g} ± {own['uncertainty_per_s']:.2g} /s"
+            rate = f"{own['growth_rate_per_s']:+.4g} ± {round(own['uncertainty_per_s'], 6):.2g} /s"
             found = f"mode {own['mode']}, {rate} ({own['modes_measured']:,} of {count:,} modes measured)"
         rows.append((f"Fastest growth in {plane}", found))
     return rows

@@ -18,6 +18,7 @@ FEWEST_SAMPLES = 8
 TRANSIENT = 0.25  # of the turns on which a mode can be seen; they are left out while the cavities' fields build up
 # A mode cannot be told from what others leak into it below these shares: of the strongest, and of its own mirror image.
 BESIDE_STRONGEST, BESIDE_MIRROR = 1e-2, 0.1
+MIXING_MARGIN = 10  # times what an uneven fill may pass on to it from the strongest
 # A rate is given if it is known to within this share of itself, or to within so many e-folds over the fitted turns.
 POOR_RATE, POOR_EFOLDS = 0.2, 0.05
 _MISMATCH_WEIGHT = 1e-3  # keeps the fitted mismatch small where the samples cannot tell it from growth
@@ -29,7 +30,6 @@ class ModeAmplitudes(NamedTuple):
     own: Complexes
     # The beam shifts its own tune, so the design optics take a part of this, the reversed rotation, for the mode's.
     mirror: Complexes
-    leak: Reals  # what the gaps of the fill carry into it from the strongest mode
 
 
 def mode_amplitudes(amplitudes: Complexes, places: NDArray[np.int_], count: int, tune: float) -> ModeAmplitudes:
@@ -42,19 +42,17 @@ def mode_amplitudes(amplitudes: Complexes, places: NDArray[np.int_], count: int,
         return result
 
     turned_back = np.exp(-2j * pi * tune * places / count)
-    own, fill = spectrum(amplitudes * turned_back), np.abs(spectrum(np.ones((1, len(places)), complex))[0])
-    fill[0] = 0.0
-    distances = np.arange(count) - np.abs(own).argmax(axis=1)[:, None]
-    return ModeAmplitudes(own, spectrum(amplitudes.conj() * turned_back), fill[distances] * _strongest(own))
+    return ModeAmplitudes(spectrum(amplitudes * turned_back), spectrum(amplitudes.conj() * turned_back))
 
 
-def _strongest(amplitudes: Complexes) -> Reals:
-    strongest: Reals = np.abs(amplitudes).max(axis=1, keepdims=True)
-    return strongest
+def mixing_of(charges: Reals, places: NDArray[np.int_], count: int) -> float:
+    """The largest share of one mode's drive that a fill with those charges passes on to another; 0 if it is even."""
+    harmonics = np.abs(np.fft.fft(np.bincount(places, charges, count)))
+    return float(harmonics[1:].max(initial=0.0) / harmonics[0])
 
 
 def fit_growth(
-    turns: Reals, modes: ModeAmplitudes, floors: Reals, products: Reals, is_linear: Flags
+    turns: Reals, modes: ModeAmplitudes, floors: Reals, products: Reals, is_linear: Flags, mixing: float
 ) -> tuple[Reals, Reals, list[str | None]]:
     """Each mode's rate per turn, its uncertainty, and why it could not be measured, if so.
 
@@ -62,26 +60,41 @@ def fit_growth(
     nonlinear motion may put into others.
     """
     sizes, count = np.abs(modes.own), modes.own.shape[1]
-    rates, uncertainties = np.zeros((2, count))
-    others = np.maximum(BESIDE_STRONGEST, products)[:, None] * _strongest(modes.own)
-    others = np.maximum(others + 2 * modes.leak, BESIDE_MIRROR * np.abs(modes.mirror))
+    strongest = sizes.max(axis=1, keepdims=True)
+    others = np.maximum(BESIDE_STRONGEST, products)[:, None] * strongest
     # Each condition narrows the one before it.
     conditions = {"too few turns": np.ones(sizes.shape, bool)}
     seen = conditions["large motion or losses"] = conditions["too few turns"] & is_linear[:, None]
     seen = conditions["not excited"] = seen & (sizes > floors[:, None])
-    seen = conditions["hidden by a stronger mode"] = seen & (sizes >= others)
-    reasons: list[str | None] = []
+    seen = conditions["hidden by a stronger mode"] = seen & (
+        sizes >= np.maximum(others, BESIDE_MIRROR * np.abs(modes.mirror))
+    )
+    is_clear = seen & (sizes >= min(1.0, MIXING_MARGIN * mixing) * strongest)
+    # Once a mode has outgrown the others, they hold only what the fill gives them of it, and no longer disturb it.
+    rivals = np.where(sizes < strongest, strongest, np.sort(sizes)[:, -2:][:, :1])
+
+    rates, uncertainties, spans, mixed = np.zeros((4, count))
+    reasons: list[str | None] = count * [None]
     for mode in range(count):
-        window = _window(turns, seen[:, mode])
+        window = _window(turns, is_clear[:, mode])
+        window = window if len(window) >= FEWEST_SAMPLES else _window(turns, seen[:, mode])
         if len(window) < FEWEST_SAMPLES:
-            reasons.append(
-                next(why for why, met in conditions.items() if len(_window(turns, met[:, mode])) < FEWEST_SAMPLES)
-            )
+            short = (why for why, met in conditions.items() if len(_window(turns, met[:, mode])) < FEWEST_SAMPLES)
+            reasons[mode] = next(short)
             continue
-        rate, uncertainty = _fit(turns[window], modes.own[window, mode], modes.mirror[window, mode])
-        rates[mode], uncertainties[mode] = rate, uncertainty
-        is_known = uncertainty < max(POOR_RATE * abs(rate), POOR_EFOLDS / np.ptp(turns[window]))
-        reasons.append(None if is_known else "not exponential")
+        rates[mode], uncertainties[mode] = _fit(turns[window], modes.own[window, mode], modes.mirror[window, mode])
+        spans[mode] = np.ptp(turns[window])
+        mixed[mode] = mixing * np.maximum(rivals[window, mode] / sizes[window, mode] - mixing, 0).mean()
+        # One that is no larger than its share of the strongest only repeats that one's rate.
+        if np.median(sizes[window, mode] / strongest[window, 0]) < min(1.0, 2 * mixing):
+            reasons[mode] = "mixed by the uneven fill"
+    if spans.any():
+        of_the_fill = np.ptp(rates[spans > 0]) * mixed
+        total, is_long = np.hypot(uncertainties, of_the_fill), spans > spans.max() / 4
+        is_known = (total < POOR_RATE * np.abs(rates)) | (is_long & (total * spans < POOR_EFOLDS))
+        for mode in np.flatnonzero((spans > 0) & ~is_known):
+            reasons[mode] = "mixed by the uneven fill" if of_the_fill[mode] > uncertainties[mode] else "not exponential"
+        uncertainties = total
     return rates, uncertainties, reasons
 
 

@@ -1,5 +1,6 @@
 """What a ring's summary says of its beam, from the bunches' centres at the end of the recorded turns."""
 
+import warnings
 from math import degrees, gcd, pi
 from typing import Any
 
@@ -7,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sympim_mpi.cavity.eigenmodes import Reals
+from sympim_mpi.errors import ModelWarning
 from sympim_mpi.kernel.layout import BUNCH_COLUMNS, SAMPLES_PER_OCTAVE
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.physics import KINETIC, TIME
 from sympim_mpi.lattice.ring import PLANES, Ring
-from sympim_mpi.tracker.growth import fit_growth, mode_amplitudes
+from sympim_mpi.tracker.growth import FEWEST_SAMPLES, fit_growth, mixing_of, mode_amplitudes
 
 _KEPT = ("pass", "slot", "charge_C", "x_m", "y_m", "time_s", "px_eV", "py_eV", "kinetic_energy_eV")
 _COLUMNS = [BUNCH_COLUMNS.index(name) for name in _KEPT]
@@ -19,6 +21,7 @@ _LINEAR_SWING = 0.5  # rad of the RF, beyond which synchrotron motion is no long
 _NOISE_MARGIN = 5  # times the rms of noise, which a mode must exceed
 _LEAST_LOSS = 0.01  # of a bunch's charge, after which its modes are no longer those of the fill
 _ROUND_OFF, _LEAST_SWING = 1e-14, 1e-7  # √m of a transverse amplitude, and rad of the RF; less is no motion
+_HIDDEN_GROWTH = 1.5  # factor on an amplitude, which must not pass without a rate or a warning
 _SETTLED = 0.75  # the phases along the fill are means over the turns after this share of the run
 
 
@@ -49,11 +52,11 @@ def describe_ring(machine: Machine, ring: Ring, centres: Reals, step: int) -> di
     is_whole = (charges >= (1 - _LEAST_LOSS) * charges[:1]).all(axis=1)
     is_linear = np.logical_and.accumulate(is_whole & (swings < _LINEAR_SWING).all(axis=1))
     floors = _floors(machine, ring, turns * revolution, changes, np.abs(per_change))
-    modes, fastest = [], {}
+    modes, fastest, mixing = [], {}, mixing_of(nominal, places, count)
     for plane, name in enumerate(PLANES):
         found = mode_amplitudes(amplitudes[..., plane], places, count, float(ring.tunes[plane]))
         products = np.nan_to_num(swings).max(axis=1) * (name == "z")
-        rates, uncertainties, reasons = fit_growth(turns, found, floors[:, plane], products, is_linear)
+        rates, uncertainties, reasons = fit_growth(turns, found, floors[:, plane], products, is_linear, mixing)
         for mode, (rate, uncertainty, reason) in enumerate(zip(rates, uncertainties, reasons, strict=True)):
             reason = reason if ring.tunes[plane] else "no synchrotron motion"
             modes.append({
@@ -67,6 +70,9 @@ def describe_ring(machine: Machine, ring: Ring, centres: Reals, step: int) -> di
         best = max(measured, key=lambda own: own["growth_rate_per_s"], default={})  # type: ignore[arg-type, return-value]
         fastest[name] = {key: best.get(key) for key in ("mode", "growth_rate_per_s", "uncertainty_per_s")}
         fastest[name]["modes_measured"] = len(measured)
+        if (best.get("growth_rate_per_s") or 0.0) <= 2 * (best.get("uncertainty_per_s") or 0.0):  # type: ignore[operator]
+            sizes = np.fmax(np.abs(found.own).max(axis=1), np.nanmax(floors[:, plane], initial=0.0))
+            _check_hidden_growth(name, turns[is_whole], sizes[is_whole])
 
     late = turns >= _SETTLED * turns.max(initial=0)
     phases = np.degrees(to_phase * (ring.design.speed * points[:, 0, :, TIME] + amplitudes[..., 2].real))
@@ -95,6 +101,18 @@ def describe_ring(machine: Machine, ring: Ring, centres: Reals, step: int) -> di
         "coupled_bunch_modes": modes,
         "fill": fill,
     }
+
+
+def _check_hidden_growth(plane: str, turns: Reals, sizes: Reals) -> None:
+    """For a plane in which no mode was found to grow, given the strongest mode's amplitude on those turns."""
+    early = turns <= turns.max(initial=0) / 4
+    if len(turns) > FEWEST_SAMPLES and (factor := sizes.max() / sizes[early].max()) > _HIDDEN_GROWTH:
+        warnings.warn(
+            f"ring: the bunches' oscillation in {plane} has grown {factor:.3g} times since the first quarter of the "
+            "run, though no mode's growth rate could be measured. The beam may be unstable. Take more turns.",
+            ModelWarning,
+            stacklevel=2,
+        )
 
 
 def _means(values: Reals) -> list[float | None]:

@@ -58,8 +58,8 @@ def summarise(tracker: Tracker) -> dict[str, Any]:
         summary["ports"] = [summarise_port(station.number, port, *own) for (station, port), *own in listed]
         if machine.beam_power is not None:
             summary["tube"] = _tube(tracker, machine.beam_power, cavities["period_load"].tolist(), summary["ports"])
-    if machine.ring:
-        summary["ring"] = describe_ring(machine, machine.ring, tracker.centres(), int(m.state["step"]))
+        if machine.ring:
+            summary["ring"] = describe_ring(machine, machine.ring, tracker.centres(), int(m.state["step"]))
     return summary | {"warnings": noted}
 
 

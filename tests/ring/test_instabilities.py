@@ -1,5 +1,7 @@
 """Coupled-bunch growth rates against the sums of a resonator's impedance over the beam's sidebands."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -88,3 +90,36 @@ def test_a_pattern_of_even_bunches_has_the_modes_of_those_bunches(small):
     summary = Simulation(small.deck(mode, train=train)).run()
     assert (summary["ring"]["slots"], summary["ring"]["bunches"], summary["ring"]["fill_is_even"]) == (200, 10, True)
     assert small.rates(summary, "z")[7] == pytest.approx(small.longitudinal_rate(7, mode), rel=0.03, abs=0)
+
+
+def rates_with_a_gap(small, resonator, filled):
+    """The eigenvalues of the bunches' linear equations. The steady wake also gives each bunch its own tune."""
+    revolution, resonance = 2 * np.pi / small.revolution, 2 * np.pi * resonator["frequency"]
+    lines, times = revolution * np.delete(np.arange(-5000, 5001), 5000), np.arange(filled) * small.revolution / 10
+    synchrotron, q_loaded = small.synchrotron_tune * revolution, resonator["q_loaded"]
+
+    def coupling(omega):
+        impedance = resonator["r_over_q"] / 2 * q_loaded / (1 + 1j * q_loaded * (omega / resonance - resonance / omega))
+        phasors = np.exp(1j * np.outer(times, omega))
+        return (phasors * omega * impedance) @ phasors.conj().T
+
+    factor = small.charge * small.slip / (2 * synchrotron * small.energy * small.revolution**2)
+    return factor * np.linalg.eigvals(coupling(lines + synchrotron) - np.diag(coupling(lines).sum(axis=1))).real
+
+
+@pytest.mark.parametrize("filled", [5, 8, 9])
+def test_with_a_gap_the_fastest_rate_is_that_of_the_fill_and_no_other_is_made_up(small, filled):
+    mode = monopole(small, r_over_q=100, q_loaded=6000)
+    summary = Simulation(small.deck(mode, train=JITTER | {"count": filled}, ring={"turns": 30_000})).run()
+    fastest, expected = summary["ring"]["fastest"]["z"], rates_with_a_gap(small, mode, filled).max()
+    assert (fastest["mode"], fastest["growth_rate_per_s"]) == (7, pytest.approx(expected, rel=0.03, abs=0))
+    assert not (np.delete(small.rates(summary, "z"), 7) > 0.05 * expected).any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_growth_that_is_still_mixed_with_others_does_not_pass_for_stability(small, seed):
+    deck = small.deck(dipole(small, "x"), train=JITTER | {"count": 8, "seed": seed}, ring={"turns": 10_000})
+    with warnings.catch_warnings(action="ignore"):
+        summary = Simulation(deck).run()
+    rate = summary["ring"]["fastest"]["x"]["growth_rate_per_s"]
+    assert rate is None or rate > 400 or "may be unstable" in "".join(summary["warnings"])

@@ -100,8 +100,9 @@ def test_bunches_that_are_lost_leave_the_ring_and_the_rate_is_still_found(small)
     frequency = (327 - small.tunes["x"]) / small.revolution
     mode = {"name": "dipole", "frequency": frequency, "r_over_q": 1000, "q_loaded": 3000, "azimuthal": 1}
     deck = small.deck(mode, train={"offset_jitter": 1e-5}, cavity={"radius": 0.005}, ring={"turns": 20_000})
-    with pytest.warns(ModelWarning, match="was lost"):
+    with pytest.warns(ModelWarning):
         summary = Simulation(deck).run()
+    assert "was lost" in summary["warnings"][0]
     assert summary["beam"]["lost"] >= 5
     assert summary["energy"]["relative_error"] < 1e-9
     assert small.rates(summary, "x")[3] == pytest.approx(small.transverse_rate(3, "x", mode), rel=0.03, abs=0)
