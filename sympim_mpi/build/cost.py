@@ -25,10 +25,10 @@ from sympim_mpi.progress import announce
 # multiply-add in a matrix product.
 FMA_TIME = 5e-11  # s, on a shared core of about 3 GHz
 STEP_COST, BUNCH_COST = 3000, 3500  # for each step, and each bunch in it, however few its particles
-ENTRY_COST = 90  # for each entry by which a mode adds to a cell that holds particles
+ENTRY_COST = 70  # for each entry by which a mode adds to a cell that holds particles
 PARTICLE_COST, PASS_COST = 130, 2000  # for each particle: in a step, and in a whole pass
-COEFFICIENT_COST, FUNCTION_COST, TERM_COST = 1.4, 5, 42  # for each particle: in one sum, one table, one polynomial
-SLICE_COST, MAPPED_MODE_COST, MAPPED_PARTICLE_COST = 4000, 100, 500  # in a passage map
+COEFFICIENT_COST, FUNCTION_COST, TERM_COST = 1.3, 5, 34  # for each particle: in one sum, one table, one polynomial
+SLICE_COST, MAPPED_MODE_COST, MAPPED_PARTICLE_COST = 6000, 150, 500  # in a passage map
 # With less work than this for each rank in a step, the Allreduce takes more than a tenth of it.
 WORK_PER_RANK = 7e6
 
@@ -45,7 +45,7 @@ def _particle_cost(machine: Machine, field: CutField) -> float:
         cost += (values + lines) * FUNCTION_COST * (functions + 15)
         if cells.bands is None:
             points = values + (2 * lines + focusing if axis == AZ else lines)
-            cost += points * TERM_COST * cells.functions * min(WIDTH, 1 + 0.4 * _cells_in(machine.bunch_time, cells))
+            cost += points * TERM_COST * cells.functions
         else:
             cost += (values + 3 * lines) * COEFFICIENT_COST * (cells.size + 4 * len(cells.rows))
     return (PARTICLE_COST * (1 + focusing + bool(physics.solenoid)) + cost) * (2.5 if physics.variational else 1.0)
