@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sympim_mpi.deck import Beam, Cavity, Deck, Mode, Train
+from sympim_mpi.deck import Beam, Cavity, Deck, Mode, Train, limits
 from sympim_mpi.deck.table import REQUIRED, headers, inner_table, key_of
 from sympim_mpi.deck.values import Choice, Quantity
 from sympim_mpi.errors import InputError
@@ -137,25 +137,42 @@ def test_python_gets_an_input_error_that_can_travel_between_ranks():
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
 
 
+REFERENCE = (Path(__file__).parents[2] / "docs" / "deck.md").read_text(encoding="utf-8")
+SECTIONS = dict(re.findall(r"^## ([^\n]*)\n(.*?)(?=^## |\Z)", REFERENCE, re.M | re.S))
+
+
 @pytest.mark.parametrize(("table", "header"), headers().items())
 def test_every_key_is_documented_with_its_unit_and_default(table, header):
-    manual = (Path(__file__).parents[2] / "docs" / "deck.md").read_text(encoding="utf-8")
-    title = "Top level" if table is Deck else f"`{header}`"
-    section = manual.split(f"\n## {title}\n")[1].split("\n## ")[0]
+    # A table that can be opened in two ways has one section, whose text names the other way.
+    section = SECTIONS.get("Top level" if table is Deck else f"`{header}`")
+    section = section or next(text for text in SECTIONS.values() if f"written `{header}`" in text)
     rows = {}
     for line in re.findall(r"^\| `.*", section, re.M):
         names, *cells = (cell.strip() for cell in line.split("|")[1:])
         rows.update(dict.fromkeys(re.findall(r"`(\w+)`", names), cells))
-    assert set(rows) == {name for name in table.model_fields if not inner_table(table, name)}
-    for name, (unit, default, meaning, *_) in rows.items():
+    keys = {name for name in table.model_fields if not inner_table(table, name) and f"`[{name}]`" not in SECTIONS}
+    assert set(rows) == keys
+    for name, (unit, default, meaning, only, *_) in rows.items():
         key = key_of(table, name)
+        assert set(re.findall(r"\w+", only)) == set(key.only), name
         if isinstance(key.kind, Quantity):
             assert unit == key.kind.unit, name
         if isinstance(key.kind, Choice):
             assert all(f'`"{word}"`' in meaning for word in key.kind.words), name
         if key.default is REQUIRED:
             assert default == "required", name
+        elif isinstance(key.default, bool):
+            assert default == f"`{key.default}`".lower(), name
         elif isinstance(key.default, int | float):
             assert float(default) == key.default, name
         elif key.default and isinstance(key.default, str):
             assert default == f'`"{key.default}"`', name
+
+
+def test_the_reference_gives_the_limits_in_force():
+    rows = dict(re.findall(r"^\| (.*) \| (.*) \|$", SECTIONS["Limits"], re.M))
+    assert rows["Size of a deck"] == f"{limits.MAX_DECK_BYTES / 1e6:g} MB"
+    assert rows["Nesting of brackets, and parts of a dotted key"] == f"{limits.MAX_NESTING}"
+    assert rows["Copies of a cavity"] == f"{limits.MAX_COPIES:,}"
+    assert rows["Cavities and elements, as the beam meets them"] == f"{limits.MAX_PATH:,}"
+    assert rows["Modes, in all cavities and copies"] == f"{limits.MAX_MODES:,}"
