@@ -68,7 +68,8 @@ def wall_cavity(key: str, spec: Cavity, solved: SolvedWall, table: Sequence[Tabl
         if not stated and field.frequency > solved.cutoff(field.azimuthal):
             leaking.append(own.name)
         changes: dict[str, Any] = {"q_loaded": None if min(stated or inf, q0) == inf else min(stated or inf, q0)}
-        if has_port(mode) and not mode.q0 and q0 < inf:
+        is_shared = any(other.shares_port == own.name for other in named.values())
+        if (has_port(mode) or is_shared) and not mode.q0 and q0 < inf:
             changes["q0"] = q0
         if row and not mode.is_excited:
             changes["detuning"] = mode.detuning + row.frequency - field.frequency

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from sympim_mpi.deck.cavity import Cavity
 
 MAX_CELLS = 500  # the time and the memory for a structure's tables grow as the cube and the square of this
-_WIDEST_BAND = 0.9  # the share of the frequency by which the passband may reach below it
+_BAND_BELOW, _BAND_ABOVE = 0.9, 10.0  # by how many times the frequency the passband may reach below it and above it
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ def check_structure(cavity: "Cavity") -> None:
         raise KeyProblem(
             ("cells",), f"a structure has 2 or more and at most {MAX_CELLS}, not {cells}; split a longer one"
         )
-    if not 0 < advance < 180:
+    if not 1e-30 < advance < 180:
         raise KeyProblem(
             ("phase_advance_deg",),
             f"must lie between 0 and 180, not {advance:g}, since no wave travels at the edge of a passband; "
@@ -53,9 +53,10 @@ def check_structure(cavity: "Cavity") -> None:
                 f"has {len(figure)} values for {cells} cells; give one for all, a pair for the first and the last "
                 f"cell, or one for each ({DECIMAL_COMMA})",
             )
-    # The passband reaches down to ω (1 − (v_g/v) tan(φ/2)/φ), for the phase velocity v.
+    # For the phase velocity v, the passband reaches (v_g/v) ω/φ × tan(φ/2) below ω, and the same × cot(φ/2) above.
     fastest = max(cell_by_cell(cavity.group_velocity or 0.0, cells))
-    limit = (cavity.design_beta or 1.0) * min(1.0, _WIDEST_BAND * radians(advance) / tan(radians(advance) / 2))
+    angle, slope = radians(advance), tan(radians(advance) / 2)
+    limit = (cavity.design_beta or 1.0) * min(1.0, _BAND_BELOW * angle / slope, _BAND_ABOVE * angle * slope)
     if fastest >= limit:
         raise KeyProblem(
             ("group_velocity",),

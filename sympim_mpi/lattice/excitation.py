@@ -52,10 +52,13 @@ class Excitation:
         return result
 
     def with_ports(self, ports: Sequence[Port]) -> "Excitation":
-        """The ports take their phases from the steady amplitudes, which a search for the crest may have turned."""
+        """The ports take their phases from the amplitudes, which a search for the crest may have turned."""
         turned = []
         for port in ports:
-            angle = np.angle(np.vdot(port.steady, self.steady[list(port.modes)]))
+            if port.is_driven:
+                angle = np.angle(np.vdot(port.steady, self.steady[list(port.modes)]))
+            else:
+                angle = np.angle(np.vdot(port.orientation * np.exp(1j * port.phase), self.initial[port.modes[0]]) + 0j)
             turned.append(replace(port, orientation=port.orientation * np.exp(1j * angle)))
         return replace(self, ports=tuple(turned))
 

@@ -55,6 +55,7 @@ def test_a_shared_port_has_one_generator(cavity):
         ({"group_velocity": [0.02, -0.01]}, "group_velocity.1", "greater than 0"),
         ({"group_velocity": 1.2}, "group_velocity", "less than 1"),
         ({"group_velocity": 0.1, "phase_advance_deg": 178}, "group_velocity", "no chain"),
+        ({"phase_advance_deg": 0.01}, "group_velocity", "no chain"),
         ({"group_velocity": 0.3, "design_beta": 0.2}, "group_velocity", "no chain"),
         ({"q0": [1e4, 1e4, 1e4]}, "q0", "30 cells"),
         ({"r_over_q_per_length": ""}, "r_over_q_per_length", "missing"),

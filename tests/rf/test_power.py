@@ -167,3 +167,22 @@ def test_a_ring_with_a_gap_needs_the_circuits_power():
     assert port["forward_power_W"] == pytest.approx(1.5e6**2 / (4 * 200 * external) * abs(mismatch) ** 2, rel=2e-3)
     assert port["optimum"]["detuning_Hz"] == pytest.approx(-5e8 * loading * sin(phase) / 2, rel=1e-6)
     assert port["balance_error"] < 1e-9
+
+
+@pytest.mark.parametrize("port", [{"feedback": LOOP}, {"q0": 1e7}])
+def test_a_ports_phase_counts_from_the_crest_that_tracking_finds(cavity, port):
+    settings = "run.model=thick", "beam.kinetic_energy=100 keV", "beam.charge=0", "beam.train.count=3"
+    keys = {"voltage": 1e6, "phase_deg": 15, "phase_from": "crest"}
+    summary = Simulation(cavity(*settings, **keys, **port)).run()
+    assert summary["ports"][0]["phase_deg"] == pytest.approx(15, abs=1e-6)
+    plain = Simulation(cavity(*settings, **keys, q_loaded="")).run()
+    assert summary["beam"]["energy_gain_eV"] == pytest.approx(plain["beam"]["energy_gain_eV"], rel=5e-3)
+
+
+def test_a_loop_holds_a_deflecting_voltage(cavity):
+    keys = {"azimuthal": 1, "deflecting_voltage": 1e6, "phase_deg": 90, "feedback": LOOP}
+    summary = Simulation(cavity("beam.train.count=300", "beam.offset_x=1 mm", **keys)).run()
+    assert summary["beam"]["kick_x_eV"] == pytest.approx(-1e6, rel=1e-4)
+    # The beam's voltage, (R/Q) Q_L I kx, is in quadrature with the deflection.
+    beam = R_OVER_Q * Q * 8e-3 * 2 * pi * F / 299792458 * 1e-3
+    assert summary["ports"][0]["forward_power_W"] == pytest.approx((1e12 + beam**2) / (4 * R_OVER_Q * Q), rel=2e-3)
