@@ -271,10 +271,10 @@ class Cavity(Table):
     generator_power: float | None = key(Quantity("W", "35 MW", least=0), "forward power", only="travelling")
     generator_frequency: float | None = key(FREQUENCY, "if absent, the structure's frequency", only="travelling")
     phase_deg: float = key(_ANGLE, "0 is the crest of the filled structure without beam", 0.0, only="travelling")
-    pulse: Pulse | None = key(None, "when the generator is on", only="travelling")
 
     mode: tuple[Mode, ...] = key(None, "modes, one by one", (), many=True)
     mode_table: ModeTable | None = key(None, "modes from a table", only=f"lumped map travelling {_WALLS}")
+    pulse: Pulse | None = key(None, "when the generator is on", only="travelling")
 
     _exclusive = (("max_index", "max_frequency"), ("wall", "file"), ("conductivity", "surface_resistance"))
 

@@ -78,13 +78,13 @@ def test_looking_at_a_run_does_not_change_it(model):
     np.testing.assert_array_equal(seen.amplitudes(), unseen.amplitudes())
 
 
-@pytest.mark.parametrize(("model", "every"), [("thick", 401), ("linear", 5), ("thin", 7)])
+@pytest.mark.parametrize(("model", "every"), [("thick", 101), ("linear", 5), ("thin", 7)])
 def test_a_restart_is_bit_for_bit(tmp_path, assert_same_results, model, every):
     own = deck(f"run.model={model}", f"checkpoint={{every_steps = {every}, keep = 100}}")
     runner.run(own, tmp_path / "whole", Ranks.alone())
     checkpoints = sorted((tmp_path / "whole" / "checkpoints").iterdir())
     assert len(checkpoints) > 3
-    for number in (0, len(checkpoints) // 2, len(checkpoints) - 2):
+    for number in {0, len(checkpoints) // 2, len(checkpoints) - 2}:
         folder = shutil.copytree(tmp_path / "whole", tmp_path / str(number))
         for later in [
             folder / "summary.json",

@@ -276,8 +276,22 @@ def _check_modes(machine: Machine, listed: dict[str, int]) -> None:
             f"{held[0][0]}: missing, so the search holds {held[0][1]} at the field that the deck sets{others}. "
             "Say so with held = true."
         )
+    _check_ports(machine)
     if not any(len(moving_modes(station)) for station in stations):
         raise InputError("cavity: no mode has a q_loaded, so none can break the beam up. Add a damped mode.")
+
+
+def _check_ports(machine: Machine) -> None:
+    """The search knows each mode only as a free resonator. It says so once for each kind of port."""
+    said: dict[str, str] = {}
+    for _, port in machine.ports:
+        if port.is_chain or port.feedback:
+            what = "the travelling wave" if port.is_chain else f"{port.name}, which has feedback,"
+            said.setdefault(f"holds {what} at its design field. Track a train to see its own motion.", port.key)
+        elif len(port.modes) > 1 or port.pulse or port.microphonics:
+            said.setdefault("takes each mode alone, and without any pulse or microphonics.", port.key)
+    for words, key in said.items():
+        _warn(f"{key}: the search {words}")
 
 
 def _check_size(machine: Machine, sample: Sample) -> None:
