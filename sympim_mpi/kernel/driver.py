@@ -88,7 +88,7 @@ def make_room(m: Arrays, places: int, pool: NDArray[np.float64] | None = None) -
     sizes = {"bunches": 1, "free": 1, "queue": 1, "active": 1, "currents": 2 * probes, "hints": SPAN_LISTS}
     for name, each in sizes.items():
         grown = np.zeros(places * each, ARRAYS[name])
-        grown[: old * each] = getattr(m, name)
+        grown[: old * each] = getattr(m, name)[: old * each]
         setattr(m, name, grown)
     m.free[m.work["free"] : m.work["free"] + places - old] = np.arange(old, places)[::-1]
     m.work["free"] += places - old

@@ -170,7 +170,10 @@ def pass_cavity(m: Arrays, place: int) -> None:
         commit_time(m, cavity, 2 * bunch.due, head + time)
         response = -sums[WEIGHT] * abs(bunch.charge) * setup.rest_voltage
         _kick_slice(m, leg, z, response, max(0.0, share * sums[TIME_SQUARED] - time * time), kick)
-        offset_squared, energy_squared = offset_squared + sums[OFFSET_SQUARED], energy_squared + sums[ENERGY_SQUARED]
+        # The reference stands halfway through the design kick, so the slice is judged halfway through its own.
+        half_gain = 0.5 * kick[CHANGES + 5]
+        offset_squared += sums[OFFSET_SQUARED]
+        energy_squared += sums[ENERGY_SQUARED] + half_gain * (2.0 * means[4] + half_gain * sums[WEIGHT])
     cavity.worst_offset = max(cavity.worst_offset, offset_squared * leg.offset_range)
     cavity.worst_energy = max(cavity.worst_energy, energy_squared * leg.energy_range)
 

@@ -71,6 +71,14 @@ def set_amplitudes(m: Arrays, step: int, amplitudes: Amplitudes) -> None:
     m.mode_p[m.mode_places], m.mode_x[m.mode_places] = amplitudes.real, amplitudes.imag
 
 
+def set_elements(m: Arrays, maps: Sequence[ElementMap]) -> None:
+    """Give a route of one leg other elements."""
+    pieces = Pieces(ARRAYS)
+    m.legs["first"], m.legs["last"] = _add_maps(pieces, maps)
+    for name, array in pieces.joined().items():
+        setattr(m, name, array)
+
+
 def _add_maps(pieces: Pieces, maps: Sequence[ElementMap]) -> tuple[int, int]:
     """Returns the first of them, and one past the last."""
     rows = [

@@ -1,7 +1,9 @@
 """Test particles, taken through elements or a thick cavity by the beam's own compiled loop, on this rank alone."""
 
+import threading
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from math import inf
 from typing import NamedTuple
 
@@ -15,7 +17,7 @@ from sympim_mpi.cavity.packing import CutField
 from sympim_mpi.kernel import driver, layout
 from sympim_mpi.kernel.layout import NEVER
 from sympim_mpi.kernel.records import records
-from sympim_mpi.lattice.assembly import assemble, set_amplitudes
+from sympim_mpi.lattice.assembly import assemble, set_amplitudes, set_elements
 from sympim_mpi.lattice.elements import ElementMap
 from sympim_mpi.lattice.excitation import Amplitudes, Excitation
 from sympim_mpi.lattice.physics import Physics
@@ -104,7 +106,15 @@ class Tracer:
 
 def carry(physics: Physics, maps: Sequence[ElementMap], points: ArrayLike) -> Reals:
     """Points, as [6, particle], after those maps."""
-    return Tracer.of_elements(physics, maps).trace(points).points
+    tracer = _carrier(physics, threading.get_ident())
+    set_elements(tracer.m, maps)
+    return tracer.trace(points).points
+
+
+@lru_cache(4)
+def _carrier(physics: Physics, _thread: int) -> Tracer:
+    """A route of one leg, whose elements are changed for each use, since to make its arrays takes far longer."""
+    return Tracer.of_elements(physics, [])
 
 
 def nudged(point: ArrayLike, nudges: Reals) -> Reals:

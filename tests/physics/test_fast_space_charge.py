@@ -52,7 +52,7 @@ def currents(cavities, **run):
         run=Run(duration="2.5 ns", solenoid_field="0.15 T", step="7 ps", **run),
         beam=Beam(current="2 A", voltage="20 kV", radius="2.6 mm", macroparticles=32),
         cavity=[buncher, *cavities],
-        probe=[Probe(position="10 cm")],
+        probe=[Probe(position="9.5 cm")],
     )
     simulation = Simulation(deck)
     summary = simulation.run()

@@ -14,9 +14,9 @@ CASES = Path(__file__).with_name("format_1")
 STOPPED_RUNS = ["train", "thin_before_kick", "thin_during_kick", "klystron", "filling"]
 COMMANDS = dict.fromkeys([*STOPPED_RUNS, "finished_run"], "run")
 COMMANDS |= {"stopped_search": "threshold", "finished_search": "threshold", "finished_compare": "compare"}
-# A run goes on with its own step, but without the leading error that the step then had. A step a quarter as long
-# changed the release's own figures by up to 30 % in the train and in the klystron.
-WITHIN = {"train": 4e-2, "klystron": 2e-2, "thin_before_kick": 4e-3, "thin_during_kick": 4e-3, "filling": 3e-4}
+# A run goes on with its own step. The transverse fields are now stepped by another scheme of the same order, and a
+# search takes its responses from passage maps.
+WITHIN = {"klystron": 1e-9, "stopped_search": 1e-4}
 
 
 def figures(summary):

@@ -41,7 +41,7 @@ def compare(tmp_path):
 
 def test_the_models_agree_for_a_stiff_beam(compare):
     # With more charge the spreads part, since the models differ in the wake within a bunch.
-    result = compare("beam.charge=10 pC", "run.steps_per_period=200")
+    result = compare("beam.charge=10 pC", "beam.sigma_x=1 mm", "beam.sigma_y=1 mm", "run.steps_per_period=200")
     for name in ("energy_gain_eV", "energy_spread_eV", "emittance_x_m"):
         assert abs(result["beam"][name]["linear_difference"]) < 2e-3, name
         assert abs(result["beam"][name]["relative_difference"]) < 2e-3, name

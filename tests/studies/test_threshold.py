@@ -270,3 +270,37 @@ def test_a_set_mode_without_damping_is_held(one_mode):
 def test_what_has_no_threshold_is_refused(one_mode, settings, message):
     with pytest.raises(InputError, match=message):
         search(one_mode(*settings))
+
+
+SECOND_LINAC = (
+    "arc=[]", "cavity.0.name=A", f"{MODE}.q_loaded=1000", "run.step=", "cavity.0.length=20 cm", SECOND_MODE,
+    'cavity.1={name = "B", shape = "lumped", length = 0.2, mode = [{name = "c", azimuthal = 1, frequency = 2.101e9, '
+    "r_over_q = 90, q_loaded = 800}]}",
+    f'element=[{{name = "arc", kind = "matrix", time = "3.738 ns", matrix = {QUARTER}}}]',
+    'route={path = ["A", "arc", "B", "arc", "A", "arc", "B", "arc", "A"], multipass = ["A", "B"]}',
+)  # fmt: skip
+
+
+@pytest.mark.parametrize("model", ["linear", "thin"])
+def test_tracking_through_maps_turns_within_three_per_cent_of_the_threshold(one_mode, tracked_growth, model):
+    """In two linacs, of which one is passed three times and the other twice."""
+    deck = one_mode(*SECOND_LINAC, f"run.model={model}")
+    result = search(deck)
+    below, above = (tracked_growth(deck, factor * result["threshold_A"], 20_000) for factor in (0.97, 1.03))
+    assert below < 0 < above
+    assert -below == pytest.approx(above, rel=0.2)
+    assert result["uncertainty_A"] < 0.03 * result["threshold_A"]
+
+
+def test_each_dangerous_mode_has_the_threshold_of_the_formula(one_mode):
+    modes = [(2.1e9, 1e6), (2.327e9, 4e5), (1.986e9, 1e7)]  # the beam damps the last one
+    tables = ", ".join(
+        f'{{name = "c{n}", shape = "lumped", length = 0.005, mode = [{{name = "m", azimuthal = 1, frequency = {f}, '
+        f"r_over_q = 100, q_loaded = {q}}}]}}"
+        for n, (f, q) in enumerate(modes)
+    )
+    listed = search(one_mode(f"cavity=[{tables}]", "run.model=thin"))["dangerous_modes"]
+    assert [(mode["cavity"], mode["cavity_name"]) for mode in listed] == [(0, "c0"), (1, "c1")]
+    for mode, (frequency, q_loaded) in zip(listed, modes, strict=False):
+        other = OMEGA * sin(OMEGA * 4.405e-9) / (2 * pi * frequency * sin(2 * pi * frequency * 4.405e-9))
+        assert mode["threshold_A"] == pytest.approx(formula(q_loaded, 4.405e-9) * other, rel=3e-3)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sympim_mpi.cavity.eigenmodes import Reals
+from sympim_mpi.cavity.selection import select
 from sympim_mpi.lattice.physics import TIME
 from sympim_mpi.studies.threshold.crossings import SEARCH_UNKNOWNS
 from sympim_mpi.studies.threshold.loop_gain import BreakupLoop, Part
@@ -16,6 +17,7 @@ from sympim_mpi.studies.threshold.sample import Sample
 _LARGEST_SWING = 6.0
 _IN_STEP = 1e-9  # relative distance from a harmonic of the bunch rate, within which a set field counts as on it
 _HIGHER_ORDERS = 1.5  # the room that a first-order estimate leaves for them
+_MOST_QUADRATURE = 10.0  # where T vanishes, the beam's slope drives the mode instead
 _MOST_NEIGHBOURS = 2000
 
 
@@ -73,12 +75,10 @@ def _within_a_passage(root: Root, bunch_time: float, is_thick: NDArray[np.bool_]
     )
     transits = np.array([own.visit.exit.time - own.visit.entry.time for own in loop.responses])[loop.order[cavities]]
 
-    # A map gives a bunch half of its own wake. A real field adds a part in quadrature, which is the smaller the more
-    # wavelengths it has, and so does the head's wake at the tail. It also decays on the way.
+    # A map gives a bunch half of its own wake. A real field adds a part in quadrature, and so does the head's
+    # wake at the tail. It also decays on the way.
     own, omega = heeded * left, np.abs(poles.imag)[:, None]
-    quadrature = is_thick[cavities, None] * np.minimum(0.5, 1.5 / (omega * transits)) + np.minimum(
-        0.5, omega * bunch_time / 4
-    )
+    quadrature = _in_quadrature(loop, part.resonances, is_thick)[:, None] + np.minimum(0.5, omega * bunch_time / 4)
     decay = shares(root) @ (is_thick[cavities] * -poles.real * transits.max(axis=1))
     own_wake = abs(own.sum()) / 2 + abs((own * quadrature * np.sign(poles.imag)[:, None]).sum()) + decay
 
@@ -95,6 +95,23 @@ def _within_a_passage(root: Root, bunch_time: float, is_thick: NDArray[np.bool_]
         is_inside = np.abs(since) < within
         missed -= is_inside * np.sign(since) * (1 - np.abs(since) / within) ** 2 / 2 * np.exp(turns * is_inside)
     return float(own_wake), float(abs(np.einsum("il,ilk,ik", heeded, missed, left)))
+
+
+def _in_quadrature(loop: BreakupLoop, resonances: NDArray[np.int_], is_thick: NDArray[np.bool_]) -> Reals:
+    """For each, about ∫f² dz / k|T|²: what a thick cavity's field adds to a charge's own wake, over the wake itself."""
+    result = np.zeros(len(resonances))
+    for number in np.unique(loop.cavity[resonances][is_thick[loop.cavity[resonances]]]):
+        own, first = loop.cavity[resonances] == number, loop.responses[loop.order[number, 0]]
+        cavity, speed = (
+            select(first.station.cavity, tuple(loop.mode[resonances][own].tolist())),
+            first.visit.entry.speed,
+        )
+        squares = 0.75 * cavity.peak_fields() ** 2 * cavity.length  # between a flat field's and a wave's
+        wakes = 2 * pi * cavity.column("frequency") / speed * np.abs(cavity.transit(speed)) ** 2
+        # In a gap shorter than a radian the part in quadrature vanishes again.
+        short = 2 * pi * cavity.column("frequency") * cavity.length / speed
+        result[own] = np.minimum(squares / np.maximum(wakes, 1e-300), np.where(short < 3, short / 6, _MOST_QUADRATURE))
+    return result
 
 
 def field_shift(loop: BreakupLoop, current: float) -> tuple[float, int, int]:

@@ -1,0 +1,42 @@
+"""Imports run one way, as docs/architecture.md draws them."""
+
+import ast
+from pathlib import Path
+
+import sympim_mpi
+
+PACKAGE = Path(sympim_mpi.__file__).parent
+# A part may import from those before it, and from itself.
+ORDER = [
+    "errors", "messages", "units", "display", "stopping", "progress", "snapshot", "parallel", "examples",
+    "kernel", "beam", "cavity", "rf", "lattice", "formats", "deck", "build", "tracker", "storage", "runner",
+    "simulation", "studies", "plots", "results", "public", "cli", "plain_step", "__init__", "__main__",
+]  # fmt: skip
+
+
+def imports():
+    for path in sorted(PACKAGE.rglob("*.py")):
+        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{path}: imports are absolute"
+                modules = [f"{node.module}.{name.name}" for name in node.names]
+            else:
+                modules = [name.name for name in node.names] if isinstance(node, ast.Import) else []
+            for module in modules:
+                yield path.relative_to(PACKAGE), part, module.split(".")
+
+
+def test_each_part_imports_only_from_those_before_it():
+    backwards = {
+        f"{path} imports {module[1]}"
+        for path, part, module in imports()
+        if module[0] == "sympim_mpi" and ORDER.index(module[1]) > ORDER.index(part)
+    }
+    assert sorted(backwards) == []
+
+
+def test_one_module_talks_to_mpi_and_one_folder_extends_numba():
+    assert {part for _, part, module in imports() if module[0] == "mpi4py"} == {"parallel"}
+    users = {path.parent.as_posix() for path, part, module in imports() if module[0] in ("numba", "llvmlite")}
+    assert users - {"cli"} == {"kernel/compiler"}
