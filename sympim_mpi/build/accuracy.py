@@ -52,7 +52,7 @@ class StepErrors(NamedTuple):
 
     def excess(self, accuracy: float) -> float:
         """The largest of them, each over what that accuracy allows it."""
-        return float(np.nan_to_num(np.array(self) / [1, LOOSER, LOOSER], posinf=inf).max() / accuracy)
+        return float(np.nan_to_num(np.array(self) / [1, LOOSER, LOOSER]).max() / accuracy)
 
 
 class _Outcome(NamedTuple):
@@ -94,7 +94,7 @@ class _Trial:
         self.fine_step, self.fine = inf, _Outcome(np.zeros(6), np.zeros(6), self.stir, self.stir)
 
     def errors(self, clock: Clock) -> Reals:
-        """As in `StepErrors`. They are infinite if only the shorter step lets the particle through."""
+        """As in `StepErrors`. They are 1 at most, as when only the shorter step lets the particle through."""
         if self.fine_step * _FINE_ENOUGH > clock.step:
             self.fine_step = clock.step / _FINER
             self.fine = next(self._outcomes(self.fine_step))
@@ -104,11 +104,11 @@ class _Trial:
             [*self._motion_errors(own.exit), self._wake_error(own, clock.slot_frequency)]
             for own in self._outcomes(clock.step)
         ]
-        errors: Reals = np.nan_to_num(differences, nan=inf, posinf=inf).max(axis=0)
+        errors: Reals = np.nan_to_num(differences, nan=1.0, posinf=1.0).max(axis=0)
         errors /= 1 - (self.fine_step / clock.step) ** 2  # for the error that the short step still has
         if self.station.model == "thin":  # which takes only its focusing from tracking
             errors[[0, 2]] = 0.0
-        return errors
+        return errors.clip(max=1.0)
 
     def _outcomes(self, step: float) -> Iterator[_Outcome]:
         physics, station = replace(self.physics, clock=Clock(step)), self.station

@@ -162,3 +162,10 @@ def test_an_accuracy_that_is_out_of_reach_draws_a_warning(simulate, monkeypatch)
     monkeypatch.setattr(step, "MOST_STEPS", 15)
     with pytest.warns(ModelWarning, match="run.accuracy: is not reached"):
         simulate("pillbox", accuracy=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::sympim_mpi.ModelWarning")
+def test_a_test_particle_that_its_own_wake_stops_leaves_errors_that_json_can_hold():
+    cavity = Cavity(shape="lumped", length=0.1, mode=[Mode(name="a", frequency=FREQUENCY, r_over_q=1e10)])
+    deck = Deck(run=Run(steps_per_period=20), beam=Beam(charge=1e-9, gamma=1.2, points=[[0, 0, 0]]), cavity=[cavity])
+    assert Simulation(deck).summary()["step_error"]["wake"] == 1
