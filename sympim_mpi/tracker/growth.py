@@ -92,7 +92,7 @@ def fit_growth(
         of_the_fill = np.ptp(rates[spans > 0]) * mixed
         total, is_long = np.hypot(uncertainties, of_the_fill), spans > spans.max() / 4
         is_known = (total < POOR_RATE * np.abs(rates)) | (is_long & (total * spans < POOR_EFOLDS))
-        for mode in np.flatnonzero((spans > 0) & ~is_known):
+        for mode in np.flatnonzero((spans > 0) & ~is_known).tolist():
             reasons[mode] = "mixed by the uneven fill" if of_the_fill[mode] > uncertainties[mode] else "not exponential"
         uncertainties = total
     return rates, uncertainties, reasons
