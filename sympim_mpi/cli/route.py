@@ -99,7 +99,8 @@ def _print_optics(optics: "RouteOptics") -> None:
 
 
 def _print_summary(optics: "RouteOptics") -> None:
-    found, advances = optics.summary, (optics.path[f"phase_{plane}_turns"][-1] for plane in "xy")
+    found = optics.summary
+    advances = (found[f"tune_{plane}"] or optics.path[f"phase_{plane}_turns"][-1] for plane in "xy")
     rows = [
         ("Length", f"{found['length_m']:.3f} m, in {with_unit(found['flight_time_s'], 's', 7)}"),
         ("Elements", f"{found['elements']:,}"),
