@@ -26,7 +26,7 @@ from sympim_mpi.build.ports import add_beam
 from sympim_mpi.build.ring import Closing, refuse_a_pasted_ring
 from sympim_mpi.build.source import Source, build_source, stated_count
 from sympim_mpi.build.step import StepRange, clock_of, slot_frequency, step_range
-from sympim_mpi.build.validity import check_models
+from sympim_mpi.build.validity import check_bunch_in_maps, check_models
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck
 from sympim_mpi.errors import InputError
@@ -183,6 +183,8 @@ def _build(deck: Deck, plan: Plan, imported: Imported | None, rigid: bool, for_s
     if not is_new:
         return Built(machine, cavities, None, 0, 0.0)
     check_models(deck, machine, cavities, loaded=beam.charge > 0, off_axis=off_axis, for_search=for_search)
+    if source and not for_search and not is_continuous:
+        check_bunch_in_maps(machine, source, ranks)
     in_flight = 0 if for_search else _in_flight(machine)
     return Built(
         machine, cavities, source, in_flight, check_memory(deck, counts, machine.macroparticles, in_flight, ranks)

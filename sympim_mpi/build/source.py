@@ -100,6 +100,17 @@ def build_source(beam: Beam, frequency: float | None, ranks: Ranks) -> Source:
     return Source(storage, count, total, charge, means, reference, speed if slowest > speed / 2 else slowest)
 
 
+def bunch_sizes(source: Source, ranks: Ranks) -> tuple[Reals, Reals, float]:
+    """Collective. The rms sizes and the normalised emittances in x and y, and the rms length, all in m."""
+    products = np.zeros((UZ, UZ))
+    for chunk in chunks(source.particles):
+        deviations = chunk[:UZ] - source.means[:UZ, None]
+        products += (deviations * chunk[WEIGHT]) @ deviations.T
+    moments = ranks.sum(products.ravel()).reshape(UZ, UZ)
+    areas = [np.linalg.det(moments[np.ix_(plane, plane)]) for plane in ([X, UX], [Y, UY])]
+    return np.sqrt(moments.diagonal()[:Z]), np.sqrt(np.maximum(areas, 0)), sqrt(moments[Z, Z])
+
+
 def _read(beam: Beam, ranks: Ranks) -> tuple[Table, int, float]:
     from sympim_mpi.formats.bunches.loading import load_bunch
 

@@ -3,17 +3,21 @@
 from math import hypot, inf, pi, sqrt
 
 import numpy as np
+from scipy.constants import c
 
 from sympim_mpi.build.cavities import Cavities
 from sympim_mpi.build.ports import check_chain, check_port
+from sympim_mpi.build.source import Source, bunch_sizes
 from sympim_mpi.build.walls import check_leaks
 from sympim_mpi.cavity.eigenmodes import Rectangle
 from sympim_mpi.deck import Cavity, Deck
 from sympim_mpi.kernel.layout import NEVER
 from sympim_mpi.lattice import model_range
 from sympim_mpi.lattice.machine import Machine
+from sympim_mpi.lattice.passage_map import focusing_slope
 from sympim_mpi.lattice.route import Visit
 from sympim_mpi.lattice.station import Station
+from sympim_mpi.parallel import Ranks
 
 
 def check_models(
@@ -74,6 +78,20 @@ def check_models(
     if tubes and beam.current and beam.voltage:
         filling, key, gamma = min(tubes, key=lambda tube: tube[0])
         model_range.check_depression(key, beam.current, beam.voltage, gamma, filling)
+
+
+def check_bunch_in_maps(machine: Machine, source: Source, ranks: Ranks) -> None:
+    """Collective. For the first passage through each table's cavity, if that is a map with a design field."""
+    firsts = {visit.item.key: visit for visit in reversed(machine.route.passages)}
+    visits = [visit for visit in reversed(firsts.values()) if visit.kick and visit.kick.design.any()]
+    if not visits or source.total < 2:
+        return
+    sizes, emittances, length = bunch_sizes(source, ranks)
+    plane, light_time = sizes.argmax(), length * c / machine.route.visits[0].entry.speed
+    for visit in visits:
+        assert isinstance(visit.item, Station)
+        added = sizes[plane] ** 2 * light_time * focusing_slope(machine.physics, visit)
+        model_range.check_rf_emittance(visit.item, added, emittances[plane])
 
 
 def _duration(machine: Machine) -> float:

@@ -142,7 +142,8 @@ def _set_cavities(m: Arrays, stations: list[Station], places: NDArray[np.int_]) 
         cavity["first_mode"], cavity["last_mode"], cavity["thick"] = first, first + count, station.model == "thick"
         cavity["x"], cavity["y"], cavity["round"] = station.x, station.y, not isinstance(wall, Rectangle)
         halves = (wall.width / 2, wall.height / 2) if isinstance(wall, Rectangle) else (wall, wall)
-        cavity["half_width"], cavity["half_height"], cavity["fastest_decay"] = *halves, station.rates.max()
+        cavity["half_width"], cavity["half_height"] = halves
+        cavity["fastest_decay"] = station.rates.max()
         cavity["series_radius"] = np.nan_to_num(station.cavity.series_radius, posinf=0.0)
         first += count + -count % MODE_GROUP
         if cavity["thick"]:
@@ -171,7 +172,7 @@ def _set_modes(m: Arrays, physics: Physics, route: Route) -> None:
         ~resonant * physics.charge_over_mc / c,
         physics.charge_over_mc * per_omega,
     )
-    m.loaded[at] = ~joined("held")
+    m.loaded[at] = np.logical_not(joined("held"))
 
     ringing = joined("ringing")
     loss = (ringing < 1) * rates * per_omega  # 1/2Q of a circuit

@@ -27,6 +27,7 @@ UNSETTLED = 0.02  # of a tube's output power
 POOR_BALANCE = 0.01  # of all the energy that came in
 POOR_EXCHANGE, SLIGHT_ERROR = 0.05, 1e-4  # of the energy exchanged, if the error is also more than slight
 MAP_SLIP = 0.3  # rad, by which a cavity's change of the beam's speed moves the beam against its field
+RF_EMITTANCE, SLIGHT_EMITTANCE = 0.2, 1e-8  # of the beam's emittance, and in m
 MAP_DECAY = 0.05  # e-folds during a passage, of which the linear model knows nothing
 
 _USE_THIN = 'Set model = "thin" under [run], which follows the circuit exactly, or give the real field as a map.'
@@ -142,6 +143,16 @@ def check_passage_map(visit: Visit) -> None:
         )
 
 
+def check_rf_emittance(station: Station, added: float, emittance: float) -> None:
+    """A map focuses a bunch's head and tail alike. The real field adds that normalised emittance, in quadrature."""
+    if added > max(RF_EMITTANCE * emittance, SLIGHT_EMITTANCE):
+        _warn(
+            f"{station.key}: its RF focusing changes along the bunch, which the {station.model} model leaves out. At "
+            f"the beam's first size, that adds up to {added:.2g} m in quadrature to a normalised emittance of "
+            f'{emittance:.2g} m. If the emittance matters, set the cavity\'s model to "thick".'
+        )
+
+
 def check_map_range(stations: Sequence[Station], offsets: Reals, energies: Reals, slices: Reals) -> None:
     """After a run. For each cavity, the worst that its map has met, over the range in which that holds."""
     mend = 'Set the cavity\'s model to "thick", or see with `compare` what it changes.'
@@ -150,7 +161,7 @@ def check_map_range(stations: Sequence[Station], offsets: Reals, energies: Reals
         (energies, "the beam's rms deviation from the reference particle's energy"),
     ):
         if len(stations) and worst.max() > 1:
-            station, count = stations[worst.argmax()], np.count_nonzero(worst > 1)
+            station, count = stations[int(worst.argmax())], np.count_nonzero(worst > 1)
             others = f" So is that of {count - 1:,} more." if count > 1 else ""
             _warn(
                 f"{station.key}: the {station.model} model of cavity {station.number} is out of its range, since "
@@ -158,7 +169,7 @@ def check_map_range(stations: Sequence[Station], offsets: Reals, energies: Reals
             )
     if len(stations) and slices.max() > 3:
         _warn(
-            f"{stations[slices.argmax()].key}: a bunch was too long for its slices to resolve this cavity's highest "
+            f"{stations[int(slices.argmax())].key}: a bunch was too long for its slices to resolve this cavity's highest "
             f"mode. {mend}"
         )
 

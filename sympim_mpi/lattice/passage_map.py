@@ -23,6 +23,7 @@ from sympim_mpi.kernel.field_layout import AZ
 from sympim_mpi.lattice.elements import drift_map
 from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.lattice.physics import ACROSS, KINETIC, TIME, Physics, Point
+from sympim_mpi.lattice.route import Visit
 from sympim_mpi.lattice.station import Setting, Station
 from sympim_mpi.lattice.thick import field_of, patience, rounded_speed
 from sympim_mpi.lattice.tracing import Tracer, jacobian, nudged, poisson_tensor
@@ -182,6 +183,16 @@ def ranges(station: Station, made: PassageMap) -> tuple[float, float]:
     if station.model == "thin" and not is_frozen and centre.kinetic > 100:
         depends_on_energy = False
     return offset, ENERGY_RANGE * centre.momentum * centre.full_speed / c if depends_on_energy else inf
+
+
+def focusing_slope(physics: Physics, visit: Visit) -> float:
+    """|∂²Δγ/∂x²| of the design field at its largest, in 1/m². It sets how the focusing changes along a bunch."""
+    assert isinstance(visit.item, Station)
+    assert visit.kick
+    station, speed, design = visit.item, visit.entry.full_speed, np.abs(visit.kick.design)
+    nudge = NEAR_AXIS * speed / (2 * pi * station.frequencies.max())
+    right, left = (thin_transits(station.cavity, station.frequencies, speed, speed, x)[2] for x in (nudge, -nudge))
+    return float(design @ np.abs(right - left) / (2 * nudge * physics.species.rest_voltage))
 
 
 def thin_transits(

@@ -112,16 +112,17 @@ class Crossing:
         spacing = pi / 18
         for setting in (own for own in self.station.settings if own.phase_from == "crest"):
             together = next((own.modes for own in self.station.ports if own.modes[0] == setting.mode), [setting.mode])
-            which = 1.0 * np.isin(np.arange(len(excitation.initial)), together)
-            search = excitation.turned(-radians(setting.phase_deg) * which), which
-            tried = [shortfall(spacing * number, *search) for number in range(36)]
+            which = np.isin(np.arange(len(excitation.initial)), together).astype(np.float64)
+            start = excitation.turned(-radians(setting.phase_deg) * which)
+            tried = [shortfall(spacing * number, start, which) for number in range(36)]
             if not min(tried):
                 raise InputError(
                     f"{setting.key}.phase_from: the reference particle gets through at no phase, so there is no "
                     "crest. Check the field and the beam's energy."
                 )
             best = spacing * int(np.argmin(tried))
-            crest = minimize_scalar(shortfall, args=search, bounds=(best - spacing, best + spacing), method="bounded").x
+            bounds = best - spacing, best + spacing
+            crest = minimize_scalar(shortfall, args=(start, which), bounds=bounds, method="bounded").x
             excitation = excitation.turned(crest * which)
         return excitation
 

@@ -48,7 +48,7 @@ def test_the_linear_model_is_thick_tracking_to_first_order_in_the_offsets(energy
     def results(model):
         # The charge is small, since thick tracking also lets a particle feel a part of its own dipole wake.
         beam = Beam(charge=1e-15, kinetic_energy=energy, points=[[0, 0, 0]], offset_x=1e-4, slope_y=1e-4)
-        summary, simulation = run(beam=beam, cavity=[cavity], run=Run(model=model, steps_per_period=200))
+        summary, simulation = run(beam=beam, cavity=[cavity], run=Run(model=model, steps_per_period=1600))
         return at_exit(simulation), simulation.amplitudes()[1:], summary["beam"]["energy_gain_eV"]
 
     (thick, left, gain), (linear, mapped, linear_gain) = results("thick"), results("linear")

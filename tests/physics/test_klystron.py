@@ -119,7 +119,7 @@ def klystron(*settings):
 
 @pytest.mark.filterwarnings("error")
 def test_the_klystrons_power_balance_closes():
-    simulation = Simulation(klystron("output.every_steps=120"))
+    simulation = Simulation(klystron("run.steps_per_period=160", "output.every_steps=160"))
     summary = simulation.run()
     rows, tube = simulation.history(), summary["tube"]
     assert summary["beam"]["lost"] == 0

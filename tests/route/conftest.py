@@ -15,7 +15,9 @@ element = [
     { name = "long", kind = "drift", length = "2 m" },
     { name = "q", kind = "quadrupole", length = "10 cm", k1 = 3 },
     { name = "turn", kind = "phasing", phase_deg = 180 },
-    { name = "arc", kind = "matrix", time = "9 ns", matrix = [[0, 2, 0, 0], [-0.5, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]] },
+    { name = "arc", kind = "matrix", time = "9 ns", matrix = [
+        [0, 2, 0, 0], [-0.5, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1],
+    ] },
 ]
 
 [beam]

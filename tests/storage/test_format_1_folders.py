@@ -14,9 +14,10 @@ CASES = Path(__file__).with_name("format_1")
 STOPPED_RUNS = ["train", "thin_before_kick", "thin_during_kick", "klystron", "filling"]
 COMMANDS = dict.fromkeys([*STOPPED_RUNS, "finished_run"], "run")
 COMMANDS |= {"stopped_search": "threshold", "finished_search": "threshold", "finished_compare": "compare"}
-# A run goes on with its own step. The transverse fields are now stepped by another scheme of the same order, and a
-# search takes its responses from passage maps.
-WITHIN = {"klystron": 1e-9, "stopped_search": 1e-4}
+# A run goes on with its own step and its own physics, and agrees to round-off if its modes act through A_z alone.
+# Transverse fields take the stages of the step in another order, which changes the step's own error of second order.
+# A search takes its responses from passage maps.
+WITHIN = {"train": 2e-4, "klystron": 3e-6, "thin_before_kick": 1e-7, "thin_during_kick": 1e-7, "stopped_search": 1e-4}
 
 
 def figures(summary):

@@ -1,11 +1,12 @@
 import json
+import re
 from math import sqrt
 
 import pytest
 
 from sympim_mpi.cli import main
 from sympim_mpi.deck import parse_deck
-from sympim_mpi.errors import InputError
+from sympim_mpi.errors import InputError, ModelWarning
 from sympim_mpi.parallel import Ranks
 from sympim_mpi.studies.compare import run_comparison
 
@@ -42,11 +43,25 @@ def compare(tmp_path):
 def test_the_models_agree_for_a_stiff_beam(compare):
     # With more charge the spreads part, since the models differ in the wake within a bunch.
     result = compare("beam.charge=10 pC", "beam.sigma_x=1 mm", "beam.sigma_y=1 mm", "run.steps_per_period=200")
-    for name in ("energy_gain_eV", "energy_spread_eV", "emittance_x_m"):
+    for name in ("energy_gain_eV", "energy_spread_eV"):
         assert abs(result["beam"][name]["linear_difference"]) < 2e-3, name
         assert abs(result["beam"][name]["relative_difference"]) < 2e-3, name
     assert [mode["name"] for mode in result["modes"]] == ["TM010", "TM110", "TM011"]
     assert all(abs(mode["energy_J"]["relative_difference"]) < 5e-3 for mode in result["modes"])
+
+
+def test_the_models_agree_on_the_emittance_of_a_short_bunch(compare):
+    result = compare("beam.charge=10 pC", "beam.sigma_x=0.5 mm", "beam.sigma_z=0.05 mm", "beam.offset_x=0")
+    assert abs(result["beam"]["emittance_x_m"]["linear_difference"]) < 2e-3
+    assert abs(result["beam"]["emittance_x_m"]["relative_difference"]) < 2e-3
+
+
+def test_a_map_warns_of_the_emittance_that_it_leaves_out(compare):
+    with pytest.warns(ModelWarning, match="its RF focusing changes along the bunch") as caught:
+        settings = "beam.charge=0", "beam.offset_x=0", "beam.macroparticles=4000", "cavity.0.mode.0.phase_deg=0"
+        result = compare(*settings)["beam"]["emittance_x_m"]
+    said = next(found for each in caught if (found := re.search(r"adds up to (\S+) m", str(each.message))))
+    assert sqrt(result["thick"] ** 2 - result["linear"] ** 2) == pytest.approx(float(said[1]), rel=0.15, abs=0)
 
 
 def test_the_models_differ_for_a_slow_beam(compare):

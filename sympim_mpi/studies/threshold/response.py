@@ -11,6 +11,7 @@ leave in a later one is then the product of a row and a column, however far apar
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import pi
 
 import numpy as np
@@ -47,7 +48,7 @@ class Response:
 
 def exponents(station: Station) -> Amplitudes:
     """λ = iω − 1/τ of every mode."""
-    return 2j * pi * station.frequencies * station.ringing - station.rates
+    return np.asarray(2j * pi * station.frequencies * station.ringing - station.rates, complex)
 
 
 def moving_modes(station: Station) -> NDArray[np.int_]:
@@ -75,7 +76,8 @@ def measure(machine: Machine, points: Reals) -> list[Response]:
         )
         nudges[KINETIC] = 0.01 * NUDGE * min(visit.entry.kinetic, points[KINETIC].min())
         ends, matrices = _differentiate(lambda own, maps=pending: carry(physics, maps, own), points, nudges)
-        _note_losses(alive, ~np.isfinite(matrices).all(axis=(1, 2)), f"{station.key}: pass {passes[station]}")
+        lost = np.asarray(~np.isfinite(matrices).all(axis=(1, 2)))
+        _note_losses(alive, lost, f"{station.key}: pass {passes[station]}")
         # A particle that was lost goes on as a copy of the centre, which adds nothing.
         points, matrices[~alive], pending = np.where(alive, ends, ends[:, :1]), matrices[0], []
         from_start = matrices @ from_start
@@ -83,10 +85,9 @@ def measure(machine: Machine, points: Reals) -> list[Response]:
         about = np.insert(leg.kick.about, TIME, visit.centre_time)[:, None]
         design = leg.kick.design
         excited = np.flatnonzero(design)
-        field = leg.kick.couplings[:, excited], 2 * pi * station.drive_frequencies[excited], design[excited]
-        ends, matrices = _differentiate(
-            lambda own, at=about, of=field: own + design_kick(physics, *of, own - at), points, nudges
-        )
+        omega = 2 * pi * station.drive_frequencies[excited]
+        kick_of = partial(design_kick, physics, leg.kick.couplings[:, excited], omega, design[excited])
+        ends, matrices = _differentiate(lambda own, at=about, of=kick_of: own + of(own - at), points, nudges)
         halfway, late = (points + ends) / 2 - about, points[TIME] - visit.centre_time
         kick, wake, deposit, gains = _exchange(machine, visit, station, halfway, late)
         to_halfway, from_start = (np.eye(6) + matrices) / 2 @ from_start, matrices @ from_start

@@ -4,6 +4,7 @@ from math import pi
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.constants import c
 
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.cavity.selection import select
@@ -78,9 +79,11 @@ def _within_a_passage(root: Root, bunch_time: float, is_thick: NDArray[np.bool_]
     # A map gives a bunch half of its own wake. A real field adds a part in quadrature, and so does the head's
     # wake at the tail. It also decays on the way.
     own, omega = heeded * left, np.abs(poles.imag)[:, None]
-    quadrature = _in_quadrature(loop, part.resonances, is_thick)[:, None] + np.minimum(0.5, omega * bunch_time / 4)
+    of_field = _in_quadrature(loop, part.resonances, is_thick)
+    quadrature = of_field[:, None] + np.minimum(0.5, omega * bunch_time / 4)
     decay = shares(root) @ (is_thick[cavities] * -poles.real * transits.max(axis=1))
-    own_wake = abs(own.sum()) / 2 + abs((own * quadrature * np.sign(poles.imag)[:, None]).sum()) + decay
+    bending = shares(root) @ (of_field * _self_focusing(root)) / 6  # a lens spread over L changes M₁₂ by L/6f
+    own_wake = abs(own.sum()) / 2 + abs((own * quadrature * np.sign(poles.imag)[:, None]).sum()) + decay + bending
 
     # A bunch that follows another by t < T, the transit time, misses (1 − t/T)²/2 of its wake, and lends it as much.
     reach = min(_MOST_NEIGHBOURS, int(transits.max() / loop.slot) + 1)
@@ -95,6 +98,21 @@ def _within_a_passage(root: Root, bunch_time: float, is_thick: NDArray[np.bool_]
         is_inside = np.abs(since) < within
         missed -= is_inside * np.sign(since) * (1 - np.abs(since) / within) ** 2 / 2 * np.exp(turns * is_inside)
     return float(own_wake), float(abs(np.einsum("il,ilk,ik", heeded, missed, left)))
+
+
+def _self_focusing(root: Root) -> Reals:
+    """For each resonance, the cavity's length over the focal length of a kick as strong as a bunch's peak wake."""
+    loop, resonances = root.part.loop, root.part.resonances
+    response = root.current * loop.charge * loop.pattern.max() * loop.machine.physics.species.rest_voltage
+    result = np.zeros(len(resonances))
+    for number in np.unique(loop.cavity[resonances]):
+        own = loop.cavity[resonances] == number
+        for visit in (loop.responses[each].visit for each in loop.order[number, : loop.counts[number]]):
+            assert visit.kick
+            gradients = (np.abs(visit.kick.couplings[1:3, loop.mode[resonances][own]]) ** 2).sum(axis=0)
+            focusing = abs(response) * gradients * c / np.abs(loop.poles[resonances][own].imag) / visit.entry.momentum
+            result[own] = np.maximum(result[own], focusing * visit.length)
+    return result
 
 
 def _in_quadrature(loop: BreakupLoop, resonances: NDArray[np.int_], is_thick: NDArray[np.bool_]) -> Reals:
