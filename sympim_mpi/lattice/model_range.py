@@ -169,8 +169,8 @@ def check_map_range(stations: Sequence[Station], offsets: Reals, energies: Reals
             )
     if len(stations) and slices.max() > 3:
         _warn(
-            f"{stations[int(slices.argmax())].key}: a bunch was too long for its slices to resolve this cavity's highest "
-            f"mode. {mend}"
+            f"{stations[int(slices.argmax())].key}: a bunch was too long for its slices to resolve this cavity's "
+            f"highest mode. {mend}"
         )
 
 
