@@ -137,7 +137,7 @@ def _close(summary: dict[str, Any], folder: Path) -> None:
     of_exchange = f", {energy['exchange_error']:.1e} of the energy exchanged" if "exchange_error" in energy else ""
     rows.append(("Energy balance", f"{energy['relative_error']:.1e} relative error{of_exchange}"))
     if errors := [error for error in summary.get("step_error", {}).values() if error is not None]:
-        rows.append(("Error of the step", "about {:.0e} in the gain, {:.0e} across, {:.0e} in wakes".format(*errors)))
+        rows.append(("Error of the step", "about {:.1g} in the gain, {:.1g} across, {:.1g} in wakes".format(*errors)))
     rows.append(("Particles per rank", _shares(summary["particles_per_rank"])))
     rows.append(("Results", str(folder)))
     print_table(rows)

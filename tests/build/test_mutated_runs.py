@@ -141,5 +141,7 @@ def test_a_runaway_is_reported():
     dipole = {"name": "dipole", "azimuthal": 1, "frequency": 1.9e9, "r_over_q": 50}
     deck = {"run": {"coupling": "full", "step": 1e-11, "max_steps": STEPS}, "beam": beam}
     deck |= {"cavity": [{"shape": "lumped", "length": 0.1, "q_loaded": 1e4, "mode": [main, dipole]}]}
-    with pytest.raises(RunError, match="no longer finite"):
-        run(deck | {"arc": [{"time": 5e-9, "matrix": QUARTER_TURN}]})
+    # Each bunch is thrown back at once by its own wake, so the state stays finite, and the ledger must tell.
+    with pytest.warns(ModelWarning) as told:
+        Simulation(Deck(**deck, arc=[{"time": 5e-9, "matrix": QUARTER_TURN}])).run()
+    assert any("the energy does not balance" in str(each.message) for each in told)

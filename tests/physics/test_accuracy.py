@@ -165,7 +165,12 @@ def test_an_accuracy_that_is_out_of_reach_draws_a_warning(simulate, monkeypatch)
 
 
 @pytest.mark.filterwarnings("ignore::sympim_mpi.ModelWarning")
-def test_a_test_particle_that_its_own_wake_stops_leaves_errors_that_json_can_hold():
-    cavity = Cavity(shape="lumped", length=0.1, mode=[Mode(name="a", frequency=FREQUENCY, r_over_q=1e10)])
-    deck = Deck(run=Run(steps_per_period=20), beam=Beam(charge=1e-9, gamma=1.2, points=[[0, 0, 0]]), cavity=[cavity])
-    assert Simulation(deck).summary()["step_error"]["wake"] == 1
+def test_a_test_particle_that_its_own_wake_stops_leaves_errors_that_json_can_hold(tmp_path):
+    """The map has next to no voltage at v = c, for which its R/Q is stated, so its field is vast."""
+    z = np.linspace(-0.6, 0.6, 1201)
+    np.savetxt(tmp_path / "slow.dat", np.column_stack([z, np.exp(-((z / 0.2) ** 2)) * np.cos(K * z / 0.4)]))
+    cavity = Cavity(shape="map", mode=[Mode(name="a", file=tmp_path / "slow.dat", frequency=FREQUENCY, r_over_q=300)])
+    beam = Beam(charge=1e-9, gamma=0.84**-0.5, points=[[0, 0, 0]])
+    assert (
+        Simulation(Deck(run=Run(steps_per_period=20), beam=beam, cavity=[cavity])).summary()["step_error"]["wake"] == 1
+    )
