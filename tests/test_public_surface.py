@@ -82,9 +82,24 @@ def outputs(folder):
             yield from (f"dataset {name}/{item}" for item in found)
 
 
+def tables(folder, cli):
+    """The columns of the CSV files that commands write."""
+    for arguments in (
+        ["route", "racetrack"],
+        ["wake", "on_axis", "--sigma-z", "1 cm"],
+        ["scan", "four_particles", "--vary", "beam.charge=1nC,2nC"],
+        ["scan", "breakup_above", "--study", "threshold", "--seeds", "1", "--set", "cavity.0.q_spread=0.1"],
+    ):
+        result = cli(*arguments, "--output", own := folder / "-".join(arguments[:2]))
+        assert result.returncode == 0, result.stderr
+        for path in own.glob("*.csv"):
+            lines = (line for line in path.read_text(encoding="utf-8-sig").splitlines() if not line.startswith("#"))
+            yield from (f"column {path.name} {name}" for name in next(lines).split(","))
+
+
 @pytest.mark.filterwarnings("ignore::sympim_mpi.ModelWarning")
-def test_the_public_surface_is_as_pinned(tmp_path):
-    found = sorted({*python_names(), *commands(), *outputs(tmp_path)})
+def test_the_public_surface_is_as_pinned(tmp_path, cli):
+    found = sorted({*python_names(), *commands(), *outputs(tmp_path), *tables(tmp_path, cli)})
     (tmp_path / "public_surface.txt").write_text("\n".join(found) + "\n")
     pinned = set(Path(__file__).with_name("public_surface.txt").read_text().splitlines())
     optional = {line.partition(" = ")[0] for line in found if line.startswith("key ")}  # a key may gain a default

@@ -8,7 +8,7 @@ from sympim_mpi.errors import ModelWarning
 from sympim_mpi.parallel import Ranks
 
 FIXTURE = Path(__file__).with_name("format_1")
-STEP_ERROR = 4e-3  # (ωh)²/6 of the highest mode, which the release had in an energy and later versions have not
+STEP_ERROR = 1e-7  # transverse fields take the stages of the step in another order
 
 
 def test_a_checkpoint_of_format_1_continues_to_the_result_of_its_day(tmp_path):
