@@ -71,6 +71,7 @@ def outputs(folder):
     for name in ("run", "threshold", "stable", "compare"):
         summary = json.loads((folder / name / "summary.json").read_text())
         yield from fields(summary, f"field {name.replace('stable', 'threshold')}")
+    yield from fields(Simulation(deck("tesla_pulse")).run()["ports"], "field run.ports")
     ring = Simulation(deck("storage_ring", "ring.turns=2"))
     summary = ring.run()
     yield from fields({"ring": summary["ring"], "energy": summary["energy"]}, "field run")

@@ -24,7 +24,7 @@ def port_rows(ports: list[dict[str, Any]]) -> list[tuple[str, str]]:
         flows = [f"{with_unit(power, 'W', 4)} {words}" for words, power in powers.items() if abs(power) > least]
         rows.append((f"Power at {name}", ", ".join(flows) or "none"))
         voltage = f"{with_unit(port['voltage_V'], 'V', 5)} at {round(port['phase_deg'], 2) + 0.0:g}°"
-        if port["voltage_error_rms"] is not None and port["attenuation_Np"] is None:
+        if port["voltage_error_rms"] is not None and port["gain_limit"] is not None:  # under feedback
             voltage += f"; rms errors {port['voltage_error_rms']:.1e} and {port['phase_error_rms_deg']:.2g}°"
         rows.append(("Its voltage", voltage))
         if (best := port["optimum"]) and best["q_loaded"]:

@@ -57,6 +57,8 @@ def summarise(tracker: Tracker) -> dict[str, Any]:
         listed = zip(machine.ports, port_rows(machine, row[None])[0], m.meters, strict=True)
         summary["ports"] = [summarise_port(station.number, port, *own) for (station, port), *own in listed]
         if machine.beam_power is not None:
+            for port in summary["ports"]:
+                port["optimum"] = None  # a continuous beam brings no RF current to be matched
             summary["tube"] = _tube(tracker, machine.beam_power, cavities["period_load"].tolist(), summary["ports"])
         if machine.ring:
             summary["ring"] = describe_ring(machine, machine.ring, tracker.centres(), int(m.state["step"]))

@@ -11,9 +11,9 @@ from sympim_mpi.build.spectrum import choose_modes, expected_count
 
 def test_max_index_gives_the_benchmarks_256_modes():
     spec = Cavity(shape="box", width=0.5, height=0.4, length=0.1, max_index=[8, 8, 3], mode=[Mode(name="TM220")])
-    names = list(choose_modes("cavity.0", spec, full=False))
+    names = list(choose_modes("cavity.0", spec, with_te=False))
     assert (len(names), names[0], names[-1]) == (256, "TM220", "TM883")
-    assert len(choose_modes("cavity.0", spec, full=True)) == 256 + (9 * 9 - 1) * 3
+    assert len(choose_modes("cavity.0", spec, with_te=True)) == 256 + (9 * 9 - 1) * 3
 
 
 @pytest.mark.parametrize("full", [False, True])
@@ -35,12 +35,12 @@ def test_max_frequency_gives_both_polarisations_of_a_pillbox():
     for m, p, (zeros, lowest_p) in itertools.product(range(20), range(10), [(jn_zeros, 0), (jnp_zeros, 1)]):
         frequencies = c / (2 * np.pi) * np.hypot(zeros(m, 10) / 0.1, np.pi * p / 0.15)
         count += (frequencies <= 6e9).sum() * (2 if m else 1) * (p >= lowest_p)
-    assert len(choose_modes("cavity.0", spec, full=True)) == count
+    assert len(choose_modes("cavity.0", spec, with_te=True)) == count
 
 
 def test_the_second_polarisation_is_at_right_angles_to_a_listed_one():
     spec = Cavity(
         shape="pillbox", radius=0.1, length=0.1, max_index=[2, 1, 0], mode=[Mode(name="TM210", polarization_deg=10)]
     )
-    angles = {name: np.degrees(mode.angle) for name, mode in choose_modes("cavity.0", spec, full=False).items()}
+    angles = {name: np.degrees(mode.angle) for name, mode in choose_modes("cavity.0", spec, with_te=False).items()}
     assert angles == pytest.approx({"TM210": 10, "TM010": 0, "TM110": 0, "TM110s": 90, "TM210s": 55})

@@ -38,7 +38,8 @@ def test_a_run_ends_with_a_table_of_its_summary(cli, deck):
     for mode in written["modes"]:
         assert printed(result, f"Energy in {mode['name']}", "J") == pytest.approx(mode["energy_J"], rel=1e-4)
     assert re.search(
-        r"Energy balance .*\nParticles per rank +3 on 1 rank\nResults +results/ma cavité\n$", result.stdout
+        r"Energy balance .*\nError of the step .*\nParticles per rank +3 on 1 rank\nResults +results/ma cavité\n$",
+        result.stdout,
     )
 
 

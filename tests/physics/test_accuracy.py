@@ -170,7 +170,7 @@ def test_a_test_particle_that_its_own_wake_stops_leaves_errors_that_json_can_hol
     z = np.linspace(-0.6, 0.6, 1201)
     np.savetxt(tmp_path / "slow.dat", np.column_stack([z, np.exp(-((z / 0.2) ** 2)) * np.cos(K * z / 0.4)]))
     cavity = Cavity(shape="map", mode=[Mode(name="a", file=tmp_path / "slow.dat", frequency=FREQUENCY, r_over_q=300)])
-    beam = Beam(charge=1e-9, gamma=0.84**-0.5, points=[[0, 0, 0]])
+    beam = Beam(charge=1e-7, gamma=0.84**-0.5, points=[[0, 0, 0]])
     assert (
         Simulation(Deck(run=Run(steps_per_period=20), beam=beam, cavity=[cavity])).summary()["step_error"]["wake"] == 1
     )

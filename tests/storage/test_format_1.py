@@ -8,7 +8,8 @@ from sympim_mpi.errors import ModelWarning
 from sympim_mpi.parallel import Ranks
 
 FIXTURE = Path(__file__).with_name("format_1")
-STEP_ERROR = 1e-7  # transverse fields take the stages of the step in another order
+# A tenth of the step's error, (ωh)²/6 of the highest mode. Transverse fields take the stages in another order now.
+STEP_ERROR = 4e-4
 
 
 def test_a_checkpoint_of_format_1_continues_to_the_result_of_its_day(tmp_path):

@@ -66,7 +66,7 @@ def test_every_embedded_deck_restarts_bit_for_bit(name, tmp_path, assert_same_re
     # Cut to what takes a moment. A train for the threshold search has no length of its own.
     train = deck().beam.train
     settings = ["beam.macroparticles=500"] if (deck().beam.macroparticles or 0) > 500 else []
-    settings += ["beam.train.count=300"] if train and (train.count or 301) > 300 else []
+    settings += ["beam.train.count=300"] if train and not deck().ring and (train.count or 301) > 300 else []
     settings += [f"run.max_steps={min(deck().run.max_steps or 20_000, 20_000)}"]
     steps = runner.run(deck(*settings), tmp_path / "unbroken", Ranks.alone())["steps"]
 

@@ -96,7 +96,7 @@ def test_an_interrupted_scan_can_be_opened_and_continued(one_mode, tmp_path):
 
 def test_an_interrupted_simulation_goes_on_to_the_same_end(one_mode, monkeypatch):
     deck = one_mode("beam.train.count=20")
-    simulation, advance = Simulation(deck), Tracker.advance
+    simulation, advance, handler = Simulation(deck), Tracker.advance, signal.getsignal(signal.SIGINT)
 
     def interrupted_advance(tracker, steps):
         signal.raise_signal(signal.SIGINT)
@@ -106,7 +106,7 @@ def test_an_interrupted_simulation_goes_on_to_the_same_end(one_mode, monkeypatch
         patch.setattr(Tracker, "advance", interrupted_advance)
         simulation.run()
     assert simulation.steps == 50
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
     assert simulation.run()["modes"] == Simulation(deck).run()["modes"]
 
 
