@@ -39,7 +39,8 @@ def test_a_stopped_run_goes_on_to_the_result_of_its_day(name, stored, cli):
 
 @pytest.mark.parametrize("name", RUNS)
 def test_a_stopped_run_can_be_opened_and_drawn(name, stored, cli):
-    assert load_results(folder := stored(name)).summary["status"] == "stopped"
+    folder = stored(name)
+    assert load_results(folder).summary["status"] == "stopped"
     result = cli("plot", folder)
     assert result.returncode == 0, result.stderr
     assert list(folder.glob("*.png"))
