@@ -104,7 +104,7 @@ class Tracker:
         count = move(tables.pop(0), template, ranks if deal else None) if shared["has_template"] else 0
         tracker = cls(deck, machine, ranks, template, count, len(tables))
         write_state(tracker.m, list(range(len(tables))), shared)
-        driver.list_bunches(tracker.m, int(shared["flying"]), len(tables) > shared["flying"])
+        driver.list_bunches(tracker.m, int(shared["flying"]), len(tables) > int(shared["flying"]))
         tracker._check_length()
         tracker._centres = [shared["ring/centres"]] if machine.ring else []
         for place, table in enumerate(tables):

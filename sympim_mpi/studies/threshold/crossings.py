@@ -91,7 +91,8 @@ def crossings_among(part: Part, frequencies: Reals, least_gain: float) -> Iterat
         if np.abs(gains[list(ends)]).max() >= least_gain * (1 - _SWELL):
             for end in (own for own in ends if not gains[own].any()):
                 gains[end] = part.gains(frequencies[[end]])[0]
-            yield from _between(part, *((frequencies[end], gains[end]) for end in ends), least_gain, 0)
+            left, right = ((frequencies[end], gains[end]) for end in ends)
+            yield from _between(part, left, right, least_gain, 0)
 
 
 def _between(
