@@ -34,6 +34,7 @@ EXPECTED = {
     "python.md": ("47", ["results/from-python/summary.json", "results/charges/scan.csv"]),
     "rings.md": ("mode 7, +358", ["results/ring/coupled-bunch.png"]),
     "scans.md": ("3 finished", ["results/return-time/scan.png", "results/seeds/scan.png"]),
+    "threshold.md": ("2 finished", ["results/erl-seeds/scan.png"]),
     "tutorial.md": ("465.", ["results/train/rf.png", "results/mine/report.html", "results/my-train/beam.h5"]),
     "wake.md": ("0.1199", ["results/elliptical_cavity/wake.sdds"]),
 }
@@ -41,6 +42,7 @@ EXPECTED = {
 SHORTER = {
     "11.31ns:39": "11.31ns:3",
     "--seeds 100": "--seeds 2",
+    "--seeds 20": "--seeds 2",
     "1kW:16:log": "1kW:2:log",
     "=0.01,0.1,0.5,1,3": "=0.1",
 }

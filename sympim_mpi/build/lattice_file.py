@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Iterable
+from itertools import takewhile
 from math import cos, degrees, radians, remainder
 from typing import Any
 
@@ -15,7 +16,7 @@ from sympim_mpi.errors import InputError, ModelWarning
 from sympim_mpi.formats.lattices import collector_paused, read_lattice
 from sympim_mpi.formats.lattices.model import Lattice, held_mode
 from sympim_mpi.formats.lattices.reference import Particle, for_beam, stated_energy
-from sympim_mpi.lattice.elements import Bend, Matrix
+from sympim_mpi.lattice.elements import Bend, Matrix, Phasing
 from sympim_mpi.lattice.route import Visit
 from sympim_mpi.lattice.station import Station
 from sympim_mpi.messages import nearest, shown, with_unit
@@ -206,7 +207,8 @@ def _check_phases(lattice: Lattice, visits: list[Visit]) -> None:
                 )
             passes[hardware].append(settings.phase_deg)
     met: dict[Station, list[float]] = {}
-    for visit in visits:
+    # From a phasing element on, the deck has chosen the phases.
+    for visit in takewhile(lambda own: not isinstance(own.item, Phasing), visits):
         if isinstance(visit.item, Station) and visit.voltage:
             met.setdefault(visit.item, []).append(degrees(np.angle(visit.voltage)))
     seen: Counter[str] = Counter()
@@ -219,7 +221,8 @@ def _check_phases(lattice: Lattice, visits: list[Visit]) -> None:
                 if abs(remainder(found - wanted, 360)) > SAME_PHASE:
                     return _warn(
                         f"{station.key}: the file has pass {number} at a phase of {remainder(wanted, 360):.1f}°, but "
-                        f"the time of flight gives {found:.1f}°, and that is used. Correct the length of the way "
-                        'back, or replace one of its drifts by an [[element]] of kind "phasing".'
+                        f"the time of flight gives {found:.1f}°, and that is used. If that is meant, state it with "
+                        "phi0_multipass. Otherwise correct the length of the way back, or replace one of its drifts "
+                        'by an [[element]] of kind "phasing".'
                     )
     return None

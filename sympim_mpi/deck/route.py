@@ -87,11 +87,16 @@ class Route(Table):
     file: Path | None = key(File(), "instead of path: a lattice of elegant or Bmad, a TFS table or a table of matrices")
     line: str | None = key(Text(), "the line of that file; if absent, the one that it uses, or else its last")
 
-    _exclusive = (("path", "file"), ("file", "multipass"))
+    _exclusive = (("path", "file"),)
 
     def _check(self) -> None:
         if self.path is None and self.file is None:
             raise KeyProblem(("path",), "missing; list the cavities and elements in order, or name a lattice in file")
+        if self.multipass and self.file is not None:
+            raise KeyProblem(
+                ("multipass",),
+                "is only for path. Of lattice files, only Bmad's can pass a cavity twice, with line[multipass]",
+            )
         if self.line and self.file is None:
             raise KeyProblem(("line",), "picks a line of a lattice file; add file, or mention the line in path")
 

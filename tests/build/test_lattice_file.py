@@ -1,5 +1,7 @@
 """A lattice file as a deck's route."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -92,6 +94,15 @@ def test_bmads_matrices_and_k1_are_for_its_own_momentum(deck_of, setting, ratio)
     assert optics.path["kinetic_energy_eV"][-1] == pytest.approx(99.489e6, rel=1e-5, abs=0)
     assert optics.matrices[-2, 0, 1] == pytest.approx(6 / ratio, rel=1e-4, abs=0)
     assert optics.matrices[-1, 1, 0] == pytest.approx(-0.1 * ratio, rel=1e-4, abs=0)
+
+
+def test_a_phasing_element_overrules_the_files_phase_without_a_warning(deck_of):
+    phasing = {"name": "back", "kind": "phasing", "phase_deg": 175}
+    text = ERL + "expand_lattice\nc\\2[phi0_multipass] = 0.5"
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        phases = route_optics(deck_of("a.bmad", text, element=[phasing])).passages["phase_deg"]
+    assert phases[1] == pytest.approx(175, abs=1e-6)
+    assert [each.message for each in caught if "the file has pass" in str(each.message)] == []
 
 
 def test_a_phase_that_the_time_of_flight_does_not_give_is_named_and_can_be_mended(deck_of):

@@ -27,6 +27,8 @@ macroparticles = 21
 sigma_x = "0.2 mm"
 sigma_y = "0.2 mm"
 sigma_z = "1 mm"
+emittance_x = 1e-6
+emittance_y = 1e-6
 offset_x = "0.3 mm"
 train = { count = 12, frequency = "650 MHz", pattern = [1, 0.5, 0], charge_jitter = 0.1 }
 

@@ -101,6 +101,12 @@ class Search:
             assert built.source
             self.machine, specs = built.machine, built.cavities.specs
             _check_modes(self.machine, {key: len(spec.mode) for key, spec in specs.items()})
+            route = self.machine.route
+            if deck.route and deck.route.file and len(route.passages) == len(route.stations):
+                _warn(
+                    "route.file: passes no cavity twice, so only regenerative break-up is looked for. For an "
+                    "energy-recovery linac, use Bmad's line[multipass], or route.path with route.multipass."
+                )
             self.sample = sample_bunch(self.machine, built.source, ranks)
         _check_size(self.machine, self.sample)
         models = [specs[station.key].model or deck.run.model for station in self.machine.route.stations]
