@@ -36,8 +36,17 @@ def _mpi() -> Any:
         # Under Open MPI's launcher, MPICH would abort as it starts, with no word of the mend.
         if "OMPI_COMM_WORLD_SIZE" in os.environ and MPI.get_vendor()[0] == "MPICH":
             raise _wrong_launcher("Open MPI's launcher started this program", "MPICH")
+        # Open MPI takes a step's number to mean that srun has started it, and aborts if srun offers no PMIx.
+        is_alone = _in_shell_of_srun() and not any(name in os.environ for name in ("PMI_RANK", "PMIX_RANK"))
+        hidden = {name: os.environ.pop(name) for name in ["SLURM_STEP_ID"] if is_alone and name in os.environ}
         MPI.Init_thread()
+        os.environ.update(hidden)
     return MPI
+
+
+def _in_shell_of_srun() -> bool:
+    """The shell of `srun --pty` is task 0 of a step of several, and a command typed there is meant to be alone."""
+    return "SLURM_PTY_PORT" in os.environ and os.environ.get("SLURM_PROCID", "0") == "0"
 
 
 def mpi_library() -> str:
@@ -51,9 +60,8 @@ def check_launcher(ranks: "Ranks") -> None:
     if ranks.size > 1:
         return
     variables = ["PMI_SIZE", "OMPI_COMM_WORLD_SIZE"]
-    # The shell of `srun --pty` is task 0 of a step of several, and a command typed there is meant to be alone.
     # SLURM_NTASKS would prove nothing: every process of an allocation has it.
-    if "SLURM_PTY_PORT" not in os.environ or os.environ.get("SLURM_PROCID", "0") != "0":
+    if not _in_shell_of_srun():
         variables.append("SLURM_STEP_NUM_TASKS")
     for variable in variables:
         started = os.environ.get(variable, "")

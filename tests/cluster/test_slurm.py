@@ -58,7 +58,7 @@ class Slurm:
         environment = {**self.environment, **variables}
         words = list(map(str, command))
         result = subprocess.run(words, env=environment, cwd=self.home, capture_output=True, text=True, timeout=90)
-        assert not (check and result.returncode), result.stderr
+        assert not (check and result.returncode), result.stdout + result.stderr
         return result.stdout.strip()
 
     def submit(self, script, *arguments, options=(), venv=sys.prefix, plugin="pmix"):
