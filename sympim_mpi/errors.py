@@ -1,5 +1,7 @@
 """What the program reports to its user in one message, without a traceback."""
 
+import warnings
+
 
 class InputError(ValueError):
     """The deck, a file that it names, or a flag is wrong. The message names the cause and the mend."""
@@ -19,3 +21,8 @@ class RankError(RunError):
 
 class BoundsError(RankError):
     """Compiled code that checks its indices reached outside an array."""
+
+
+def warn(message: str) -> None:
+    """Issue a ModelWarning."""
+    warnings.warn(message, ModelWarning, stacklevel=2)

@@ -4,7 +4,6 @@
 """
 
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from sympim_mpi.build.cost import describe
 from sympim_mpi.deck import Deck
 from sympim_mpi.display import as_html, as_image
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.parallel import Ranks, check_launcher
 from sympim_mpi.stopping import interruptible
 from sympim_mpi.studies import optics, threshold
@@ -112,11 +111,9 @@ def scan(
             overwrite=overwrite, progress=progress,
         )  # fmt: skip
     if failures := summary["failures"]:
-        warnings.warn(
+        warn(
             f"{summary['cases']['failed']:,} of the cases failed, and their rows give the reasons. "
-            f"That of case {failures[0]['case']} is: {failures[0]['reason']}",
-            ModelWarning,
-            stacklevel=2,
+            f"That of case {failures[0]['case']} is: {failures[0]['reason']}"
         )
     return load_results(output)
 

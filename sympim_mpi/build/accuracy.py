@@ -16,7 +16,7 @@ from scipy.constants import c, epsilon_0
 from sympim_mpi.build.step import StepRange, clock_of
 from sympim_mpi.cavity.eigenmodes import Reals, Rectangle
 from sympim_mpi.cavity.space_charge import without_space_charge
-from sympim_mpi.errors import ModelWarning
+from sympim_mpi.errors import ModelWarning, warn
 from sympim_mpi.lattice.excitation import Amplitudes, Excitation, largest_gain
 from sympim_mpi.lattice.physics import Clock, Physics, Point
 from sympim_mpi.lattice.plan import Plan
@@ -236,7 +236,7 @@ def check_errors(errors: StepErrors, steps: StepRange) -> None:
     size = getattr(errors, worst)
     found = f"has an error of about {size:.1g}" if size < 1 else "is far from right"
     message = f"{start}, the {_CALLED[worst]} {found}. Set a shorter run.step, or more run.steps_per_period."
-    warnings.warn(message, ModelWarning, stacklevel=2)
+    warn(message)
 
 
 _CALLED = {"energy_gain": "energy gain", "transverse_motion": "transverse motion", "wake": "wake of a bunch"}

@@ -1,7 +1,5 @@
 """What is refused before a run starts, and where its model may not be enough."""
 
-import warnings
-
 import numpy as np
 
 from sympim_mpi.beam.particles import UX, UY, UZ, WEIGHT, X, Y, Z, chunks
@@ -9,7 +7,7 @@ from sympim_mpi.build.cavities import Cavities
 from sympim_mpi.build.source import Source
 from sympim_mpi.cavity.eigenmodes import Rectangle
 from sympim_mpi.deck import Deck
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.lattice.excitation import largest_gain
 from sympim_mpi.parallel import Ranks
 
@@ -19,14 +17,10 @@ CENTRED = 0.1  # a bunch's offset over its rms radius, below which it counts as 
 WIDEST = 100.0  # m from the axis, where no wall bounds a field that grows with the radius
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, ModelWarning, stacklevel=3)
-
-
 def check_deck(deck: Deck, counts: list[int]) -> None:
     """What needs neither modes nor particles. Each [[cavity]] table makes that many cavities."""
     if 0 in counts:
-        _warn(f"cavity.{counts.index(0)}: the route does not pass it, so it is left out.")
+        warn(f"cavity.{counts.index(0)}: the route does not pass it, so it is left out.")
     matrices = [(f"arc.{number}", arc.matrix) for number, arc in enumerate(deck.arc)]
     matrices += [(f"cavity.{number}", own.matrix) for number, own in enumerate(deck.cavity) if own.matrix]
     matrices += [(f"element.{number}", own.matrix) for number, own in enumerate(deck.element) if own.matrix]
@@ -36,7 +30,7 @@ def check_deck(deck: Deck, counts: list[int]) -> None:
         # Entries typed to four digits pass.
         defect = np.abs(matrix.T @ form @ matrix - form) / np.maximum(1, np.abs(matrix.T) @ np.abs(form @ matrix))
         if defect.max() > 1e-3:
-            _warn(f"{key}.matrix: is not symplectic (off by {defect.max():.2g}), so it changes the emittance.")
+            warn(f"{key}.matrix: is not symplectic (off by {defect.max():.2g}), so it changes the emittance.")
     for number, probe in enumerate(deck.probe):
         if probe.position < 0:
             raise InputError(f"probe.{number}.position: lies before the start of the path. Put it at z ≥ 0.")
@@ -79,7 +73,7 @@ def check_beam(deck: Deck, cavities: Cavities, source: Source, ranks: Ranks, *, 
                 f"{'beam.points' if deck.beam.points else 'beam'}: {message}. Positions are in metres from the "
                 "axis; check them, the sizes and the offsets."
             )
-        _warn(f"beam: {message}, and will be lost.")
+        warn(f"beam: {message}, and will be lost.")
 
     reach = offset_square**0.5 + deck.beam.particle_radius
     if reach > WIDEST and (bare := [station.key for station in stations if station.cavity.aperture == np.inf]):
@@ -107,7 +101,7 @@ def _check_coupling(deck: Deck, cavities: Cavities, momentum: float, slope: floa
         if not deck.run.has_transverse_fields:
             mend = 'Longitudinal coupling leaves them out; remove the key, or set run.coupling = "full".'
             if blind := [mode.name for mode in modes if mode.has_transverse and not mode.amplitude]:
-                return _warn(f"{station.key}: {blind[0]} has only transverse fields. {mend}")
+                return warn(f"{station.key}: {blind[0]} has only transverse fields. {mend}")
         elif files := cavities.longitudinal_maps(station.key):
             mend = f"{files[0]} does not give them, so they are left out. Export a fuller map."
         else:
@@ -116,9 +110,9 @@ def _check_coupling(deck: Deck, cavities: Cavities, momentum: float, slope: floa
         if station.model == "thin" or not (off_axis and any(mode.has_transverse for mode in modes)):
             continue
         if slope > STEEP:
-            return _warn(f"beam: with an rms slope of {slope:.2g}, it drives the modes' transverse fields. {mend}")
+            return warn(f"beam: with an rms slope of {slope:.2g}, it drives the modes' transverse fields. {mend}")
         if beta < SLOW:
-            return _warn(f"beam: at β = {beta:.2g} and off the axis, it feels transverse fields. {mend}")
+            return warn(f"beam: at β = {beta:.2g} and off the axis, it feels transverse fields. {mend}")
         if largest_gain(station) > FOCUSING * rigidity:
-            return _warn(f"{station.key}: its transverse fields are strong enough to focus this beam. {mend}")
+            return warn(f"{station.key}: its transverse fields are strong enough to focus this beam. {mend}")
     return None

@@ -1,6 +1,5 @@
 """A route that comes from another code's lattice file, and the deck's tables that replace parts of it."""
 
-import warnings
 from collections import Counter
 from collections.abc import Iterable
 from itertools import takewhile
@@ -12,7 +11,7 @@ import numpy as np
 from sympim_mpi import deck as tables
 from sympim_mpi.beam.particles import WEIGHT, kinetic
 from sympim_mpi.deck import Cavity, Deck, Mode
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.lattices import collector_paused, read_lattice
 from sympim_mpi.formats.lattices.model import Lattice, held_mode
 from sympim_mpi.formats.lattices.reference import Particle, for_beam, stated_energy
@@ -27,10 +26,6 @@ FOLLOWED_MOMENTUM = 2e-2  # beyond it, such a bend is refused
 SAME_PHASE = 1.0  # degrees, between a later pass in the file and in our time of flight
 _FUNDAMENTALS = {"pillbox": "TM010", "box": "TM110"}
 _FIELD_KEYS = ("voltage", "deflecting_voltage", "peak_field", "stored_energy", "generator_power")
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, ModelWarning, stacklevel=3)
 
 
 def replacements(deck: Deck) -> dict[str, tuple[str, Cavity | tables.Element]]:
@@ -79,7 +74,7 @@ def load_lattice(deck: Deck) -> Lattice:
             mend = f"Did you mean {shown(guess.upper())}?" if guess else "Give it the name of the one that it replaces."
             raise InputError(f"{key}.name: the line {lattice.line} has no element {shown(own.name)}. {mend}")
     if summary := lattice.summary():
-        _warn(f"route.file: {summary}")
+        warn(f"route.file: {summary}")
     return lattice
 
 
@@ -109,13 +104,13 @@ def _check_beam(lattice: Lattice, deck: Deck, particle: Particle, energy: float)
         )
         if lattice.fields_are_fixed:
             raise InputError(f"{differs} Set beam.species, or parameter[particle] in the file, so that they agree.")
-        _warn(f"route.file: {differs} Its magnets are set for the beam.")
+        warn(f"route.file: {differs} Its magnets are set for the beam.")
     elif (stated := stated_energy(lattice, particle)) and not (
         abs(particle.momentum(stated) / particle.momentum(energy) - 1) < SAME_MOMENTUM
     ):
         theirs, ours = (with_unit(own - particle.rest_energy, "eV", 7) for own in (stated, energy))
         whose = "the file's, and so focus the beam differently" if lattice.fields_are_fixed else "the beam's"
-        _warn(
+        warn(
             f"route.file: {lattice.file} starts with the kinetic energy {theirs}, and the beam with {ours}. "
             f"The magnets are set for {whose}. Check beam.kinetic_energy."
         )
@@ -192,7 +187,7 @@ def _check_momenta(visits: list[Visit], rest_energy: float) -> None:
         )
         if worst > FOLLOWED_MOMENTUM:
             raise InputError(message)
-        _warn(message)
+        warn(message)
 
 
 def _check_phases(lattice: Lattice, visits: list[Visit]) -> None:
@@ -219,7 +214,7 @@ def _check_phases(lattice: Lattice, visits: list[Visit]) -> None:
             for number, (wanted, found) in enumerate(zip(theirs, ours, strict=False), 1):
                 wanted += ours[0] - theirs[0]  # the deck may have moved the first pass
                 if abs(remainder(found - wanted, 360)) > SAME_PHASE:
-                    return _warn(
+                    return warn(
                         f"{station.key}: the file has pass {number} at a phase of {remainder(wanted, 360):.1f}°, but "
                         f"the time of flight gives {found:.1f}°, and that is used. If that is meant, state it with "
                         "phi0_multipass. Otherwise correct the length of the way back, or replace one of its drifts "

@@ -1,7 +1,6 @@
 """The deck's route as a flat path of cavities and elements. A deck without [route] is turned into one."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from math import inf, radians
@@ -18,7 +17,7 @@ from sympim_mpi.build.lattice_file import inherit, replacements
 from sympim_mpi.deck import Deck
 from sympim_mpi.deck.limits import MAX_MODES, MAX_NESTING, MAX_PATH
 from sympim_mpi.deck.route import Mention
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.lattices import collector_paused
 from sympim_mpi.formats.lattices.model import Lattice
 from sympim_mpi.lattice.elements import (
@@ -106,7 +105,7 @@ def row_of_cavities(key: str, table: tables.Cavity, cavities: Cavities) -> Path:
     gap = [Drift(key=f"{key}.gap", length=table.gap)] if table.gap else []
     matrix = [Matrix(key=f"{key}.matrix", matrix=np.array(table.matrix))] if table.matrix else []
     if cavities.as_maps and table.space_charge:
-        warnings.warn(f"{key}.space_charge: the search leaves it out.", ModelWarning, stacklevel=2)
+        warn(f"{key}.space_charge: the search leaves it out.")
         table = table.model_copy(update={"space_charge": None})
     has_modes = any((table.mode, table.mode_table, table.max_index, table.max_frequency, table.space_charge))
     is_tube = table.shape in ("box", "pillbox") and not has_modes

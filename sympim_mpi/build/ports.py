@@ -1,6 +1,5 @@
 """The deck's generators and couplers as ports."""
 
-import warnings
 from collections import defaultdict
 from dataclasses import replace
 from functools import lru_cache
@@ -16,7 +15,7 @@ from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Cavity, Deck
 from sympim_mpi.deck.rf import FeedForward, has_port, owner_of_port
 from sympim_mpi.deck.structure import cell_by_cell
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.lattice.excitation import Excitation
 from sympim_mpi.lattice.route import Visit
 from sympim_mpi.lattice.station import Station
@@ -30,10 +29,6 @@ WIDE_BAND = 0.15  # group over phase velocity, above which a chain's envelope no
 FAINT_DRIVE = 1e-3  # of I²K, for a tube's current and Pierce's impedance
 _MOST_WINDOWS = 100_000  # of a feed-forward that follows a train's pattern
 _SLOW_PATTERN = 0.05  # of the filling time; a pattern that repeats sooner is fed forward as its mean
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, ModelWarning, stacklevel=3)
 
 
 def _groups(spec: Cavity) -> dict[int, list[int]]:
@@ -242,12 +237,12 @@ def check_chain(port: Port, spec: Cavity, steady_current: float) -> None:
     """The current is that of a continuous beam, or 0."""
     chain = chain_of(spec)
     if (share := chain.group_velocities.max() / chain.speed) > WIDE_BAND:
-        _warn(
+        warn(
             f"{port.key}.group_velocity: is {share:.2g} of the phase velocity, so the passband is wide. The chain's "
             "equations are for a narrow one; trust its steady state, but not transients of a few periods."
         )
     if 0 < port.power < (least := FAINT_DRIVE * steady_current**2 * chain.impedance):
-        _warn(
+        warn(
             f"{port.key}.generator_power: is so small that the ringing from the beam's sudden start is amplified "
             f"beside it, and falsifies the gain. Drive the tube with {least:.2g} W or more."
         )
@@ -269,7 +264,7 @@ def check_port(port: Port, duration: float) -> None:
                 f"{duration:.3g} s, and the limit is {limit:.2g}. Check its figures and units, or shorten the run."
             )
     if port.feedback and port.feedback.gain >= port.gain_limit:
-        _warn(
+        warn(
             f"{port.key}.feedback.gain: {port.feedback.gain:g} is past the loop's limit of {port.gain_limit:.4g}, so "
             "the voltage will oscillate and grow. Lower the gain or the delay, or lengthen the integral time."
         )

@@ -1,6 +1,5 @@
 """Closes a deck's route into a ring: its fill and its path before the design particle's turn, and the rest after it."""
 
-import warnings
 from collections import Counter
 from dataclasses import replace
 from itertools import groupby, pairwise
@@ -17,7 +16,7 @@ from sympim_mpi.build.path import Path
 from sympim_mpi.build.source import Source
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.kernel.layout import FRACTIONS, NEVER
 from sympim_mpi.lattice.elements import Aperture, Arc, Bend, Drift, Element, Matrix, Monitor, Phasing
 from sympim_mpi.lattice.machine import Machine
@@ -51,10 +50,6 @@ LOADING_ERROR = 0.02  # of a design voltage, by which a generator may miss it un
 MOST_SLOTS = 10**7
 FEWEST_RADIATING = 10  # macroparticles in a bunch, below which quantum excitation mostly shakes its centre
 PASTED_TURNS = 10  # equal laps in a row, which make a route a ring in all but name
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, ModelWarning, stacklevel=3)
 
 
 class _Wave(NamedTuple):
@@ -161,7 +156,7 @@ class Closing:
             if share > MISFIT:
                 raise InputError(f"ring: the design particle's way along the route takes {times}. {mend}")
             if share > SLIGHT_MISFIT and self.is_new:
-                _warn(
+                warn(
                     f"ring: the design particle's way along the route takes {times}. The difference is made up at the "
                     f"end of the route, whereas a real beam would change its energy. {mend}"
                 )
@@ -299,7 +294,7 @@ class Closing:
         for station, place, frequency in modes:
             periods = frequency * self.revolution
             if 360 * abs(remainder(periods, 1)) * self.table.turns > 1:
-                return _warn(
+                return warn(
                     f"{station.settings[place].key}: one turn lasts {periods:.12g} of its periods, so the beam meets "
                     f"it at another phase each turn. Make its frequency {round(periods) / self.revolution:.12g} Hz. To "
                     "detune a cavity against its generator, use `detuning`."
@@ -307,27 +302,27 @@ class Closing:
         main = sum(wave.voltage for wave in waves if self._is_main(wave.frequency))
         if phase is None:
             if self.table.energy_loss or waves:
-                _warn(
+                warn(
                     f"ring.energy_loss: at no phase can {with_unit(abs(main), 'V')} of RF restore {loss} a turn and "
                     "what other cavities take, so the beam will not keep its energy. Raise the voltage."
                 )
             return None
         key = next(station.settings[place].key for station, place, own in modes if self._is_main(own))
         if abs(remainder(np.angle(main) - phase, 2 * pi)) > PHASE_ERROR:
-            _warn(
+            warn(
                 f"{key}.phase_deg: the design particle meets the RF at {degrees(np.angle(main)):.2f}°, but the stable "
                 f"phase that restores {loss} a turn is {degrees(phase):.2f}°. The bunches will swing about that phase. "
                 "Set it, or leave phase_deg out."
             )
         elif not tune:
-            _warn("ring: its synchrotron motion is unstable. Check the momentum compaction and the voltage.")
+            warn("ring: its synchrotron motion is unstable. Check the momentum compaction and the voltage.")
         return None
 
     def _check_radiation(self, macroparticles: int) -> None:
         table = self.table
         is_excited = table.geometric_emittance_x or table.geometric_emittance_y or table.energy_spread
         if is_excited and macroparticles < FEWEST_RADIATING:
-            _warn(
+            warn(
                 f"ring: a macroparticle is excited like one real particle, so with only {macroparticles} of them a "
                 "bunch's centre shakes by about its whole size. Take more, or remove the emittances and the spread."
             )
@@ -373,7 +368,7 @@ def _check_generators(machine: Machine) -> None:
                 ours, theirs = (
                     f"{with_unit(abs(own), 'V', 3)} at {np.angle(own, deg=True):.1f}°" for own in (design, loaded)
                 )
-                return _warn(
+                return warn(
                     f"{port.key}.generator_power: with the beam it leads to {theirs}, not to the design's {ours}, so "
                     "the bunches will swing and their rates may not be measured. State voltage alone, and the "
                     "generator is set for it; or add feed_forward."
@@ -382,7 +377,7 @@ def _check_generators(machine: Machine) -> None:
         setting = station.settings[place]
         is_driven = any(port.is_driven and setting.mode in port.modes for port in station.ports)
         if not (setting.held or is_driven) and (machine.slots.charge or station.rates[setting.mode]):
-            return _warn(
+            return warn(
                 f"{setting.key}: nothing restores what the beam and the load take from its field. Give it a voltage "
                 "with q_loaded, for a generator that is set for the beam; or with held = true, for no beam loading."
             )

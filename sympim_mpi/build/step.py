@@ -1,6 +1,5 @@
 """The rate at which bunches come, and the range in which the step is looked for. `accuracy` finds it there."""
 
-import warnings
 from math import ceil, inf, pi, sqrt
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from sympim_mpi.build.cavities import Cavities
 from sympim_mpi.build.source import Source, speed_of
 from sympim_mpi.cavity.eigenmodes import Reals, Rectangle
 from sympim_mpi.deck import Deck
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.kernel.field_layout import PHI
 from sympim_mpi.lattice.excitation import largest_gain
 from sympim_mpi.lattice.physics import Clock
@@ -97,11 +96,9 @@ def step_range(deck: Deck, cavities: Cavities, source: Source, ranks: Ranks) -> 
             f"Take at least {FEWEST_STEPS} steps per period, or remove the key to have the step chosen."
         )
     if step * COARSE_STEPS > collective * (1 + 1e-9):
-        warnings.warn(
+        warn(
             f"{key}: only {collective / step:.3g} steps cover the shortest plasma or cyclotron oscillation, or five "
-            "of the finest waves of space charge, so expect errors of several per cent.",
-            ModelWarning,
-            stacklevel=2,
+            "of the finest waves of space charge, so expect errors of several per cent."
         )
     return StepRange(step, step, step, natural, accuracy, key)
 

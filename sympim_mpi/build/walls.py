@@ -1,6 +1,5 @@
 """From the table of a cavity that is given by its wall to its solved modes, each with its damping."""
 
-import warnings
 from collections.abc import Sequence
 from math import inf, radians
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ from sympim_mpi.cavity.walls.solved import MISFIT, Polarised, SolvedWall
 from sympim_mpi.deck import Cavity, Mode
 from sympim_mpi.deck.rf import has_port, owner_of_port
 from sympim_mpi.deck.wall import FUNDAMENTAL
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.mode_table import TableMode
 
 POOR_MESH = 1e-4  # a frequency's estimated relative error
@@ -77,9 +76,9 @@ def wall_cavity(key: str, spec: Cavity, solved: SolvedWall, table: Sequence[Tabl
             changes["polarization_deg"] = _direction(own, named, rows)
         modes[own.name] = mode.model_copy(update=changes)
     if too_high:
-        _warn(f"{key}: the loaded Q of {_some(too_high)} is above the wall's Q₀, which is used instead. Lower it.")
+        warn(f"{key}: the loaded Q of {_some(too_high)} is above the wall's Q₀, which is used instead. Lower it.")
     for number in sorted(set(range(len(spec.band))) - used):
-        _warn(f"{key}.band.{number}: holds no mode. Check its frequencies, or remove it.")
+        warn(f"{key}.band.{number}: holds no mode. Check its frequencies, or remove it.")
     _check_accuracy(key, solved)
     ordered = tuple(modes[name] for name in named | modes)
     return WallCavity(solved, spec.model_copy(update={"mode": ordered}), matches, leaking)
@@ -130,7 +129,7 @@ def _matches(key: str, solved: SolvedWall, table: Sequence[TableMode]) -> list[t
     found = match_modes(measured, candidates)
     matches = [(row, None if at is None else solved.polarised[at].name) for row, at in zip(table, found, strict=True)]
     if left := [f"{row.frequency / 1e6:.6g} MHz" for row, name in matches if name is None]:
-        _warn(
+        warn(
             f"{key}.mode_table: no free solved mode lies within {FURTHEST:.0%} of {_some(left)}, so that much of the "
             "table is left out. Raise max_frequency or max_azimuthal, or check the table's orders and units."
         )
@@ -140,12 +139,12 @@ def _matches(key: str, solved: SolvedWall, table: Sequence[TableMode]) -> list[t
 def _check_accuracy(key: str, solved: SolvedWall) -> None:
     firsts = [own for own in solved.polarised if not own.second]
     if poor := [name for name, mode, _ in firsts if mode.field.residual > MISFIT]:
-        _warn(
+        warn(
             f"{key}: near the axis, the series of {_some(poor)} is more than {MISFIT:.0%} off the solved field. "
             "Close the cavity with flat ends, such as short pipes, and round off any point on the axis."
         )
     if poor := [name for name, mode, _ in firsts if mode.frequency_error > POOR_MESH * mode.field.frequency]:
-        _warn(
+        warn(
             f"{key}: the mesh may put the frequency of {_some(poor)} more than {POOR_MESH:g} of itself off. Raise "
             "max_frequency, which refines the mesh, or round off the wall's sharpest features."
         )
@@ -154,7 +153,7 @@ def _check_accuracy(key: str, solved: SolvedWall) -> None:
 def check_leaks(key: str, cavity: WallCavity) -> None:
     """For a beam of several bunches, whose fate depends on how long each mode rings."""
     if cavity.leaking:
-        _warn(
+        warn(
             f"{key}: {_some(cavity.leaking)} would leak away through the beam pipe, but ring on between the closed "
             "ends of the model. State their loaded Q in a [[cavity.band]], or lower max_frequency."
         )
@@ -162,7 +161,3 @@ def check_leaks(key: str, cavity: WallCavity) -> None:
 
 def _some(names: list[str]) -> str:
     return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, ModelWarning, stacklevel=3)

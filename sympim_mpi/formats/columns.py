@@ -1,11 +1,10 @@
 """The names and units of a table's columns, from its header or from the deck."""
 
 import re
-import warnings
 from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.cells import split_cells
 from sympim_mpi.formats.text import Table, shorten
 from sympim_mpi.units import convert
@@ -162,5 +161,5 @@ def column_index(table: Table, columns: Sequence[Column], names: Mapping[str, st
             raise InputError(f'{table.path}: two columns hold {name}. List the columns in {key}, one as "skip".')
     if unknown := [shorten(column.label) for column in columns if column.name not in names]:
         message = f"{table.path}: these columns are not known, and are left out: {', '.join(unknown)}."
-        warnings.warn(f"{message} To use one, list the columns in {key}.", ModelWarning, stacklevel=2)
+        warn(f"{message} To use one, list the columns in {key}.")
     return index

@@ -1,10 +1,9 @@
 """Tables of a cavity's modes, in the formats and conventions of other codes."""
 
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.columns import unit_factor
 from sympim_mpi.formats.modes.namelist import read_namelist
 from sympim_mpi.formats.modes.names import COLUMNS_KEY, ORDER_WORDS, named_columns
@@ -61,7 +60,7 @@ def read_mode_table(
         # In a typed table a repeated row is a slip. In another code's file, that code counts it twice.
         if not table.labels and (earlier := seen.setdefault(row.content(), number)) != number:
             message = f"repeats {table.place(earlier)}, and is left out. If it is another mode, name it."
-            warnings.warn(str(row.error(message)), ModelWarning, stacklevel=2)
+            warn(str(row.error(message)))
             continue
         for mode in _polarisations(row, _mode(row, strengths, azimuthal, cavity_q), found is Format.SDDS):
             if modes.setdefault(mode.name, mode) is not mode:

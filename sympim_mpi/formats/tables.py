@@ -1,9 +1,8 @@
 """A table of numbers, from any of the formats that can hold one."""
 
-import warnings
 from pathlib import Path
 
-from sympim_mpi.errors import ModelWarning
+from sympim_mpi.errors import warn
 from sympim_mpi.formats.gdf import read_gdf
 from sympim_mpi.formats.known import Format
 from sympim_mpi.formats.sdds import read_page
@@ -21,6 +20,6 @@ def first_table(path: Path, found: Format) -> Table:
         return read_table(path, words=True)
     table, pages = read_page(path, 1)[:2] if found is Format.SDDS else read_gdf(path, 1)
     if pages > 1:
-        warnings.warn(f"{path}: has {pages} pages, and only the first is read.", ModelWarning, stacklevel=2)
+        warn(f"{path}: has {pages} pages, and only the first is read.")
     table.require_rows()
     return table

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.cells import MAYBE_THOUSANDS, to_number
 from sympim_mpi.formats.text import Table, parse_table, shorten
 
@@ -29,11 +29,9 @@ def read_workbook(path: Path) -> Table:
         raise InputError(f"{path}: no sheet of this workbook holds numbers. Check that it is the right file.")
     title, text = next(iter(sheets.items()))
     if len(sheets) > 1:
-        warnings.warn(
+        warn(
             f"{path}: {len(sheets)} sheets hold numbers, and only the first, {shorten(title)}, is read. "
-            "To read another, move it to the front.",
-            ModelWarning,
-            stacklevel=2,
+            "To read another, move it to the front."
         )
     return replace(parse_table(path, text, words=True), row_name="row")
 

@@ -11,7 +11,7 @@ from scipy.constants import c, epsilon_0
 
 from sympim_mpi.cavity.circuit import own_wake
 from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals
-from sympim_mpi.errors import ModelWarning
+from sympim_mpi.errors import ModelWarning, warn
 from sympim_mpi.lattice.route import Visit
 from sympim_mpi.lattice.station import Station
 
@@ -31,10 +31,6 @@ RF_EMITTANCE, SLIGHT_EMITTANCE = 0.2, 1e-8  # of the beam's emittance, and in m
 MAP_DECAY = 0.05  # e-folds during a passage, of which the linear model knows nothing
 
 _USE_THIN = 'Set model = "thin" under [run], which follows the circuit exactly, or give the real field as a map.'
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, ModelWarning, stacklevel=3)
 
 
 @contextmanager
@@ -83,14 +79,14 @@ def check_lumped_shapes(
         decay, kick = np.abs(tracked.real - circuit), np.abs(tracked.imag) / 2 * (order > 0)
         if decay.sum() > SHAPE_ERROR * built_up:
             worst = decay.argmax()
-            _warn(
+            warn(
                 f"{key}: the lumped mode {cavity.modes[own[worst]].name} decays while a particle crosses the "
                 f"cavity, so its wake is {decay[worst] / circuit[worst]:.0%} off that of the stated R/Q and Q. "
                 + _USE_THIN
             )
         elif kick.sum() > SHAPE_ERROR * built_up:
             worst = kick.argmax()
-            _warn(
+            warn(
                 f"{key}: in the field shape assumed for the lumped mode {cavity.modes[own[worst]].name}, a point "
                 f"charge kicks itself with {kick[worst] / circuit[worst]:.0%} of its peak wake, and in the stated "
                 f"circuit it does not. {_USE_THIN}"
@@ -113,7 +109,7 @@ def check_design_speed(
     if len(found := np.flatnonzero(too_strong | too_weak)):
         index = found[0]
         ratio = f"{met[index] / design[index]:.3g} times" if design[index] else "far above"
-        _warn(
+        warn(
             f"{key}: the R/Q of {cavity.modes[index].name} is taken at β = {betas[index]:.4g}, but the beam has "
             f"β = {beta:.4g} and meets {ratio} that R/Q. Set design_beta to the speed for which R/Q is meant."
         )
@@ -132,12 +128,12 @@ def check_passage_map(visit: Visit) -> None:
         * abs(1 / entry - 1 / leaving)
     )
     if slip > MAP_SLIP or abs(log(leaving / entry)) > 0.1:
-        _warn(
+        warn(
             f"{station.key}: the beam is too slow for the {station.model} model. This cavity changes its speed so much "
             'that the gain is no longer in proportion to the field. Set the cavity\'s model to "thick".'
         )
     if station.model == "linear" and station.rates.max() * station.length / entry > MAP_DECAY:
-        _warn(
+        warn(
             f"{station.key}: {station.cavity.modes[station.rates.argmax()].name} decays while a particle crosses the "
             'cavity, which the linear model leaves out. Set the cavity\'s model to "thin" for a circuit, or to "thick".'
         )
@@ -146,7 +142,7 @@ def check_passage_map(visit: Visit) -> None:
 def check_rf_emittance(station: Station, added: float, emittance: float) -> None:
     """A map focuses a bunch's head and tail alike. The real field adds that normalised emittance, in quadrature."""
     if added > max(RF_EMITTANCE * emittance, SLIGHT_EMITTANCE):
-        _warn(
+        warn(
             f"{station.key}: its RF focusing changes along the bunch, which the {station.model} model leaves out. At "
             f"the beam's first size, that adds up to {added:.2g} m in quadrature to a normalised emittance of "
             f'{emittance:.2g} m. If the emittance matters, set the cavity\'s model to "thick".'
@@ -163,19 +159,19 @@ def check_map_range(stations: Sequence[Station], offsets: Reals, energies: Reals
         if len(stations) and worst.max() > 1:
             station, count = stations[int(worst.argmax())], np.count_nonzero(worst > 1)
             others = f" So is that of {count - 1:,} more." if count > 1 else ""
-            _warn(
+            warn(
                 f"{station.key}: the {station.model} model of cavity {station.number} is out of its range, since "
                 f"{what} was {worst.max():.3g} times the largest at which it holds.{others} {mend}"
             )
     if len(stations) and slices.max() > 3:
-        _warn(
+        warn(
             f"{stations[int(slices.argmax())].key}: a bunch was too long for its slices to resolve this cavity's "
             f"highest mode. {mend}"
         )
 
 
 def warn_beyond_series(station: Station) -> None:
-    _warn(
+    warn(
         f"{station.key}: the beam goes further than {station.cavity.series_radius:.3g} m from the axis, beyond which "
         "the series of the solved fields do not hold to 1 %. Check the beam's size and offset, and distrust the kicks "
         "of its outer particles."
@@ -186,7 +182,7 @@ def check_tube_gamma(key: str, gamma: float, met: Sequence[float]) -> None:
     """Space charge is weighted for one γ, and the reference particle has those others in the tube."""
     farthest = max(met, key=lambda other: abs(log(other / gamma)))
     if max(farthest / gamma, gamma / farthest) ** 2 > 1 + GAMMA_CHANGE:
-        _warn(
+        warn(
             f"{key}.space_charge: is that of a beam at γ = {gamma:.3g}, but the beam also has γ = {farthest:.3g} "
             f"there, where the transverse force is then {(farthest / gamma) ** 2:.3g} times the true one. "
             "Use space charge only where the energy changes little."
@@ -198,7 +194,7 @@ def check_depression(key: str, current: float, voltage: float, gamma: float, fil
     speed = c * (1 - gamma**-2) ** 0.5
     share = current * (1 - 2 * log(min(filling, 1.0))) / (4 * pi * epsilon_0 * speed * voltage)
     if share > DEPRESSION and gamma**2 > 1.01:
-        _warn(
+        warn(
             f"{key}.space_charge: the beam's own potential is {share:.1%} of its voltage on the axis. The model is "
             f"made for bunching that moves with the beam, and gives only 1/γ² = {gamma**-2:.2f} of that steady "
             f"depression. The beam in the tube is therefore too fast, by up to {share * (1 - gamma**-2):.1%} of "
@@ -213,7 +209,7 @@ def check_bunch_rate(key: str, frequency: float, slot_rate: float, pattern: Sequ
     harmonic = frequency * spacing / slot_rate
     slip = 360 * abs(harmonic - round(harmonic))
     if slip * min((slots - 1 - filled[0]) // spacing if slots < inf else inf, 1e9) > PHASE_SLIP:
-        _warn(
+        warn(
             f"{key}: its {frequency:.10g} Hz are {harmonic:.10g} times the bunch rate, so each bunch meets it "
             f"{slip:.3g}° from the one before. Unless that is meant, make beam.train.frequency a subharmonic of it."
         )
@@ -221,7 +217,7 @@ def check_bunch_rate(key: str, frequency: float, slot_rate: float, pattern: Sequ
 
 def check_losses(share: float, of_what: str) -> None:
     if share > LOST_SHARE:
-        _warn(
+        warn(
             f"beam: {100 * share:.3g}% of {of_what} was lost, on a wall or backwards. The gain and the kicks count "
             "it with what it had then. Check the apertures, the focusing and the phases."
         )
@@ -241,7 +237,7 @@ def check_settled(time: float, rates: Sequence[float]) -> None:
         enough = sum(1 / rate for rate in rates)
         while shortfall(enough) > UNSETTLED / 2:
             enough *= 1.1
-        _warn(
+        warn(
             f"run.duration: the tube's gain has not settled. By its cavities' filling times, the output power is "
             f"still about {lacking:.0%} from its steady value. Run {enough - time:.2g} s longer."
         )
@@ -250,7 +246,7 @@ def check_settled(time: float, rates: Sequence[float]) -> None:
 def check_filled(time: float, filling_time: float) -> None:
     """For a tube with travelling waves, which the beam has loaded for that long."""
     if time < 1.5 * filling_time:
-        _warn(
+        warn(
             f"run.duration: the tube's gain has not settled, since its wave takes {filling_time:.3g} s to pass the "
             f"structure. Run {2 * filling_time - time:.2g} s longer."
         )
@@ -259,12 +255,12 @@ def check_filled(time: float, filling_time: float) -> None:
 def check_balance(relative_error: float, exchange_error: float) -> None:
     """The unexplained energy over all that came in, and over what beam and fields exchanged."""
     if relative_error > POOR_BALANCE:
-        _warn(
+        warn(
             "the energy does not balance, so these results cannot be trusted. Check the charge and the fields, "
             "or take a shorter step."
         )
     elif exchange_error > POOR_EXCHANGE and relative_error > SLIGHT_ERROR:
-        _warn(
+        warn(
             f"the energy does not balance: {exchange_error:.0%} of what the beam and the fields exchanged is "
             "unexplained. Take a shorter step."
         )

@@ -3,7 +3,6 @@
 It meets each cavity's design field. The cavities' phases, the magnets' strengths and the matrices' times follow it.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import degrees, pi
@@ -15,7 +14,7 @@ from sympim_mpi.cavity.bump import bump_cavity
 from sympim_mpi.cavity.eigenmodes import Reals, Rectangle
 from sympim_mpi.cavity.packing import CutField
 from sympim_mpi.cavity.selection import select
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.lattice.elements import (
     Aperture,
     Arc,
@@ -281,7 +280,7 @@ class _Walk:
                 raise InputError(f"{lost}. Check its phase, its field and the beam's energy.")
             if any(isinstance(item, Station) for item in self.path[index + 1 :]):
                 message = f"{lost}, so later phases follow one that keeps its speed. Check phase_deg and the field."
-                warnings.warn(message, ModelWarning, stacklevel=2)
+                warn(message)
         elif self.start.is_rigid:
             return self._rigid_exit(station, entry)
         return entry.later(station.length / entry.speed)

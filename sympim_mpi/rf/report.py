@@ -1,6 +1,5 @@
 """What ports did, under the public names of the history and the summary."""
 
-import warnings
 from cmath import phase
 from math import degrees, inf, pi, sqrt
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.errors import ModelWarning
+from sympim_mpi.errors import warn
 from sympim_mpi.kernel.port_layout import FLOWS, PORT_COLUMNS
 from sympim_mpi.rf.optimum import optimum_coupling
 from sympim_mpi.rf.port import Port
@@ -44,11 +43,9 @@ def summarise_port(cavity: int, port: Port, row: Reals, meter: Any) -> dict[str,
     forward, *spent = (now[name] for name in _ENERGIES)
     flows = [forward, now["initial"], -now["stored"], *(-energy for energy in spent)]
     if now["saturated_time"] > 0:
-        warnings.warn(
+        warn(
             f"{port.key}.max_power: the amplifier was saturated at {port.max_power:.4g} W for "
-            f"{now['saturated_time']:.3g} s, and gave less than was asked of it. Raise the limit, or ask for less.",
-            ModelWarning,
-            stacklevel=2,
+            f"{now['saturated_time']:.3g} s, and gave less than was asked of it. Raise the limit, or ask for less."
         )
     return {
         "cavity": cavity,

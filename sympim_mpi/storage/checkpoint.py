@@ -3,7 +3,6 @@
 import errno
 import json
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sympim_mpi.beam.particles import COORDINATES
-from sympim_mpi.errors import InputError, ModelWarning, RunError
+from sympim_mpi.errors import InputError, RunError, warn
 from sympim_mpi.parallel import Ranks
 from sympim_mpi.snapshot import Snapshot
 from sympim_mpi.storage import checksum
@@ -117,7 +116,7 @@ def read_newest_sound(paths: Sequence[Path], ranks: Ranks) -> Checkpoint:
             faults.append(str(error))
             continue
         if faults:
-            warnings.warn(f"{' '.join(faults)} Continuing from {path}.", ModelWarning, stacklevel=2)
+            warn(f"{' '.join(faults)} Continuing from {path}.")
         return checkpoint
     raise InputError(f"{' '.join(faults)} Restore a sound copy, or run the deck again with --overwrite.")
 

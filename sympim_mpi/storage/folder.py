@@ -6,13 +6,12 @@ import json
 import os
 import re
 import time
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
-from sympim_mpi.errors import InputError, ModelWarning, RunError
+from sympim_mpi.errors import InputError, RunError, warn
 from sympim_mpi.parallel import Ranks
 from sympim_mpi.storage.drawings import drawings_in, remove_stale
 from sympim_mpi.storage.files import PARTIAL_FILES, write_json, writing
@@ -180,5 +179,5 @@ def try_to_lock(lock: BinaryIO, folder: Path, *, shared: bool = False) -> bool:
         if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP):
             raise
         message = f"{folder}: this file system has no locks. Take care that no second run writes there."
-        warnings.warn(message, ModelWarning, stacklevel=2)
+        warn(message)
     return True

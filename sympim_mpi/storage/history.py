@@ -6,7 +6,6 @@ float64 rows for each table, only ever appended to, and a checkpoint records how
 
 import math
 import os
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from importlib.metadata import version
@@ -18,7 +17,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from sympim_mpi.errors import ModelWarning, RunError
+from sympim_mpi.errors import RunError, warn
 from sympim_mpi.storage.checksum import crc32
 from sympim_mpi.storage.files import create_hdf5, fixed_text, open_hdf5, replacing, writing
 
@@ -150,7 +149,7 @@ class History:
             with writing(aside):
                 (self.folder / HISTORY).replace(aside)
             message += f" The earlier file is now {aside}."
-        warnings.warn(message, ModelWarning, stacklevel=2)
+        warn(message)
         self.begin(steps)
 
     def append(self, rows: Rows) -> None:

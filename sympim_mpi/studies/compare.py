@@ -1,12 +1,11 @@
 """A deck in the thick, the linear and the thin model, side by side."""
 
-import warnings
 from functools import partial
 from pathlib import Path
 
 from sympim_mpi import runner
 from sympim_mpi.deck import Deck, as_begun, deck_from_json
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.parallel import Ranks
 from sympim_mpi.stopping import StopRequest
 from sympim_mpi.storage.files import open_hdf5
@@ -53,7 +52,7 @@ def run_comparison(
                 if model != "linear":
                     raise
                 # A beam that turns back has no linear map, and the other two models can still be compared.
-                warnings.warn(f"The linear model is left out: {error}", ModelWarning, stacklevel=2)
+                warn(f"The linear model is left out: {error}")
             if model == "thick":
                 output.create(clear=True)
                 if overwrite:

@@ -3,7 +3,6 @@
 Every matrix is found by taking test particles through the machine's own maps, so it is what tracking does.
 """
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import pi, sqrt
@@ -15,7 +14,7 @@ from numpy.typing import NDArray
 from sympim_mpi.build.machine import build
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.lattices.model import Lattice
 from sympim_mpi.kernel import layout
 from sympim_mpi.lattice.elements import Bend, Solenoid
@@ -167,7 +166,7 @@ def _periodic(turn: Reals, spreading: Reals) -> tuple[NDArray[np.complex128], Re
         spreading = spreading / spreading[4, 4]
         return vectors, np.linalg.solve(np.eye(4) - spreading[:4, :4], spreading[:4, 4])
     message = "route: it closes, but its transverse motion is unstable, so the optics are those of a single turn."
-    warnings.warn(message, ModelWarning, stacklevel=2)
+    warn(message)
     return None
 
 

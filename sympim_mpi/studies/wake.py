@@ -1,7 +1,6 @@
 """The wake of one of a deck's cavities: potentials, impedances, and the loss and kick factors."""
 
 import io
-import warnings
 from contextlib import ExitStack
 from math import ceil, log, pi, sqrt
 from pathlib import Path
@@ -14,7 +13,7 @@ from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.cavity.wake import Coupled, Resonances
 from sympim_mpi.deck import Deck
 from sympim_mpi.deck.values import Quantity
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.lattice.model_range import noting_warnings
 from sympim_mpi.parallel import Ranks
 from sympim_mpi.storage.files import replacing
@@ -93,12 +92,10 @@ def _sum_up(
     shortest = SHORTEST_BUNCH * speed / (2 * pi * complete_to)
     sigma_z = sigma_z or speed * alone.sigma_t or shortest
     if sigma_z < shortest:
-        warnings.warn(
+        warn(
             f"{key}: a bunch of {sigma_z:.3g} m rms drives modes up to {complete_to * shortest / sigma_z:.3g} Hz, but "
             f"the list has all only up to {complete_to:.3g} Hz. The wake near the bunch and the summed factors are "
-            f"too small. Add higher modes, or take a bunch of {shortest:.3g} m or longer.",
-            ModelWarning,
-            stacklevel=2,
+            f"too small. Add higher modes, or take a bunch of {shortest:.3g} m or longer."
         )
     sigma_t = sigma_z / speed
     distance = distance or max(2 * _HEAD * sigma_z, 2 * cavity.length, 5 * speed / lowest)

@@ -1,6 +1,5 @@
 """What a ring's summary says of its beam, from the bunches' centres at the end of the recorded turns."""
 
-import warnings
 from math import degrees, gcd, pi
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.errors import ModelWarning
+from sympim_mpi.errors import warn
 from sympim_mpi.kernel.layout import BUNCH_COLUMNS, SAMPLES_PER_OCTAVE
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.physics import KINETIC, TIME
@@ -107,11 +106,9 @@ def _check_hidden_growth(plane: str, turns: Reals, sizes: Reals) -> None:
     """For a plane in which no mode was found to grow, given the strongest mode's amplitude on those turns."""
     early = turns <= turns.max(initial=0) / 4
     if len(turns) > FEWEST_SAMPLES and (factor := sizes.max() / sizes[early].max()) > _HIDDEN_GROWTH:
-        warnings.warn(
+        warn(
             f"ring: the bunches' oscillation in {plane} has grown {factor:.3g} times since the first quarter of the "
-            "run, though no mode's growth rate could be measured. The beam may be unstable. Take more turns.",
-            ModelWarning,
-            stacklevel=2,
+            "run, though no mode's growth rate could be measured. The beam may be unstable. Take more turns."
         )
 
 

@@ -1,6 +1,5 @@
 """A bunch from a file, brought to one time with its centre of charge at z = 0."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy.constants import c
 
 from sympim_mpi.beam.particles import ID, UX, UY, UZ, WEIGHT, X, Y, Z
 from sympim_mpi.beam.species import Species
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.bunches import read_bunch
 from sympim_mpi.formats.bunches.stored import TIME, StoredBunch
 from sympim_mpi.parallel import Ranks
@@ -76,11 +75,9 @@ def _nudge_off_cathode(path: Path, table: NDArray[np.float64], species: Species,
     resting = np.abs(table[UZ]) < least
     if count := ranks.sum(resting.sum()):
         table[UZ, resting] = least
-        warnings.warn(
+        warn(
             f"{path}: {count} of the particles are emitted with pz = 0. "
-            f"They are given {_EMISSION_ENERGY:g} eV along z, so that they enter at their times.",
-            ModelWarning,
-            stacklevel=3,
+            f"They are given {_EMISSION_ENERGY:g} eV along z, so that they enter at their times."
         )
 
 
@@ -94,7 +91,7 @@ def _drop_strays(path: Path, bunch: StoredBunch, ranks: Ranks) -> tuple[NDArray[
     fact = f"{path}, {first}: pz ≤ 0 for {count:.0f} of the particles, with {100 * share:.3g} % of the charge."
     if share > _STRAY_SHARE:
         raise InputError(f"{fact} A bunch must move towards +z. Remove them, or check the sign of pz.")
-    warnings.warn(f"{fact} They are left out.", ModelWarning, stacklevel=3)
+    warn(f"{fact} They are left out.")
     table = np.compress(~stray, bunch.table, axis=1)
     table[WEIGHT] /= 1 - share
     return table, float(1 - share)
@@ -123,11 +120,9 @@ def _drift_to_one_time(path: Path, table: NDArray[np.float64], ranks: Ranks) -> 
 
     by_z, by_time, length = np.sqrt([z_variance, speed**2 * t_variance, ranks.sum(weight @ table[Z] ** 2)])
     if min(by_z, by_time) > 0.01 * max(by_z, by_time):
-        warnings.warn(
+        warn(
             f"{path}: the particles differ both in z (rms {by_z:.3g} m) "
             f"and in time (rms {np.sqrt(t_variance):.3g} s). "
             f"Drifted to one time, the bunch is {length:.3g} m long (rms). If they are in fact at one time "
-            "already, remove the times from the file.",
-            ModelWarning,
-            stacklevel=3,
+            "already, remove the times from the file."
         )

@@ -1,7 +1,6 @@
 """Field maps written by other codes, read and fitted."""
 
 import re
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from sympim_mpi.cavity.gradients.field import MappedField
 from sympim_mpi.cavity.gradients.fit import fit_field
 from sympim_mpi.cavity.gradients.grid import Grid, standing_part
 from sympim_mpi.cavity.gradients.uncertainty import r_over_q_uncertainty
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.maps.curves import lost_sign
 from sympim_mpi.formats.maps.reading import read_field_file
 from sympim_mpi.formats.maps.source import static_map, travelling_wave
@@ -58,7 +57,7 @@ def load_field_map(
     if quadrature > _QUADRATURE[1]:
         raise travelling_wave(path, evidence)
     if quadrature > _QUADRATURE[0]:
-        _warn(f"{path}: {evidence}. Only the standing wave is kept.")
+        warn(f"{path}: {evidence}. Only the standing wave is kept.")
     try:
         # The samples obey the wave equation at the frequency that they were solved for.
         field = fit_field(grid, own_frequency or frequency, azimuthal, fit_radius)
@@ -69,10 +68,6 @@ def load_field_map(
     if field.stored_energy and not energy_is_stated:
         _check_energy(path, grid, field)
     return replace(field, frequency=frequency)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, ModelWarning, stacklevel=3)
 
 
 def _settle_frequency(path: Path, own: float | None, stated: float | None) -> float:
@@ -86,7 +81,7 @@ def _settle_frequency(path: Path, own: float | None, stated: float | None) -> fl
     if not abs(stated - own) <= _DETUNING[1] * own:
         raise InputError(f"{both} Correct frequency, or remove it.")
     if abs(stated - own) > _DETUNING[0] * own:
-        _warn(f"{both} The mode takes the first, and the field's shape stays that of the file.")
+        warn(f"{both} The mode takes the first, and the field's shape stays that of the file.")
     return stated
 
 
@@ -125,7 +120,7 @@ def _check_axis(path: Path, grid: Grid, half: bool | None) -> None:
     if not e_z.any():
         return
     if len(grid.points()) == 1 and (z := lost_sign(grid.z, e_z)) is not None:
-        _warn(
+        warn(
             f"{path}: the curve bounces off zero at z = {z:.6g} m and never changes sign, so it looks like the "
             "magnitude |Ez|, which gives a wrong voltage. Export E_z with its sign."
         )
@@ -133,7 +128,7 @@ def _check_axis(path: Path, grid: Grid, half: bool | None) -> None:
     slopes = np.abs(np.diff(e_z) / np.diff(grid.z))
     ends = np.array([np.abs(e_z)[[0, -1]] / np.abs(e_z).max(), slopes[[0, -1]] / (slopes.max() or 1)])
     if half or (half is not None and np.abs(ends[:, 0] - ends[:, 1]).max() > 0.25):
-        _warn(
+        warn(
             f"{path}: this looks like half a cavity, cut at a plane of symmetry. The listing, from z = "
             f"{grid.z[0]:.6g} to {grid.z[-1]:.6g} m, is taken as written and is not mirrored. That is right for a "
             "gun, which starts at its cathode; otherwise list the whole cavity."
@@ -143,7 +138,7 @@ def _check_axis(path: Path, grid: Grid, half: bool | None) -> None:
 def _check_energy(path: Path, grid: Grid, field: MappedField) -> None:
     uncertainty = r_over_q_uncertainty(grid, field)
     if uncertainty > _UNCERTAINTY:
-        _warn(
+        warn(
             f"{path}: the grid of {len(grid.z)} × {len(grid.points())} points is coarse, so the stored energy "
             f"({field.stored_energy:.3g} J) and the R/Q that follow from it are uncertain by about "
             f"{np.ceil(100 * uncertainty):.0f} %. Give the solver's r_over_q, or export a finer grid."
@@ -158,7 +153,7 @@ def _check_fit(path: Path, field: MappedField) -> None:
     if not field.residual <= _RESIDUAL[1]:
         raise InputError(misfit)
     if field.residual > _RESIDUAL[0]:
-        _warn(misfit)
+        warn(misfit)
     # A list of points can stop unseen. A whole cavity's E_z dies away, or meets a wall without slope.
     z = np.linspace(field.z_start, field.z_end, 2001)
     point = np.full(len(z), field.radius * np.exp(0.5j) * (field.azimuthal > 0) / 2)
@@ -166,7 +161,7 @@ def _check_fit(path: Path, field: MappedField) -> None:
     e_z = e_z[2] / max(np.abs(e_z).max(), np.finfo(float).tiny)
     slopes = np.abs(np.diff(e_z))
     if abs(e_z[-1]) > 0.05 and slopes[-1] > 0.1 * slopes.max() and np.ptp(e_z) > 0.1:
-        _warn(
+        warn(
             f"{path}: the map ends at z = {field.z_end:.6g} m, where E_z is still {abs(e_z[-1]):.0%} of "
             "its peak and has no wall to end on. If the file is cut short, export it again."
         )

@@ -1,12 +1,11 @@
 """Curves that are exported like E_z but are something else: its magnitude, its phase, or another component."""
 
 import re
-import warnings
 from enum import Enum
 
 import numpy as np
 
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.columns import Column, unit_factor
 from sympim_mpi.formats.text import Table, shorten
 
@@ -69,7 +68,7 @@ def review_header(table: Table, start: int, overruled: bool) -> None:
             if not overruled:
                 raise refusal(table, start, line, Meaning.MAGNETIC)
             message = f"{table.path}: the header says {shorten(line)}, a magnetic field, but file_columns overrules it."
-            warnings.warn(message, ModelWarning, stacklevel=2)
+            warn(message)
     if not overruled and not (table.block(start)[:, 1] < 0).any():
         for line in filter(_TITLES[Meaning.MAGNITUDE].search, lines):
             raise refusal(table, start, line, Meaning.MAGNITUDE)

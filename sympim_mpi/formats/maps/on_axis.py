@@ -1,12 +1,11 @@
 """E_z on the axis without a column of z: IMPACT-T's rfdata files and TraceWin's one-dimensional maps."""
 
 import re
-import warnings
 
 import numpy as np
 
 from sympim_mpi.cavity.gradients.grid import Grid
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.maps.source import static_map
 from sympim_mpi.formats.text import Table
 
@@ -85,4 +84,4 @@ def _rfdata_cautions(table: Table, z: np.ndarray, e_z: np.ndarray, periods: floa
             "z = 0, give a table of E_z for z ≥ 0 instead."
         )
     for caution in cautions:
-        warnings.warn(f"{table.path}: {caution}", ModelWarning, stacklevel=2)
+        warn(f"{table.path}: {caution}")

@@ -1,13 +1,12 @@
 """The tables of fields inside Superfish's listings: OUTSF7.TXT, its .TBL plot files, and SFO's output."""
 
 import re
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.cells import looks_like_number, to_number
 from sympim_mpi.formats.maps.listed import read_listed
 from sympim_mpi.formats.maps.source import FieldFile, static_map, within_range
@@ -34,7 +33,7 @@ def read_listing(path: Path) -> FieldFile:
     table = max(tables, key=len)
     if len(tables) > 1:
         message = f"{path}: holds {len(tables)} tables of fields. The largest, from {table.place(0)} on, is read."
-        warnings.warn(message, ModelWarning, stacklevel=2)
+        warn(message)
     grid = read_listed(within_range(table), 0, None, None)
     frequencies = _FREQUENCY.findall(text)
     frequency = to_number(frequencies[-1]) if frequencies else None

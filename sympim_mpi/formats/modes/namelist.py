@@ -5,10 +5,9 @@ values for the array elements i, i + 1, ..., so they cannot be used.
 """
 
 import re
-import warnings
 from pathlib import Path
 
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.cells import to_number
 from sympim_mpi.formats.text import Label, Table, read_text, shorten
 
@@ -51,7 +50,7 @@ def _entries(path: Path) -> dict[int, tuple[int, dict[str, str]]]:
                 cells = entries.setdefault(int(token["index"]), (number, {}))[1]
                 if waiting[0] in cells:
                     message = f"{path}, line {number}: lr({token['index']}) is set again. As in Bmad, the later holds."
-                    warnings.warn(message, ModelWarning, stacklevel=2)
+                    warn(message)
                 separated = True
             elif token["comma"]:
                 # Nothing between two commas leaves a component as it is.

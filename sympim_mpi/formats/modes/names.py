@@ -1,9 +1,8 @@
 """What the columns of a mode table are called, and which of them may be left out."""
 
 import re
-import warnings
 
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.columns import Column, table_columns
 from sympim_mpi.formats.text import Table, shorten
 
@@ -61,7 +60,7 @@ def named_columns(table: Table, stated: tuple[str, ...] | None, convention: str,
     names = [_NAMES.get(column.name) or _unknown(table, at, column, lenient) for at, column in enumerate(columns)]
     if left_out := [shorten(column.label) for column, name in zip(columns, names, strict=True) if not name]:
         message = f"{table.path}: these columns are not known, and are left out: {', '.join(left_out)}."
-        warnings.warn(f"{message} To use one, list the columns in {COLUMNS_KEY}.", ModelWarning, stacklevel=2)
+        warn(f"{message} To use one, list the columns in {COLUMNS_KEY}.")
     if symmetric and "symmetric_shunt" not in names:
         raise InputError(f"{table.path}: has no column ShuntImpedanceSymm, which USE_SYMM_DATA asks for. Add it.")
     renamed = {"": "skip", "symmetric_shunt": "skip", **_meaning_of_q_and_beta(table, set(names), convention)}

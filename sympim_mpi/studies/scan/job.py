@@ -16,7 +16,7 @@ from typing import Any
 
 from sympim_mpi.deck import Deck
 from sympim_mpi.deck.values import Choice, Count
-from sympim_mpi.errors import InputError, ModelWarning, RunError
+from sympim_mpi.errors import InputError, ModelWarning, RunError, warn
 from sympim_mpi.kernel.driver import load_loop
 from sympim_mpi.parallel import Ranks
 from sympim_mpi.progress import Counter, announcing_to
@@ -50,7 +50,7 @@ def run_scan(
     refuse_both(resume=resume, overwrite=overwrite)
     plan = Plan(cases, _read("--study", Choice(*STUDIES), study), _read("--ranks-per-case", Count(1), ranks_per_case))
     if cases.seeds and not _has_scatter(cases):
-        _warn(
+        warn(
             "--seeds: no cavity states a scatter, so the seeds may all give the same result. Add one, like "
             "cavity.0.frequency_spread. For the beam's own random numbers, vary beam.seed or beam.train.seed."
         )
@@ -99,10 +99,6 @@ def _checked_before(plan: Plan, folder: Path, resume: bool) -> dict[str, int] | 
     return stored.files
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, ModelWarning, stacklevel=4)
-
-
 def _named_files(value: object) -> Iterator[str]:
     if isinstance(value, Path):
         yield str(value)
@@ -148,7 +144,7 @@ class _Job:
         summary = self.ranks.on_root(lambda: self._end(tickets, stopped))
         for kind in summary["warnings"]:
             others = f" and {kind['cases'] - 1:,} more" * (kind["cases"] > 1)
-            _warn(f"case {kind['first_case']}{others}: {kind['text']}")
+            warn(f"case {kind['first_case']}{others}: {kind['text']}")
         return summary
 
     def _check(self, group: Ranks, place: int, groups: int) -> dict[str, int] | None:

@@ -8,7 +8,6 @@ A particle's deviations are taken back along its orbit to the start of the route
 leave in a later one is then the product of a row and a column, however far apart they are.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -19,7 +18,7 @@ from numpy.typing import NDArray
 from scipy.constants import c
 
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, warn
 from sympim_mpi.lattice.elements import ElementMap
 from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.lattice.machine import Machine
@@ -114,7 +113,7 @@ def _note_losses(alive: NDArray[np.bool_], lost: NDArray[np.bool_], where: str) 
             "Check the phases, the arcs' times, the offsets and the apertures."
         )
     if (alive & lost).any():
-        warnings.warn(f"{where} loses a part of the bunch, which counts up to there.", ModelWarning, stacklevel=2)
+        warn(f"{where} loses a part of the bunch, which counts up to there.")
     alive &= ~lost
 
 

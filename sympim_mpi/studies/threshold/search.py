@@ -11,7 +11,7 @@ import numpy as np
 from sympim_mpi.build import build
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.errors import InputError, ModelWarning, warn
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.model_range import noting_warnings
 from sympim_mpi.parallel import Ranks
@@ -103,7 +103,7 @@ class Search:
             _check_modes(self.machine, {key: len(spec.mode) for key, spec in specs.items()})
             route = self.machine.route
             if deck.route and deck.route.file and len(route.passages) == len(route.stations):
-                _warn(
+                warn(
                     "route.file: passes no cavity twice, so only regenerative break-up is looked for. For an "
                     "energy-recovery linac, use Bmad's line[multipass], or route.path with route.multipass."
                 )
@@ -150,15 +150,15 @@ class Search:
         trials = [(trial, rate) for trial, rate in zip(currents, rates, strict=True) if isfinite(rate)]
         surely_stable = current - summary.get("uncertainty_A", 0.0)
         if summary.get("relative_errors", {}).get("pattern"):
-            _warn(
+            warn(
                 f"beam.train.pattern: {summary['mode']['name']} dies away in the gaps and grows anew in each "
                 "fill, so the result is only a guide. With no pattern, the search gives the current within "
                 "a fill at which it starts to grow."
             )
         elif summary.get("uncertainty_A", 0.0) > _LARGE_DOUBT * current:
-            _warn(f"The threshold is uncertain by {summary['uncertainty_A'] / current:.0%}. Check by tracking.")
+            warn(f"The threshold is uncertain by {summary['uncertainty_A'] / current:.0%}. Check by tracking.")
         if growing := [trial for trial, rate in trials if rate > 0 and trial <= surely_stable]:
-            _warn(
+            warn(
                 f"The search took {growing[0]:.4g} A for stable, but a trial grows there: too many modes act "
                 "together for it. Confirm the result by tracking."
             )
@@ -219,17 +219,13 @@ class Search:
         shift, cavity, index = field_shift(loop, current)
         if shift > LARGE_SHIFT:
             station = self.machine.route.stations[cavity]
-            _warn(
+            warn(
                 f"{station.key}: at {current:.3g} A, {station.cavity.modes[index].name} does not keep the "
                 f"field that the reference particle meets: the voltage of cavity {cavity} changes by {shift:.2g} "
                 "times the beam's momentum. The result is for fields that are held, and tracking will "
                 "differ. Match generator_power, detuning and the bunch rate to the beam."
             )
         return shift
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, ModelWarning, stacklevel=3)
 
 
 def _mode_of(loop: BreakupLoop, resonance: int) -> Summary:
@@ -275,10 +271,10 @@ def _check_modes(machine: Machine, listed: dict[str, int]) -> None:
                 )
             held.append((key, mode.name))
         for index in np.flatnonzero(station.ringing == 0):
-            _warn(f"{station.key}: {station.cavity.modes[index].name} has Q ≤ ½, so the search leaves it out.")
+            warn(f"{station.key}: {station.cavity.modes[index].name} has Q ≤ ½, so the search leaves it out.")
     if held:
         others = f", and {len(held) - 1:,} more such modes likewise" * (len(held) > 1)
-        _warn(
+        warn(
             f"{held[0][0]}: missing, so the search holds {held[0][1]} at the field that the deck sets{others}. "
             "Say so with held = true."
         )
@@ -297,7 +293,7 @@ def _check_ports(machine: Machine) -> None:
         elif len(port.modes) > 1 or port.pulse or port.microphonics:
             said.setdefault("takes each mode alone, and without any pulse or microphonics.", port.key)
     for words, key in said.items():
-        _warn(f"{key}: the search {words}")
+        warn(f"{key}: the search {words}")
 
 
 def _check_size(machine: Machine, sample: Sample) -> None:
