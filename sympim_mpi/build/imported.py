@@ -26,7 +26,7 @@ from sympim_mpi.cavity.walls.solved import SolvedWall
 from sympim_mpi.deck import WALL_SHAPES, Cavity, Deck
 from sympim_mpi.errors import InputError, ModelWarning
 from sympim_mpi.formats.lattices.model import Lattice
-from sympim_mpi.formats.mode_table import TableMode, read_mode_table
+from sympim_mpi.formats.modes import TableMode, read_mode_table
 from sympim_mpi.progress import Counter, announce
 
 _LATTICE = "lattice/json_zlib"

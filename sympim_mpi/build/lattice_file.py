@@ -70,8 +70,8 @@ def load_lattice(deck: Deck) -> Lattice:
     names = {table["name"].upper() for table, _ in lattice.definitions}
     for name, (key, own) in replaced.items():
         if name not in names:
-            guess = nearest(name, map(str.lower, names))
-            mend = f"Did you mean {shown(guess.upper())}?" if guess else "Give it the name of the one that it replaces."
+            guess = nearest(name, names)
+            mend = f"Did you mean {shown(guess)}?" if guess else "Give it the name of the one that it replaces."
             raise InputError(f"{key}.name: the line {lattice.line} has no element {shown(own.name)}. {mend}")
     if summary := lattice.summary():
         warn(f"route.file: {summary}")

@@ -14,7 +14,7 @@ from sympim_mpi.deck import Cavity, Mode
 from sympim_mpi.deck.rf import has_port, owner_of_port
 from sympim_mpi.deck.wall import FUNDAMENTAL
 from sympim_mpi.errors import InputError, warn
-from sympim_mpi.formats.mode_table import TableMode
+from sympim_mpi.formats.modes import TableMode
 
 POOR_MESH = 1e-4  # a frequency's estimated relative error
 _NAMED = 4  # modes that a message lists

@@ -13,6 +13,7 @@ from sympim_mpi.deck.route import Name
 from sympim_mpi.deck.structure import CellFigure, check_structure
 from sympim_mpi.deck.table import REQUIRED, Table, key, missing_key
 from sympim_mpi.deck.values import (
+    ANGLE,
     APERTURE,
     COLUMNS,
     DISTANCE,
@@ -29,12 +30,11 @@ from sympim_mpi.deck.values import (
     Quantity,
     Text,
     inside,
-    shown,
 )
 from sympim_mpi.deck.wall import POINTS, WALL_SHAPES, Band, HalfCell, check_wall, solved_mode_name
 from sympim_mpi.errors import InputError
+from sympim_mpi.messages import shown
 
-_ANGLE = Quantity("deg", "-15 deg")
 _Q = Quantity("", "3e6", above=0)
 _BETA = Quantity("", "0.61", above=0, most=1)
 MODEL = Choice("thick", "linear", "thin")
@@ -77,12 +77,12 @@ class Mode(Table):
     )
     peak_field: float | None = key(Quantity("V/m", "20 MV/m", least=0), "largest E_z on the axis, at t = 0")
     stored_energy: float | None = key(Quantity("J", "10 mJ", least=0), "the mode's energy at t = 0")
-    phase_deg: float = key(_ANGLE, "the reference particle gains V cos φ; φ > 0 is after the crest", 0.0)
+    phase_deg: float = key(ANGLE, "the reference particle gains V cos φ; φ > 0 is after the crest", 0.0)
     phase_from: Literal["rigid", "crest"] = key(
         Choice("rigid", "crest"), "φ = 0 is the crest of a rigid particle, or that found by tracking", "rigid"
     )
     polarization_deg: float | None = key(
-        _ANGLE,
+        ANGLE,
         "direction of the lobe of a mode with m ≥ 1, from x towards y",
         only=f"pillbox lumped map travelling {_WALLS}",
     )
@@ -270,7 +270,7 @@ class Cavity(Table):
     )
     generator_power: float | None = key(Quantity("W", "35 MW", least=0), "forward power", only="travelling")
     generator_frequency: float | None = key(FREQUENCY, "if absent, the structure's frequency", only="travelling")
-    phase_deg: float = key(_ANGLE, "0 is the crest of the filled structure without beam", 0.0, only="travelling")
+    phase_deg: float = key(ANGLE, "0 is the crest of the filled structure without beam", 0.0, only="travelling")
 
     mode: tuple[Mode, ...] = key(None, "modes, one by one", (), many=True)
     mode_table: ModeTable | None = key(None, "modes from a table", only=f"lumped map travelling {_WALLS}")

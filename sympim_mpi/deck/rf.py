@@ -5,7 +5,8 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, Literal
 
 from sympim_mpi.deck.table import REQUIRED, Table, key, missing_key
-from sympim_mpi.deck.values import Choice, KeyProblem, ListOf, Quantity, shown
+from sympim_mpi.deck.values import ANGLE, Choice, KeyProblem, ListOf, Quantity
+from sympim_mpi.messages import shown
 
 if TYPE_CHECKING:
     from sympim_mpi.deck.cavity import Mode
@@ -13,7 +14,6 @@ if TYPE_CHECKING:
 _TIME = Quantity("s", "500 us", least=0)
 _TIMES = ListOf(_TIME, '["0 us", "500 us", "1300 us"]')
 _PERIOD = Quantity("s", "100 ms", above=0)
-_ANGLE = Quantity("deg", "-15 deg")
 _DETUNING = Quantity("Hz", "30 Hz")
 
 
@@ -74,7 +74,7 @@ class Pulse(Table):
         ListOf(Quantity("", "0.5", least=0), "[0, 1, 1]"),
         "at those times, the factor on the wave's amplitude, or with feedback on the voltage; if absent, 1",
     )
-    phase_deg: tuple[float, ...] | None = key(ListOf(_ANGLE, "[0, 0, 180]"), "at those times, the phase that is added")
+    phase_deg: tuple[float, ...] | None = key(ListOf(ANGLE, "[0, 0, 180]"), "at those times, the phase that is added")
     interpolation: Literal["linear", "step"] = key(
         Choice("linear", "step"), "straight lines between the rows, or each row held until the next", "linear"
     )
@@ -108,7 +108,7 @@ class Microphonics(Table):
 
     amplitude: float | None = key(_DETUNING, "the sine's largest detuning")
     frequency: float | None = key(Quantity("Hz", "50 Hz", above=0), "the sine's own frequency")
-    phase_deg: float = key(_ANGLE, "the sine's phase at t = 0", 0.0)
+    phase_deg: float = key(ANGLE, "the sine's phase at t = 0", 0.0)
     times: tuple[float, ...] | None = key(_TIMES, "times of a table, with straight lines between them")
     detuning: tuple[float, ...] | None = key(
         ListOf(_DETUNING, "[0, -200, -300]"), "at those times; the first holds before the table, and the last after it"

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from sympim_mpi.deck.table import REQUIRED, Table, key
 from sympim_mpi.deck.values import (
+    ANGLE,
     APERTURE,
     OFFSET,
     Choice,
@@ -17,12 +18,11 @@ from sympim_mpi.deck.values import (
     Quantity,
     Text,
     inside,
-    shown,
 )
 from sympim_mpi.errors import InputError
+from sympim_mpi.messages import shown
 
 _MENTION = re.compile(r"(?:([0-9]{1,30})\s*[*×]\s*)?([^*×]+)")
-_ANGLE = Quantity("deg", "15 deg")
 _EDGE = Quantity("deg", "15 deg", above=-90, below=90)
 _TUNE, _BETA = Quantity("", "14.23", above=0, below=1e6), Quantity("m", "10 m", above=0)
 _WITH_A_LENGTH = "quadrupole solenoid bend"
@@ -129,12 +129,12 @@ class Element(Table):
         "focuses in x if positive; a quadrupole's is for the reference particle's first passage",
         only="quadrupole bend",
     )
-    tilt_deg: float = key(_ANGLE, "rotation about the axis, from x towards y", 0.0, only="quadrupole bend")
+    tilt_deg: float = key(ANGLE, "rotation about the axis, from x towards y", 0.0, only="quadrupole bend")
     field: float | None = key(Quantity("T", "0.1 T"), "B_z", only="solenoid")
     ks: float | None = key(
         Quantity("1/m", "0.5 1/m"), "qB_z/p on the reference particle's first passage", only="solenoid"
     )
-    angle_deg: float | None = key(_ANGLE, "by which it bends; if positive, towards −x", only="bend", needed="bend")
+    angle_deg: float | None = key(ANGLE, "by which it bends; if positive, towards −x", only="bend", needed="bend")
     entrance_edge_deg: float = key(
         _EDGE, "0 for a sector magnet, half the angle for a rectangular one", 0.0, only="bend"
     )
@@ -152,7 +152,7 @@ class Element(Table):
     offset_x: float = key(OFFSET, "shift of the opening in x", 0.0, only="aperture")
     offset_y: float = key(OFFSET, "shift of the opening in y", 0.0, only="aperture")
     phase_deg: float | None = key(
-        _ANGLE, "at which the reference particle is to meet the next cavity", only="phasing", needed="phasing"
+        ANGLE, "at which the reference particle is to meet the next cavity", only="phasing", needed="phasing"
     )
     tune_x: float | None = key(_TUNE, "of the whole ring, in x", only="arc", needed="arc")
     tune_y: float | None = key(_TUNE, "of the whole ring, in y", only="arc", needed="arc")

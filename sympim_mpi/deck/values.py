@@ -230,6 +230,7 @@ class Matrix:
 
 
 # Kinds that several tables share.
+ANGLE = Quantity("deg", "-15 deg")
 APERTURE = Quantity("m", "50 cm", above=0, usual=(0, 10))
 OFFSET = Quantity("m", "1 mm", usual=(0, 1))
 DISTANCE = Quantity("m", "10 cm", least=0)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.cells import split_cells
-from sympim_mpi.formats.text import Table, shorten
+from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.text import shorten
 from sympim_mpi.units import convert
 
 _BRACKETED = re.compile(r"(.+?)[\s/_]*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))")

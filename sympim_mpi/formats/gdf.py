@@ -10,7 +10,8 @@ import numpy as np
 
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.sdds import chosen_page
-from sympim_mpi.formats.text import Label, Table, shorten
+from sympim_mpi.formats.table import Label, Table
+from sympim_mpi.formats.text import shorten
 
 _BLOCK_HEADER = 24  # bytes
 

@@ -9,7 +9,9 @@ import numpy as np
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.hdf5 import open_hdf5
 from sympim_mpi.formats.known import Format
-from sympim_mpi.formats.text import Table, decode, is_binary, parse_table, read_bytes, read_text, without_remarks
+from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.text import decode, is_binary, read_bytes, read_text, with_plain_line_ends
+from sympim_mpi.formats.text_table import parse_table, without_remarks
 
 __all__ = ["OPAL_KEYWORD", "Format", "expect", "recognise"]
 
@@ -99,7 +101,7 @@ def recognise(path: Path) -> Format:
         return _hdf5_format(path)
     if start.startswith(b"PK\x03\x04"):
         return _zip_format(path)
-    text = re.sub("\r\r?\n?", "\n", decode(start, "replace"))
+    text = with_plain_line_ends(decode(start, "replace"))
     if re.match(r"\s*SDDS\d", text, re.IGNORECASE):
         return Format.SDDS
     if is_binary(text.rstrip("\x00\x1a")):

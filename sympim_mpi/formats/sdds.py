@@ -1,7 +1,7 @@
 """One page of an SDDS file, as a table.
 
-pysdds reads the header and binary pages. Text pages go through formats/text.py like any other table, because
-pysdds takes only ASCII, does not name a damaged line, and does not notice that a page is cut short.
+pysdds reads the header and binary pages. Text pages go through formats/text_table.py like any other table,
+because pysdds takes only ASCII, does not name a damaged line, and does not notice that a page is cut short.
 """
 
 import io
@@ -14,7 +14,9 @@ from typing import Any, BinaryIO, NamedTuple
 
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.cells import to_number
-from sympim_mpi.formats.text import Label, Table, decode, parse_table, read_bytes, read_text, shorten
+from sympim_mpi.formats.table import Label, Table
+from sympim_mpi.formats.text import decode, read_bytes, read_text, shorten, with_plain_line_ends
+from sympim_mpi.formats.text_table import parse_table
 
 _DATA = re.compile(r"^[ \t]*+&data\b[^&]*+&end.*\n?", re.MULTILINE | re.IGNORECASE)
 _KEYWORDS = re.compile(r'"[^"\n]*"|(!#.*|&\w+|\b(?:type|mode) *= *\w+|\b\w+(?= *=))', re.IGNORECASE)
@@ -66,7 +68,7 @@ def _pysdds(path: Path, stream: BinaryIO, **selection: Any) -> Any:
 
 def _read_header(path: Path) -> Any:
     start = read_bytes(path, _LONGEST_HEADER)
-    text = re.sub("\r\n?", "\n", decode(start, "replace")).lstrip()
+    text = with_plain_line_ends(decode(start, "replace")).lstrip()
     end = _DATA.search(text)
     text = text[: end.end()] if end else text
     if re.search(r"^[ \t]*+&include\b", text, re.MULTILINE | re.IGNORECASE):

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from sympim_mpi.cavity.walls.geometry import Segment, stretched
 from sympim_mpi.errors import InputError
-from sympim_mpi.formats.text import read_text, shorten
+from sympim_mpi.formats.cells import to_number
+from sympim_mpi.formats.text import read_text, shorten, without_look_alikes
 
 _COMMENT = re.compile(r"[;!].*")
 _WHOLE = re.compile(r"^[ \t]*[&$](reg|po)\b([^&$]*)(?:[&$](?!reg\b|po\b))?|[&$](po)\b([^&$]*)[&$]?", re.I | re.M)
@@ -31,11 +32,8 @@ class _Namelist(NamedTuple):
             return default
         if name not in self.entries:
             raise self.error(f"{name} is missing. Add it.")
-        try:
-            value = float(self.entries[name].lower().replace("d", "e").replace("−", "-"))
-        except ValueError:
-            value = float("nan")
-        if not (value == 0 or 1e-30 < abs(value) < 1e30):
+        value = to_number(self.entries[name])
+        if value is None or not (value == 0 or 1e-30 < abs(value) < 1e30):
             raise self.error(
                 f"{name} is {shorten(self.entries[name])}, not a number in range. Write one, with a decimal point."
             )
@@ -49,7 +47,7 @@ class _Namelist(NamedTuple):
 
 def superfish_segments(path: Path) -> tuple[list[Segment], list[str]]:
     """The outline of the first region in metres, and a name for each of its points."""
-    (region, points), *others = _regions(path, _COMMENT.sub("", read_text(path)))
+    (region, points), *others = _regions(path, _COMMENT.sub("", without_look_alikes(read_text(path))))
     _check_problem(region)
     for other, own in others:
         # A region of vacuum, or a single line or point, only guides Superfish's mesh or drives its field.

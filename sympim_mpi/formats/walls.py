@@ -8,8 +8,8 @@ from sympim_mpi.errors import InputError
 from sympim_mpi.formats.columns import column_factor, column_index, table_columns
 from sympim_mpi.formats.recognise import Format, expect
 from sympim_mpi.formats.superfish_input import superfish_segments
-from sympim_mpi.formats.tables import TABLE_FORMATS, first_table
-from sympim_mpi.formats.text import Table
+from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.table_files import TABLE_FORMATS, first_table
 
 _COLUMNS_KEY = "file_columns"
 _SPELLINGS = {"z": "z x s", "r": "r y rho radius", "skip": "skip index point n"}

@@ -10,7 +10,9 @@ from typing import Any
 
 from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.cells import MAYBE_THOUSANDS, to_number
-from sympim_mpi.formats.text import Table, parse_table, shorten
+from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.text import shorten
+from sympim_mpi.formats.text_table import parse_table
 
 _LARGEST = 500_000_000  # bytes, once unpacked
 

@@ -51,7 +51,7 @@ def read_field(path):
 
 
 def read_modes(path):
-    from sympim_mpi.formats.mode_table import read_mode_table
+    from sympim_mpi.formats.modes import read_mode_table
 
     # A sample's name is its convention.
     modes = read_mode_table(path, None, path.stem, None)

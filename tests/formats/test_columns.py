@@ -4,7 +4,7 @@ import pytest
 
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.columns import header_columns, table_columns, unit_factor
-from sympim_mpi.formats.text import parse_table
+from sympim_mpi.formats.text_table import parse_table
 
 KNOWN = {"x", "xp", "pz"}
 

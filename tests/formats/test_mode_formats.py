@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 
 from sympim_mpi.errors import InputError, ModelWarning
-from sympim_mpi.formats.mode_table import read_mode_table
+from sympim_mpi.formats.modes import read_mode_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 K = 2 * math.pi * 1e9 / 299792458.0  # of a mode at 1 GHz

@@ -13,7 +13,7 @@ from sympim_mpi.beam.species import SPECIES
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.bunches import read_bunch
 from sympim_mpi.formats.maps import load_field_map
-from sympim_mpi.formats.mode_table import read_mode_table
+from sympim_mpi.formats.modes import read_mode_table
 from sympim_mpi.formats.recognise import Format, recognise
 
 SAMPLES = Path(__file__).with_name("samples")

@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sympim_mpi.errors import InputError
-from sympim_mpi.formats.text import read_table, read_text
+from sympim_mpi.formats.text import read_text
+from sympim_mpi.formats.text_table import read_table
 
 VALUES = [[0.0, -1.5e-3, 2.0], [0.25, 1250.0, -3.5], [0.5, 7.0, 4.25]]
 CLEAN = "0 -1.5e-3 2\n0.25 1250 -3.5\n0.5 7 4.25\n"

@@ -12,7 +12,7 @@ from sympim_mpi.formats.bunches.plain import COLUMNS_KEY, below_count, plain_col
 from sympim_mpi.formats.bunches.stored import StoredBunch
 from sympim_mpi.formats.gdf import read_gdf
 from sympim_mpi.formats.recognise import Format, expect
-from sympim_mpi.formats.tables import TABLE_FORMATS, first_table
+from sympim_mpi.formats.table_files import TABLE_FORMATS, first_table
 
 
 def read_bunch(

@@ -7,7 +7,7 @@ from sympim_mpi.beam.species import Species
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.bunches.stored import TIME, StoredBunch, wrong_species
 from sympim_mpi.formats.columns import Column
-from sympim_mpi.formats.text import Table
+from sympim_mpi.formats.table import Table
 
 _UNITS = ("m", "m", "m", "ev/c", "ev/c", "ev/c", "ns", "nc")
 _CLOCK, _CHARGE, _INDEX, _STATUS = 6, 7, 8, 9

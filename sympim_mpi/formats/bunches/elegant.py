@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from sympim_mpi.beam.distributions import aim
 from sympim_mpi.beam.particles import WEIGHT, X, Y
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.bunches.stored import TIME, StoredBunch
@@ -30,7 +31,7 @@ def read_elegant(path: Path, number: int | None) -> StoredBunch:
 
     bunch = StoredBunch.allocate(len(table), table.place)
     bunch.table[X], bunch.table[Y], bunch.table[TIME] = column("x"), column("y"), column("t")
-    bunch.set_momenta(column("p"), column("xp"), column("yp"))
+    aim(bunch.table, column("p"), column("xp"), column("yp"))
     bunch.table[WEIGHT] = 1
     if "charge" in parameters:
         charge, unit = parameters["charge"]

@@ -8,7 +8,7 @@ from sympim_mpi.beam.species import Species
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.bunches.stored import TIME, StoredBunch
 from sympim_mpi.formats.columns import column_factor, header_columns
-from sympim_mpi.formats.text import Table
+from sympim_mpi.formats.table import Table
 
 _NAMES = {"x", "y", "z", "t", "gbx", "gby", "gbz", "bx", "by", "bz", "g", "q", "m", "nmacro"}
 # Ions are often given as a whole number of atomic mass units.

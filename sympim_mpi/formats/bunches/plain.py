@@ -4,12 +4,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.constants import c, e
 
+from sympim_mpi.beam.distributions import aim
 from sympim_mpi.beam.particles import UX, UY, UZ, WEIGHT, X, Y, Z
 from sympim_mpi.beam.species import Species
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.bunches.stored import TIME, StoredBunch
 from sympim_mpi.formats.columns import Column, column_factor, column_index, column_key, table_columns
-from sympim_mpi.formats.text import Table, shorten
+from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.text import shorten
 
 COLUMNS_KEY = "beam.file_columns"
 _SPELLINGS = {
@@ -84,7 +86,7 @@ def read_plain(table: Table, columns: list[Column] | None, species: Species) -> 
         slope_x, slope_y = named.slope("xp"), named.slope("yp")
         name = named.one_of("p", "pz", "uz", "gamma", "kinetic_energy", "total_energy")
         stretch = np.sqrt(1 + slope_x**2 + slope_y**2) if name in ("pz", "uz") else 1
-        bunch.set_momenta(named.momentum(name) * stretch, slope_x, slope_y)
+        aim(bunch.table, named.momentum(name) * stretch, slope_x, slope_y)
 
     weight = "charge" if "charge" in named.index else "weight"
     if weight in named.index:

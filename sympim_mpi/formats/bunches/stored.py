@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from sympim_mpi.beam.particles import COORDINATES, ID, UX, UY, UZ
+from sympim_mpi.beam.particles import COORDINATES, ID
 from sympim_mpi.beam.species import Species, find_species
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.text import shorten
@@ -28,14 +28,6 @@ class StoredBunch:
     @classmethod
     def allocate(cls, count: int, place: Callable[[int], str] = str) -> "StoredBunch":
         return cls(np.zeros((len(COORDINATES), count)), place)
-
-    def set_momenta(
-        self, total: NDArray[np.float64], slope_x: NDArray[np.float64], slope_y: NDArray[np.float64]
-    ) -> None:
-        """From βγ and the slopes dx/dz and dy/dz."""
-        self.table[UZ] = total / np.sqrt(1 + slope_x**2 + slope_y**2)
-        self.table[UX] = slope_x * self.table[UZ]
-        self.table[UY] = slope_y * self.table[UZ]
 
 
 def wrong_species(path: Path, found: str, species: Species) -> InputError:

@@ -14,7 +14,7 @@ from sympim_mpi.formats.lattices.assembly import Assembly, Element, Reading, in_
 from sympim_mpi.formats.lattices.includes import find_file
 from sympim_mpi.formats.lattices.model import Settings
 from sympim_mpi.formats.lattices.pieces import CannotFollow, Edge, Piece
-from sympim_mpi.formats.mode_table import TableMode, read_mode_table
+from sympim_mpi.formats.modes import TableMode, read_mode_table
 
 NO_PHYSICS = re.compile(
     r"TYPE|ALIAS|DESCRIP|\w*_METHOD|NUM_STEPS|\w*DS_STEP|INTEGRATOR_ORDER|PTC_\w+|FIELD_CALC|FIELD_MASTER|N_CELL|"

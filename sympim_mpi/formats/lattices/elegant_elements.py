@@ -15,7 +15,7 @@ from sympim_mpi.formats.lattices.assembly import Reading
 from sympim_mpi.formats.lattices.includes import find_file
 from sympim_mpi.formats.lattices.model import Settings
 from sympim_mpi.formats.lattices.pieces import CannotFollow, Edge, Matrix, Piece
-from sympim_mpi.formats.mode_table import TableMode, read_mode_table
+from sympim_mpi.formats.modes import TableMode, read_mode_table
 from sympim_mpi.formats.text import read_text
 
 NO_PHYSICS = re.compile(

@@ -7,10 +7,8 @@ from pathlib import Path
 
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.lattices.model import MAX_INCLUDE_DEPTH, MAX_INCLUDED_CHARACTERS, MAX_INCLUDES, MAX_WORD
-from sympim_mpi.formats.text import read_text, shorten
+from sympim_mpi.formats.text import read_text, shorten, without_look_alikes
 
-# What a word processor or a web page puts in place of plain characters.
-_LOOK_ALIKES = {0x2212: "-", 0xA0: " ", 0x202F: " ", 0xFEFF: None, 0x201C: '"', 0x201D: '"'}
 _LONG_WORD = re.compile(rf"\b\w{{{MAX_WORD + 1}}}")
 
 
@@ -44,7 +42,7 @@ class Includes:
             raise InputError(f"{path}, line {line}: a word has more than {MAX_WORD} characters. Shorten it.")
         self._open.append(path)
         try:
-            yield text if text.isascii() else text.translate(_LOOK_ALIKES)
+            yield without_look_alikes(text)
         finally:
             self._open.pop()
 

@@ -1,7 +1,7 @@
 """Lines of elements, such as (a, 2*b, -(c, d)), which elegant and Bmad write alike."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from typing import NamedTuple
 
 from sympim_mpi.errors import InputError
@@ -38,13 +38,9 @@ def choose_line(lines: dict[str, Line], wanted: str | None, used: str | None, fi
         raise InputError(f"{file}: defines no line. Add one that lists the elements, like LINAC: LINE=(Q1, D1).")
     name = (wanted or used or next(reversed(lines))).upper()
     if name not in lines:
-        mend = f"Did you mean {close}?" if (close := _nearest(name, lines)) else f"Its last is {next(reversed(lines))}."
+        mend = f"Did you mean {close}?" if (close := nearest(name, lines)) else f"Its last is {next(reversed(lines))}."
         raise InputError(f"{file}: has no line {shorten(name)}. {mend} Name the line in route.line.")
     return name
-
-
-def _nearest(name: str, known: Iterable[str]) -> str:
-    return (nearest(name, map(str.lower, known)) or "").upper()
 
 
 def expand(name: str, lines: dict[str, Line], elements: Collection[str]) -> list[Entry]:
@@ -85,7 +81,7 @@ class _Expansion:
             elif what in self.lines:
                 size += repeat * self.measure(what, within)
             else:
-                close = _nearest(what, [*self.elements, *self.lines])
+                close = nearest(what, [*self.elements, *self.lines])
                 mend = f"Did you mean {close}?" if close else "Define it, or include the file that does."
                 raise InputError(f"{place}: the line {within[-1]} holds {shorten(what)}, which is not defined. {mend}")
             if size > MAX_ELEMENTS:

@@ -15,7 +15,7 @@ from sympim_mpi.formats.lattices.assembly import Assembly, Element, Reading
 from sympim_mpi.formats.lattices.model import MAX_ELEMENTS, MAX_MAGNITUDE, Lattice
 from sympim_mpi.formats.lattices.pieces import CannotFollow, Matrix, Piece
 from sympim_mpi.formats.recognise import recognise
-from sympim_mpi.formats.tables import first_table
+from sympim_mpi.formats.table_files import first_table
 
 _INDICES = [f"{row}{column}" for row in range(1, 7) for column in range(1, 7)]
 _NAMES = {"name": "name", "element": "name", "label": "name", "length": "length", "l": "length", "s": "s"}

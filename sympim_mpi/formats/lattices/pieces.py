@@ -10,7 +10,7 @@ from scipy.constants import c
 
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.lattices.model import PLAIN, Settings
-from sympim_mpi.formats.mode_table import TableMode
+from sympim_mpi.formats.modes import TableMode
 
 Matrix = NDArray[np.float64]
 

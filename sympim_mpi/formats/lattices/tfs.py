@@ -18,7 +18,7 @@ from sympim_mpi.formats.lattices.arithmetic import number
 from sympim_mpi.formats.lattices.assembly import Assembly, Element, Reading, in_range
 from sympim_mpi.formats.lattices.model import MAX_ELEMENTS, MAX_MAGNITUDE, Lattice
 from sympim_mpi.formats.lattices.pieces import CannotFollow, Edge, Matrix, Piece
-from sympim_mpi.formats.text import read_text, shorten
+from sympim_mpi.formats.text import read_text, shorten, without_look_alikes
 
 _CELL = re.compile(r'"[^"]*"|[^\s,;]+')
 _INDICES = [f"{row}{column}" for row in range(1, 7) for column in range(1, 7)]
@@ -78,7 +78,7 @@ class _Table:
         names: list[str] = []
         kept: list[int] = []
         rows: list[list[str]] = []
-        for index, text in enumerate(read_text(path).split("\n"), 1):
+        for index, text in enumerate(without_look_alikes(read_text(path)).split("\n"), 1):
             text = text.strip()
             if not text or text[0] in "#!$":
                 continue

@@ -7,7 +7,7 @@ from scipy.constants import mu_0
 
 from sympim_mpi.cavity.gradients.grid import Grid
 from sympim_mpi.formats.maps.source import FieldFile
-from sympim_mpi.formats.text import Table
+from sympim_mpi.formats.table import Table
 
 CM, MHZ, MV = 1e-2, 1e6, 1e6
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.columns import Column, unit_factor
-from sympim_mpi.formats.text import Table, shorten
+from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.text import shorten
 
 
 class Meaning(Enum):

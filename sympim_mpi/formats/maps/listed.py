@@ -10,7 +10,8 @@ from scipy.constants import c, mu_0
 from sympim_mpi.cavity.gradients.grid import Grid
 from sympim_mpi.formats.columns import Column, header_columns, table_columns, unit_factor
 from sympim_mpi.formats.maps.curves import Meaning, meaning_of, refusal, review_header
-from sympim_mpi.formats.text import Table, shorten
+from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.text import shorten
 
 _COORDINATES = {name: name for name in "xyzr"} | {"rho": "r"}
 _COORDINATES |= dict.fromkeys(("s", "pos", "position", "zpos", "zposition", "distance", "length"), "z")

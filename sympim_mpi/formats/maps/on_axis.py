@@ -7,7 +7,7 @@ import numpy as np
 from sympim_mpi.cavity.gradients.grid import Grid
 from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.maps.source import static_map
-from sympim_mpi.formats.text import Table
+from sympim_mpi.formats.table import Table
 
 _MOST_WAVES = 2000  # of a Fourier series' highest harmonic along the field
 _SAMPLES_PER_WAVE = 8

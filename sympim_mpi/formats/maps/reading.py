@@ -11,8 +11,10 @@ from sympim_mpi.formats.maps.on_axis import read_rfdata, read_tracewin
 from sympim_mpi.formats.maps.source import FieldFile, static_map, travelling_wave, within_range
 from sympim_mpi.formats.maps.superfish import read_listing
 from sympim_mpi.formats.recognise import OPAL_KEYWORD, Format, expect
-from sympim_mpi.formats.tables import TABLE_FORMATS, first_table
-from sympim_mpi.formats.text import Table, parse_table, read_text, without_remarks
+from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.table_files import TABLE_FORMATS, first_table
+from sympim_mpi.formats.text import read_text
+from sympim_mpi.formats.text_table import parse_table, without_remarks
 
 _MESHES = Format.OPENPMD_FIELD, Format.HDF5
 _BY_FORTRAN = Format.T7, Format.IMPACT_FOURIER, Format.IMPACT_DERIVATIVES, Format.TRACEWIN_1D

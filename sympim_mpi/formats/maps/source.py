@@ -7,7 +7,7 @@ import numpy as np
 
 from sympim_mpi.cavity.gradients.grid import Grid
 from sympim_mpi.errors import InputError
-from sympim_mpi.formats.text import Table
+from sympim_mpi.formats.table import Table
 
 
 class FieldFile(NamedTuple):

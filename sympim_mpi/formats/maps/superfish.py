@@ -10,7 +10,9 @@ from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.cells import looks_like_number, to_number
 from sympim_mpi.formats.maps.listed import read_listed
 from sympim_mpi.formats.maps.source import FieldFile, static_map, within_range
-from sympim_mpi.formats.text import Label, Table, parse_table, read_text, shorten
+from sympim_mpi.formats.table import Label, Table
+from sympim_mpi.formats.text import read_text, shorten
+from sympim_mpi.formats.text_table import parse_table
 
 # "Z R Ez Er |E| H" above a line of units, or "Z(cm) Ez(V/m)". Poisson puts R first, and a flat problem has X and Y.
 _HEADING = re.compile(r"[;\s]*+(?:[ZRX](?: ?\(\w+\))?\s++(?:[RZY](?: ?\(\w+\))?\s++)?[EB][zrx]\b)", re.IGNORECASE)

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.cells import to_number
-from sympim_mpi.formats.text import Label, Table, read_text, shorten
+from sympim_mpi.formats.table import Label, Table
+from sympim_mpi.formats.text import read_text, shorten
 
 _COMPONENTS = "freq", "r_over_q", "q", "m", "angle", "b_sin", "b_cos", "a_sin", "a_cos", "t_ref"
 _LABELS = ("name", None), ("frequency", "Hz"), ("strength", None), ("q_loaded", None), ("m", None), ("angle", "deg")

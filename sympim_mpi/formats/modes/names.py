@@ -4,7 +4,8 @@ import re
 
 from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.columns import Column, table_columns
-from sympim_mpi.formats.text import Table, shorten
+from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.text import shorten
 
 COLUMNS_KEY = "mode_table.columns"
 ORDER_WORDS = {"monopole": 0, "dipole": 1, "quadrupole": 2, "sextupole": 3, "octupole": 4}

@@ -8,7 +8,8 @@ from scipy.constants import c
 from sympim_mpi.errors import InputError
 from sympim_mpi.formats.columns import Column, column_factor, unit_factor
 from sympim_mpi.formats.modes.names import COLUMNS_KEY, STRENGTHS
-from sympim_mpi.formats.text import Table, shorten
+from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.text import shorten
 
 # The columns that can hold each convention's figure. A column called "strength" stands for the first.
 _FIGURES = {

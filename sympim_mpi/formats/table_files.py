@@ -6,7 +6,8 @@ from sympim_mpi.errors import warn
 from sympim_mpi.formats.gdf import read_gdf
 from sympim_mpi.formats.known import Format
 from sympim_mpi.formats.sdds import read_page
-from sympim_mpi.formats.text import Table, read_table
+from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.text_table import read_table
 from sympim_mpi.formats.workbook import read_workbook
 
 TABLE_FORMATS = Format.TEXT, Format.SDDS, Format.GDF, Format.WORKBOOK
