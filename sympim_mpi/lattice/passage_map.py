@@ -241,6 +241,20 @@ def _own_kick(physics: Physics, couplings: Amplitudes, omega: Reals, design: Amp
     return kick
 
 
+def _as_tracked(physics: Physics, tracked: Amplitudes, omega: Reals, design: Amplitudes) -> tuple[Amplitudes, Reals]:
+    """The g₀ with which the kernel gives the reference particle its tracked wake and gain; and that particle's kick.
+
+    The tracked coupling already holds the slip in the design field, so it is what the kernel must find halfway through
+    the kick: (g₀ + g_γ miss/2)(1 + iω Δt/2), where the kernel's first estimate of the gain is too high by `miss`.
+    """
+    kick = design_kick(physics, tracked, omega, design, np.zeros((6, 1)))[:, 0]  # only the gain depends on g₀
+    kick[KINETIC] = (tracked[0] @ design).real
+    halfway, by_gamma = tracked[0] / (1 + 0.5j * omega * kick[TIME]), tracked[-1]
+    on_arrival = halfway - kick[DEVIATIONS] @ tracked[1:] / 2
+    miss = ((on_arrival @ design).real - kick[KINETIC]) / (1 + (by_gamma @ design).real / 2)
+    return halfway - by_gamma * miss / 2, kick
+
+
 def _start_of(kick: Reals) -> Reals:
     """That particle's offsets before the kick. Time counts from its arrival."""
     return np.where(np.arange(6) == TIME, 0.0, -kick / 2)
@@ -304,7 +318,7 @@ def _track(request: _Request, with_couplings: bool) -> PassageMap:
     per_particle = -np.sign(physics.species.charge) / (TEST_CHARGE * physics.species.rest_voltage)
     couplings = per_particle * np.array(deposits)[:, listening].conj()
     omega = 2 * pi * frequencies
-    kick = _own_kick(physics, couplings, omega, design)
+    couplings[0], kick = _as_tracked(physics, couplings, omega, design)
     offsets = nudged(_start_of(kick), nudges)
     of_kick = jacobian(offsets + design_kick(physics, couplings, omega, design, offsets), nudges)
     shift = ends[:, 0] - points[:, 0] - kick

@@ -182,6 +182,20 @@ def test_the_gain_is_exact_in_the_phase_however_far_a_bunch_slips():
     assert simulation.history()["bunches/kinetic_energy_eV"] - 1e9 == pytest.approx(expected, abs=500)
 
 
+@quiet
+@pytest.mark.parametrize("phase", [0, -30])
+def test_the_modes_pay_for_the_gain_of_a_bunch_that_slips_in_the_design_field(phase):
+    """From 10 to 18 MeV the bunch arrives 0.3° early, which the tracked couplings already hold."""
+    beam = Beam(charge=1e-10, kinetic_energy="10 MeV", points=[[0, 0, 0]])
+    cavity = five_cells(voltage=8e6, phase=phase)
+    (_, thick), (summary, linear) = (
+        run(beam=beam, cavity=[cavity], run=Run(model=model, steps_per_period=200)) for model in ("thick", "linear")
+    )
+    assert summary["energy"]["exchange_error"] < 1e-6
+    thick_loss, linear_loss = (-np.diff(own.history()["mode_energy_J"][[0, -1], 0]) for own in (thick, linear))
+    assert linear_loss == pytest.approx(thick_loss, rel=1e-6, abs=0)
+
+
 @pytest.mark.parametrize("model", ["thick", "linear", "thin"])
 def test_a_held_mode_keeps_its_voltage_and_pays_for_the_beam(model):
     held = Cavity(shape="lumped", length=0.1, mode=[Mode(name="a", frequency=F, r_over_q=500, voltage=1e6, held=True)])
