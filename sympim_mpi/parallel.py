@@ -101,6 +101,14 @@ class Ranks:
         """This rank by itself."""
         return cls(_mpi().COMM_SELF)
 
+    @classmethod
+    def of(cls, comm: Any) -> "Ranks":
+        """Those of a user's communicator; without one, all that the launcher has started."""
+        ranks = cls.world() if comm is None else cls(comm)
+        if comm is None:
+            check_launcher(ranks)
+        return ranks
+
     def abort(self, status: int = 1) -> NoReturn:
         """End all ranks from this one alone, after a failure that the others may never hear of."""
         sys.stdout.flush()

@@ -12,7 +12,7 @@ from sympim_mpi.build.cost import describe
 from sympim_mpi.deck import Deck
 from sympim_mpi.display import as_html, as_image
 from sympim_mpi.errors import InputError, warn
-from sympim_mpi.parallel import Ranks, check_launcher
+from sympim_mpi.parallel import Ranks
 from sympim_mpi.stopping import interruptible
 from sympim_mpi.studies import optics, threshold
 from sympim_mpi.studies.compare import run_comparison
@@ -144,10 +144,7 @@ class _ShownOptics(optics.RouteOptics):
 def _ranks_for(function: str, deck: Deck, comm: Any) -> Ranks:
     if not isinstance(deck, Deck):
         raise InputError(f"{function} takes a Deck. Build one, or read one from a file with load_deck.")
-    if comm is not None:
-        return Ranks(comm)
-    check_launcher(Ranks.world())
-    return Ranks.world()
+    return Ranks.of(comm)
 
 
 def _path(folder: Folder) -> Path:

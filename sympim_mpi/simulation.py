@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from sympim_mpi.deck import Deck
 from sympim_mpi.errors import InputError
-from sympim_mpi.parallel import Ranks, check_launcher
+from sympim_mpi.parallel import Ranks
 from sympim_mpi.stopping import StopRequest
 from sympim_mpi.tracker import Tracker
 from sympim_mpi.tracker.rows import name_rows
@@ -27,10 +27,7 @@ class Simulation:
     def __init__(self, deck: Deck, *, comm: Any = None) -> None:
         if not isinstance(deck, Deck):
             raise InputError("Simulation takes a Deck. Build one, or read one from a file with load_deck.")
-        ranks = Ranks.world() if comm is None else Ranks(comm)
-        if comm is None:
-            check_launcher(ranks)
-        self._tracker = Tracker.start(deck, ranks)
+        self._tracker = Tracker.start(deck, Ranks.of(comm))
 
     @property
     def steps(self) -> int:
@@ -68,7 +65,7 @@ class Simulation:
         if output is not None:
             from sympim_mpi.runner import run_tracker
 
-            return run_tracker(self._tracker, Path(output), overwrite=overwrite)
+            return run_tracker(self._tracker, Path(output).expanduser(), overwrite=overwrite)
         self._advance_to(math.inf)
         return self.summary()
 

@@ -79,10 +79,9 @@ class Job:
 @contextmanager
 def on_all_ranks() -> Iterator[Job]:
     """Start MPI. Inside the block only the first rank is heard, and a failure on any rank ends them all."""
-    from sympim_mpi.parallel import Ranks, check_launcher
+    from sympim_mpi.parallel import Ranks
 
-    ranks = Ranks.world()
-    check_launcher(ranks)
+    ranks = Ranks.of(None)
     job, stderr = Job(ranks), sys.__stderr__
     with muted(ranks.rank > 0), warnings.catch_warnings(), announcing_to(say):
         warnings.simplefilter("always", ModelWarning)

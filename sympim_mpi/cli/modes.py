@@ -1,17 +1,20 @@
 """The command `modes`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from sympim_mpi.cli import options
 from sympim_mpi.cli.job import on_all_ranks
 from sympim_mpi.cli.plot import print_written
-from sympim_mpi.cli.terminal import print_table, say, with_unit
+from sympim_mpi.cli.terminal import print_table, say
 from sympim_mpi.cli.walls import print_wall
 from sympim_mpi.errors import InputError
-from sympim_mpi.messages import duration
+from sympim_mpi.messages import duration, with_unit
+
+if TYPE_CHECKING:
+    from sympim_mpi.deck import Deck
 
 _MODES_SHOWN = 1000
 
@@ -36,6 +39,7 @@ def modes(
         if checked.title:
             say(checked.title + "\n")
         _print_modes(found["modes"])
+        _print_scatter(checked)
         say()
         if found["maps"]:
             _print_maps(found["maps"])
@@ -67,6 +71,17 @@ def _print_modes(listed: list[dict[str, Any]]) -> None:
     print_table(rows, ("Cavity", "Mode", "Frequency", "R/Q (Ohm)", "Loaded Q", "Energy at t = 0"), numbers_from=2)
     if len(listed) > _MODES_SHOWN:
         say(f"and {len(listed) - _MODES_SHOWN:,} more")
+
+
+def _print_scatter(deck: "Deck") -> None:
+    for number, cavity in enumerate(deck.cavity):
+        spreads = [f"frequencies by {with_unit(cavity.frequency_spread, 'Hz')} rms"] * bool(cavity.frequency_spread)
+        spreads += [f"ln Q by {cavity.q_spread:g} rms"] * bool(cavity.q_spread)
+        if spreads:
+            say(
+                f"cavity.{number} scatters its modes' {' and their '.join(spreads)}. The table shows the draw with "
+                f"seed {cavity.seed}, not the design values. Modes that are set or driven are not scattered."
+            )
 
 
 def _print_maps(listed: list[dict[str, Any]]) -> None:

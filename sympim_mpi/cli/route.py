@@ -8,9 +8,9 @@ import typer
 from sympim_mpi.cli import options
 from sympim_mpi.cli.job import on_all_ranks
 from sympim_mpi.cli.plot import print_written
-from sympim_mpi.cli.terminal import print_table, say, with_unit
+from sympim_mpi.cli.terminal import print_table, say
 from sympim_mpi.errors import InputError
-from sympim_mpi.messages import shown
+from sympim_mpi.messages import shown, with_unit
 
 if TYPE_CHECKING:
     from sympim_mpi.studies.optics import RouteOptics

@@ -10,8 +10,10 @@ import typer
 from sympim_mpi.cli import options
 from sympim_mpi.cli.job import FAILED, STOPPED, Job, on_all_ranks
 from sympim_mpi.cli.progress import progress_report
-from sympim_mpi.cli.terminal import print_table, say, tell, with_unit
+from sympim_mpi.cli.terminal import print_table, say, tell
+from sympim_mpi.messages import with_unit
 from sympim_mpi.stopping import StopRequest
+from sympim_mpi.studies.small_samples import caution_about_quantiles
 
 _MODES_SHOWN = 3
 
@@ -84,6 +86,8 @@ def _close(summary: dict[str, Any], folder: Path) -> None:
     states += f"; {counts['warned']:,} with warnings in their rows" * bool(counts["warned"])
     rows = [("Cases", states), *_threshold_rows(summary), ("Results", str(folder / TABLE))]
     print_table(rows)
+    if _has_quantiles(summary) and (caution := caution_about_quantiles(counts["finished"])):
+        say(caution)
     for failure in summary["failures"]:
         tell("error", f"case {failure['case']}: {failure['reason']}")
     if (unlisted := counts["failed"] - len(summary["failures"])) > 0:
@@ -97,11 +101,16 @@ def _close(summary: dict[str, Any], folder: Path) -> None:
         raise typer.Exit(FAILED)
 
 
+def _has_quantiles(summary: dict[str, Any]) -> bool:
+    """Over the values of a varied key they would mean nothing."""
+    return bool("thresholds" in summary and summary["seeds"] and not summary["varied"])
+
+
 def _threshold_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     if not (thresholds := summary.get("thresholds")):
         return []
     rows = [("Lowest threshold", with_unit(thresholds["lowest_A"], "A"))]
-    if summary["seeds"] and not summary["varied"]:
+    if _has_quantiles(summary):
         for quantile in thresholds["quantiles"]:
             current = with_unit(quantile["threshold_A"], "A", 4) if quantile["threshold_A"] else "stable"
             rows.append((f"{100 * quantile['share']:g} % quantile", current))

@@ -12,6 +12,7 @@ from matplotlib.ticker import AutoLocator
 
 from sympim_mpi.plots.style import COLOURS, GREY, Picture, Quantity, label, label_axis, panels, plain, with_prefix
 from sympim_mpi.studies.scan.table import QUANTILES, quantiles
+from sympim_mpi.studies.small_samples import caution_about_quantiles
 
 _THRESHOLD = "threshold_A"
 # The columns that may be drawn, the most telling first.
@@ -94,7 +95,12 @@ def draw_scan(table: pd.DataFrame, summary: dict[str, Any]) -> Iterator[Picture]
         axes.remove()
     captions = {0: "The distribution over the seeds.", 2: "A map over both keys; with seeds, their median."}
     curve = "The result against each key. Where several cases share a value, their median and quantiles."
-    yield Picture("scan", captions.get(len(keys), curve), figure)
+    caption = captions.get(len(keys), curve)
+    draws = min(summary["seeds"], len(finished))
+    if draws > bool(keys) and len(keys) != 2 and (caution := caution_about_quantiles(draws)):
+        figure.supxlabel(caution.replace(": ", ":\n"), fontsize="small")
+        caption += f" {caution}"
+    yield Picture("scan", caption, figure)
     if _THRESHOLD in table and finished["mode_name"].notna().any():
         yield _draw_modes_at_fault(finished.dropna(subset="mode_name"), summary["title"])
 
@@ -106,9 +112,7 @@ def _spans_decades(values: np.ndarray) -> bool:
 
 def _histogram(axes: Axes, values: np.ndarray, quantity: Quantity) -> None:
     finite = values[np.isfinite(values)]
-    title = f"{len(values):,} cases" + f", of which {len(values) - len(finite):,} are stable" * (
-        len(finite) < len(values)
-    )
+    stable = len(values) - len(finite)
     if len(finite):
         low, high, count = finite.min(), finite.max(), min(60, 1 + round(1.5 * len(finite) ** 0.5))
         if high - low <= 1e-12 * abs(high):
@@ -121,7 +125,7 @@ def _histogram(axes: Axes, values: np.ndarray, quantity: Quantity) -> None:
         if np.isfinite(value):
             text = with_prefix(value, quantity[1], 4) if quantity[1] else f"{value:.4g}"
             axes.axvline(value, color=COLOURS[1], linestyle=dashes, label=f"{100 * share:g} %: {text}")
-    axes.set_title(title)
+    axes.set_title(f"{len(values):,} cases" + f", of which {stable:,} are stable" * bool(stable))
     label(axes, quantity, ("Cases", ""))
     _legend(axes, title="Quantiles", loc="upper left", bbox_to_anchor=(1.01, 1))
 

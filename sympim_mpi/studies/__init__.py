@@ -1,1 +1,1 @@
-"""Questions that take more than one run: the break-up threshold, and the thin-lens comparison."""
+"""What is asked of a deck beyond one run: thresholds, scans, optics, wakes, and the comparison of models."""

@@ -154,3 +154,11 @@ def test_every_command_and_flag_is_documented():
         assert f"\n| `{name}" in manual
         for flag in (flag for option in command.params for flag in option.opts if flag.startswith("--")):
             assert re.search(rf"^\| `{flag}\b[^|]*\|[^|]*`{name}`", manual, re.M), (name, flag)
+
+
+def test_modes_says_when_its_frequencies_are_scattered(cli, deck):
+    assert "scatter" not in cli("modes", deck).stdout
+    result = cli("modes", deck, "--set", "cavity.0.frequency_spread=2 MHz", "--set", "cavity.0.seed=7")
+    assert (
+        "cavity.0 scatters its modes' frequencies by 2 MHz rms. The table shows the draw with seed 7" in result.stdout
+    )

@@ -4,8 +4,8 @@ import pytest
 
 from sympim_mpi.cli import progress
 from sympim_mpi.cli.options import read_walltime
-from sympim_mpi.cli.terminal import with_unit
 from sympim_mpi.errors import InputError
+from sympim_mpi.messages import with_unit
 
 
 @pytest.mark.parametrize(

@@ -119,6 +119,7 @@ def test_the_ports_are_drawn_and_loaded(tmp_path):
     results = load_results(tmp_path / "run")
     last = results.tables["port_history"].iloc[-1]
     assert last["port_1_output_energy_J"] == summary["ports"][1]["output_energy_J"] > 0
+    assert results.tables["ports"]["forward_energy_J"].tolist() == [own["forward_energy_J"] for own in summary["ports"]]
     drawn = [line for axes in results.figures["rf"].axes for line in axes.get_lines() if line.get_label() == "Forward"]
     assert np.nanmax(drawn[0].get_ydata()) == pytest.approx(1e6, rel=0.45)
 

@@ -1,0 +1,111 @@
+"""The table that closes a run."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from sympim_mpi.cli.job import STOPPED
+from sympim_mpi.cli.terminal import print_table, say
+from sympim_mpi.messages import with_unit
+
+_MODES_SHOWN = 6
+_PORTS_SHOWN = 2
+_FLOWS = {
+    "forward": "forward",
+    "reflected": "reflected",
+    "beam": "to the beam",
+    "dissipated": "in the walls",
+    "output": "at the output",
+}
+_NEGLIGIBLE = 1e-9  # of a port's largest power
+
+
+def close_run(summary: dict[str, Any], folder: Path) -> None:
+    """Print the closing table, and exit with the run's status."""
+    beam, stopped = summary["beam"], summary["status"] == "stopped"
+    step = with_unit(summary["step_s"], "s", 4)
+    say(f"{'Stopped' if stopped else 'Finished'} after {summary['steps']:,} steps of {step}.")
+    rows = [("Energy gain", with_unit(beam["energy_gain_eV"], "eV", 6))] if beam["energy_gain_eV"] is not None else []
+    rows = _ring_rows(summary["ring"]) if "ring" in summary else rows
+    if beam["lost"]:
+        rows.append(("Lost macroparticles", f"{beam['lost']:,}"))
+    rows += _mode_rows(summary["modes"])
+    rows += _port_rows(summary.get("ports", []))
+    if (tube := summary.get("tube")) and tube["gain_dB"] is not None:
+        rows.append(("Output power", f"{with_unit(tube['output_power_W'], 'W')}, a gain of {tube['gain_dB']:.1f} dB"))
+    energy = summary["energy"]
+    # A finished run of the first release has no such figure.
+    of_exchange = f", {energy['exchange_error']:.1e} of the energy exchanged" if "exchange_error" in energy else ""
+    rows.append(("Energy balance", f"{energy['relative_error']:.1e} relative error{of_exchange}"))
+    if errors := [error for error in summary.get("step_error", {}).values() if error is not None]:
+        rows.append(("Error of the step", "about {:.1g} in the gain, {:.1g} across, {:.1g} in wakes".format(*errors)))
+    rows.append(("Particles per rank", _shares(summary["particles_per_rank"])))
+    rows.append(("Results", str(folder)))
+    print_table(rows)
+    if stopped:
+        say(f"To continue: sympim-mpi restart {shlex.quote(str(folder))}")
+        raise typer.Exit(STOPPED)
+
+
+def _ring_rows(ring: dict[str, Any]) -> list[tuple[str, str]]:
+    tunes = (f"{ring[name]:.6g}" for name in ("tune_x", "tune_y", "synchrotron_tune") if ring[name])
+    rows = [
+        ("Turns", f"{ring['turns']:,} of {with_unit(ring['revolution_time_s'], 's')}"),
+        ("Current", f"{with_unit(ring['current_A'], 'A')} in {ring['bunches']:,} of {ring['slots']:,} slots"),
+        ("Tunes", ", ".join(tunes)),
+    ]
+    if ring["synchronous_phase_deg"] is not None:
+        rows.append(("Synchronous phase", f"{ring['synchronous_phase_deg']:.2f} deg"))
+    if not ring["fill_is_even"] and ring["phase_spread_deg"] is not None:
+        rows.append(("Phases along the fill", f"span {ring['phase_spread_deg']:.3g} deg"))
+    count = len(ring["coupled_bunch_modes"]) // len(ring["fastest"])
+    for plane, own in ring["fastest"].items():
+        found = "none could be measured; summary.json says why"
+        if own["modes_measured"]:
+            rate = f"{own['growth_rate_per_s']:+.4g} ± {round(own['uncertainty_per_s'], 6):.2g} /s"
+            found = f"mode {own['mode']}, {rate} ({own['modes_measured']:,} of {count:,} modes measured)"
+        rows.append((f"Fastest growth in {plane}", found))
+    return rows
+
+
+def _mode_rows(modes: list[dict[str, Any]]) -> list[tuple[str, str]]:
+    several_cavities = len({mode["cavity"] for mode in modes}) > 1
+    rest = []
+    if len(modes) > _MODES_SHOWN + 1:
+        modes = sorted(modes, key=lambda mode: -mode["energy_J"])
+        modes, rest = modes[:_MODES_SHOWN], modes[_MODES_SHOWN:]
+    rows = [
+        (f"Energy in {mode['name']}" + f" of cavity {mode['cavity']}" * several_cavities, mode["energy_J"])
+        for mode in modes
+    ]
+    if rest:
+        rows.append((f"Energy in {len(rest):,} other modes", sum(mode["energy_J"] for mode in rest)))
+    return [(label, with_unit(energy, "J")) for label, energy in rows]
+
+
+def _shares(counts: list[int]) -> str:
+    spread = f"{min(counts):,}" + f" to {max(counts):,}" * (min(counts) < max(counts))
+    return f"{spread} on {len(counts):,} rank" + "s" * (len(counts) > 1)
+
+
+def _port_rows(ports: list[dict[str, Any]]) -> list[tuple[str, str]]:
+    rows = []
+    for port in ports[:_PORTS_SHOWN]:
+        name = port["name"] + f" of cavity {port['cavity']}" * (ports[0]["cavity"] != ports[-1]["cavity"])
+        powers = {words: port[f"{flow}_power_W"] for flow, words in _FLOWS.items()}
+        least = _NEGLIGIBLE * max(map(abs, powers.values()))
+        flows = [f"{with_unit(power, 'W', 4)} {words}" for words, power in powers.items() if abs(power) > least]
+        rows.append((f"Power at {name}", ", ".join(flows) or "none"))
+        voltage = f"{with_unit(port['voltage_V'], 'V', 5)} at {round(port['phase_deg'], 2) + 0.0:g}°"
+        if port["voltage_error_rms"] is not None and port["gain_limit"] is not None:  # under feedback
+            voltage += f"; rms errors {port['voltage_error_rms']:.1e} and {port['phase_error_rms_deg']:.2g}°"
+        rows.append(("Its voltage", voltage))
+        if (best := port["optimum"]) and best["q_loaded"]:
+            tuning = f"a detuning of {with_unit(best['detuning_Hz'], 'Hz', 4)} and a loaded Q of {best['q_loaded']:.3g}"
+            rows.append(("Its least power", f"{with_unit(best['forward_power_W'], 'W', 4)}, at {tuning}"))
+    if len(ports) > _PORTS_SHOWN:
+        forward = with_unit(sum(port["forward_power_W"] for port in ports), "W", 4)
+        rows.append((f"Power at all {len(ports):,} ports", f"{forward} forward"))
+    return rows
