@@ -3,18 +3,16 @@
 from math import pi
 from typing import Any
 
-import numpy as np
-
 from sympim_mpi.kernel.bases import cosine, sinc
 from sympim_mpi.kernel.compiler.jit import inline
-from sympim_mpi.kernel.compiler.lanes import rounded
+from sympim_mpi.kernel.compiler.lanes import fused, rounded
 from sympim_mpi.kernel.layout import Arrays
 
 
 @inline
-def turns_after(ticks: int, turns: int, turns_low: float) -> float:
-    """The phase after that many ticks, in turns between about −½ and ½; the product wraps at whole turns."""
-    return float(np.int64(np.uint64(ticks) * turns)) * 2.0**-64 + ticks * turns_low
+def turns_after(ticks: int, turns: Any, turns_low: Any) -> Any:
+    """The phase after that many ticks, less than a turn. Whole turns are taken off before the product is rounded."""
+    return fused(ticks, turns, -rounded(ticks * turns)) + ticks * turns_low
 
 
 @inline

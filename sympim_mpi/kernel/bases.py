@@ -8,11 +8,16 @@ from typing import Any, TypeAlias
 
 from sympim_mpi.kernel.block import Block, groups, rows_of
 from sympim_mpi.kernel.compiler.jit import inline, kernel
-from sympim_mpi.kernel.compiler.lanes import Lanes, clamp, some, spread, sqrt, where
+from sympim_mpi.kernel.compiler.lanes import Lanes, larger, smaller, some, spread, sqrt, where
 from sympim_mpi.kernel.field_layout import AX, AY, MOVE, OVERSHOOT, WIDEST_ANGLE, X, Y
 from sympim_mpi.kernel.layout import Arrays
 
 Sums: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]
+
+
+@inline
+def _clamp(a: Lanes, low: Any, high: Any) -> Lanes:
+    return smaller(larger(a, low), high)
 
 
 @inline
@@ -58,7 +63,7 @@ def _harmonics(
         table[0], table[1] = one, spread(0.0)
     if count == 1:
         return
-    angle = clamp(k * offset, -WIDEST_ANGLE, WIDEST_ANGLE)
+    angle = _clamp(k * offset, -WIDEST_ANGLE, WIDEST_ANGLE)
     sin, cos = cosine(m, angle), -angle * sinc(m, angle)
     # Both obey f_{n+1} = 2 cos θ f_n − f_{n−1}.
     twice = cos + cos
@@ -86,7 +91,7 @@ def _disc(m: Arrays, component: Any, u: Any, v: Any, x: Lanes, y: Lanes, sloped:
     x, y = x * scale, y * scale
     s = x * x + y * y
     if some(s > OVERSHOOT):
-        shrink = sqrt(clamp(OVERSHOOT / s, 0.0, 1.0))
+        shrink = sqrt(_clamp(OVERSHOOT / s, 0.0, 1.0))
         x, y, s = x * shrink, y * shrink, s * shrink * shrink
     zero, one = spread(0.0), spread(1.0)
     real, imaginary = one, zero
@@ -177,8 +182,8 @@ def _tabulate_at_walls(m: Arrays, component: Any, z: Lanes) -> None:
     first_wall = z < 0.5 * (component.entrance_half - component.exit_half)
     half = where(first_wall, component.entrance_half, component.exit_half)
     # Offsets from z, since in a long cavity z ± half would lose digits of the top-hat's length.
-    back, front = clamp(component.start - z, -half, half), clamp(component.end - z, -half, half)
-    middle = clamp(z + 0.5 * (back + front), component.start, component.end)
+    back, front = _clamp(component.start - z, -half, half), _clamp(component.end - z, -half, half)
+    middle = _clamp(z + 0.5 * (back + front), component.start, component.end)
     waves, share = m.waves, 0.5 * (front - back) / half
     _harmonics(m, middle, component.scale_z, component.count, False, waves, 2, True)
     waves[0], waves[1] = share * middle - 0.5 * component.end * (front + back) / half, share

@@ -3,7 +3,7 @@
 from typing import Any
 
 from sympim_mpi.kernel.compiler.jit import inline, kernel
-from sympim_mpi.kernel.compiler.lanes import no_sums, spread, total, totals
+from sympim_mpi.kernel.compiler.lanes import add_neighbours, spread, total
 from sympim_mpi.kernel.compiler.native import as_lanes
 from sympim_mpi.kernel.field_layout import WIDTH
 from sympim_mpi.kernel.layout import MESSAGE_HEAD, Arrays
@@ -28,8 +28,8 @@ def _project(m: Arrays, index: int, cell: int) -> None:
     coefficients, deposits, strengths = m.coefficients + place, m.deposits + place, m.strengths + cavity.first_mode
     for slot in range(0, size, WIDTH):
         as_lanes(coefficients + slot)[0] = spread(0.0)
-    for slot in range(size):
-        deposits[slot] = no_sums()
+    for pair in range(size // 2):  # a deposit is half as wide as a group
+        as_lanes(deposits)[pair] = spread(0.0)
     entries, values = _entries(m, component, cell)
     for n in range(component.entry_count):
         as_lanes(coefficients + entries[n].slot)[0] += strengths[entries[n].mode] * values[n]
@@ -55,8 +55,9 @@ def collect_kicks(m: Arrays) -> None:
         kicks = m.message + (m.setup.kicks_at + m.cavities[component.cavity].first_mode)
         deposits, deposited = m.deposits + (opened.end - component.size), m.deposited
         for slot in range(0, component.size, WIDTH):
-            d = deposits + slot
-            as_lanes(deposited + slot)[0] = totals((d[0], d[1], d[2], d[3], d[4], d[5], d[6], d[7]))
+            pairs = as_lanes(deposits + slot)
+            halves = add_neighbours(pairs[0], pairs[1]), add_neighbours(pairs[2], pairs[3])
+            as_lanes(deposited + slot)[0] = add_neighbours(halves[0], halves[1])  # the total of each deposit
         entries, values = _entries(m, component, opened.cell)
         mode, kick = entries[0].mode, spread(0.0)
         for n in range(component.entry_count):  # they stand in order of their modes

@@ -67,7 +67,7 @@ def prepare(m: Arrays, ranks: Ranks, capacity: int, rows: int = _BUFFERED_VALUES
     m.history = np.zeros((max(2, rows // width), width))
     m.bunch_history = np.zeros((max(2, rows // bunch_width), bunch_width))
     m.setup["row_room"], m.setup["bunch_row_room"] = len(m.history), len(m.bunch_history)
-    m.scratch, m.slice_kicks = np.zeros(6), np.zeros(slices * layout.SLICE_KICKS)
+    m.slice_kicks = np.zeros(slices * layout.SLICE_KICKS)
     _pair(m, "sums", "totals", max(layout.MOMENTS, layout.TRANSPORT_CURRENTS + 2 * probes))
     _pair(m, "slice_sums", "slice_totals", slices * layout.SLICE_MOMENTS)
 

@@ -1,6 +1,6 @@
 """The maps of the route's elements, from one plane to the next. This is the only place that has them.
 
-Every function serves one particle or a group. `per_uz` is 1/u_z, which a drift leaves as it is.
+Every function serves one particle or a group.
 """
 
 from typing import Any
@@ -34,11 +34,11 @@ AT_REST = 1e-300  # u_z² below which a particle has stopped
 
 
 @inline
-def drift(m: Arrays, point: Point, per_uz: Any, length: float) -> Point:
+def drift(m: Arrays, point: Point, length: float) -> Point:
     x, y, time, ux, uy, kinetic = point
-    path = length * per_uz
+    path = length / sqrt(uz_squared(point))
     x, y, ux, uy = fly(m, x, y, ux, uy, path)
-    return x, y, time + path * (1.0 + kinetic) * (1.0 / c), ux, uy, kinetic
+    return x, y, time + path * ((1.0 + kinetic) * (1.0 / c)), ux, uy, kinetic
 
 
 @inline
@@ -70,11 +70,11 @@ def _quadrupole(element: Any, point: Point) -> Point:
     new_y, new_uy = cosh * y + length * per_p * sinhc * uy, cosh * uy + strength * length * sinhc * y
     # The path is longer by ½ ∫ x′² ds = ¼ (L (x′² + K x²) + Δ(x x′)), and likewise in y.
     action = length * ((ux * ux + uy * uy) * per_p + strength * (x * x - y * y))
-    path = length + 0.25 * per_p * (action + new_x * new_ux - x * ux + new_y * new_uy - y * uy)
+    path = length + 0.25 * per_p * ((action - x * ux - y * uy) + new_x * new_ux + new_y * new_uy)
     return (
         cosine * new_x - sine * new_y,
         cosine * new_y + sine * new_x,
-        time + path * per_p * (1.0 + kinetic) * (1.0 / c),
+        time + path * (per_p * (1.0 + kinetic) * (1.0 / c)),
         cosine * new_ux - sine * new_uy,
         cosine * new_uy + sine * new_ux,
         kinetic,
@@ -99,11 +99,12 @@ def _row_times(row: Any, vector: Point) -> Any:
 
 
 @inline
-def _matrix(m: Arrays, element: Any, point: Point, per_uz: Any) -> Point:
+def _matrix(m: Arrays, element: Any, point: Point) -> Point:
     """A 6 × 6 matrix on (x, x′, y, y′, z, δ). Its last two rows hold the changes of z and δ, which are often 0."""
     x, y, time, ux, uy, kinetic = point
     rows, momentum = m.matrices + element.values, sqrt(kinetic * (kinetic + 2.0))
     ahead, delta = (element.arrival - time) * element.speed, (momentum - element.momentum) * (1.0 / element.momentum)
+    per_uz = 1.0 / sqrt(uz_squared(point))
     before = x, ux * per_uz, y, uy * per_uz, ahead, delta
     slope_x, slope_y = _row_times(rows + 6, before), _row_times(rows + 18, before)
     change = element.momentum * _row_times(rows + 30, before)
@@ -167,18 +168,17 @@ def transport(
     gone = _has_stopped(point)
     if some(gone):
         point, weight = _lose(m, point, weight, gone)
-    per_uz = 1.0 / sqrt(uz_squared(point))
     for index in range(first, last):
         element = m.elements[index]
         kind = element.kind
         if kind == DRIFT:
-            point = drift(m, point, per_uz, element.length)
+            point = drift(m, point, element.length)
             continue
         if kind == DELAY:
             point = point[0], point[1], point[2] + element.time, point[3], point[4], point[5]
             continue
         if kind == PROBE:
-            count_current(m, element, origin, drift(m, point, per_uz, element.length)[2], weight, currents)
+            count_current(m, element, origin, drift(m, point, element.length)[2], weight, currents)
             continue
         if kind == QUADRUPOLE:
             point = _quadrupole(element, point)
@@ -189,7 +189,7 @@ def transport(
         elif kind == RADIATION:
             point = radiate(m, element, point, weight)
         elif kind == MATRIX:
-            kinetic, point = point[5], _matrix(m, element, point, per_uz)
+            kinetic, point = point[5], _matrix(m, element, point)
             m.sums[GIVEN] += total(weight * (point[5] - kinetic))
         dx, dy = point[0] - element.x, point[1] - element.y
         if kind == ROUND_APERTURE:
@@ -201,7 +201,4 @@ def transport(
         if some(lost):
             gone = gone | lost
             point, weight = _lose(m, point, weight, lost)
-        elif kind == ROUND_APERTURE or kind == RECTANGULAR_APERTURE:  # noqa: SIM109
-            continue
-        per_uz = 1.0 / sqrt(uz_squared(point))
     return point, gone

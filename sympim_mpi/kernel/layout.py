@@ -50,7 +50,7 @@ BUNCH_COLUMNS = (
     "slot", "pass", "charge_C", "x_m", "y_m", "px_eV", "py_eV", "time_s", "kinetic_energy_eV",
     "sigma_x_m", "sigma_y_m", "sigma_t_s", "energy_spread_eV", "emittance_x_m", "emittance_y_m",
 )  # fmt: skip
-MOMENTS = 15  # sums that make such a row: six first moments, six second, two mixed, and the weight
+MOMENTS = 8  # sums about the means that make such a row: six squares and two mixed
 SLICE_MOMENTS, SLICE_KICKS = 10, 20  # values for each slice of a bunch; kernel/passage.py names them
 
 SETUP = record(
@@ -183,10 +183,10 @@ PLANE = record(
     start=real("m", "z where a gap begins"),
     end=real("m", "z where it ends"),
 )
-# A phase per tick is turns / 2⁶⁴ + turns_low, which keeps its accuracy over any number of ticks.
+# A phase per tick is turns + turns_low, which keeps its accuracy over any number of ticks.
 HARMONIC = record(
     frequency=real("Hz", "at which a probe measures"),
-    turns=whole("its phase per tick", dtype=np.uint64),
+    turns=real("1", "its phase per tick"),
     turns_low=real("1", "the rest of that"),
 )
 CAVITY = record(
@@ -213,10 +213,6 @@ CAVITY = record(
     worst_energy=real("1", "the same for the deviation in energy", saved=True),
     worst_slice=real("1", "the longest slice that its map has met, over what resolves its modes", saved=True),
 )
-MODE = record(
-    turns=whole("its phase per tick", dtype=np.uint64),
-    turns_low=real("1", "the rest of that"),
-)
 # One array for each of these, so that a group of modes is one vector. The amplitude is a = p + ix = P + iωQ.
 MODE_VALUES = {
     "mode_p": real("√J", "P, at the cavity's time", saved=True),
@@ -232,6 +228,8 @@ MODE_VALUES = {
     "per_omega": real("s", "1/ω, or 0 for a curl-free mode"),
     "damping": real("1/s", "1/τ = ω/2Q"),
     "ringing": real("Hz", "the frequency of free motion, which in a circuit is f √(1 − 1/4Q²)"),
+    "turns": real("1", "the phase per tick at that frequency"),
+    "turns_low": real("1", "the rest of that, as for a probe"),
     "skew": real("1", "1/τω′ of a circuit that rings at ω′; otherwise 0"),
     "stretch": real("1", "ω/ω′ of such a circuit; otherwise 1"),
     "strength_per_p": real("1/(T m)", "q/mc² for a curl-free mode"),
@@ -242,7 +240,6 @@ MODE_VALUES = {
     "step_sine": real("1", "sin θ"),
     "step_sign": real("1", "−1 for an odd number of half turns, and otherwise 1"),
     "step_decay": real("1", "exp(−h/τ) − 1"),
-    "phases": real("turns", "room for the phase advance of each mode"),
 }
 
 SCHEDULE = record(
@@ -286,13 +283,13 @@ ARRAYS: dict[str, np.dtype[Any]] = {
     "spans": SPAN, "span_ranges": INDEX, "planes": PLANE, "near": INDEX, "hints": INDEX, **FIELD_ARRAYS,
     "ring": RING, "radiation": REAL,
     # The modes. `mode_places` lists them in the order of the results.
-    "cavities": CAVITY, "modes": MODE, "mode_places": INDEX, **dict.fromkeys(MODE_VALUES, REAL), **PORT_ARRAYS,
+    "cavities": CAVITY, "mode_places": INDEX, **dict.fromkeys(MODE_VALUES, REAL), **PORT_ARRAYS,
     # The beam. Each place in the pool is free, kept, in the queue, or among the active ones.
     "template": REAL, "pool": REAL, "bunches": BUNCH, "currents": REAL, "schedule": SCHEDULE,
     "free": INDEX, "queue": WAITING, "active": INDEX,
     # What the ranks send, each with the buffer in which they receive its sum.
     "message": REAL, "reply": REAL, "sums": REAL, "totals": REAL, "slice_sums": REAL, "slice_totals": REAL,
-    "slice_kicks": REAL, "scratch": REAL, "history": REAL, "bunch_history": REAL, "column": REAL,
+    "slice_kicks": REAL, "history": REAL, "bunch_history": REAL, "column": REAL,
 }  # fmt: skip
 SINGLE_RECORDS = ("ring", "setup", "state", "work", "mpi", "watch")
 _NUMBERS = {name: number for number, name in enumerate(ARRAYS)}

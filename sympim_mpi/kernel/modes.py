@@ -72,16 +72,15 @@ def _decay(exponent: Lanes, largest: float) -> Lanes:
 @inline
 def _free_motion(m: Arrays, cavity: Any, ticks: int, beyond: float) -> None:
     """Over that many ticks and seconds beyond. A circuit obeys dp/dt = −ωx − 2p/τ and dx/dt = ωp."""
-    for index in range(cavity.first_mode, cavity.last_mode):
-        m.phases[index] = turns_after(ticks, m.modes[index].turns, m.modes[index].turns_low)
     time = 0.5 * ticks * m.setup.step + beyond
     for first in range(cavity.first_mode, cavity.last_mode, WIDTH):
-        cosine, sine = cosine_and_sine(m, group_of(m.phases, first) + beyond * group_of(m.ringing, first))
+        turns = turns_after(ticks, group_of(m.turns, first), group_of(m.turns_low, first))
+        cosine, sine = cosine_and_sine(m, turns + beyond * group_of(m.ringing, first))
         p, x, skew = group_of(m.mode_p, first), group_of(m.mode_x, first), group_of(m.skew, first)
         if ticks > 2:  # Gauss's law: a curl-free mode holds the charge that the latest step laid down, if it laid any
             p *= group_of(m.resonant, first)
-        along, across = skew * sine, group_of(m.stretch, first) * sine
-        new_p, new_x = (cosine - along) * p - across * x, (cosine + along) * x + across * p
+        stretch = group_of(m.stretch, first)
+        new_p, new_x = cosine * p - sine * (skew * p + stretch * x), cosine * x + sine * (skew * x + stretch * p)
         to_resistor = where(skew > 0.0, 0.5 * (p * p + x * x - new_p * new_p - new_x * new_x), 0.0)
         decay = _decay(-time * group_of(m.damping, first), abs(time) * cavity.fastest_decay)
         _set_present(m, first, new_p, new_x, decay, group_of(m.dissipated, first) + to_resistor)

@@ -20,6 +20,7 @@ from sympim_mpi.kernel.compiler.lanes import Lanes, spread, total
 from sympim_mpi.kernel.field_layout import WIDTH
 from sympim_mpi.kernel.layout import MOST_SLICES, SLICE_KICKS, SLICE_MOMENTS, USUAL_SLICES, Arrays
 from sympim_mpi.kernel.modes import commit_group, commit_time, group_of, move_modes
+from sympim_mpi.kernel.points import Point
 from sympim_mpi.kernel.pool import WEIGHT_ROW, allreduce, column, fill_last_group, read_six, write_six
 
 Five: TypeAlias = tuple[Any, Any, Any, Any, Any]  # for x, y, u_x, u_y and γ
@@ -28,8 +29,8 @@ MAP_ROWS = 12  # for each group of modes: the real and imaginary parts of g₀, 
 FINEST_SLICE = 1e-3  # of the leg's slice time; particles closer than this arrive together
 LEAST_WEIGHT = 1e-30  # gives a slice of weightless particles a centroid
 
-# A slice's moments are Σ w times: 1, the five deviations, t, t², x² + y², and the square of γ's deviation.
-WEIGHT, DEVIATIONS, TIME, TIME_SQUARED, OFFSET_SQUARED, ENERGY_SQUARED = 0, 1, 6, 7, 8, 9
+# A slice's moments are Σ w times: 1; the five deviations and t; t²; x² + y²; and the square of γ's deviation.
+WEIGHT, DEVIATIONS, TIME_SQUARED, OFFSET_SQUARED, ENERGY_SQUARED = 0, 1, 7, 8, 9
 # Its kick: the centroid's five deviations and time; the changes of x, y, t, u_x, u_y and γ there; the derivatives of
 # Δγ by the five deviations; and its first and second derivatives by t.
 CENTROID, CENTROID_TIME, CHANGES, GAIN_SLOPES, CHIRP, CURVATURE = 0, 5, 6, 12, 17, 18
@@ -60,8 +61,11 @@ def _add_products(sums: Five, rows: Any, with_real: Lanes, with_imaginary: Lanes
 
 
 @inline
-def _kick_slice(m: Arrays, leg: Any, z: Five, response: float, variance: float, kick: Any) -> None:
-    """Find the kick of a slice with that centroid and variance in time, and add its wake. `response` is −N mc²."""
+def _kick_slice(m: Arrays, leg: Any, z: Five, response: float, variance: float) -> tuple[Point, Point, float]:
+    """Add the wake of a slice with that centroid and variance in time. `response` is −N mc².
+
+    Returns the changes of a point at the centroid, and the derivatives of Δγ in the order of a slice's kick.
+    """
     cavity, zero = m.cavities[leg.cavity], spread(0.0)
     gradient, gain = (zero, zero, zero, zero, zero), zero
     for number, first in enumerate(range(cavity.first_mode, cavity.last_mode, WIDTH)):
@@ -91,28 +95,27 @@ def _kick_slice(m: Arrays, leg: Any, z: Five, response: float, variance: float, 
         own = real * p - imaginary * x
         gain += own
         commit_group(m, first, p + half * real, x - half * imaginary, zero, response * (loaded - 1.0) * own)
-        if m.setup.macroparticles > 1:
-            slopes = _add_products(slopes, rows, p, -x)
-            chirp, curvature = chirp - omega * (real * x + imaginary * p), curvature - omega * omega * own
-    write_six(kick + CHANGES, 1, (dx, dy, dt, dux, duy, total(gain)))
-    if m.setup.macroparticles > 1:
-        slope = total(slopes[0]), total(slopes[1]), total(slopes[2]), total(slopes[3]), total(slopes[4])
-        write_six(kick + GAIN_SLOPES, 1, (*slope, total(chirp)))
-        kick[CURVATURE] = total(curvature)
+        slopes = _add_products(slopes, rows, p, -x)
+        chirp, curvature = chirp - omega * (real * x + imaginary * p), curvature - omega * omega * own
+    slope = total(slopes[0]), total(slopes[1]), total(slopes[2]), total(slopes[3]), total(slopes[4])
+    return (dx, dy, dt, dux, duy, total(gain)), (*slope, total(chirp)), total(curvature)
 
 
 @inline
-def _kicked(m: Arrays, point: Any, z: Five, time: float, kick: Any) -> Any:
-    """A particle after its slice's kick. By Panofsky and Wenzel, the slopes of Δγ give the other changes' rates."""
+def _added(point: Point, by: Point) -> Point:
+    return point[0] + by[0], point[1] + by[1], point[2] + by[2], point[3] + by[3], point[4] + by[4], point[5] + by[5]
+
+
+@inline
+def _changes(z: Five, time: float, kick: Any) -> Point:
+    """Of one particle in a slice. By Panofsky and Wenzel, the slopes of Δγ give the other changes' rates."""
     dx, dy, dt, dux, duy, gain = read_six(kick + CHANGES, 1)
-    if m.setup.macroparticles > 1:
-        late, slope = time - kick[CENTROID_TIME], kick + GAIN_SLOPES
-        for item in range(5):
-            gain += slope[item] * (z[item] - kick[CENTROID + item])
-        gain += late * (kick[CHIRP] + 0.5 * late * kick[CURVATURE])
-        dx, dy, dt = dx + c * late * slope[2], dy + c * late * slope[3], dt - late * slope[4]
-        dux, duy = dux - c * late * slope[0], duy - c * late * slope[1]
-    return point[0] + dx, point[1] + dy, point[2] + dt, point[3] + dux, point[4] + duy, point[5] + gain
+    late, slope, about = time - kick[CENTROID_TIME], kick + GAIN_SLOPES, kick + CENTROID
+    gain += slope[0] * (z[0] - about[0]) + slope[1] * (z[1] - about[1]) + slope[2] * (z[2] - about[2])
+    gain += slope[3] * (z[3] - about[3]) + slope[4] * (z[4] - about[4])
+    gain += late * (kick[CHIRP] + 0.5 * late * kick[CURVATURE])
+    dx, dy, dt = dx + c * late * slope[2], dy + c * late * slope[3], dt - late * slope[4]
+    return dx, dy, dt, dux - c * late * slope[0], duy - c * late * slope[1], gain
 
 
 @inline
@@ -135,18 +138,45 @@ def _sum_slices(m: Arrays, place: int, leg: Any, count: int, rate: float) -> Non
         z, time = _deviations(leg, point), point[2] - bunch.head
         sums = m.slice_sums + SLICE_MOMENTS * min(int(time * rate), count - 1)
         sums[WEIGHT] += weight
-        for item in range(5):
-            sums[DEVIATIONS + item] += weight * z[item]
-        sums[TIME] += weight * time
+        own = weight * z[0], weight * z[1], weight * z[2], weight * z[3], weight * z[4], weight * time
+        write_six(sums + DEVIATIONS, 1, _added(read_six(sums + DEVIATIONS, 1), own))
         sums[TIME_SQUARED] += weight * time * time
         sums[OFFSET_SQUARED] += weight * (z[0] * z[0] + z[1] * z[1])
         sums[ENERGY_SQUARED] += weight * z[4] * z[4]
     allreduce(m, m.slice_sums, m.slice_totals, SLICE_MOMENTS * count, m.mpi.sum)
 
 
+@inline
+def _bring_modes(m: Arrays, bunch: Any, cavity: Any, time: float) -> None:
+    """To the moment which is that long after the bunch's head arrives."""
+    offset = (bunch.head - (bunch.due - bunch.origin) * m.setup.step) + time
+    move_modes(m, cavity, 2 * bunch.due, offset)
+    commit_time(m, cavity, 2 * bunch.due, offset)
+
+
+@inline
+def _note_range(leg: Any, cavity: Any, offset_squared: float, energy_squared: float) -> None:
+    """The reference stands halfway through the design kick, so the energy is judged halfway through the bunch's."""
+    cavity.worst_offset = max(cavity.worst_offset, offset_squared * leg.offset_range)
+    cavity.worst_energy = max(cavity.worst_energy, energy_squared * leg.energy_range)
+
+
+@inline
+def _pass_alone(m: Arrays, place: int) -> None:
+    """A lone particle is its own slice, so nothing needs to be summed or expanded."""
+    bunch, particle, stride = m.bunches[place], column(m, place, 0), m.setup.stride
+    leg = m.legs[bunch.leg]
+    _bring_modes(m, bunch, m.cavities[leg.cavity], 0.0)
+    point, weight = read_six(particle, stride), particle[WEIGHT_ROW * stride]
+    z = _deviations(leg, point)
+    changes = _kick_slice(m, leg, z, -weight * abs(bunch.charge) * m.setup.rest_voltage, 0.0)[0]
+    write_six(particle, stride, _added(point, changes))
+    energy = z[4] + 0.5 * changes[5]
+    _note_range(leg, m.cavities[leg.cavity], weight * (z[0] * z[0] + z[1] * z[1]), weight * energy * energy)
+
+
 @kernel
-def pass_cavity(m: Arrays, place: int) -> None:
-    """Kick a bunch whose points stand at the cavity's centre, and leave its wake in the modes."""
+def _pass_in_slices(m: Arrays, place: int) -> None:
     bunch, setup = m.bunches[place], m.setup
     leg = m.legs[bunch.leg]
     cavity, duration = m.cavities[leg.cavity], bunch.tail - bunch.head
@@ -154,7 +184,6 @@ def pass_cavity(m: Arrays, place: int) -> None:
     rate = count / duration if count > 1 else 0.0
     _sum_slices(m, place, leg, count, rate)
 
-    head = bunch.head - (bunch.due - bunch.origin) * setup.step  # after the step at which it is due
     offset_squared = energy_squared = 0.0
     for index in range(count):
         sums, kick = m.slice_totals + SLICE_MOMENTS * index, m.slice_kicks + SLICE_KICKS * index
@@ -166,22 +195,31 @@ def pass_cavity(m: Arrays, place: int) -> None:
             share * means[5],
         )
         write_six(kick + CENTROID, 1, (*z, time))
-        move_modes(m, cavity, 2 * bunch.due, head + time)
-        commit_time(m, cavity, 2 * bunch.due, head + time)
+        _bring_modes(m, bunch, cavity, time)
         response = -sums[WEIGHT] * abs(bunch.charge) * setup.rest_voltage
-        _kick_slice(m, leg, z, response, max(0.0, share * sums[TIME_SQUARED] - time * time), kick)
-        # The reference stands halfway through the design kick, so the slice is judged halfway through its own.
-        half_gain = 0.5 * kick[CHANGES + 5]
+        variance = max(0.0, share * sums[TIME_SQUARED] - time * time)
+        changes, slopes, kick[CURVATURE] = _kick_slice(m, leg, z, response, variance)
+        write_six(kick + CHANGES, 1, changes)
+        write_six(kick + GAIN_SLOPES, 1, slopes)
+        half_gain = 0.5 * changes[5]
         offset_squared += sums[OFFSET_SQUARED]
         energy_squared += sums[ENERGY_SQUARED] + half_gain * (2.0 * means[4] + half_gain * sums[WEIGHT])
-    cavity.worst_offset = max(cavity.worst_offset, offset_squared * leg.offset_range)
-    cavity.worst_energy = max(cavity.worst_energy, energy_squared * leg.energy_range)
+    _note_range(leg, cavity, offset_squared, energy_squared)
 
     for number in range(bunch.count):
         particle = column(m, place, number)
         point = read_six(particle, setup.stride)
         time = point[2] - bunch.head
         kick = m.slice_kicks + SLICE_KICKS * min(int(time * rate), count - 1)
-        write_six(particle, setup.stride, _kicked(m, point, _deviations(leg, point), time, kick))
+        write_six(particle, setup.stride, _added(point, _changes(_deviations(leg, point), time, kick)))
     if bunch.count > 1:
         fill_last_group(m, place)
+
+
+@inline
+def pass_cavity(m: Arrays, place: int) -> None:
+    """Kick a bunch whose points stand at the cavity's centre, and leave its wake in the modes."""
+    if m.bunches[place].count == 1 and m.mpi.size == 1:
+        _pass_alone(m, place)
+    else:
+        _pass_in_slices(m, place)

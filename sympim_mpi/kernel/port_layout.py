@@ -47,7 +47,7 @@ PORT = record(
     first_level=whole("where their matrices start there"),
     field=whole("where its amplitudes start in `port_fields`: real and imaginary parts, now and at the latest event"),
     fastest=real("1/s", "a bound on the rate at which b changes"),
-    drive=whole("the generator's phase per tick, in turns times 2⁶⁴", dtype=np.uint64),
+    drive=real("1", "the generator's phase per tick, in turns"),
     drive_low=real("1", "the remainder of that, in turns"),
     omega=real("1/s", "the generator's angular frequency"),
     orientation=_complex("1", "the direction of a that is on crest, at tick 0"),

@@ -5,7 +5,7 @@ from typing import Any
 
 from sympim_mpi.kernel.block import Block, Coordinates, get_coordinates, groups, rows_of, set_coordinates
 from sympim_mpi.kernel.compiler.jit import inline, kernel
-from sympim_mpi.kernel.compiler.lanes import Lanes, Mask, clamp, highest, lowest, some, spread, sqrt, where
+from sympim_mpi.kernel.compiler.lanes import Lanes, Mask, highest, larger, lowest, smaller, some, spread, sqrt, where
 from sympim_mpi.kernel.elements import count_current, transport
 from sympim_mpi.kernel.field import deposit_charge, near
 from sympim_mpi.kernel.field_layout import CHARGE, GROUPS, PHI, PLANES, WIDTH, Z
@@ -76,7 +76,7 @@ def _load_block(m: Arrays, place: int, first: int) -> Block:
         rows, particles = rows_of(block, group), read_six(stored + group, stride)
         set_coordinates(rows, particles)
         rows[CHARGE] = charge * stored[WEIGHT_ROW * stride + group]
-        rear, front = clamp(particles[Z], -inf, rear), clamp(particles[Z], front, inf)
+        rear, front = smaller(particles[Z], rear), larger(particles[Z], front)
         if is_followed:
             request_group(stored + (GROUPS + group), stride)
     find_near_between(m, place, m.legs[bunch.leg].section, lowest(rear), highest(front))

@@ -6,13 +6,18 @@ Every function serves one particle or a group.
 from math import sqrt
 from typing import Any
 
+import numpy as np
+
 from sympim_mpi.kernel.compiler.jit import inline
-from sympim_mpi.kernel.compiler.lanes import hashed, total
+from sympim_mpi.kernel.compiler.lanes import as_bits, from_bits, total
 from sympim_mpi.kernel.layout import RADIATED, Arrays
 from sympim_mpi.kernel.points import Point
 
 BITS = 12  # of each random number; five of them come from one hash
 _MEAN, _PER_RMS = (2**BITS - 1) / 2, sqrt(12 / (4**BITS - 1))
+# Added to 2⁵², a whole number stands in a float's lowest bits, which is faster than a conversion.
+_LARGE = np.float64(2**52)
+_LARGE_BITS = _LARGE.view(np.uint64)
 
 
 @inline
@@ -24,9 +29,19 @@ def radiate(m: Arrays, element: Any, point: Point, weight: Any) -> Point:
 
 
 @inline
-def _random(key: Any, ids: Any, number: int) -> Any:
+def _hash(key: Any, ids: Any) -> Any:
+    """That of beam/random.py, for whole numbers below 2⁵²."""
+    bits = key + (as_bits(ids + _LARGE) ^ _LARGE_BITS) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@inline
+def _random(bits: Any, number: int) -> Any:
     """Uniform, with mean 0 and variance 1. The many turns of a damping time add up to a Gaussian."""
-    return (hashed(key, ids, BITS * number, BITS) - _MEAN) * _PER_RMS
+    own = (bits >> np.uint64(BITS * number)) & np.uint64(2**BITS - 1)
+    return (from_bits(own ^ _LARGE_BITS) - _LARGE - _MEAN) * _PER_RMS
 
 
 @inline
@@ -42,7 +57,8 @@ def damp_and_excite(m: Arrays, point: Point, key: Any, ids: Any) -> Point:
     """point += D (point − design) + B ξ, for a time that counts from the design's. Each row holds D's, then B's."""
     x, y, time, ux, uy, kinetic = point
     rows, apart = m.radiation, (x, y, time, ux, uy, kinetic - m.ring.kinetic)
-    noise = _random(key, ids, 0), _random(key, ids, 1), _random(key, ids, 2), _random(key, ids, 3), _random(key, ids, 4)
+    bits = _hash(key, ids)
+    noise = _random(bits, 0), _random(bits, 1), _random(bits, 2), _random(bits, 3), _random(bits, 4)
     return (
         x + _change(rows, apart, noise),
         y + _change(rows + 11, apart, noise),

@@ -76,14 +76,28 @@ def _arrive(m: Arrays, leg: Any, rows: Any, stride: int, point: Point, gone: Any
     return lowest(where(gone, inf, early)), highest(where(gone, -inf, point[2]))
 
 
+@kernel
+def _carry_groups(m: Arrays, place: int) -> tuple[float, float]:
+    bunch, head, tail = m.bunches[place], inf, -inf
+    leg, currents = m.legs[bunch.leg], m.sums + TRANSPORT_CURRENTS
+    for first in range(0, bunch.count, WIDTH):
+        rows, stride = group_at(m, place, first)
+        point, weight = read_six(rows, stride), rows[WEIGHT_ROW * stride]
+        point, gone = transport_group(m, leg.first, leg.last, bunch.origin, point, weight, currents)
+        early, late = _arrive(m, leg, rows, stride, point, gone)
+        head, tail = min(head, early), max(tail, late)
+    return head, tail
+
+
 @inline
 def carry(m: Arrays, place: int) -> tuple[float, float]:
     """Take this rank's points of a bunch through the elements of its leg. Returns the times of `_arrive`."""
     bunch = m.bunches[place]
     leg, currents = m.legs[bunch.leg], m.sums + TRANSPORT_CURRENTS
-    for item in range(TRANSPORT_CURRENTS + 2 * m.setup.probes):
-        m.sums[item] = 0.0
-    head, tail = inf, -inf
+    write_six(m.sums, 1, (0.0, 0.0, 0.0, 0.0, 0.0, 0.0))
+    m.sums[GIVEN] = m.sums[RADIATED] = 0.0
+    for item in range(2 * m.setup.probes):
+        currents[item] = 0.0
     if bunch.count == 1:  # a lone particle is several times faster without a group around it
         row, step = column(m, place, 0), m.setup.stride
         one, lost = transport(
@@ -91,12 +105,7 @@ def carry(m: Arrays, place: int) -> tuple[float, float]:
         )
         head, tail = _arrive(m, leg, row, step, one, lost)
     else:
-        for first in range(0, bunch.count, WIDTH):
-            rows, stride = group_at(m, place, first)
-            point, weight = read_six(rows, stride), rows[WEIGHT_ROW * stride]
-            point, gone = transport_group(m, leg.first, leg.last, bunch.origin, point, weight, currents)
-            early, late = _arrive(m, leg, rows, stride, point, gone)
-            head, tail = min(head, early), max(tail, late)
+        head, tail = _carry_groups(m, place)
     if m.sums[LOST] != 0.0:
         drop_marked(m, place)
     m.sums[HELD] += bunch.count
@@ -127,10 +136,12 @@ def send(m: Arrays, place: int) -> None:
     add_currents(m, place, m.totals + TRANSPORT_CURRENTS)
     if m.totals[LOST] != 0.0:
         book_losses(m, place)
-    m.sums[0], m.sums[1] = -head, tail
-    allreduce(m, m.sums, m.totals, 2, m.mpi.max)
-    bunch.head, bunch.tail, bunch.fraction = -m.totals[0], m.totals[1], 0
-    first, last = bunch.head / m.setup.step, bunch.tail / m.setup.step
+    if m.mpi.size > 1:
+        m.sums[0], m.sums[1] = -head, tail
+        allreduce(m, m.sums, m.totals, 2, m.mpi.max)
+        head, tail = -m.totals[0], m.totals[1]
+    bunch.head, bunch.tail, bunch.fraction = head, tail, 0
+    first, last = head / m.setup.step, tail / m.setup.step
     stop = m.legs[bunch.leg].stop
     if held == 0.0:  # nothing is left of it, which the next monitor puts on record
         while m.legs[bunch.leg].stop != MONITOR:
@@ -141,7 +152,8 @@ def send(m: Arrays, place: int) -> None:
     elif stop == MONITOR:
         bunch.due = bunch.origin + ceil(last)
     elif stop == PASSAGE:
-        bunch.due, bunch.fraction = bunch.origin + floor(first), int((first - floor(first)) * FRACTIONS)
+        steps, bunch.fraction = divmod(floor(first * FRACTIONS), FRACTIONS)
+        bunch.due = bunch.origin + steps
     elif first + ROUND_OFF < state.step - bunch.origin:
         if m.work.status < OVERDUE:
             m.work.culprit = bunch.leg

@@ -148,7 +148,7 @@ def _set_cavities(m: Arrays, stations: list[Station], places: NDArray[np.int_]) 
         first += count + -count % MODE_GROUP
         if cavity["thick"]:
             m.setup["thick_cavities"], m.setup["reports_at"] = places[number] + 1, first
-    m.cavities, m.modes = cavities, records(layout.MODE, first)
+    m.cavities = cavities
     ends = cavities[places][["first_mode", "last_mode"]].tolist()
     m.mode_places = np.concatenate([np.arange(0), *(np.arange(*own) for own in ends)])
     for name in MODE_VALUES:
@@ -178,7 +178,7 @@ def _set_modes(m: Arrays, physics: Physics, route: Route) -> None:
     loss = (ringing < 1) * rates * per_omega  # 1/2Q of a circuit
     stretch = np.divide(1, ringing, out=np.ones(len(at)), where=ringing > 0)
     m.ringing[at], m.stretch[at], m.skew[at] = frequencies * ringing, stretch, loss * stretch
-    m.modes["turns"][at], m.modes["turns_low"][at] = clock.turns_per_tick(frequencies * ringing)
+    m.turns[at], m.turns_low[at] = clock.turns_per_tick(frequencies * ringing)
 
     half_turns = 2 * clock.turns(frequencies, 1)
     angle = pi * (half_turns - np.rint(half_turns))

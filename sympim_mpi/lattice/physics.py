@@ -28,22 +28,25 @@ class Clock:
     def exact_step(self) -> Fraction:
         return 1 / (Fraction(self.slot_frequency) * self.steps_per_slot) if self.slot_frequency else Fraction(self.step)
 
-    def turns_per_tick(self, frequencies: ArrayLike) -> tuple[NDArray[np.uint64], Reals]:
-        """The phase advance in half a step, as whole multiples of 2⁻⁶⁴ turns and the rest in turns."""
-        top, bottom = (self.exact_step / 2).as_integer_ratio()
-        whole, rest = [], []
+    def _turns(self, frequencies: ArrayLike, time: Fraction) -> tuple[Reals, Reals]:
+        """The phase after that time in turns, between −½ and ½; and what rounding it to a float has left out."""
+        (top, bottom), parts = time.as_integer_ratio(), []
         for frequency in np.asarray(frequencies, float).tolist():
             numerator, denominator = frequency.as_integer_ratio()
-            quotient, remainder = divmod(numerator * top << 64, denominator * bottom)
-            whole.append(quotient % 2**64)
-            rest.append(remainder / (denominator * bottom << 64))
-        return np.array(whole, np.uint64), np.array(rest, float)
+            turn = denominator * bottom
+            phase = (numerator * top + turn // 2) % turn - turn // 2
+            numerator, denominator = (phase / turn).as_integer_ratio()
+            parts.append((phase / turn, (phase * denominator - numerator * turn) / (turn * denominator)))
+        turns, rest = np.reshape(parts, (-1, 2)).T
+        return turns, rest
+
+    def turns_per_tick(self, frequencies: ArrayLike) -> tuple[Reals, Reals]:
+        """The phase advance in half a step, as two numbers of turns whose sum has twice the usual digits."""
+        return self._turns(frequencies, self.exact_step / 2)
 
     def turns(self, frequencies: ArrayLike, steps: int) -> Reals:
-        """The phase after that many steps, in turns between about −½ and ½."""
-        whole, rest = self.turns_per_tick(frequencies)
-        turns: Reals = (whole * np.uint64(2 * steps % 2**64)).view(np.int64) * 2.0**-64 + 2 * steps * rest
-        return turns
+        """The phase after that many steps, in turns between −½ and ½."""
+        return self._turns(frequencies, self.exact_step * int(steps))[0]
 
     def phasors(self, frequencies: ArrayLike, steps: int) -> NDArray[np.complex128]:
         """e^{iωt} after that many steps."""

@@ -54,7 +54,7 @@ class Placed(NamedTuple):
     port: Port
     first_mode: int  # of its cavity
     lag: float  # s, by which its cavity's clock is ahead
-    drive: int  # the generator's phase per tick, as in the kernel
+    drive: float  # the generator's phase per tick, as in the kernel
     drive_low: float
 
 

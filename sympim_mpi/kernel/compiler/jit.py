@@ -53,7 +53,7 @@ class _Whole(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
         options = binding.create_pipeline_tuning_options(speed_level=3)
         options.loop_vectorization = options.loop_unrolling = options.loop_interleaving = False
-        options.slp_vectorization = True
+        options.slp_vectorization = False
         builder = binding.create_pass_builder(self._codegen._tm, options)
         builder.getModulePassManager().run(self._final_module, builder)
 
@@ -67,7 +67,7 @@ def _compiler(library: type, **options: Any) -> Callable[[F], F]:
 
     # Kernels allocate nothing and may divide by zero, so they need neither reference counts nor checks on division.
     usual = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True}
-    decorator: Callable[[F], F] = numba.njit(pipeline_class=Pipeline, **usual | options)
+    decorator: Callable[[F], F] = numba.njit(pipeline_class=Pipeline, fastmath={"contract"}, **usual | options)
     return decorator
 
 

@@ -18,7 +18,6 @@ from numba.extending import (
     intrinsic,
     lower_builtin,
     lower_getattr_generic,
-    models,
     register_model,
     type_callable,
 )
@@ -26,34 +25,21 @@ from numba.extending import (
 from sympim_mpi.errors import BoundsError
 from sympim_mpi.kernel import field_layout, layout
 from sympim_mpi.kernel.compiler.jit import CHECK_BOUNDS
-from sympim_mpi.kernel.compiler.lanes import HALF_LANES, LANES
+from sympim_mpi.kernel.compiler.lanes import HALF_LANES, LANES, Native, native_model
 
 _WORD = ir.IntType(64)
 # A buffer is an address. If bounds are checked, its array's first and last address follow, and the error to raise.
 _BUFFER = ir.LiteralStructType([_WORD.as_pointer()] + [_WORD, _WORD, callconv.excinfo_ptr_t] * CHECK_BOUNDS)
 
 
-class _BufferType(types.Type):
+class _BufferType(Native):
     def __init__(self, element: Any) -> None:
         self.element = element
-        super().__init__(name=f"buffer({element})")
+        super().__init__(_BUFFER, f"buffer({element})")
 
 
-class _ArraysType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="machine")
-
-
-@register_model(_BufferType)
-class _BufferModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, buffer: _BufferType) -> None:
-        super().__init__(manager, buffer, _BUFFER)
-
-
-@register_model(_ArraysType)
-class _ArraysModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, machine: _ArraysType) -> None:
-        super().__init__(manager, machine, _WORD.as_pointer())
+register_model(_BufferType)(native_model)
+_ARRAYS = Native(_WORD.as_pointer(), "arrays")
 
 
 def _buffer_of(name: str) -> _BufferType:
@@ -64,13 +50,13 @@ def _buffer_of(name: str) -> _BufferType:
 
 @infer_getattr
 class _ArraysAttributes(AttributeTemplate):
-    key = _ArraysType
+    key = _ARRAYS
 
-    def generic_resolve(self, machine: Any, name: str) -> Any:
+    def generic_resolve(self, arrays: Any, name: str) -> Any:
         return _buffer_of(name).element if name in layout.SINGLE_RECORDS else _buffer_of(name)
 
 
-@lower_getattr_generic(_ArraysType)
+@lower_getattr_generic(_ARRAYS)
 def _read_attribute(context: Any, builder: Any, kind: Any, table: Any, name: str) -> Any:
     def listed(offset: int) -> Any:
         address = builder.load(builder.gep(table, [_WORD(list(layout.ARRAYS).index(name) + offset)]))
@@ -143,13 +129,13 @@ def _write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @intrinsic
 def arrays_at(context: Any, address: Any) -> Any:
-    """The machine whose table of addresses starts there."""
-    return _ArraysType()(address), lambda _, builder, __, values: builder.inttoptr(values[0], _WORD.as_pointer())
+    """The `Arrays` whose table of addresses starts there."""
+    return _ARRAYS(address), lambda _, builder, __, values: builder.inttoptr(values[0], _WORD.as_pointer())
 
 
 @intrinsic
 def as_lanes(context: Any, numbers: Any) -> Any:
-    """A buffer of numbers, read sixteen at a time."""
+    """A buffer of numbers, read a group at a time."""
     return _BufferType(LANES)(numbers), lambda _, __, ___, values: values[0]
 
 
