@@ -1,5 +1,7 @@
 """The command line. A command is a function in a file of its own, named in `app.COMMANDS`."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -15,6 +17,9 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     # The ranks already fill the cores. OpenBLAS and MKL read the first, once, when NumPy loads them.
     for variable in ("OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    # Python would spend half a second on searching the libraries for garbage, while it loads them and at the exit.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
 

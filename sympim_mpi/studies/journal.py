@@ -20,7 +20,7 @@ T = TypeVar("T")
 Progress = Callable[[int, int], None]
 
 JOURNAL = "search.h5"
-_VERSION = 2
+_VERSION = 2  # results are known by their place, so a change in the order of the tasks needs a new one
 _CHANGEABLE = ("title", "output", "checkpoint")
 _AFRESH = "or search afresh with --overwrite"
 

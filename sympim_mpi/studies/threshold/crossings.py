@@ -1,7 +1,7 @@
 """Every current at which a root is on the imaginary axis: where an eigenvalue of the loop gain is real.
 
-Bands of frequency are searched in the order of the largest gain that they can hold, until no band is left
-that could undercut the lowest current found. So no unstable window of currents is stepped over.
+After the likeliest few, bands of frequency are searched in the order of the largest gain that they can hold, until
+no band is left that could undercut the lowest current found. So no unstable window of currents is stepped over.
 """
 
 import heapq
@@ -16,6 +16,7 @@ from scipy.optimize import linear_sum_assignment
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.studies.journal import Journal
+from sympim_mpi.studies.threshold.eigenvalues import large_eigenvalues, may_reach
 from sympim_mpi.studies.threshold.loop_gain import BreakupLoop, Part
 
 MARGIN = 1.15  # crossings up to this multiple of the lowest are kept, since the search leaves weak resonances out
@@ -26,8 +27,10 @@ _WEAK = 0.01  # of the gain that is looked for; a resonance that can add less is
 _INTERVALS = 8  # in a band
 _TURN = 0.6  # rad, by which an eigenvalue can turn in one interval
 _SWELL = 0.25  # relative, by which its size can exceed that at both ends
+_FOLLOWED = 0.5  # of the gain that is looked for; a smaller eigenvalue need not be known well
 _STRAIGHT, _DEEPEST = 1e-3, 10  # an interval near a crossing is halved until its paths bend less, or so often
-_FIRST_BATCH, _LARGEST_BATCH = 4, 256  # bands; not tied to the ranks, so that the answer is not
+_LIKELIEST = 7  # modes whose bands come first
+_FIRST_BATCH, _LARGEST_BATCH = 1, 256  # bands; not tied to the ranks, so that the answer is not
 
 
 class Crossing(NamedTuple):
@@ -51,16 +54,22 @@ def find_crossings(loop: BreakupLoop, max_current: float, journal: Journal) -> l
 
 def _bands(loop: BreakupLoop) -> Iterator[tuple[float, float, float]]:
     """A bound on the gain, and the band's edges. Negative frequencies mirror the positive ones."""
-    waiting = [(-np.inf, 0.0, loop.alias / 2)]
+    # A band costs the less, the lower the current that it has to undercut. So those come first in which, to first
+    # order, one mode by itself would break the beam up soonest.
+    gains = loop.pulls.real / -loop.poles.real * (loop.poles.imag > 0)
+    first = [own for own in np.argsort(-gains, kind="stable")[:_LIKELIEST] if gains[own] > 0]
+    likeliest = np.array([loop.folded(loop.poles[own].imag + loop.pulls[own].imag / gains[own]) for own in first])
+    waiting = [(0, -np.inf, 0.0, loop.alias / 2)]
     while waiting:
-        bound, low, high = heapq.heappop(waiting)
+        place, bound, low, high = heapq.heappop(waiting)
         turning = loop.flight + loop.slot + 1 / loop.nearest_pole(low, high)
         middle = (low + high) / 2
         if (high - low) * turning <= _INTERVALS * _TURN or not low < middle < high:
-            yield -bound, low, high
+            yield -bound if place == len(first) else np.inf, low, high
         else:
             for half in ((low, middle), (middle, high)):
-                heapq.heappush(waiting, (-loop.gain_bound(*half), *half))
+                place = min(np.flatnonzero((half[0] <= likeliest) & (likeliest < half[1])).tolist(), default=len(first))
+                heapq.heappush(waiting, (place, -loop.gain_bound(*half), *half))
 
 
 def strong_part(loop: BreakupLoop, low: float, high: float, gain: float, most: int = 0) -> Part:
@@ -86,13 +95,14 @@ def _search_band(loop: BreakupLoop, least_gain: float, band: tuple[float, float,
 
 def crossings_among(part: Part, frequencies: Reals, least_gain: float) -> Iterator[Crossing]:
     """Those with at least that gain, between frequencies that are near enough for the eigenvalues to be followed."""
-    gains = part.gains(frequencies, least_gain * (1 - _SWELL))
-    for ends in pairwise(range(len(frequencies))):
-        if np.abs(gains[list(ends)]).max() >= least_gain * (1 - _SWELL):
-            for end in (own for own in ends if not gains[own].any()):
-                gains[end] = part.gains(frequencies[[end]])[0]
-            left, right = ((frequencies[end], gains[end]) for end in ends)
-            yield from _between(part, left, right, least_gain, 0)
+    matrices = part.loop_gain(frequencies)
+    is_large = may_reach(matrices, least_gain * (1 - _SWELL))
+    intervals = np.flatnonzero(is_large[:-1] | is_large[1:])
+    ends = np.union1d(intervals, intervals + 1)
+    gains = dict(zip(ends, large_eigenvalues(matrices[ends], _FOLLOWED * least_gain), strict=True)) if len(ends) else {}
+    for first in intervals:
+        left, right = ((frequencies[end], gains[end]) for end in (first, first + 1))
+        yield from _between(part, left, right, least_gain, 0)
 
 
 def _between(
@@ -104,7 +114,9 @@ def _between(
     if not ((np.abs(both) >= least_gain * (1 - _SWELL)) & (np.abs(np.angle(both)) < turn + _TURN)).any():
         return
     middle = (low + high) / 2
-    gains = _matched(first, part.gains(np.array([middle]))[0], least_gain)
+    gains = _matched(
+        first, large_eigenvalues(part.loop_gain(np.array([middle])), _FOLLOWED * least_gain)[0], least_gain
+    )
     paths = np.array([first, gains, _matched(2 * gains - first, last, least_gain)])
     bend = np.abs(paths[1] - (paths[0] + paths[2]) / 2)
     near = (

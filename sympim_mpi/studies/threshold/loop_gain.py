@@ -25,7 +25,6 @@ from sympim_mpi.studies.threshold.response import Response, exponents, moving_mo
 Whole = NDArray[np.int_]
 _VALUES_AT_ONCE = 2**21
 _MOST_PARTNERS = 2048
-_SQUARINGS, _FEW_UNKNOWNS = 5, 12
 
 
 def shortest_pattern(pattern: tuple[float, ...]) -> tuple[Reals, int]:
@@ -128,6 +127,10 @@ class BreakupLoop:
         )
         return pulls / self.slot
 
+    def folded(self, frequency: float) -> float:
+        """The lowest positive frequency that the bunches cannot tell from it."""
+        return abs((frequency + self.alias / 2) % self.alias - self.alias / 2)
+
     def _detunings(self, low: float, high: float) -> Reals:
         """How far each resonance's nearest alias is from that band of frequencies."""
         apart = (self.poles.imag - (low + high - self.alias) / 2) % self.alias - self.alias / 2
@@ -182,7 +185,7 @@ class Part:
     gaps: Reals  # since the passage before it
     previous: Whole  # the unknown of that passage
     turns: Amplitudes  # the logarithm of E's entries at s = 0
-    is_ringing: bool = False  # whether its modes remember so many bunches that `gains` may sum over the passes
+    is_ringing: bool = False  # whether its modes remember so many bunches that `loop_gain` may sum over the passes
 
     @classmethod
     def of(cls, loop: BreakupLoop, resonances: Whole, harmonics: Whole, weights: Reals | None = None) -> "Part":
@@ -198,61 +201,74 @@ class Part:
             gaps.ravel(), previous.ravel(), turns.ravel(),
         )  # fmt: skip
 
-    def delayed(self, s: complex) -> Amplitudes:
-        """W(s)."""
-        phases = np.exp(-s * (self.times - self.times.mean()) * (self.loop.passes > 1))
-        return self.coupling * phases[:, None] / phases
+    def _delays(self, s: complex | Amplitudes) -> Amplitudes:
+        """W(s) is the coupling with each row multiplied by its factor, and each column divided by its own."""
+        return np.exp(-np.multiply.outer(s, self._from_middle))
 
-    def flow(self, s: complex, matrix: Amplitudes) -> Amplitudes:
-        """E(s) times a matrix."""
-        return np.exp(self.turns - s * self.gaps)[:, None] * matrix[self.previous]
+    def wake(self, s: complex, right: Amplitudes) -> Amplitudes:
+        """W(s) times a vector."""
+        return self._delays(s) * (self.coupling @ (right / self._delays(s)))
 
-    def gains(self, frequencies: Reals, least: float = 0.0) -> Amplitudes:
-        """[frequency, eigenvalue] of the loop gain (1 − E)⁻¹ E W. Where one is real and positive, it is 1/I.
+    def gain(self, s: complex | Amplitudes) -> Amplitudes:
+        """E(s) W(s), for one s or for each of several."""
+        delays = self._delays(s)
+        gain = self.coupling[self.previous] * (1 / delays)[..., None, :]
+        gain *= (self._flow(s) * delays[..., self.previous])[..., None]
+        return gain
 
-        At a frequency where none can be as large as `least`, they are not worked out, and all are given as 0.
-        """
-        matrices = self._summed_over_passes(frequencies) if self.is_ringing else self._pass_by_pass(frequencies)
-        result = np.zeros(matrices.shape[:2], complex)
-        needed, power = np.arange(len(matrices)), matrices / (least or 1.0)
-        # No eigenvalue is larger than the n-th root of the size of the n-th power, and products are cheap.
-        for _ in range(_SQUARINGS if least and matrices.shape[1] > _FEW_UNKNOWNS else 0):
-            power = power @ power
-            is_large = ~((np.abs(power) ** 2).sum(axis=(1, 2)) < 1)
-            needed, power = needed[is_large], np.clip(power[is_large].view(float), -1e30, 1e30).view(complex)
-        result[needed] = np.linalg.eigvals(matrices[needed])
+    def _flow(self, s: complex | Amplitudes) -> Amplitudes:
+        """The one entry in each row of E(s), whose column is `previous`."""
+        return np.exp(self.turns - np.multiply.outer(s, self.gaps))
+
+    def loop_gain(self, frequencies: Reals) -> Amplitudes:
+        """(1 − E)⁻¹ E W at each frequency. Where an eigenvalue is real and positive, it is 1/I."""
+        s = np.asarray(1j * frequencies, complex)
+        return self._summed_over_passes(s) if self.is_ringing else self._pass_by_pass(s)
+
+    def _pass_by_pass(self, s: Amplitudes) -> Amplitudes:
+        unit, shape = np.eye(self.loop.passes), (len(s), len(self.resonances), self.loop.passes, -1)
+        # E joins only the passes of one resonance.
+        flows = (self._flow(s)[:, :, None] * unit[self.previous % len(unit)]).reshape(shape)
+        gains = self.gain(s)
+        result: Amplitudes = (np.linalg.inv(unit - flows) @ gains.reshape(shape)).reshape(gains.shape)
         return result
 
-    def _pass_by_pass(self, frequencies: Reals) -> Amplitudes:
-        unit = np.eye(len(self.times), dtype=complex)
-        return np.array(
-            [np.linalg.solve(unit - self.flow(s, unit), self.flow(s, self.delayed(s))) for s in 1j * frequencies]
-        )
-
-    def _summed_over_passes(self, frequencies: Reals) -> Amplitudes:
+    def _summed_over_passes(self, s: Amplitudes) -> Amplitudes:
         """With one unknown for each resonance, as if it met every pass's wake on average half a slot later.
 
         That is exact for one pass. Otherwise it is off by about one bunch's wake in the many that a mode remembers.
         """
-        loop, count, s = self.loop, len(self.resonances), 1j * frequencies
+        loop, count = self.loop, len(self.resonances)
         steps = (self.turns[:, None] - self.gaps[:, None] * s).reshape(count, loop.passes, -1)
         is_before = loop.within_slot[loop.cavity[self.resonances]]
-        delays = ((self.times - self.times.mean()) * (loop.passes > 1)).reshape(count, loop.passes, 1)
+        delays = self._from_middle.reshape(count, loop.passes, 1)
         carried = np.exp(is_before @ steps + delays * s)  # [resonance, pass, frequency]
-        driven = self._by_column @ carried  # [column's resonance, row, frequency]
-        summed = np.einsum("jilf,ilf->fij", driven.reshape(count, count, loop.passes, -1), 1 / carried)
         memory = 1 / np.expm1(-steps.sum(axis=1)) + (loop.passes - 1) / (2 * loop.passes)
-        result: Amplitudes = summed * memory.T[:, :, None]
+        driven = carried.transpose(0, 2, 1) @ self._by_column  # [column's resonance, frequency, row's pass and row]
+        driven *= (memory[:, None] / carried).T.reshape(len(s), -1)
+        result: Amplitudes = driven.reshape(count, len(s), loop.passes, count).sum(axis=2).transpose(1, 2, 0)
         return result
 
     @cached_property
+    def _from_middle(self) -> Reals:
+        return (self.times - self.times.mean()) * (self.loop.passes > 1)
+
+    @cached_property
     def _by_column(self) -> Amplitudes:
-        return np.ascontiguousarray(self.coupling.reshape(len(self.times), -1, self.loop.passes).transpose(1, 0, 2))
+        count, passes = len(self.resonances), self.loop.passes
+        return self.coupling.reshape(count, passes, count, passes).transpose(2, 3, 1, 0).reshape(count, passes, -1)
+
+    @cached_property
+    def _lags(self) -> Reals:
+        """The delay in each entry of E W."""
+        lags: Reals = (self.gaps + self._from_middle[self.previous])[:, None] - self._from_middle
+        return lags
 
     def linearise(self, s: complex, current: float) -> tuple[Amplitudes, Amplitudes, Amplitudes]:
-        """T = 1 − E (1 + I W), which is singular at a root, and its derivatives by s and by I."""
-        unit, delayed = np.eye(len(self.times), dtype=complex), self.delayed(s)
-        gain = self.flow(s, delayed)
-        whole = self.flow(s, unit) + current * gain
-        lagging = self.flow(s, delayed * (self.times[:, None] - self.times))
-        return unit - whole, self.gaps[:, None] * whole + current * lagging, -gain
+        """T = 1 − E (1 + I W), which is singular at a root; its derivative by s; and E W, which is −∂T/∂I."""
+        gain, flow, rows = self.gain(s), self._flow(s), np.arange(len(self.times))
+        matrix, by_s = gain * -current, gain * (current * self._lags)
+        matrix[rows, rows] += 1
+        matrix[rows, self.previous] -= flow
+        by_s[rows, self.previous] += self.gaps * flow
+        return matrix, by_s, gain

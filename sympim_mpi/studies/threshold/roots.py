@@ -4,15 +4,18 @@ from math import nan
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, lu_solve
+from scipy.linalg import lapack
 
 from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.studies.threshold.crossings import Crossing, strong_part
+from sympim_mpi.studies.threshold.eigenvalues import large_eigenvalues
 from sympim_mpi.studies.threshold.loop_gain import BreakupLoop, Part, Whole
 
 FINAL_UNKNOWNS = 512
 _MOST_ROUNDS = 40
 _POLES_TRIED, _CROSSINGS_TRIED, _ROOTS_SETTLED = 4, 3, 3
+_WEAK_SHARE = 0.05  # of what the beam does to a root, by which the weak resonances may move it
+_SAME = 1e-3  # relative
 _LARGEST_EXPONENT = 200.0  # of a delay's factor
 
 
@@ -39,13 +42,13 @@ def settle(
     for _ in range(_MOST_ROUNDS):
         if abs(s.real) * longest > _LARGEST_EXPONENT:
             return None
-        matrix, by_s, by_current = part.linearise(s, current)
+        matrix, by_s, gain = part.linearise(s, current)
         factors = _factorise(matrix)
         for _ in range(3):
-            right, left = lu_solve(factors, by_s @ right), lu_solve(factors, left @ by_s, trans=1)
+            right, left = lapack.zgetrs(*factors, by_s @ right)[0], lapack.zgetrs(*factors, left @ by_s, trans=1)[0]
             right, left = right / np.linalg.norm(right), left / np.linalg.norm(left)
         left = left / (left @ by_s @ right)
-        shift, slope = (-complex(left @ each @ right) for each in (matrix, by_current))
+        shift, slope = -complex(left @ matrix @ right), complex(left @ gain @ right)
         if not np.isfinite(shift) or (on_axis and not slope.real):
             return None
         change = -(s + shift).real / slope.real if on_axis else 0.0
@@ -59,7 +62,7 @@ def settle(
 
 
 def _factorise(matrix: Amplitudes) -> tuple[Amplitudes, Whole]:
-    """For `lu_solve`. On a root a pivot may vanish, and round-off then takes its place."""
+    """The LU factors. On a root a pivot may vanish, and round-off then takes its place."""
     factors, pivots, _ = lapack.zgetrf(matrix)
     np.fill_diagonal(factors, np.where(factors.diagonal() == 0, 1e-17, factors.diagonal()))
     return factors, pivots
@@ -113,7 +116,8 @@ def growth_rate(loop: BreakupLoop, crossings: list[Crossing], accuracy: float, c
         (strong_part(loop, frequency, frequency, 1 / current), 1j * frequency)
         for _, frequency in crossings[:_CROSSINGS_TRIED]
     ]
-    for resonance in np.union1d(likeliest, slowest):
+    # Equal cavities have equal poles, and one start finds the roots of them all.
+    for resonance in {loop.poles[own]: own for own in np.append(likeliest, slowest)[::-1]}.values():
         turns, frequency = divmod(loop.poles[resonance].imag, loop.alias)
         strong = strong_part(loop, frequency, frequency, 1 / current)
         own = np.append(strong.resonances, resonance), np.append(strong.harmonics, int(turns) % len(loop.pattern))
@@ -130,20 +134,27 @@ def growth_rate(loop: BreakupLoop, crossings: list[Crossing], accuracy: float, c
         if root := settle(part, s, current, accuracy, on_axis=False):
             roots.append(root)
     roots.sort(key=lambda root: -root.s.real)
-    rates = [
-        (refine(root, FINAL_UNKNOWNS, accuracy, on_axis=False) or root).s.real
-        for root in roots[:_ROOTS_SETTLED]
-        # Weak resonances move a root by a small share of what the beam does.
-        if roots[0].s.real - root.s.real <= 0.05 * abs(root.slope) * current
-    ]
+    rates = []
+    for number, root in enumerate(roots[:_ROOTS_SETTLED]):
+        doubt = _WEAK_SHARE * abs(root.slope) * current
+        if roots[0].s.real - root.s.real > doubt or any(_is_same(root, other) for other in roots[:number]):
+            continue
+        is_known = doubt <= accuracy * abs(root.s.real)
+        rates.append((root if is_known else refine(root, FINAL_UNKNOWNS, accuracy, on_axis=False) or root).s.real)
     return max(rates, default=nan)
+
+
+def _is_same(root: Root, other: Root) -> bool:
+    """Whether two starts have led to one root: at the same s, and with the same vector."""
+    is_near = abs(root.s - other.s) <= _SAME * abs(root.slope) * root.current
+    return is_near and bool(abs(np.vdot(_carried(other, root.part)[0], root.right)) > 1 - _SAME)
 
 
 def _rightmost_near(part: Part, s: complex, current: float) -> complex:
     """The rightmost root of T(s) + δ T′(s) that is near enough to be trusted; or else the nearest."""
     matrix, by_s, _ = part.linearise(s, current)
-    inverses = np.linalg.eigvals(lu_solve(_factorise(matrix), -by_s))
     longest = part.loop.flight + part.loop.slot
+    (inverses,) = large_eigenvalues(lapack.zgetrs(*_factorise(matrix), -by_s)[0][None], 3 * longest)
     near = 1 / inverses[np.abs(inverses) > 3 * longest]
     if len(near):
         # A root's second-order term is below |δ|² times the longest delay.

@@ -202,7 +202,7 @@ class Search:
             "relative_errors": dict(zip(_ERRORS, errors, strict=True)),
             "threshold_charge_C": current / (self.train.frequency * float(np.mean(self.train.pattern))),
             "mode": _mode_of(loop, int(resonance)) | {"share": share},
-            "beam_frequency_Hz": _folded(loop, frequency) / (2 * pi),
+            "beam_frequency_Hz": loop.folded(frequency) / (2 * pi),
         }
 
     def _dangerous(self, loop: BreakupLoop, highest: float, journal: Journal) -> list[Summary]:
@@ -240,17 +240,13 @@ def _mode_of(loop: BreakupLoop, resonance: int) -> Summary:
     }
 
 
-def _folded(loop: BreakupLoop, frequency: float) -> float:
-    return abs((frequency + loop.alias / 2) % loop.alias - loop.alias / 2)
-
-
 def _distinct(loop: BreakupLoop, crossings: list[Crossing]) -> list[Crossing]:
     """Without those that overlapping bands, or a mirror, or two equal polarisations have given twice."""
     kept: list[Crossing] = []
     for current, frequency in crossings:
         width = 0.02 / (loop.flight + 1 / loop.nearest_pole(frequency, frequency))
         if not any(
-            current < 1.001 * other.current and abs(_folded(loop, frequency) - _folded(loop, other.frequency)) < width
+            current < 1.001 * other.current and abs(loop.folded(frequency) - loop.folded(other.frequency)) < width
             for other in kept[-4 * _CANDIDATES :]
         ):
             kept.append(Crossing(current, frequency))

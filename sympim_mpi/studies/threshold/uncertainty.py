@@ -32,7 +32,7 @@ def model_errors(root: Root, sample: Sample, finer: BreakupLoop, is_thick: NDArr
     def gain(system: BreakupLoop, weights: Reals) -> float:
         """What a system's wake adds to the growth rate; a change of 1 % is made up by 1 % of the current."""
         own = Part.of(system, part.resonances, part.harmonics, weights)
-        return complex(root.left @ own.flow(root.s, own.delayed(root.s)) @ root.right).real / root.slope.real
+        return complex(root.left @ own.gain(root.s) @ root.right).real / root.slope.real
 
     centre = gain(loop, np.eye(len(sample.weights))[0])
     spread = abs(gain(loop, sample.weights - sample.slice_weights))
@@ -67,13 +67,10 @@ def _within_a_passage(root: Root, bunch_time: float, is_thick: NDArray[np.bool_]
     If a bunch meets a further share F of what another leaves, the current changes by I × heeded F left / Re slope.
     """
     part, loop = root.part, root.part.loop
-    wake, shape = part.delayed(root.s), (len(part.resonances), loop.passes)
-    heeded = (root.left @ part.flow(root.s, wake)).reshape(shape) * root.current / root.slope.real
-    left, cavities, poles = (
-        (wake @ root.right).reshape(shape),
-        loop.cavity[part.resonances],
-        loop.poles[part.resonances],
-    )
+    shape = len(part.resonances), loop.passes
+    heeded = (root.left @ part.gain(root.s)).reshape(shape) * root.current / root.slope.real
+    left = part.wake(root.s, root.right).reshape(shape)
+    cavities, poles = loop.cavity[part.resonances], loop.poles[part.resonances]
     transits = np.array([own.visit.exit.time - own.visit.entry.time for own in loop.responses])[loop.order[cavities]]
 
     # A map gives a bunch half of its own wake. A real field adds a part in quadrature, and so does the head's
