@@ -1,6 +1,6 @@
 """The nine-cell TESLA cavity, from its dimensions to the first step of tracking: once solved, and then from the cache.
 
-Each figure is that of a whole new process, in processor time, with the kernel already compiled.
+Each figure is that of a new process, from its start, with the kernel already compiled.
 """
 
 import os
@@ -11,7 +11,7 @@ from pathlib import Path
 
 import harness
 
-from sympim_mpi.kernel.compiler.jit import cache_folder
+from sympim_mpi.kernel.compiler.jit import kernel_folder
 
 DECK = """
 [beam]
@@ -31,10 +31,11 @@ HALF_CELLS = {
     "last_cell": (57, 39, [42, 42], [9, 12.8]),
 }
 PROGRAM = """
-import sys
+import sys, time
 from sympim_mpi import Simulation, load_deck
 simulation = Simulation(load_deck(sys.argv[1]))
 simulation.step()
+print(time.process_time())
 orders = [mode["azimuthal"] for mode in simulation.summary()["modes"]]
 print(orders.count(0), "monopoles, and", orders.count(1) // 2, "dipoles in both polarisations", end="")
 """
@@ -51,29 +52,39 @@ def deck_text() -> str:
     return text
 
 
-def measure(deck: Path, cache: Path) -> str:
+def measure(deck: Path, cache: Path) -> tuple[float, float, str]:
+    """Seconds of processor time, gigabytes, and which modes there are."""
     environment = harness._ENVIRONMENT | {"NUMBA_CACHE_DIR": str(cache)}
     with subprocess.Popen(
         [sys.executable, "-c", PROGRAM, deck], env=environment, stdout=subprocess.PIPE, text=True
     ) as child:
-        modes = child.stdout.read()
+        lines = child.stdout.read().splitlines()
         _, status, usage = os.wait4(child.pid, 0)
     if status:
         sys.exit("The run failed.")
-    return f"{usage.ru_utime + usage.ru_stime:.2f} s and {usage.ru_maxrss / 1e6 * 1.024:.2f} GB for {modes}"
+    return float(lines[-2]), usage.ru_maxrss / 1e6 * 1.024, lines[-1]
+
+
+def three_runs() -> list[tuple[float, float, str]]:
+    with tempfile.TemporaryDirectory() as scratch:
+        # A cache that has the kernel, and no solved wall.
+        cache, deck, kernels = Path(scratch), Path(scratch, "tesla.toml"), kernel_folder()
+        (cache / "sympim-mpi").mkdir()
+        (cache / "sympim-mpi" / kernels.name).symlink_to(kernels)
+        deck.write_text(deck_text())
+        runs = [measure(deck, cache), measure(deck, cache)]
+        deck.write_text(deck_text().replace("1 nC", "2 nC"))
+        return [*runs, measure(deck, cache)]
 
 
 def main() -> None:
-    harness.options(__doc__)
+    repeats = harness.options(__doc__).repeats
     harness.time_pass(harness.box_deck(1, harness.FOUR_MODES))  # compiles the kernel
-    with tempfile.TemporaryDirectory() as scratch:
-        # A cache that has the kernel, and no solved wall.
-        deck, kernels = Path(scratch, "tesla.toml"), cache_folder()
-        Path(scratch, "sympim-mpi").mkdir()
-        Path(scratch, "sympim-mpi", kernels.name).symlink_to(kernels)
-        deck.write_text(deck_text())
-        print(f"First run:  {measure(deck, Path(scratch))}. Target: 20 s and 1 GB for 30 and 30.")
-        print(f"Second run: {measure(deck, Path(scratch))}. Target: 3 s.")
+    rounds = [three_runs() for _ in range(repeats)]
+    print(rounds[0][0][2])
+    names = "First run (target 20 s and 1 GB)", "Second run (target 3 s)", "With another beam"
+    for name, runs in zip(names, zip(*rounds, strict=True), strict=True):
+        print(f"{name}: {harness.spread(run[0] for run in runs)} s, {max(run[1] for run in runs):.2f} GB")
 
 
 if __name__ == "__main__":

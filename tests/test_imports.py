@@ -8,7 +8,7 @@ import sympim_mpi
 PACKAGE = Path(sympim_mpi.__file__).parent
 # A part may import from those before it, and from itself.
 ORDER = [
-    "errors", "messages", "units", "display", "stopping", "progress", "snapshot", "parallel", "examples",
+    "errors", "messages", "units", "display", "stopping", "progress", "cache", "snapshot", "parallel", "examples",
     "kernel", "beam", "cavity", "rf", "lattice", "formats", "deck", "build", "tracker", "storage", "runner",
     "simulation", "studies", "plots", "results", "public", "cli", "plain_step", "__init__", "__main__",
 ]  # fmt: skip

@@ -5,6 +5,7 @@ The order finds bad input before anything slow or large is done.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from math import ceil, floor, isnan
 from typing import Any, NamedTuple
 
@@ -15,10 +16,11 @@ from scipy.constants import c
 from sympim_mpi.beam.particles import UX, UY, UZ, X, Y, Z, chunks, kinetic
 from sympim_mpi.beam.random import WIDEST_NORMAL
 from sympim_mpi.beam.train import Slots
-from sympim_mpi.build.accuracy import StepErrors, check_errors, fit_step
+from sympim_mpi.build.accuracy import StepErrors, check_errors
 from sympim_mpi.build.cavities import Cavities
 from sympim_mpi.build.checks import check_beam, check_deck, check_ending
 from sympim_mpi.build.imported import Imported
+from sympim_mpi.build.kept_step import fit_or_recall_step
 from sympim_mpi.build.lattice_file import check_against_file
 from sympim_mpi.build.memory import check_memory
 from sympim_mpi.build.path import Path, build_path, count_cavities
@@ -133,7 +135,7 @@ def _build(deck: Deck, plan: Plan, imported: Imported | None, rigid: bool, for_s
         steps, rate = step_range(deck, cavities, source, ranks), slot_frequency(deck, cavities.stations) or 0.0
         clock = clock_of(steps.untested if plan.first_release else steps.likely, rate)
         if not rigid and not plan.first_release:
-            clock, errors = _choose_step(deck, source, steps, rate, path, closing, ranks)
+            clock, errors = _choose_step(deck, cavities, source, steps, rate, path, closing, ranks)
         figures = _beam_of(deck, source, clock, path, ranks).figures()
     beam = BeamFigures.from_figures(plan.settle("beam", lambda: figures))
     clock, delay = Clock(beam.step, beam.slot_frequency), train.delay if train else 0.0
@@ -205,17 +207,18 @@ def _start(deck: Deck, beam: BeamFigures, rigid: bool = False) -> Start:
 
 
 def _choose_step(
-    deck: Deck, source: Source, steps: StepRange, rate: float, path: Path, closing: Closing | None, ranks: Ranks
-) -> tuple[Clock, StepErrors]:
+    deck: Deck, cavities: Cavities, source: Source, steps: StepRange, rate: float, path: Path,
+    closing: Closing | None, ranks: Ranks,
+) -> tuple[Clock, StepErrors]:  # fmt: skip
     """Collective. The first rank chooses, so that all agree whatever their processors."""
     clock = clock_of(steps.longest, rate)
     beam = _beam_of(deck, source, clock, path, ranks)
     slots, start = _slots(deck, clock, beam), _start(deck, beam)
     if closing:  # a ring's elements are not settled yet
         path, start = [item for item in path if isinstance(item, Station)], replace(start, point=closing.design)
-    arguments = _physics(deck, clock), steps, path, start, slots.charge
+    fit = partial(fit_or_recall_step, cavities, _physics(deck, clock), steps, path, start, slots.charge)
     load_loop(ranks)
-    clock, errors = fit_step(*arguments) if ranks.size == 1 else ranks.on_root(lambda: fit_step(*arguments))
+    clock, errors = fit() if ranks.size == 1 else ranks.on_root(fit)
     check_errors(errors, steps)
     return clock, errors
 

@@ -8,7 +8,8 @@ The top-hat has one length at the entrance and another at the exit wall. Crossin
 a top-hat as long as one step's travel, and that changes when the cavity changes the speed.
 """
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from itertools import pairwise
 from math import ceil, pi
 from typing import Any, NamedTuple
@@ -16,8 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
-from sympim_mpi.cavity.eigenmodes import NEGLIGIBLE, Component, Disc, Profiles, Reals, Rectangle, gauss_rule
+from sympim_mpi.cavity.eigenmodes import NEGLIGIBLE, Component, Disc, Profiles, Quadrature, Reals, Rectangle, gauss_rule
 from sympim_mpi.kernel.field_layout import ENTRY, POWERS, ROW, WIDTH
 from sympim_mpi.kernel.records import records
 
@@ -82,14 +84,15 @@ def polynomial_cells(
     components = [component] if subtracted is None else [component, subtracted]
     groups = {id(group): group for own in components for group in own.profiles}
     edges = _edges(list(groups.values()), length, widths)
-    means = {key: _means(group, edges, length, widths) for key, group in groups.items()}
+    rule_for = cache(partial(_top_hats, edges, length, widths))
+    means = {key: _means(group, rule_for, widths) for key, group in groups.items()}
 
     # [profile, cell, power]
     powers = [np.concatenate([means[id(group)] for group in own.profiles]) for own in components]
-    powers[0] = _integral(powers[0], edges) if integrated else powers[0] @ _interpolation()[1]
+    powers[0] = _integral(powers[0], edges) if integrated else _times(powers[0], _interpolation()[1])
     parts, in_psi = component.parts, np.zeros(len(component.parts), int)
     if subtracted is not None:
-        powers[1] = -powers[1] @ _interpolation()[1]
+        powers[1] = _times(powers[1], -_interpolation()[1])
         further = subtracted.parts.copy()
         further["profile"] += len(powers[0])
         parts = np.concatenate([parts, parts, further])
@@ -99,11 +102,12 @@ def polynomial_cells(
     order = np.lexsort(keys[::-1])
     keys, parts = keys[:, order], parts[order]
     firsts = np.flatnonzero(np.append(True, np.diff(keys).any(axis=0)))
-    shares = np.concatenate(powers)[parts["profile"]] * parts["weight"][:, None, None]
-    values = np.add.reduceat(shares, firsts)
+    profiles = np.concatenate(powers)
+    mixing = csr_array((parts["weight"], parts["profile"], np.append(firsts, len(parts))), (len(firsts), len(profiles)))
+    values = (mixing @ profiles.reshape(len(profiles), -1)).reshape(len(firsts), -1, POWERS)
     # A round mode's G comes from f_x and f_y, whose shares in the terms that are not round cancel.
-    sizes = np.maximum.reduceat(np.abs(shares).max(axis=(1, 2)), firsts)
-    kept = np.abs(values).max(axis=(1, 2)) >= NEGLIGIBLE * sizes
+    sizes = np.maximum.reduceat(_largest(profiles)[parts["profile"]] * np.abs(parts["weight"]), firsts)
+    kept = _largest(values) >= NEGLIGIBLE * sizes
     mode, in_psi, u, v = keys[:, firsts[kept]]
     terms, term = np.unique(u * (v.max() + 1) + v, return_inverse=True)
     rows = records(ROW, len(terms), u=terms // (v.max() + 1), v=terms % (v.max() + 1), count=1)
@@ -111,6 +115,16 @@ def polynomial_cells(
     entries = records(ENTRY, len(mode), mode=mode, slot=POWERS * (term + second * in_psi))
     size = POWERS * (len(terms) + second)
     return Cells(component.section, edges, len(terms), second, rows, size, entries, values[kept].swapaxes(0, 1))
+
+
+def _times(means: Reals, matrix: Reals) -> Reals:
+    """As one product, which is much faster than one for each profile."""
+    return (means.reshape(-1, POWERS) @ matrix).reshape(means.shape)
+
+
+def _largest(powers: Reals) -> Reals:
+    largest: Reals = np.maximum(powers.max(axis=(1, 2)), -powers.min(axis=(1, 2)))
+    return largest
 
 
 def _exit_wall(length: float) -> float:
@@ -127,29 +141,32 @@ def _edges(groups: list[Profiles], length: float, widths: Widths) -> Reals:
     return np.append(np.concatenate(stretches), kinks[-1])
 
 
-def _means(group: Profiles, edges: Reals, length: float, widths: Widths) -> Reals:
+def _means(group: Profiles, rule_for: Callable[[float, float, int], Quadrature], widths: Widths) -> Reals:
     """F at the points of interpolation, as [profile, cell, point]."""
+    nodes = 3 + ceil(group.wavenumber * min(max(widths), group.end - group.start))
+    return group.sums(rule_for(group.start, group.end, nodes)).reshape(group.count, -1, POWERS)
+
+
+def _top_hats(edges: Reals, length: float, widths: Widths, start: float, end: float, nodes: int) -> Quadrature:
+    """The mean over the top-hat at each point of interpolation, for profiles that reach from start to end."""
     starts, exit_wall = edges[:-1, None], _exit_wall(length)
     z = starts + np.diff(edges)[:, None] * (_interpolation()[0] + 1) / 2
-    at_exit = (starts >= length - widths[1] / 2) | (group.start > exit_wall)
+    at_exit = (starts >= length - widths[1] / 2) | (start > exit_wall)
     half = np.where(at_exit, widths[1], widths[0]) / 2
     # Short of the exit's own cells, a top-hat that is longer than the exit's must not see that wall.
-    end = np.where(at_exit | (widths[0] == widths[1]) | (group.end <= exit_wall), group.end, np.inf)
+    ends = np.where(at_exit | (widths[0] == widths[1]) | (end <= exit_wall), end, np.inf)
     # Offsets from z, since in a long cavity z ± half would lose digits of the width.
-    low, high = np.clip(group.start - z, -half, half), np.clip(end - z, -half, half)
-    nodes, weights = gauss_rule(3 + ceil(group.wavenumber * min(max(widths), group.end - group.start)))
-    reached = (high > low).any(axis=1)
-    z, low, high, half, end = (own[reached] for own in (z, low, high, half, end))
-    points = (z + (low + high) / 2)[..., None] + (high - low)[..., None] / 2 * nodes
-    values = group.evaluate(points.clip(group.start, end[..., None]).ravel()).reshape(group.count, *points.shape)
-    means = np.zeros((group.count, len(starts), POWERS))
-    means[:, reached] = values @ weights * (high - low) / (4 * half)
-    return means
+    low, high = np.clip(start - z, -half, half), np.clip(ends - z, -half, half)
+    places, weights = gauss_rule(nodes)
+    points = (z + (low + high) / 2)[..., None] + (high - low)[..., None] / 2 * places
+    shares = ((high - low) / (4 * half))[..., None] * weights
+    return Quadrature(points.clip(start, ends[..., None]).reshape(-1, nodes), shares.reshape(-1, nodes))
 
 
 def _integral(means: Reals, edges: Reals) -> Reals:
     """The powers of ∫F dz, which is zero at the first edge and continuous at the others."""
-    powers: Reals = means @ _interpolation()[2] * np.diff(edges)[:, None] / 2
+    powers = _times(means, _interpolation()[2])
+    powers *= np.diff(edges)[:, None] / 2
     powers[:, 1:, 0] += powers[:, :-1].sum(axis=2).cumsum(axis=1)
     return powers
 

@@ -24,6 +24,14 @@ NEGLIGIBLE = 1e-9  # what is left of terms that cancel, relative to their size
 gauss_rule = cache(np.polynomial.legendre.leggauss)
 
 
+@dataclass(frozen=True, eq=False)
+class Quadrature:
+    """Many weighted sums of a function of z. Both arrays are [sum, node]."""
+
+    z: Reals
+    weights: Reals
+
+
 @dataclass(frozen=True)
 class Profiles:
     """Some smooth functions of z, which is measured from the entrance. They are zero outside start…end."""
@@ -34,6 +42,11 @@ class Profiles:
     end: float
     wavenumber: float  # the highest in them, rad/m
     _weighted: dict[tuple[int, int], Reals] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def sums(self, rule: Quadrature) -> Reals:
+        """[function, sum]"""
+        sums: Reals = np.einsum("fsn,sn->fs", self.evaluate(rule.z.ravel()).reshape(-1, *rule.z.shape), rule.weights)
+        return sums
 
     def _samples(self, wavenumber: float) -> tuple[Reals, Reals]:
         panels = 1 + int((self.end - self.start) * (self.wavenumber + wavenumber) / 3)

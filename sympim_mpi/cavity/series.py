@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.constants import c
+from scipy.sparse import csr_array
 
 from sympim_mpi.cavity.eigenmodes import (
     NEGLIGIBLE,
@@ -19,6 +20,7 @@ from sympim_mpi.cavity.eigenmodes import (
     Eigenmode,
     Eigenmodes,
     Profiles,
+    Quadrature,
     Reals,
     angular_parts,
 )
@@ -184,12 +186,31 @@ def _distinct_profiles(field: MappedField) -> tuple[MappedField, list[tuple[int,
     return replace(field, coefficients=np.ascontiguousarray(np.transpose(splines))), places
 
 
+class _MappedProfiles(Profiles):
+    def __init__(self, field: MappedField, entrance: float) -> None:
+        ends, count = (field.z_start - entrance, field.z_end - entrance), field.coefficients.shape[1]
+        super().__init__(count, lambda z: field.profiles(z + entrance), *ends, field.wavenumber)
+        self._field, self._entrance = field, entrance
+
+    def sums(self, rule: Quadrature) -> Reals:
+        basis = _sums_of_basis(rule, (self._field.knots - self._entrance).tobytes(), self._field.degree)
+        return np.ascontiguousarray((basis @ self._field.coefficients).T)
+
+
+@lru_cache(maxsize=8)
+def _sums_of_basis(rule: Quadrature, knots: bytes, degree: int) -> csr_array:
+    """[sum, B-spline]. The many modes of a wall have the same knots, and so share this."""
+    from scipy.interpolate import BSpline
+
+    at_nodes = BSpline.design_matrix(rule.z.ravel(), np.frombuffer(knots), degree, extrapolate=True)
+    places = np.arange(rule.z.size + 1)
+    return csr_array((rule.weights.ravel(), places[:-1], places[:: rule.z.shape[1]])) @ at_nodes
+
+
 @lru_cache(maxsize=4)
 def mapped_profiles(field: MappedField, entrance: float) -> Profiles:
     """The distinct profiles, in a cavity that starts at that z of the map. A mode's two polarisations share them."""
-    distinct, ends = _distinct_profiles(field)[0], (field.z_start - entrance, field.z_end - entrance)
-    count = distinct.coefficients.shape[1]
-    return Profiles(count, lambda z: distinct.profiles(z + entrance), *ends, field.wavenumber)
+    return _MappedProfiles(_distinct_profiles(field)[0], entrance)
 
 
 def map_voltage(field: MappedField, beta: float = 1.0) -> float:

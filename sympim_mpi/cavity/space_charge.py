@@ -24,6 +24,8 @@ def for_moving_beam(cavity: Eigenmodes, gamma: float) -> Eigenmodes:
 
 def without_space_charge(cavity: Eigenmodes) -> Eigenmodes:
     """The same list of modes, of which the curl-free ones no longer touch the beam."""
+    if PHI not in cavity.components:
+        return cavity  # and so the cells that have been cut for it
     return replace(cavity, components={axis: own for axis, own in cavity.components.items() if axis != PHI})
 
 

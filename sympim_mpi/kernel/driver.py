@@ -29,12 +29,12 @@ def _compiled_loop() -> Any:
 
 def load_loop(ranks: Ranks) -> None:
     """Collective. If any rank has to compile, they take turns, so that the others find its result."""
-    from sympim_mpi.kernel.compiler.jit import cache_folder
+    from sympim_mpi.kernel.compiler.jit import kernel_folder
 
-    folder = None if _compiled_loop.cache_info().currsize else cache_folder()
+    folder = None if _compiled_loop.cache_info().currsize else kernel_folder()
     is_missing = not _compiled_loop.cache_info().currsize and (folder is None or not any(folder.rglob("*.nbc")))
     if ranks.sum(int(is_missing)):
-        announce("Compiling the tracking loop for this processor. This takes about half a minute, once.")
+        announce("Compiling the tracking loop for this processor. This takes about a minute, once.")
         ranks.in_turn(_compiled_loop)
     _compiled_loop()
 

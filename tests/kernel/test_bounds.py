@@ -7,7 +7,7 @@ import sys
 PROGRAM = """
 import numpy as np
 from sympim_mpi import RunError
-from sympim_mpi.kernel.compiler.jit import cache_folder, entry, kernel
+from sympim_mpi.kernel.compiler.jit import kernel_folder, entry, kernel
 from sympim_mpi.kernel.compiler.lanes import total
 from sympim_mpi.kernel.compiler.native import arrays_at, as_lanes
 from sympim_mpi.kernel.field_layout import WIDTH
@@ -28,7 +28,7 @@ def reach(address, index, how):
 
 m = Arrays()
 m.coefficients = np.ones(100)[30:70]
-print(cache_folder().name.endswith("checked"))
+print(kernel_folder().name.endswith("checked"))
 for index, how in [(0, 0), (39, 0), (39, 1), (40 - WIDTH, 2), (-1, 0), (40, 0), (40, 1), (41 - WIDTH, 2)]:
     try:
         print(reach(m.addresses.ctypes.data, index, how))

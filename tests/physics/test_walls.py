@@ -7,6 +7,7 @@ import pytest
 from scipy.constants import c, mu_0
 
 from sympim_mpi import Beam, Cavity, Deck, InputError, Mode, ModelWarning, Run, Simulation, Train, list_modes
+from sympim_mpi.build import kept_step
 from tests.walls import LENGTH, PILLBOX_POINTS, RADIUS, TESLA_KEYS
 
 PILLBOX = {"shape": "contour", "wall": PILLBOX_POINTS, "max_frequency": 2e9, "max_azimuthal": 2}
@@ -180,3 +181,22 @@ finally:
     assert not {"ngsolve", "netgen"} & set(sys.modules)
 """
     assert "TM110" in mpirun.script(script, ranks=1).stdout
+
+
+def test_the_step_for_a_wall_is_chosen_again_only_when_the_physics_changes(tmp_path, monkeypatch):
+    fitted, fit = [], kept_step.fit_step
+    monkeypatch.setattr(kept_step, "fit_step", lambda *arguments: fitted.append(1) or fit(*arguments))
+    monkeypatch.setattr("sympim_mpi.cache.cache_folder", lambda name: tmp_path)
+    wall = tmp_path / "wall.csv"
+
+    def summary(radius=RADIUS, title="", q_loaded=1e4, **beam):
+        wall.write_text(f"z[m],r[m]\n0,0\n0,{radius}\n{LENGTH},{radius}\n{LENGTH},0\n")
+        cavity = Cavity(shape="contour", file=wall, max_frequency=1.5e9, q_loaded=q_loaded)
+        found = Simulation(Deck(title=title, beam=Beam(**BEAM | beam), cavity=[cavity])).run()
+        return found["step_s"], found["step_error"], found["modes"]
+
+    assert summary() == summary(title="Again")
+    assert len(fitted) == 1
+    for count, change in enumerate([{"radius": 1.01 * RADIUS}, {"q_loaded": 2e4}, {"charge": 3e-9}], 2):
+        summary(**change)
+        assert len(fitted) == count

@@ -32,18 +32,21 @@ class MappedField:
     azimuthal: int  # the dominant order
     terms: tuple[Term, ...]
     knots: np.ndarray  # of the B-splines in z, m
-    coefficients: np.ndarray  # [basis function, term]; the degree follows from the two lengths
+    coefficients: np.ndarray  # [basis function, term]
     wavenumber: float  # rad/m, the highest along z that matters
     stored_energy: float | None  # J, if the map covers the cavity
     residual: float  # rms misfit to the map, relative to the map's rms
     missing_transverse: str | None  # why there are only terms of E_z
 
+    @property
+    def degree(self) -> int:
+        return len(self.knots) - len(self.coefficients) - 1
+
     def profiles(self, z: np.ndarray) -> np.ndarray:
         """Each term's function of z, as [term, z], in V/m per m^(order + 2 power)."""
         from scipy.interpolate import BSpline
 
-        degree = len(self.knots) - len(self.coefficients) - 1
-        return np.ascontiguousarray(BSpline(self.knots, self.coefficients, degree)(z).T)
+        return np.ascontiguousarray(BSpline(self.knots, self.coefficients, self.degree)(z).T)
 
     def electric(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
         """E in V/m at a list of points, as [axis, point]."""

@@ -1,30 +1,19 @@
 """Solves a wall once, and keeps its modes in the user's cache folder for later runs."""
 
-import hashlib
-import os
 import shlex
 import sys
-import tempfile
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable
 from importlib import metadata
-from pathlib import Path
-from typing import Any, TypeVar
-from zipfile import BadZipFile
+from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
+from sympim_mpi.cache import Arrays, digest, kept
 from sympim_mpi.cavity.walls.problem import Problem
 from sympim_mpi.cavity.walls.solved import CrossSection, SolvedWall
 from sympim_mpi.errors import InputError
-from sympim_mpi.kernel.compiler.jit import cache_folder
-from sympim_mpi.progress import announce
 
 T = TypeVar("T")
-Arrays = Mapping[str, NDArray[Any]]
-
-MOST_BYTES = 2e9  # in the cache; beyond it, the walls that were solved longest ago are dropped
 
 
 def solved_wall(problem: Problem, available_bytes: float = np.inf) -> SolvedWall:
@@ -44,23 +33,20 @@ def cross_section(problem: Problem) -> CrossSection:
 
 
 def _kept(problem: Problem, read: Callable[[Arrays], T]) -> T:
-    path = _path(problem)
-    if path:
-        # An archive has checksums, so a damaged one is noticed, and solved again.
-        with suppress(OSError, EOFError, ValueError, KeyError, BadZipFile), open(path, "rb") as file:
-            return read(np.load(file))
+    try:
+        name = digest([metadata.version("ngsolve"), repr(problem)], "cavity/walls", "cavity/gradients")
+    except metadata.PackageNotFoundError:
+        raise _no_solver("it is not installed") from None
+    return kept("walls", name, lambda: _solve(problem), read)
+
+
+def _solve(problem: Problem) -> Arrays:
     try:
         from sympim_mpi.cavity.walls.solver import solve
     except ImportError as error:
         raise _no_solver(str(error)) from None
-
     solved, section = solve(problem)
-    arrays = solved.to_arrays() | {"section_points": section.points, "section_electric": section.electric}
-    try:
-        _write(path, arrays)
-    except OSError as error:
-        announce(f"The solved modes could not be kept for later runs ({error.strerror or error}).")
-    return read(arrays)
+    return solved.to_arrays() | {"section_points": section.points, "section_electric": section.electric}
 
 
 def _no_solver(reason: str) -> InputError:
@@ -68,36 +54,3 @@ def _no_solver(reason: str) -> InputError:
         f"finding modes from a wall needs NGSolve, from the extra named solver ({reason}). "
         f"Install it with: {shlex.quote(sys.executable)} -m pip install ngsolve"
     )
-
-
-def _path(problem: Problem) -> Path | None:
-    """A name that changes with the problem, with NGSolve's version, and with the code that solves and expands."""
-    try:
-        digest = hashlib.sha256(f"{metadata.version('ngsolve')} {problem!r}".encode())
-    except metadata.PackageNotFoundError:
-        raise _no_solver("it is not installed") from None
-    here = Path(__file__).parent
-    for source in sorted([*here.glob("*.py"), *here.with_name("gradients").glob("*.py")]):
-        digest.update(source.read_bytes())
-    kernels = cache_folder()
-    return kernels and kernels.with_name("walls") / f"{digest.hexdigest()[:32]}.npz"
-
-
-def _write(path: Path | None, arrays: dict[str, Any]) -> None:
-    """Whole or not at all, also when several runs write the same wall at once."""
-    if path is None:
-        raise OSError("no cache folder can be written to")
-    path.parent.mkdir(exist_ok=True)
-    descriptor, partial = tempfile.mkstemp(".partial", dir=path.parent)
-    try:
-        with open(descriptor, "wb") as file:
-            np.savez(file, **arrays)
-        os.replace(partial, path)
-    finally:
-        Path(partial).unlink(missing_ok=True)
-    with suppress(FileNotFoundError):  # another run is clearing up too
-        total = 0
-        for kept in sorted(path.parent.iterdir(), key=lambda own: -own.stat().st_mtime):
-            total += kept.stat().st_size
-            if total > MOST_BYTES and kept != path:
-                kept.unlink()

@@ -1,8 +1,6 @@
 """How kernels are compiled, and where the machine code is kept."""
 
-import hashlib
 import os
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,6 +9,8 @@ import numba
 from llvmlite import binding
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+
+from sympim_mpi.cache import cache_folder, digest
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -53,7 +53,6 @@ class _Whole(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
         options = binding.create_pipeline_tuning_options(speed_level=3)
         options.loop_vectorization = options.loop_unrolling = options.loop_interleaving = False
-        options.slp_vectorization = False
         builder = binding.create_pass_builder(self._codegen._tm, options)
         builder.getModulePassManager().run(self._final_module, builder)
 
@@ -83,7 +82,7 @@ def inline(function: F) -> F:
 
 def entry(function: F) -> F:
     """Compile a function that Python calls, and keep it on disk with all that it calls."""
-    folder = cache_folder()
+    folder = kernel_folder()
     usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
         return _compiler(_Whole, cache=folder is not None, nogil=True)(function)
@@ -91,30 +90,12 @@ def entry(function: F) -> F:
         numba.config.CACHE_DIR = usual
 
 
-def cache_folder() -> Path | None:
-    """A writable folder outside the install, for this processor and this text of the kernels.
+def kernel_folder() -> Path | None:
+    """For this processor and this text of the kernels.
 
     Numba alone notices a change only in the entry's own file, and its index is not safe against nodes with
     different processors that write to it at once.
     """
-    digest = hashlib.sha256(numba.__version__.encode())
-    digest.update((numba.config.CPU_FEATURES or binding.get_host_cpu_features().flatten()).encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(source.read_bytes())
-    name = (
-        f"{numba.config.CPU_NAME or binding.get_host_cpu_name()}-{digest.hexdigest()[:16]}{'-checked' * CHECK_BOUNDS}"
-    )
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    scratch = Path(tempfile.gettempdir(), f"sympim-mpi-{os.getuid()}")
-    for root in (Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache, "sympim-mpi"), scratch):
-        try:
-            root.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # Cached code gets run, so a folder that another user made in a shared place will not do.
-            if root == scratch and root.lstat().st_uid != os.getuid():
-                continue
-            (root / name).mkdir(exist_ok=True)
-            tempfile.TemporaryFile(dir=root / name).close()
-        except OSError:
-            continue
-        return root / name
-    return None
+    processor = numba.config.CPU_NAME or binding.get_host_cpu_name()
+    features = numba.config.CPU_FEATURES or binding.get_host_cpu_features().flatten()
+    return cache_folder(f"{processor}-{digest([numba.__version__, features], 'kernel')}{'-checked' * CHECK_BOUNDS}")

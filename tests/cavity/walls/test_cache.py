@@ -15,7 +15,8 @@ PROBLEM = Problem(PILLBOX, 1.6e9, 1)
 def solves(tmp_path, monkeypatch):
     """The problems that reach the solver, with the cache in the test's folder."""
     asked, solve = [], solver.solve
-    monkeypatch.setattr(cache, "cache_folder", lambda: tmp_path / "kernels")
+    (tmp_path / "walls").mkdir()
+    monkeypatch.setattr("sympim_mpi.cache.cache_folder", lambda name: tmp_path / name)
     monkeypatch.setattr(solver, "solve", lambda problem: asked.append(problem) or solve(problem))
     return asked
 
@@ -46,12 +47,14 @@ def test_a_damaged_file_is_solved_again(solves, tmp_path, damage):
 
 
 def test_a_cache_that_cannot_be_written_costs_only_time(solves, tmp_path):
+    (tmp_path / "walls").rmdir()
     (tmp_path / "walls").write_text("a file in the folder's place")
     assert len(cache.solved_wall(PROBLEM).modes) == 2
 
 
-def test_a_full_cache_drops_the_oldest(solves, tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "MOST_BYTES", 1)
+@pytest.mark.parametrize("limit", ["MOST_BYTES", "MOST_FILES"])
+def test_a_full_cache_drops_the_oldest(solves, tmp_path, monkeypatch, limit):
+    monkeypatch.setattr(f"sympim_mpi.cache.{limit}", 1)
     newest = PROBLEM._replace(max_azimuthal=0)
     for problem in (PROBLEM, newest, newest):
         cache.solved_wall(problem)
