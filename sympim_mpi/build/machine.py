@@ -25,7 +25,8 @@ from sympim_mpi.build.lattice_file import check_against_file
 from sympim_mpi.build.memory import check_memory
 from sympim_mpi.build.path import Path, build_path, count_cavities
 from sympim_mpi.build.ports import add_beam
-from sympim_mpi.build.ring import Closing, refuse_a_pasted_ring
+from sympim_mpi.build.ring import Closing
+from sympim_mpi.build.ring_checks import refuse_a_pasted_ring
 from sympim_mpi.build.source import Source, build_source, stated_count
 from sympim_mpi.build.step import StepRange, clock_of, slot_frequency, step_range
 from sympim_mpi.build.validity import check_bunch_in_maps, check_models

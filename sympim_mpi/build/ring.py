@@ -1,9 +1,8 @@
 """Closes a deck's route into a ring: its fill and its path before the design particle's turn, and the rest after it."""
 
-from collections import Counter
 from dataclasses import replace
 from itertools import groupby, pairwise
-from math import acos, ceil, degrees, inf, pi, radians, remainder
+from math import acos, ceil, inf, pi, radians
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +12,13 @@ from sympim_mpi import deck as tables
 from sympim_mpi.beam.particles import kinetic
 from sympim_mpi.build.cavities import Cavities
 from sympim_mpi.build.path import Path
+from sympim_mpi.build.ring_checks import check_generators, check_path, check_radiation, check_rf, rf_modes
 from sympim_mpi.build.source import Source
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck
 from sympim_mpi.errors import InputError, warn
 from sympim_mpi.kernel.layout import FRACTIONS, NEVER
-from sympim_mpi.lattice.elements import Aperture, Arc, Bend, Drift, Element, Matrix, Monitor, Phasing
+from sympim_mpi.lattice.elements import Aperture, Drift, Element, Matrix, Monitor
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.optics import element_matrices, products, symplectic
 from sympim_mpi.lattice.physics import Physics, Point
@@ -45,11 +45,7 @@ from sympim_mpi.messages import with_unit
 
 WHOLE = 0.02  # by which a count of slots or periods in a turn may miss a whole number, since its figures are rounded
 MISFIT, SLIGHT_MISFIT = 1e-3, 1e-5  # of the route's flight time against the revolution: refused, and warned of
-PHASE_ERROR = radians(0.1)  # of the RF against the phase that restores the loss
-LOADING_ERROR = 0.02  # of a design voltage, by which a generator may miss it under the beam
 MOST_SLOTS = 10**7
-FEWEST_RADIATING = 10  # macroparticles in a bunch, below which quantum excitation mostly shakes its centre
-PASTED_TURNS = 10  # equal laps in a row, which make a route a ring in all but name
 
 
 class _Wave(NamedTuple):
@@ -57,17 +53,6 @@ class _Wave(NamedTuple):
 
     voltage: complex  # V
     frequency: float  # Hz
-
-
-def _rf_modes(path: Path) -> list[tuple[Station, int, float]]:
-    """The monopoles that are set or driven, as their cavity, their place among its settings, and their frequency."""
-    return [
-        (item, place, float(item.drive_frequencies[setting.mode]))
-        for item in path
-        if isinstance(item, Station)
-        for place, setting in enumerate(item.settings)
-        if not item.cavity.modes[setting.mode].azimuthal
-    ]
 
 
 def _flight_time(item: Element | Station, design: Point) -> float:
@@ -81,11 +66,11 @@ class Closing:
         """A restart has no `source`. Afterwards, `deck` has a train that fills one turn."""
         assert deck.ring
         self.table, self.plan, self.species, self.is_new = deck.ring, plan, deck.beam.particle, source is not None
-        _check_path(path)
+        check_path(path)
         own = kinetic(source.reference[:, None]) if source else np.zeros(0)
         stated = [deck.ring.kinetic_energy / self.species.rest_energy] if deck.ring.kinetic_energy else own
         self.design = Point(0.0, 0.0, 0.0, 0.0, 0.0, float(plan.settle("ring energy", lambda: stated)[0]))
-        self.rf_frequency = min((frequency for *_, frequency in _rf_modes(path)), default=0.0)
+        self.rf_frequency = min((frequency for *_, frequency in rf_modes(path)), default=0.0)
         self.flight_time = sum(_flight_time(item, self.design) for item in path)
         self.revolution = self._revolution_time(path, deck.beam.train)
         train = deck.beam.train or tables.Train(frequency=f"{1 / self.revolution!r} Hz")
@@ -200,7 +185,7 @@ class Closing:
 
     def _set_phase(self, path: Path, cavities: Cavities) -> None:
         """No beam stays on the crest, so RF that is all at the phase 0 is put at the synchronous phase."""
-        modes = [(station, station.settings[place], frequency) for station, place, frequency in _rf_modes(path)]
+        modes = [(station, station.settings[place], frequency) for station, place, frequency in rf_modes(path)]
         main = [(station, setting) for station, setting, frequency in modes if self._is_main(frequency)]
         if not all(setting.voltage for _, setting, _ in modes) or any(setting.phase_deg for _, setting in main):
             return
@@ -225,8 +210,9 @@ class Closing:
         ]
         tune, energy_per_z = synchrotron_motion(self.periodic.ahead, np.array(slopes))
         if self.is_new:
-            self._check_rf(visits, every, phase, tune)
-            self._check_radiation(macroparticles)
+            main = sum((wave.voltage for wave in every if self._is_main(wave.frequency)), 0j)
+            check_rf(table, [visit.item for visit in visits], self.revolution, main, phase, tune)
+            check_radiation(table, macroparticles)
 
         decrements = [self.revolution / (getattr(table, f"damping_time_{plane}") or inf) for plane in PLANES]
         variances = [table.geometric_emittance_x, table.geometric_emittance_y, table.energy_spread**2]
@@ -261,12 +247,14 @@ class Closing:
                 "when it is due at the first. Begin the path with the first cavity of a straight."
             )
         last_slot = int(slots.slot_of(np.array([slots.filled_before(slots.count or 0) - 1]))[0])
-        margin = min(slots.steps_apart // 2, 4 + ceil((machine.bunch_time + 1 / ring.rf_frequency) / step))
+        # With the first cavity's lag, so that its modes have met the same bunches at the end in every model.
+        latest = machine.bunch_time + 1 / ring.rf_frequency + machine.route.lags[0]
+        margin = min(slots.steps_apart // 2, 4 + ceil(latest / step))
         last_step = (ring.turns * ring.slots + last_slot) * slots.steps_apart + margin
         if last_step >= NEVER // FRACTIONS:
             raise InputError(f"ring.turns: so many turns are too many steps of {step:.3g} s to count. Take fewer.")
         if self.is_new:
-            _check_generators(machine)
+            check_generators(machine)
         legs = [leg if self.table.chromatic else linear_leg(leg, self.design) for leg in machine.route.legs]
         return replace(
             machine, ring=ring, route=replace(machine.route, legs=legs), last_step=min(machine.last_step, last_step)
@@ -289,44 +277,6 @@ class Closing:
                 result.append(_visit(physics, element, visit.position + visit.length, visit.exit))
         return result
 
-    def _check_rf(self, visits: list[Visit], waves: list[_Wave], phase: float | None, tune: float) -> None:
-        modes, loss = _rf_modes([visit.item for visit in visits]), with_unit(self.table.energy_loss, "eV")
-        for station, place, frequency in modes:
-            periods = frequency * self.revolution
-            if 360 * abs(remainder(periods, 1)) * self.table.turns > 1:
-                return warn(
-                    f"{station.settings[place].key}: one turn lasts {periods:.12g} of its periods, so the beam meets "
-                    f"it at another phase each turn. Make its frequency {round(periods) / self.revolution:.12g} Hz. To "
-                    "detune a cavity against its generator, use `detuning`."
-                )
-        main = sum(wave.voltage for wave in waves if self._is_main(wave.frequency))
-        if phase is None:
-            if self.table.energy_loss or waves:
-                warn(
-                    f"ring.energy_loss: at no phase can {with_unit(abs(main), 'V')} of RF restore {loss} a turn and "
-                    "what other cavities take, so the beam will not keep its energy. Raise the voltage."
-                )
-            return None
-        key = next(station.settings[place].key for station, place, own in modes if self._is_main(own))
-        if abs(remainder(np.angle(main) - phase, 2 * pi)) > PHASE_ERROR:
-            warn(
-                f"{key}.phase_deg: the design particle meets the RF at {degrees(np.angle(main)):.2f}°, but the stable "
-                f"phase that restores {loss} a turn is {degrees(phase):.2f}°. The bunches will swing about that phase. "
-                "Set it, or leave phase_deg out."
-            )
-        elif not tune:
-            warn("ring: its synchrotron motion is unstable. Check the momentum compaction and the voltage.")
-        return None
-
-    def _check_radiation(self, macroparticles: int) -> None:
-        table = self.table
-        is_excited = table.geometric_emittance_x or table.geometric_emittance_y or table.energy_spread
-        if is_excited and macroparticles < FEWEST_RADIATING:
-            warn(
-                f"ring: a macroparticle is excited like one real particle, so with only {macroparticles} of them a "
-                "bunch's centre shakes by about its whole size. Take more, or remove the emittances and the spread."
-            )
-
 
 def _visit(physics: Physics, element: Element, position: float, here: Point) -> Visit:
     leaving = here.later(element.flight_time(here))
@@ -338,50 +288,10 @@ def _is_linear(item: Element | Station) -> bool:
 
 
 def _waves(visit: Visit, station: Station) -> list[_Wave]:
-    settings = [(station.settings[place], frequency) for _, place, frequency in _rf_modes([station])]
+    settings = [(station.settings[place], frequency) for _, place, frequency in rf_modes([station])]
     if all(setting.voltage for setting, _ in settings):
         return [_Wave((own.voltage or 0.0) * np.exp(1j * radians(own.phase_deg)), rate) for own, rate in settings]
     return [_Wave(visit.voltage, settings[0][1])]
-
-
-def _check_path(path: Path) -> None:
-    passages = Counter(item for item in path if isinstance(item, Station))
-    if not passages:
-        raise InputError("ring: its route has no cavity. Add one; `route` shows the optics of a route without [ring].")
-    station, count = passages.most_common(1)[0]
-    if count > 1:
-        raise InputError(
-            f"{station.key}: a ring passes each cavity once a turn, and this one {count} times. Write one turn in "
-            "route.path, and remove route.multipass."
-        )
-    for item in path:
-        if isinstance(item, Phasing):
-            raise InputError(f"{item.key}: in a ring, each cavity is met at its own phase_deg. Remove the element.")
-
-
-def _check_generators(machine: Machine) -> None:
-    """The design field is that without beam, so something has to keep it there."""
-    for station, port in machine.ports:
-        if port.power and not (port.is_chain or port.feed_forward or station.cavity.modes[port.modes[0]].azimuthal):
-            design, loaded = port.design_voltage, port.loaded_voltage
-            if abs(loaded - design) > LOADING_ERROR * abs(design):
-                ours, theirs = (
-                    f"{with_unit(abs(own), 'V', 3)} at {np.angle(own, deg=True):.1f}°" for own in (design, loaded)
-                )
-                return warn(
-                    f"{port.key}.generator_power: with the beam it leads to {theirs}, not to the design's {ours}, so "
-                    "the bunches will swing and their rates may not be measured. State voltage alone, and the "
-                    "generator is set for it; or add feed_forward."
-                )
-    for station, place, _ in _rf_modes(list(machine.route.stations)):
-        setting = station.settings[place]
-        is_driven = any(port.is_driven and setting.mode in port.modes for port in station.ports)
-        if not (setting.held or is_driven) and (machine.slots.charge or station.rates[setting.mode]):
-            return warn(
-                f"{setting.key}: nothing restores what the beam and the load take from its field. Give it a voltage "
-                "with q_loaded, for a generator that is set for the beam; or with held = true, for no beam loading."
-            )
-    return None
 
 
 def _slots_in_a_turn(train: tables.Train, revolution: float) -> int:
@@ -400,27 +310,3 @@ def _slots_in_a_turn(train: tables.Train, revolution: float) -> int:
                 "Shorten it; ring.turns sets the length of the run."
             )
     return slots
-
-
-def refuse_a_pasted_ring(path: Path) -> None:
-    """A route's optics follow its unloaded reference particle, so over many turns they would lead the beam astray."""
-    first = next((item for item in path if isinstance(item, Station) and item.settings), None)
-    passages = [place for place, item in enumerate(path) if item is first]
-    if len(passages) <= PASTED_TURNS:
-        return
-
-    def slips(item: Element | Station) -> bool:
-        return isinstance(item, Bend) or (isinstance(item, Arc | Matrix) and bool(item.matrix[4:5, 5:].any()))
-
-    def signature(item: Element | Station) -> object:
-        return (item.lap_time, item.matrix.tobytes()) if isinstance(item, Arc) else item.key
-
-    laps = [tuple(map(signature, filter(slips, path[start:end]))) for start, end in pairwise(passages)]
-    for lap, equal in groupby(laps):
-        if lap and (count := len(list(equal))) >= PASTED_TURNS:
-            key = "arc" if any(isinstance(item, Arc) for item in path) else "route"
-            raise InputError(
-                f"{key}: {count:,} equal turns through the same RF make a ring. Written out like this, their optics "
-                "would follow the energy of an unloaded particle, and the beam would drift from its own. Write one "
-                "turn as a [route], and add a [ring] table with `turns`."
-            )

@@ -54,6 +54,14 @@ def test_the_other_models_give_the_same_rates(small, model, path):
     assert summary["energy"]["exchange_error"] < 1e-3
 
 
+def test_every_model_ends_after_the_same_passage(small):
+    """This mode's energy swings by a factor of several from one bunch to the next."""
+    runs = [{"model": model} for model in ("thick", "linear")]
+    decks = [small.deck(monopole(small), train=JITTER, ring={"turns": 300}, run=run) for run in runs]
+    thick, linear = (Simulation(deck).run()["modes"][1]["energy_J"] for deck in decks)
+    assert thick == pytest.approx(linear, rel=0.02, abs=0)
+
+
 def test_radiation_damping_comes_off_every_rate(small):
     mode, damping = monopole(small), {"damping_time_x": 4e-3, "damping_time_y": 5e-3, "damping_time_z": 2e-3}
     summary = Simulation(small.deck(mode, train=JITTER, ring=damping)).run()
