@@ -103,6 +103,15 @@ def test_a_run_that_is_lengthened_is_the_long_one(tmp_path, assert_same_results,
     assert_same_results(tmp_path / "parts", tmp_path / "whole")
 
 
+@pytest.mark.parametrize("count", [1, 4, 5, 6])
+@pytest.mark.parametrize("model", ["thick", "thin"])
+def test_feed_forward_follows_a_train_that_is_lengthened(tmp_path, assert_same_results, model, count):
+    runner.run(deck(f"run.model={model}"), tmp_path / "whole", Ranks.alone())
+    runner.run(deck(f"run.model={model}", f"beam.train.count={count}"), tmp_path / "parts", Ranks.alone())
+    runner.run(deck(f"run.model={model}"), tmp_path / "parts", Ranks.alone(), resume=True)
+    assert_same_results(tmp_path / "parts", tmp_path / "whole")
+
+
 def test_two_ranks_give_what_one_gives(mpirun, tmp_path):
     (tmp_path / "rf.toml").write_text(DECK)
     settings = "cavity.1.model=linear", "checkpoint.every_steps=300"
