@@ -1,4 +1,4 @@
-"""The speed of passage maps: one bunch in one cavity, a long linac, and two thresholds.
+"""The speed of passage maps: one bunch in one cavity, a long linac, and a threshold.
 
 python benchmarks/passage_maps.py [--repeats N]
 """
@@ -9,12 +9,13 @@ import sys
 import tempfile
 from pathlib import Path
 
-from harness import finish, fma_time, options, seconds, spread
+from harness import cpu_seconds, fma_time, options, seconds, spread
 
 import numpy as np
 
 from sympim_mpi import load_deck
 from sympim_mpi.parallel import Ranks
+from sympim_mpi.runner import run_tracker
 from sympim_mpi.tracker import Tracker
 
 
@@ -54,10 +55,12 @@ def linac(cavities: int, dipoles: int, bunches: int, model: str = "linear", rate
     """
 
 
-def passage_time(path: Path) -> float:
-    """Seconds for each passage, with its drifts, its quadrupole and the default history."""
-    tracker = Tracker.start(load_deck(path), Ranks.alone())
-    return seconds(lambda: finish(tracker)) / tracker.steps
+def passage_cost(path: Path) -> tuple[float, float]:
+    """FMA for each passage, with its drifts and its quadrupole: with the default output, and in the loop alone."""
+    tracker, unit = Tracker.start(load_deck(path), Ranks.alone()), fma_time()
+    whole = cpu_seconds(lambda: run_tracker(tracker, path.with_name("short"), overwrite=True))
+    unit = (unit + fma_time()) / 2
+    return whole / (tracker.steps * unit), tracker.loop_time / (tracker.steps * unit)
 
 
 def command(*arguments: object) -> tuple[float, float]:
@@ -85,9 +88,10 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         for model in ("linear", "thin"):
-            (folder / "short.toml").write_text(linac(20, 10, 50_000, model))
-            costs = [passage_time(folder / "short.toml") / fma_time() for _ in range(repeats)]
-            print(f"A one-particle bunch through 11 modes, {model}: {spread(costs)} FMA (target 5,000)")
+            (folder / "short.toml").write_text(linac(20, 10, 400_000, model))
+            costs = [passage_cost(folder / "short.toml") for _ in range(repeats)]
+            written, loop = map(spread, zip(*costs, strict=True))
+            print(f"A one-particle bunch through 11 modes, {model}: {written} FMA (target 5,000); in the loop {loop}")
         print(f"One FMA: {fma_time() * 1e9:.3g} ns")
 
         whole = whole_run(folder, 800, 2700)
