@@ -25,11 +25,9 @@ def _project(m: Arrays, index: int, cell: int) -> None:
     m.work.opened = count + 1
     cavity = m.cavities[component.cavity]
     bring_up_to_date(m, cavity)
-    coefficients, deposits, strengths = m.coefficients + place, m.deposits + place, m.strengths + cavity.first_mode
+    coefficients, strengths = m.coefficients + place, m.strengths + cavity.first_mode
     for slot in range(0, size, WIDTH):
         as_lanes(coefficients + slot)[0] = spread(0.0)
-    for pair in range(size // 2):  # a deposit is half as wide as a group
-        as_lanes(deposits)[pair] = spread(0.0)
     entries, values = _entries(m, component, cell)
     for n in range(component.entry_count):
         as_lanes(coefficients + entries[n].slot)[0] += strengths[entries[n].mode] * values[n]
@@ -47,7 +45,10 @@ def open_cell(m: Arrays, index: int, cell: int) -> int:
 
 @inline
 def collect_kicks(m: Arrays) -> None:
-    """Put this rank's ΔP = q Σ w ∫F into the step's message, and flag the cavities that it is in."""
+    """Put this rank's ΔP = q Σ w ∫F into the step's message, and flag the cavities that it is in.
+
+    Only a step lays down deposits, and this leaves them empty for the next.
+    """
     for number in range(m.work.opened):
         opened = m.opened[number]
         component = m.components[opened.component]
@@ -55,9 +56,10 @@ def collect_kicks(m: Arrays) -> None:
         kicks = m.message + (m.setup.kicks_at + m.cavities[component.cavity].first_mode)
         deposits, deposited = m.deposits + (opened.end - component.size), m.deposited
         for slot in range(0, component.size, WIDTH):
-            pairs = as_lanes(deposits + slot)
+            pairs = as_lanes(deposits + slot)  # a deposit is half as wide as a group
             halves = add_neighbours(pairs[0], pairs[1]), add_neighbours(pairs[2], pairs[3])
             as_lanes(deposited + slot)[0] = add_neighbours(halves[0], halves[1])  # the total of each deposit
+            pairs[0] = pairs[1] = pairs[2] = pairs[3] = spread(0.0)
         entries, values = _entries(m, component, opened.cell)
         mode, kick = entries[0].mode, spread(0.0)
         for n in range(component.entry_count):  # they stand in order of their modes

@@ -72,6 +72,7 @@ COMPONENT = record(
     tables=whole("where its tables start, for the first group of a block"),
     table_size=whole("how far apart those of two groups are"),
     on_line=whole("1 if it is ready for the present line along z"),
+    latest_cell=whole("the cell that was last looked for"),
     x=real("m", "of the cavity's axis"),
     y=real("m", "of the cavity's axis"),
     z=real("m", "of the cavity's middle, from which its cells are measured"),

@@ -7,7 +7,7 @@ from sympim_mpi.kernel.bases import Sums, add_across, keep_factor, tables_of
 from sympim_mpi.kernel.block import Block, groups, rows_of
 from sympim_mpi.kernel.cells import open_cell
 from sympim_mpi.kernel.compiler.jit import inline
-from sympim_mpi.kernel.compiler.lanes import Lanes, Mask, add_product, lowest, some, spread, where
+from sympim_mpi.kernel.compiler.lanes import Lanes, Mask, add_product, lowest, smaller, some, spread, where
 from sympim_mpi.kernel.field_layout import POWERS
 from sympim_mpi.kernel.layout import Arrays
 
@@ -67,6 +67,18 @@ def _deposit(sums: Any, factor: Any, count: int, t: Lanes, charge: Lanes) -> Non
 
 
 @inline
+def _find_cell(m: Arrays, component: Any, z: float) -> int:
+    """It is mostly the same as last time, so the processor can go on with that one before it knows."""
+    cells, number = m.cells + component.cells, int(component.latest_cell)
+    if cells[number].end <= z or (number > 0 and z < cells[number - 1].end):
+        number = m.bins[component.bins + int((z - component.start) * component.scale_z)]
+        while cells[number].end <= z:
+            number += 1
+        component.latest_cell = number
+    return number
+
+
+@inline
 def polynomials_at(m: Arrays, index: int, factors: Any, first: int, z: Lanes, charge: Lanes, deposit: bool) -> Sums:
     """The value and the gradient on the line, of the terms that start at `first`. The charge is deposited there.
 
@@ -76,21 +88,18 @@ def polynomials_at(m: Arrays, index: int, factors: Any, first: int, z: Lanes, ch
     component = m.components[index]
     count, cells = component.count, m.cells + component.cells
     z = z - component.z
-    waiting, before_end = z >= component.start, z < component.end
-    z = where(before_end, z, component.end)
+    # A particle that has been served waits at infinity, which is faster to keep than a mask.
+    waiting = where(z >= component.start, smaller(z, component.end), inf)
     value = dx = dy = dz = spread(0.0)
-    while some(waiting):
-        rearmost = lowest(where(waiting, z, inf))
-        number = m.bins[component.bins + int((rearmost - component.start) * component.scale_z)]
-        while cells[number].end <= rearmost:
-            number += 1
+    while some(waiting < inf):
+        number = _find_cell(m, component, lowest(waiting))
         cell, place = cells[number], open_cell(m, index, number) + POWERS * first
-        own: Mask = waiting & (z < cell.end)
-        waiting = waiting & ~own
-        t = where(own, (z - cell.centre) * cell.scale, 0.0)
+        t = where(waiting < cell.end, (waiting - cell.centre) * cell.scale, 0.0)
         sums = _gather(m.coefficients + place, factors, count, t)
+        own: Mask = waiting < cell.end
         value, dx, dy = where(own, sums[0], value), where(own, sums[1], dx), where(own, sums[2], dy)
-        dz = where(own & before_end, sums[3] * cell.scale, dz)
+        dz, laid = where(own, sums[3] * cell.scale, dz), where(own, charge, 0.0)
+        waiting = where(own, inf, waiting)
         if deposit:
-            _deposit(m.deposits + place, factors, count, t, where(own, charge, 0.0))
-    return value, dx, dy, dz
+            _deposit(m.deposits + place, factors, count, t, laid)
+    return value, dx, dy, where(z < component.end, dz, 0.0)
