@@ -32,15 +32,20 @@ def few_particles() -> Deck:
 
 
 def two_ranks(particles: int) -> dict[str, float]:
-    """Under mpirun: seconds on one rank, on two, and for two independent halves side by side."""
-    world = Ranks.world()
-    alone = time_pass(box_deck(particles, MANY_MODES))[0] if world.rank == 0 else 0.0
-    waiting = world.comm.Ibarrier()
-    while not waiting.Test():
-        time.sleep(0.01)  # a rank that spins would slow its neighbour
-    shared = time_pass(box_deck(particles, MANY_MODES), world)[0]
-    halves = time_pass(box_deck(particles // 2, MANY_MODES))[0]
-    return dict(zip(("one", "two", "halves"), world.max([alone, shared, halves]).tolist(), strict=True))
+    """Under mpirun: seconds on one rank, on two, and for two independent halves side by side.
+
+    Each is the best of five, taken in turns, since on a shared host either core slows down for seconds at a time.
+    """
+    world, rounds = Ranks.world(), []
+    for _ in range(5):
+        alone = time_pass(box_deck(particles, MANY_MODES))[0] if world.rank == 0 else 0.0
+        waiting = world.comm.Ibarrier()
+        while not waiting.Test():
+            time.sleep(0.01)  # a rank that spins would slow its neighbour
+        shared = time_pass(box_deck(particles, MANY_MODES), world)[0]
+        halves = time_pass(box_deck(particles // 2, MANY_MODES))[0]
+        rounds.append(world.max([alone, shared, halves]).tolist())
+    return dict(zip(("one", "two", "halves"), map(min, zip(*rounds, strict=True)), strict=True))
 
 
 def peak_memory(particles: int, steps: int) -> int:

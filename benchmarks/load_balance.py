@@ -124,7 +124,12 @@ def measure(name: str, split: str) -> list[tuple[float, float]]:
 
 
 def measure_all(name: str, repeats: int) -> list[list[list[tuple[float, float]]]]:
-    return [[measure(name, split) for split in SPLITS] for _ in range(repeats)]
+    """Each is the fastest of ten passes, since on a shared host either core slows down for seconds at a time."""
+    passes = [[measure(name, split) for split in SPLITS] for _ in range(10 * repeats)]
+    return [
+        [min(own, key=lambda ranks: max(map(sum, ranks))) for own in zip(*passes[first::repeats], strict=True)]
+        for first in range(repeats)
+    ]
 
 
 def fullest_parts(name: str, samples: int = 40) -> dict[str, np.ndarray]:
