@@ -50,7 +50,7 @@ BUNCH_COLUMNS = (
     "slot", "pass", "charge_C", "x_m", "y_m", "px_eV", "py_eV", "time_s", "kinetic_energy_eV",
     "sigma_x_m", "sigma_y_m", "sigma_t_s", "energy_spread_eV", "emittance_x_m", "emittance_y_m",
 )  # fmt: skip
-MOMENTS = 8  # sums about the means that make such a row: six squares and two mixed
+MOMENTS = 12  # the most sums that the ranks join at once for such a row
 SLICE_MOMENTS, SLICE_KICKS = 10, 20  # values for each slice of a bunch; kernel/passage.py names them
 
 SETUP = record(
