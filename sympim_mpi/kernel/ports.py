@@ -208,8 +208,7 @@ def _read_meter(m: Arrays, port: Any, control: Any, meter: Any, now: float) -> N
             )
             meter.cycle_time, meter.next_cycle = now, (slot // port.cycle + 1) * port.cycle
         elif slot < port.cycle:  # no cycle is whole yet
-            for account in range(ACCOUNTS):
-                meter.train_powers[account] = meter.powers[account]
+            _copy(meter.powers, meter.train_powers, ACCOUNTS)
     meter.readings, meter.time, meter.next_window = meter.readings + 1, now, meter.origin + (slot + 1) * port.slot_time
     wanted = set_point(m, port, control, now) if port.gain != 0.0 else port.design_voltage
     if wanted != 0j:

@@ -25,7 +25,8 @@ def add_ports(m: Arrays, machine: Machine) -> None:
     ]
     slot_time = 1 / clock.slot_frequency if clock.slot_frequency else inf
     count, cycle = machine.slots.count or inf, len(machine.slots.pattern)
-    count, cycle = (inf, machine.ring.slots) if machine.ring else (count, cycle)
+    if machine.ring:
+        count, cycle = inf, machine.ring.slots
     for name, array in pack_ports(placed, machine.delay, slot_time, cycle, count).items():
         setattr(m, name, array)
     counts = np.array([len(excitation.ports) for excitation in route.excitations])

@@ -207,7 +207,8 @@ class Part:
 
     def wake(self, s: complex, right: Amplitudes) -> Amplitudes:
         """W(s) times a vector."""
-        return self._delays(s) * (self.coupling @ (right / self._delays(s)))
+        delays = self._delays(s)
+        return delays * (self.coupling @ (right / delays))
 
     def gain(self, s: complex | Amplitudes) -> Amplitudes:
         """E(s) W(s), for one s or for each of several."""
