@@ -19,9 +19,9 @@ from harness import seconds
 import h5py
 import numpy as np
 
-from sympim_mpi.parallel import Ranks, mpi_library
-from sympim_mpi.snapshot import Snapshot
+from sympim_mpi.base.parallel import Ranks, mpi_library
 from sympim_mpi.storage.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from sympim_mpi.storage.snapshot import Snapshot
 
 
 def write_plainly(path: Path, offset: int, table: np.ndarray) -> None:

@@ -24,10 +24,10 @@ from harness import (
 import numpy as np
 
 from sympim_mpi import Cavity, Deck, Mode, Run, examples
-from sympim_mpi.build.cost import FMA_TIME, expected_cost
+from sympim_mpi.base.parallel import Ranks
+from sympim_mpi.builder.cost import FMA_TIME, expected_cost
 from sympim_mpi.deck import parse_deck
-from sympim_mpi.parallel import Ranks
-from sympim_mpi.tracker import Tracker
+from sympim_mpi.run import Tracker
 
 STEP = 4e-12  # s, the same for all cavities that are compared
 PILLBOX = Cavity(shape="pillbox", radius=0.25, length=0.1, max_index=[4, 7, 3])

@@ -22,7 +22,7 @@ from harness import (
 )
 
 from sympim_mpi import Deck
-from sympim_mpi.parallel import Ranks
+from sympim_mpi.base.parallel import Ranks
 
 
 def few_particles() -> Deck:
@@ -50,7 +50,7 @@ def two_ranks(particles: int) -> dict[str, float]:
 
 def peak_memory(particles: int, steps: int) -> int:
     """In a process of its own: bytes at the peak of a run that stops, restarts and writes all its files."""
-    from sympim_mpi import runner
+    from sympim_mpi.run import runner
 
     deck = box_deck(particles, FOUR_MODES) if particles > 4 else few_particles()
     deck = deck.model_copy(

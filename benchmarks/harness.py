@@ -27,10 +27,11 @@ import numpy as np
 from scipy.constants import c
 
 from sympim_mpi import Beam, Cavity, Deck, Mode, ModelWarning, Run, Train
-from sympim_mpi.parallel import Ranks
-from sympim_mpi.tracker import Tracker
+from sympim_mpi.base.parallel import Ranks
+from sympim_mpi.run import Tracker
 
 warnings.simplefilter("ignore", ModelWarning)
+sys.path.append(str(Path(__file__).parents[1]))  # for the plain references under tests/
 
 SIZE = {"width": 0.5, "height": 0.4, "length": 0.1}  # the paper's cavity
 FOUR_MODES = [2, 2, 0]  # the paper's

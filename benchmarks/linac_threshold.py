@@ -18,10 +18,10 @@ import harness
 import numpy as np
 
 from sympim_mpi import examples
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.deck import Deck, parse_deck
-from sympim_mpi.parallel import Ranks
+from sympim_mpi.run import Tracker
 from sympim_mpi.studies.threshold import find_threshold
-from sympim_mpi.tracker import Tracker
 
 NAME = "two_pass_linac"
 

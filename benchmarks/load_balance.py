@@ -18,10 +18,10 @@ from harness import MANY_MODES, SIZE, box_deck, bunch, finish, in_child, options
 import numpy as np
 
 from sympim_mpi import Cavity, Deck, Mode, Output, Run
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.beam.particles import Z
-from sympim_mpi.build import build
-from sympim_mpi.parallel import Ranks
-from sympim_mpi.tracker import Tracker
+from sympim_mpi.builder import build
+from sympim_mpi.run import Tracker
 
 BUNCHES = {
     "short": {"sigma_z": 1e-3},

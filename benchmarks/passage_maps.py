@@ -14,9 +14,9 @@ from harness import cpu_seconds, fma_time, options, seconds, spread
 import numpy as np
 
 from sympim_mpi import load_deck
-from sympim_mpi.parallel import Ranks
-from sympim_mpi.runner import run_tracker
-from sympim_mpi.tracker import Tracker
+from sympim_mpi.base.parallel import Ranks
+from sympim_mpi.run import Tracker
+from sympim_mpi.run.runner import run_tracker
 
 
 def linac(cavities: int, dipoles: int, bunches: int, model: str = "linear", rate: str = "3.25 MHz") -> str:

@@ -11,9 +11,9 @@ from pathlib import Path
 from harness import finish, fma_time, options, spread
 
 from sympim_mpi import examples
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.deck import parse_deck
-from sympim_mpi.parallel import Ranks
-from sympim_mpi.tracker import Tracker
+from sympim_mpi.run import Tracker
 
 TARGET = 1000  # FMA
 RADIATION = ["ring.geometric_emittance_x=6 nm", "ring.geometric_emittance_y=0.06 nm", "ring.energy_spread=0.07 %"]

@@ -13,7 +13,7 @@ from harness import MANY_MODES, box_deck, in_child, options, panels, save, sprea
 import numpy as np
 from load_balance import RANK_COUNTS, kernel_cost, modelled_time
 
-from sympim_mpi.parallel import Ranks
+from sympim_mpi.base.parallel import Ranks
 
 PARTICLES = [4, 16, 64, 200, 800, 3200, 12_800, 51_200]
 MAX_INDICES = {4: [2, 2, 0], 16: [4, 4, 0], 64: [4, 4, 3], 256: MANY_MODES, 1024: [16, 16, 3]}

@@ -26,8 +26,9 @@ from harness import (
 import numpy as np
 from scipy.constants import c, e, m_e
 
-from sympim_mpi import Beam, Cavity, Deck, Mode, Run, Simulation, plain_step
+from sympim_mpi import Beam, Cavity, Deck, Mode, Run, Simulation
 from sympim_mpi.deck import mode_name, parse_mode_name
+from tests import plain_step
 
 ACCURACY = 1e-4, 1e-3, 1e-3  # of the yardstick's energy gain, x and p_x
 

@@ -3,9 +3,12 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from sympim_mpi.errors import InputError, ModelWarning, RunError
+from sympim_mpi.base.errors import InputError, ModelWarning, RunError
 
 if TYPE_CHECKING:
+    from sympim_mpi.api.results import Results, load_results
+    from sympim_mpi.api.simulation import Simulation
+    from sympim_mpi.api.studies import compare_models, compute_wake, find_threshold, list_modes, route_optics, scan
     from sympim_mpi.deck import (
         Arc,
         Band,
@@ -30,10 +33,7 @@ if TYPE_CHECKING:
         Train,
         load_deck,
     )
-    from sympim_mpi.public import compare_models, compute_wake, find_threshold, list_modes, route_optics, scan
-    from sympim_mpi.results import Results, load_results
     from sympim_mpi.rf.optimum import optimum_coupling
-    from sympim_mpi.simulation import Simulation
 
 __all__ = [
     "Arc",
@@ -75,16 +75,16 @@ __all__ = [
 
 # The module of each name that is not the deck's.
 _HOMES = {
-    "Results": "results",
-    "Simulation": "simulation",
-    "compare_models": "public",
-    "compute_wake": "public",
-    "find_threshold": "public",
-    "list_modes": "public",
-    "load_results": "results",
-    "route_optics": "public",
+    "Results": "api.results",
+    "Simulation": "api.simulation",
+    "compare_models": "api.studies",
+    "compute_wake": "api.studies",
+    "find_threshold": "api.studies",
+    "list_modes": "api.studies",
+    "load_results": "api.results",
+    "route_optics": "api.studies",
     "optimum_coupling": "rf.optimum",
-    "scan": "public",
+    "scan": "api.studies",
 }
 
 

@@ -1,6 +1,7 @@
 """Imports run one way, as docs/architecture.md draws them."""
 
 import ast
+import tomllib
 from pathlib import Path
 
 import sympim_mpi
@@ -8,9 +9,8 @@ import sympim_mpi
 PACKAGE = Path(sympim_mpi.__file__).parent
 # A part may import from those before it, and from itself.
 ORDER = [
-    "errors", "messages", "units", "display", "stopping", "progress", "cache", "snapshot", "parallel", "examples",
-    "kernel", "beam", "cavity", "rf", "lattice", "formats", "deck", "build", "tracker", "storage", "runner",
-    "simulation", "studies", "plots", "results", "public", "cli", "plain_step", "__init__", "__main__",
+    "base", "examples", "kernel", "beam", "cavity", "rf", "lattice", "formats", "deck", "builder", "storage", "run",
+    "studies", "plots", "api", "cli", "__init__", "__main__",
 ]  # fmt: skip
 
 
@@ -36,7 +36,12 @@ def test_each_part_imports_only_from_those_before_it():
     assert sorted(backwards) == []
 
 
+def test_numba_is_bounded_above():
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    assert "<" in next(requirement for requirement in project["dependencies"] if requirement.startswith("numba"))
+
+
 def test_one_module_talks_to_mpi_and_one_folder_extends_numba():
-    assert {part for _, part, module in imports() if module[0] == "mpi4py"} == {"parallel"}
+    assert {path.as_posix() for path, _, module in imports() if module[0] == "mpi4py"} == {"base/parallel.py"}
     users = {path.parent.as_posix() for path, part, module in imports() if module[0] in ("numba", "llvmlite")}
     assert users - {"cli"} == {"kernel/compiler"}

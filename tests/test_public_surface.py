@@ -11,9 +11,9 @@ import typer
 
 import sympim_mpi
 from sympim_mpi import Simulation, examples
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.cli.app import app
 from sympim_mpi.deck import parse_deck
-from sympim_mpi.parallel import Ranks
 from sympim_mpi.studies.compare import run_comparison
 from sympim_mpi.studies.threshold import run_search
 

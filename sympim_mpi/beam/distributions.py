@@ -4,9 +4,9 @@ from math import gcd, sqrt
 
 import numpy as np
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.beam.particles import ID, UX, UY, UZ, Table, X, Y, Z
 from sympim_mpi.beam.random import normal, uniform
-from sympim_mpi.errors import InputError
 
 # Steps that spread points evenly round a circle, from the golden ratio and from the plastic number.
 _AREA_STEP, _TURN_STEP = 0.3819660112501051, 0.7548776662466927

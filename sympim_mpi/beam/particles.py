@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from sympim_mpi.parallel import Ranks
+from sympim_mpi.base.parallel import Ranks
 
 # Positions in m, momenta in units of mc, the particle's share of its bunch's charge, and its number there.
 COORDINATES = ("x", "y", "z", "ux", "uy", "uz", "weight", "id")

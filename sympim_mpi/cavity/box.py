@@ -15,7 +15,7 @@ from sympim_mpi.cavity.eigenmodes import (
     disc_average,
     standing_components,
 )
-from sympim_mpi.kernel.field_layout import AX, AY, AZ, PHI
+from sympim_mpi.kernel.thick.layout import AX, AY, AZ, PHI
 
 
 @dataclass(frozen=True)

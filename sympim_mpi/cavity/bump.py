@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from sympim_mpi.cavity.eigenmodes import Component, Eigenmodes, Profiles
-from sympim_mpi.kernel.field_layout import AZ, PHI
+from sympim_mpi.kernel.thick.layout import AZ, PHI
 
 KICK_STEPS = 6  # the fewest over which a kick is still summed correctly while it changes the speed
 

@@ -20,8 +20,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from sympim_mpi.cavity.eigenmodes import NEGLIGIBLE, Component, Disc, Profiles, Quadrature, Reals, Rectangle, gauss_rule
-from sympim_mpi.kernel.field_layout import ENTRY, POWERS, ROW, WIDTH
 from sympim_mpi.kernel.records import records
+from sympim_mpi.kernel.thick.layout import ENTRY, POWERS, ROW, WIDTH
 
 _LONGEST_CELL = 1.6  # in radians of the shortest wave, which seven powers then follow to 1e-6
 

@@ -14,7 +14,7 @@ from scipy.constants import c
 
 from sympim_mpi.cavity.eigenmodes import Profiles, Reals
 from sympim_mpi.cavity.series import SeriesMode, Term
-from sympim_mpi.kernel.field_layout import AX, AY, AZ
+from sympim_mpi.kernel.thick.layout import AX, AY, AZ
 
 # A cell's f_z is a bump cos⁴ that reaches this many cells to either side. Such bumps add up to a wave whose backward
 # harmonic, at 120° a cell, is a quarter of the forward one. An end cell's bump stays within that cell.

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.constants import c
 
-from sympim_mpi.kernel.field_layout import AZ, PHI
+from sympim_mpi.kernel.thick.layout import AZ, PHI
 
 Reals = NDArray[np.float64]
 PART = np.dtype([("mode", int), ("profile", int), ("u", int), ("v", int), ("weight", float)])

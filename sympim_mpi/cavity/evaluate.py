@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sympim_mpi.cavity.eigenmodes import Component, Disc, Reals, Rectangle
-from sympim_mpi.kernel.field_layout import AX, AY
+from sympim_mpi.kernel.thick.layout import AX, AY
 
 
 def evaluate(component: Component, axis: int, mode: int, x: ArrayLike, y: ArrayLike, z: ArrayLike) -> Reals:

@@ -10,7 +10,8 @@ from scipy.constants import c
 
 from sympim_mpi.cavity.cells import Cells, Widths, polynomial_cells, standing_cell
 from sympim_mpi.cavity.eigenmodes import Component, Disc, Eigenmodes, Reals, StandingWaves
-from sympim_mpi.kernel.field_layout import (
+from sympim_mpi.kernel.records import Pieces, aligned_zeros, records
+from sympim_mpi.kernel.thick.layout import (
     AX,
     AY,
     AZ,
@@ -24,7 +25,6 @@ from sympim_mpi.kernel.field_layout import (
     SPAN,
     trigonometric_series,
 )
-from sympim_mpi.kernel.records import Pieces, aligned_zeros, records
 
 
 class CutField(NamedTuple):

@@ -27,7 +27,7 @@ from sympim_mpi.cavity.eigenmodes import (
     disc_average,
     standing_components,
 )
-from sympim_mpi.kernel.field_layout import AX, AY, AZ, PHI, RECURRENCE
+from sympim_mpi.kernel.thick.layout import AX, AY, AZ, PHI, RECURRENCE
 
 HIGHEST_INDEX = 300  # of m and n; beyond it the polynomials overflow
 # Re(factor × J_order(κρ) e^{i order θ}), as (order, factor).

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sympim_mpi.cavity.eigenmodes import Component, Eigenmodes
-from sympim_mpi.kernel.field_layout import AZ
+from sympim_mpi.kernel.thick.layout import AZ
 
 
 @lru_cache(256)

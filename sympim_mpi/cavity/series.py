@@ -25,7 +25,7 @@ from sympim_mpi.cavity.eigenmodes import (
     angular_parts,
 )
 from sympim_mpi.cavity.gradients.field import MappedField
-from sympim_mpi.kernel.field_layout import AX, AY, AZ, RECURRENCE
+from sympim_mpi.kernel.thick.layout import AX, AY, AZ, RECURRENCE
 
 _SHEET = 1e-6  # the thickness of a sheet of f_z, over its mode's length
 _G = -1  # stands beside the axes for the G of f⊥ = ∇⊥G

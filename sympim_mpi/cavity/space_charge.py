@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sympim_mpi.cavity.eigenmodes import Eigenmodes
-from sympim_mpi.kernel.field_layout import PHI
+from sympim_mpi.kernel.thick.layout import PHI
 
 
 def for_moving_beam(cavity: Eigenmodes, gamma: float) -> Eigenmodes:

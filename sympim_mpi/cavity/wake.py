@@ -21,7 +21,7 @@ from scipy.constants import c
 
 from sympim_mpi.cavity.eigenmodes import Component, Eigenmodes, Reals
 from sympim_mpi.cavity.evaluate import patterns
-from sympim_mpi.kernel.field_layout import AZ
+from sympim_mpi.kernel.thick.layout import AZ
 
 Complexes = NDArray[np.complex128]
 

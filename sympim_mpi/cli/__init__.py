@@ -9,7 +9,7 @@ import time
 from collections.abc import Sequence
 from typing import NoReturn
 
-from sympim_mpi.errors import InputError, RunError
+from sympim_mpi.base.errors import InputError, RunError
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:

@@ -6,9 +6,9 @@ from typing import Any
 
 import typer
 
+from sympim_mpi.base.messages import with_unit
 from sympim_mpi.cli.job import STOPPED
 from sympim_mpi.cli.terminal import print_table, say
-from sympim_mpi.messages import with_unit
 
 _MODES_SHOWN = 6
 _PORTS_SHOWN = 2

@@ -4,12 +4,12 @@ from typing import Annotated, Any
 
 import typer
 
+from sympim_mpi.base.messages import with_unit
+from sympim_mpi.base.stopping import StopRequest
 from sympim_mpi.cli import options
 from sympim_mpi.cli.job import STOPPED, on_all_ranks
 from sympim_mpi.cli.progress import progress_report
 from sympim_mpi.cli.terminal import print_table, say
-from sympim_mpi.messages import with_unit
-from sympim_mpi.stopping import StopRequest
 
 _MODES_SHOWN = 12
 _BEAM = {

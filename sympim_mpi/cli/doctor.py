@@ -8,12 +8,12 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from sympim_mpi.base.errors import InputError, RunError
 from sympim_mpi.cli.job import on_all_ranks
 from sympim_mpi.cli.terminal import print_table, say
-from sympim_mpi.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from sympim_mpi.parallel import Ranks
+    from sympim_mpi.base.parallel import Ranks
 
 _PACKAGES = ("sympim-mpi", "numpy", "scipy", "numba", "mpi4py", "h5py", "ngsolve")
 
@@ -43,7 +43,7 @@ def _examine(ranks: "Ranks") -> tuple[list[tuple[str, str]], list[str]]:
     """Rows for the report, and advice. Collective, so it also shows that the ranks reach each other."""
     import h5py
 
-    from sympim_mpi.parallel import mpi_library
+    from sympim_mpi.base.parallel import mpi_library
 
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
     nodes: dict[str, list[set[int]]] = {}

@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING
 import typer
 
 from sympim_mpi import examples
+from sympim_mpi.base.errors import InputError, ModelWarning, RankError, RunError
+from sympim_mpi.base.progress import announcing_to
 from sympim_mpi.cli.terminal import muted, say, tell
-from sympim_mpi.errors import InputError, ModelWarning, RankError, RunError
-from sympim_mpi.progress import announcing_to
 
 if TYPE_CHECKING:
+    from sympim_mpi.base.parallel import Ranks
     from sympim_mpi.deck import Deck
-    from sympim_mpi.parallel import Ranks
 
 FAILED = 1
 BAD_INPUT = 2
@@ -79,7 +79,7 @@ class Job:
 @contextmanager
 def on_all_ranks() -> Iterator[Job]:
     """Start MPI. Inside the block only the first rank is heard, and a failure on any rank ends them all."""
-    from sympim_mpi.parallel import Ranks
+    from sympim_mpi.base.parallel import Ranks
 
     ranks = Ranks.of(None)
     job, stderr = Job(ranks), sys.__stderr__

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from sympim_mpi.base.errors import InputError
+from sympim_mpi.base.messages import duration, with_unit
 from sympim_mpi.cli import options
 from sympim_mpi.cli.job import on_all_ranks
 from sympim_mpi.cli.plot import print_written
 from sympim_mpi.cli.terminal import print_table, say
 from sympim_mpi.cli.walls import print_wall
-from sympim_mpi.errors import InputError
-from sympim_mpi.messages import duration, with_unit
 
 if TYPE_CHECKING:
     from sympim_mpi.deck import Deck
@@ -33,7 +33,7 @@ def modes(
         if output and not plot:
             raise InputError("--output: only --plot writes anything. Add it, or leave out --output.")
         checked = job.read_deck(deck, settings)
-        from sympim_mpi.build.cost import describe
+        from sympim_mpi.builder.cost import describe
 
         found = describe(checked, job.ranks)
         if checked.title:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 
 RESULTS = Path("results")
 

@@ -7,8 +7,8 @@ from time import monotonic
 
 from rich.console import Console
 
+from sympim_mpi.base.messages import duration
 from sympim_mpi.cli.terminal import say
-from sympim_mpi.messages import duration
 
 Report = Callable[[int, int], None]
 

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from sympim_mpi.base.errors import InputError
+from sympim_mpi.base.messages import shown, with_unit
 from sympim_mpi.cli import options
 from sympim_mpi.cli.job import on_all_ranks
 from sympim_mpi.cli.plot import print_written
 from sympim_mpi.cli.terminal import print_table, say
-from sympim_mpi.errors import InputError
-from sympim_mpi.messages import shown, with_unit
 
 if TYPE_CHECKING:
     from sympim_mpi.studies.optics import RouteOptics

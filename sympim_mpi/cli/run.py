@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from sympim_mpi import examples
+from sympim_mpi.base.errors import InputError, RunError
+from sympim_mpi.base.stopping import StopRequest
 from sympim_mpi.cli import options
 from sympim_mpi.cli.closing import close_run
 from sympim_mpi.cli.job import Job, on_all_ranks
 from sympim_mpi.cli.progress import progress_report
 from sympim_mpi.cli.scan import continue_scan
-from sympim_mpi.errors import InputError, RunError
-from sympim_mpi.stopping import StopRequest
 
 if TYPE_CHECKING:
     from sympim_mpi.deck import Deck
@@ -63,7 +63,7 @@ def restart(
     with StopRequest(), on_all_ranks() as job:
         steps, seconds = options.read_steps(stop_after), options.read_walltime(walltime)
         source, job.origin = source.expanduser(), str(source)
-        from sympim_mpi import runner
+        from sympim_mpi.run import runner
         from sympim_mpi.studies.scan.folder import holds_a_scan
 
         if job.ranks.on_root(lambda: holds_a_scan(source)):
@@ -89,7 +89,7 @@ def run_default() -> None:
 
 
 def _run(job: Job, deck: "Deck", folder: Path, **flags: Any) -> None:
-    from sympim_mpi import runner
+    from sympim_mpi.run import runner
 
     with progress_report() as progress:
         summary = runner.run(deck, folder, job.ranks, progress=progress, **flags)

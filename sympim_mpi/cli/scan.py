@@ -7,12 +7,12 @@ from typing import Annotated, Any
 
 import typer
 
+from sympim_mpi.base.messages import with_unit
+from sympim_mpi.base.stopping import StopRequest
 from sympim_mpi.cli import options
 from sympim_mpi.cli.job import FAILED, STOPPED, Job, on_all_ranks
 from sympim_mpi.cli.progress import progress_report
 from sympim_mpi.cli.terminal import print_table, say, tell
-from sympim_mpi.messages import with_unit
-from sympim_mpi.stopping import StopRequest
 from sympim_mpi.studies.small_samples import caution_about_quantiles
 
 _MODES_SHOWN = 3

@@ -4,11 +4,11 @@ from typing import Annotated, Any
 
 import typer
 
+from sympim_mpi.base.messages import with_unit
 from sympim_mpi.cli import options
 from sympim_mpi.cli.job import on_all_ranks
 from sympim_mpi.cli.plot import print_written
 from sympim_mpi.cli.terminal import print_table, say
-from sympim_mpi.messages import with_unit
 
 _MODES_SHOWN = 12
 _FACTORS = {

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from sympim_mpi.base.messages import with_unit
 from sympim_mpi.cli.terminal import print_table, say
-from sympim_mpi.messages import with_unit
 
 _NOT_RESOLVED = 1e-7  # Ω; a smaller R/Q is round-off
 

@@ -7,6 +7,8 @@ from typing import Any, Literal
 
 from pydantic import ValidationInfo, field_validator
 
+from sympim_mpi.base.errors import InputError
+from sympim_mpi.base.messages import shown
 from sympim_mpi.deck.limits import MAX_COPIES, MAX_MODES
 from sympim_mpi.deck.rf import Feedback, FeedForward, Microphonics, Pulse, check_port, check_shared_ports, has_port
 from sympim_mpi.deck.route import Name
@@ -32,8 +34,6 @@ from sympim_mpi.deck.values import (
     inside,
 )
 from sympim_mpi.deck.wall import POINTS, WALL_SHAPES, Band, HalfCell, check_wall, solved_mode_name
-from sympim_mpi.errors import InputError
-from sympim_mpi.messages import shown
 
 _Q = Quantity("", "3e6", above=0)
 _BETA = Quantity("", "0.61", above=0, most=1)

@@ -7,13 +7,13 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.deck.limits import MAX_DECK_BYTES
 from sympim_mpi.deck.schema import Deck
 from sympim_mpi.deck.settings import apply_settings
 from sympim_mpi.deck.syntax import parse_toml, too_large
 from sympim_mpi.deck.table import Table, inner_table, key_of
 from sympim_mpi.deck.values import Checked, File
-from sympim_mpi.errors import InputError
 
 
 def load_deck(path: str | os.PathLike[str], settings: Iterable[str] = ()) -> Deck:

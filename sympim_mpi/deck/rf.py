@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING, Literal
 
+from sympim_mpi.base.messages import shown
 from sympim_mpi.deck.table import REQUIRED, Table, key, missing_key
 from sympim_mpi.deck.values import ANGLE, Choice, KeyProblem, ListOf, Quantity
-from sympim_mpi.messages import shown
 
 if TYPE_CHECKING:
     from sympim_mpi.deck.cavity import Mode

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from sympim_mpi.base.errors import InputError
+from sympim_mpi.base.messages import shown
 from sympim_mpi.deck.table import REQUIRED, Table, key
 from sympim_mpi.deck.values import (
     ANGLE,
@@ -19,8 +21,6 @@ from sympim_mpi.deck.values import (
     Text,
     inside,
 )
-from sympim_mpi.errors import InputError
-from sympim_mpi.messages import shown
 
 _MENTION = re.compile(r"(?:([0-9]{1,30})\s*[*×]\s*)?([^*×]+)")
 _EDGE = Quantity("deg", "15 deg", above=-90, below=90)

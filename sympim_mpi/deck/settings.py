@@ -4,13 +4,13 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+from sympim_mpi.base.errors import InputError
+from sympim_mpi.base.messages import shown
 from sympim_mpi.deck.limits import MAX_NESTING
 from sympim_mpi.deck.schema import Deck
 from sympim_mpi.deck.syntax import parse_toml
 from sympim_mpi.deck.table import Table, inner_table, key_of, rivals, unknown_key
 from sympim_mpi.deck.values import File, KeyProblem, Text
-from sympim_mpi.errors import InputError
-from sympim_mpi.messages import shown
 
 
 def apply_settings(tables: dict[str, Any], settings: Iterable[str]) -> None:

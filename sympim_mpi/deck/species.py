@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from math import inf
 from typing import Any
 
+from sympim_mpi.base.errors import InputError
+from sympim_mpi.base.messages import nearest, shown
 from sympim_mpi.deck.values import KeyProblem, Quantity, inside
-from sympim_mpi.errors import InputError
-from sympim_mpi.messages import nearest, shown
 
 _EXAMPLE = '{ mass = "238.03 u", charge = 33 }'
 _REST_ENERGY = Quantity("eV", "238.03 u", above=0, usual=(1e5, inf))

@@ -4,10 +4,10 @@ import re
 import tomllib
 from typing import Any
 
+from sympim_mpi.base.errors import InputError
+from sympim_mpi.base.messages import shown
 from sympim_mpi.deck.limits import MAX_DECK_BYTES, MAX_NESTING
 from sympim_mpi.deck.values import BACKSLASH, DECIMAL_COMMA, KeyProblem
-from sympim_mpi.errors import InputError
-from sympim_mpi.messages import shown
 
 # A string that is never closed runs to the end, so that no text is scanned twice.
 _STRING_OR_COMMENT = re.compile(

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, FailFast, Field, ValidationError, ValidationInfo, field_validator
 
+from sympim_mpi.base.display import as_html
+from sympim_mpi.base.messages import nearest, shown, with_unit
 from sympim_mpi.deck.values import KeyProblem, Kind, Quantity, inside
-from sympim_mpi.display import as_html
-from sympim_mpi.messages import nearest, shown, with_unit
 
 if TYPE_CHECKING:
     from pydantic.fields import FieldInfo

@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
-from sympim_mpi import units
+from sympim_mpi.base import units
+from sympim_mpi.base.errors import InputError
+from sympim_mpi.base.messages import CONTROL, nearest, shown
 from sympim_mpi.deck.limits import MAX_COUNT, MAX_MAGNITUDE, MIN_MAGNITUDE
-from sympim_mpi.errors import InputError
-from sympim_mpi.messages import CONTROL, nearest, shown
 
 _NUMBER = re.compile(r"([+-]?(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?)\s*(.*)", re.S)
 DECIMAL_COMMA = "write numbers with a decimal point, and no comma in them"

@@ -3,12 +3,12 @@
 import re
 from typing import TYPE_CHECKING
 
+from sympim_mpi.base.errors import InputError
+from sympim_mpi.base.messages import shown
 from sympim_mpi.cavity.walls import elliptical
 from sympim_mpi.cavity.walls.geometry import polygon_wall
 from sympim_mpi.deck.table import REQUIRED, Table, key, missing_key
 from sympim_mpi.deck.values import FREQUENCY, Count, KeyProblem, ListOf, Quantity, inside
-from sympim_mpi.errors import InputError
-from sympim_mpi.messages import shown
 
 if TYPE_CHECKING:
     from sympim_mpi.deck.cavity import Cavity

@@ -2,7 +2,7 @@
 
 from importlib.resources import files
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 
 DEFAULT = "default"
 

@@ -4,11 +4,11 @@ import re
 from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from sympim_mpi.errors import InputError, warn
+from sympim_mpi.base.errors import InputError, warn
+from sympim_mpi.base.units import convert
 from sympim_mpi.formats.cells import split_cells
 from sympim_mpi.formats.table import Table
 from sympim_mpi.formats.text import shorten
-from sympim_mpi.units import convert
 
 _BRACKETED = re.compile(r"(.+?)[\s/_]*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))")
 # A label in a header separated by blanks: a word, with any unit that follows it in brackets or after " / ".

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.sdds import chosen_page
 from sympim_mpi.formats.table import Label, Table
 from sympim_mpi.formats.text import shorten

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.hdf5 import open_hdf5
 from sympim_mpi.formats.known import Format
 from sympim_mpi.formats.table import Table

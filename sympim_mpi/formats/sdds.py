@@ -12,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.cells import to_number
 from sympim_mpi.formats.table import Label, Table
 from sympim_mpi.formats.text import decode, read_bytes, read_text, shorten, with_plain_line_ends

@@ -6,8 +6,8 @@ from math import copysign, pi, radians, sqrt
 from pathlib import Path
 from typing import NamedTuple
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.walls.geometry import Segment, stretched
-from sympim_mpi.errors import InputError
 from sympim_mpi.formats.cells import to_number
 from sympim_mpi.formats.text import read_text, shorten, without_look_alikes
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from sympim_mpi.errors import warn
+from sympim_mpi.base.errors import warn
 from sympim_mpi.formats.gdf import read_gdf
 from sympim_mpi.formats.known import Format
 from sympim_mpi.formats.sdds import read_page

@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 
 # The UTF-32 marks begin with the UTF-16 ones, so they come first.
 _MARKS = (

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.cells import QUOTED_WITH_COMMA, Layout, comment_of, looks_like_number
 from sympim_mpi.formats.table import Table, TextLine, cell_error
 from sympim_mpi.formats.text import read_text, shorten, without_look_alikes

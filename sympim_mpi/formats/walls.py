@@ -3,8 +3,8 @@
 from itertools import pairwise
 from pathlib import Path
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.walls.geometry import Segment, Wall, checked_wall
-from sympim_mpi.errors import InputError
 from sympim_mpi.formats.columns import column_factor, column_index, table_columns
 from sympim_mpi.formats.recognise import Format, expect
 from sympim_mpi.formats.superfish_input import superfish_segments

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from sympim_mpi.errors import InputError, warn
+from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.formats.cells import MAYBE_THOUSANDS, to_number
 from sympim_mpi.formats.table import Table
 from sympim_mpi.formats.text import shorten

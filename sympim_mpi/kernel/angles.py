@@ -3,10 +3,10 @@
 from math import pi
 from typing import Any
 
-from sympim_mpi.kernel.bases import cosine, sinc
 from sympim_mpi.kernel.compiler.jit import inline
 from sympim_mpi.kernel.compiler.lanes import fused, rounded
 from sympim_mpi.kernel.layout import Arrays
+from sympim_mpi.kernel.thick.bases import cosine, sinc
 
 
 @inline

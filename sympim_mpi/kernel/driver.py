@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sympim_mpi.base.parallel import Ranks
+from sympim_mpi.base.progress import announce
 from sympim_mpi.kernel import layout
-from sympim_mpi.kernel.field_layout import SPAN_LISTS, WIDTH
 from sympim_mpi.kernel.layout import ARRAYS, BUNCH_COLUMNS, HISTORY_COLUMNS, Arrays
-from sympim_mpi.kernel.port_layout import PORT_ROW
 from sympim_mpi.kernel.records import aligned_zeros
-from sympim_mpi.parallel import Ranks
-from sympim_mpi.progress import announce
+from sympim_mpi.kernel.rf.layout import PORT_ROW
+from sympim_mpi.kernel.thick.layout import SPAN_LISTS, WIDTH
 
 TABLE_ROWS = 8  # six coordinates, the weight and the id
 _BUFFERED_VALUES = 2**17  # of each history table, between two returns to Python

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sympim_mpi.kernel.field_layout import FIELD_ARRAYS, LANES, SPAN
-from sympim_mpi.kernel.port_layout import PORT_ARRAYS
 from sympim_mpi.kernel.records import INDEX, REAL, real, record, whole
+from sympim_mpi.kernel.rf.layout import PORT_ARRAYS
+from sympim_mpi.kernel.thick.layout import FIELD_ARRAYS, LANES, SPAN
 
 NEVER = 2**61  # a step that no run reaches
 FRACTIONS = 1024  # the queue tells this many moments apart within one step

@@ -8,7 +8,6 @@ with adjacent half rotations merged, so that a thick cavity's amplitudes stand a
 Every branch depends only on what all ranks know, so they make the same calls to MPI.
 """
 
-from sympim_mpi.kernel.cells import collect_kicks
 from sympim_mpi.kernel.compiler.jit import entry, inline, kernel
 from sympim_mpi.kernel.compiler.native import arrays_at
 from sympim_mpi.kernel.layout import (
@@ -32,9 +31,10 @@ from sympim_mpi.kernel.modes import kick_modes
 from sympim_mpi.kernel.observe import record_row, remove_lost, write_column
 from sympim_mpi.kernel.passage import pass_cavity
 from sympim_mpi.kernel.pool import allreduce, fill_last_group, give_up
-from sympim_mpi.kernel.push import push_bunch
 from sympim_mpi.kernel.queue import dequeue, next_due
-from sympim_mpi.kernel.spans import begin_epoch
+from sympim_mpi.kernel.thick.cells import collect_kicks
+from sympim_mpi.kernel.thick.push import push_bunch
+from sympim_mpi.kernel.thick.spans import begin_epoch
 from sympim_mpi.kernel.traffic import add_currents, admit, leave, send
 from sympim_mpi.kernel.watch import next_watched_step
 

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from sympim_mpi.kernel.block import Coordinates
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import Mask, some
-from sympim_mpi.kernel.field import near, within
-from sympim_mpi.kernel.field_layout import APERTURES
 from sympim_mpi.kernel.layout import HELD, LOST, LOST_KINETIC, LOST_UX, LOST_UY, UNBALANCED, Arrays
 from sympim_mpi.kernel.pool import ID_ROW, LOST_ID, ROWS, allreduce, bunch_energy, column, fill_last_group, give_up
+from sympim_mpi.kernel.thick.block import Coordinates
+from sympim_mpi.kernel.thick.field import near, within
+from sympim_mpi.kernel.thick.layout import APERTURES
 
 IMBALANCE = 1.05  # of the fullest rank over the mean, above which a bunch is dealt out again
 SPARE_PARTICLES = 4  # a rank with no more than this above the mean takes hardly longer

@@ -11,11 +11,11 @@ from sympim_mpi.kernel.angles import cosine_and_sine, turns_after
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import Lanes, spread, total, where
 from sympim_mpi.kernel.compiler.native import as_lanes
-from sympim_mpi.kernel.coupled import vector
-from sympim_mpi.kernel.field_layout import WIDTH
 from sympim_mpi.kernel.layout import MESSAGE_HEAD, Arrays
-from sympim_mpi.kernel.port_layout import INLET
-from sympim_mpi.kernel.ports import commit_port, field_of, move_port
+from sympim_mpi.kernel.rf.coupled import vector
+from sympim_mpi.kernel.rf.layout import INLET
+from sympim_mpi.kernel.rf.ports import commit_port, field_of, move_port
+from sympim_mpi.kernel.thick.layout import WIDTH
 
 # Where bunches overlap, or the head of a long one comes early, modes are run backwards, and a decay becomes a growth.
 LARGEST_GROWTH = 1.0  # e-folds

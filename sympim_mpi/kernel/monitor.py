@@ -5,10 +5,10 @@ from typing import Any
 
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import Lanes, spread, total
-from sympim_mpi.kernel.field_layout import WIDTH
 from sympim_mpi.kernel.layout import BUNCH_COLUMNS, MOMENTS, Arrays
 from sympim_mpi.kernel.points import Point
 from sympim_mpi.kernel.pool import allreduce, fill_last_group, load_group, read_six, write_six
+from sympim_mpi.kernel.thick.layout import WIDTH
 
 FIRST_PROBE_COLUMN = len(BUNCH_COLUMNS)
 

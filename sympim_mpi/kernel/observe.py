@@ -4,11 +4,9 @@ The stored state lacks the last half rotation and half kick. They are made here 
 a run never changes it.
 """
 
-from sympim_mpi.kernel.block import Coordinates
 from sympim_mpi.kernel.compiler.jit import kernel
 from sympim_mpi.kernel.compiler.lanes import Lanes, some, total, where
 from sympim_mpi.kernel.compiler.native import as_lanes
-from sympim_mpi.kernel.field_layout import WIDTH
 from sympim_mpi.kernel.layout import (
     HELD,
     HISTORY_COLUMNS,
@@ -23,10 +21,12 @@ from sympim_mpi.kernel.losses import book_losses, drop_marked, is_lost
 from sympim_mpi.kernel.modes import bring_up_to_date, port_time
 from sympim_mpi.kernel.points import at_instant, coast, kinetic_of
 from sympim_mpi.kernel.pool import ID_ROW, LOST_ID, allreduce, bunch_energy, fill_last_group, group_at, load_group
-from sympim_mpi.kernel.port_layout import PORT_ROW
-from sympim_mpi.kernel.ports import describe_port
-from sympim_mpi.kernel.spans import begin_epoch, find_near
-from sympim_mpi.kernel.step import add_potential, kick_by_space_charge
+from sympim_mpi.kernel.rf.layout import PORT_ROW
+from sympim_mpi.kernel.rf.ports import describe_port
+from sympim_mpi.kernel.thick.block import Coordinates
+from sympim_mpi.kernel.thick.layout import WIDTH
+from sympim_mpi.kernel.thick.spans import begin_epoch, find_near
+from sympim_mpi.kernel.thick.step import add_potential, kick_by_space_charge
 
 FIRST_MODE_COLUMN = len(HISTORY_COLUMNS)
 

@@ -17,11 +17,11 @@ from scipy.constants import c
 
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import Lanes, spread, total
-from sympim_mpi.kernel.field_layout import WIDTH
 from sympim_mpi.kernel.layout import MOST_SLICES, SLICE_KICKS, SLICE_MOMENTS, USUAL_SLICES, Arrays
 from sympim_mpi.kernel.modes import commit_group, commit_time, group_of, move_modes
 from sympim_mpi.kernel.points import Point
 from sympim_mpi.kernel.pool import WEIGHT_ROW, allreduce, column, fill_last_group, read_six, write_six
+from sympim_mpi.kernel.thick.layout import WIDTH
 
 Five: TypeAlias = tuple[Any, Any, Any, Any, Any]  # for x, y, u_x, u_y and γ
 

@@ -11,10 +11,10 @@ from typing import Any, TypeAlias
 from scipy.constants import c
 
 from sympim_mpi.kernel.angles import cosine_and_sine
-from sympim_mpi.kernel.block import Coordinates
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import sqrt
 from sympim_mpi.kernel.layout import Arrays
+from sympim_mpi.kernel.thick.block import Coordinates
 
 Point: TypeAlias = tuple[Any, Any, Any, Any, Any, Any]
 

@@ -6,12 +6,12 @@ the points at which its particles reach the plane of its next stop.
 
 from typing import Any
 
-from sympim_mpi.kernel.block import Coordinates
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import Lanes
 from sympim_mpi.kernel.compiler.native import as_lanes, call_allreduce, call_wtime, prefetch
-from sympim_mpi.kernel.field_layout import WIDTH
 from sympim_mpi.kernel.layout import MPI_FAILED, Arrays
+from sympim_mpi.kernel.thick.block import Coordinates
+from sympim_mpi.kernel.thick.layout import WIDTH
 
 WEIGHT_ROW, ID_ROW, ROWS = 6, 7, 8
 LOST_ID = -1.0  # marks a particle until it is taken out of its bunch

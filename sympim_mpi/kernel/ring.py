@@ -10,7 +10,6 @@ import numpy as np
 
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import total
-from sympim_mpi.kernel.field_layout import WIDTH
 from sympim_mpi.kernel.layout import SAMPLES_PER_OCTAVE, Arrays
 from sympim_mpi.kernel.monitor import measure
 from sympim_mpi.kernel.pool import (
@@ -25,6 +24,7 @@ from sympim_mpi.kernel.pool import (
     write_six,
 )
 from sympim_mpi.kernel.radiation import damp_and_excite
+from sympim_mpi.kernel.thick.layout import WIDTH
 
 # Odd numbers without a pattern in their bits, so that no two pairs of a slot and a turn give neighbouring keys.
 _PER_SLOT, _PER_TURN = np.uint64(0xD6E8FEB86659FD93), np.uint64(0xA0761D6478BD642F)

@@ -11,7 +11,6 @@ from scipy.constants import c
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import highest, lowest, some, sqrt, total, where
 from sympim_mpi.kernel.elements import transport
-from sympim_mpi.kernel.field_layout import WIDTH
 from sympim_mpi.kernel.layout import (
     BUFFERS_FULL,
     FRACTIONS,
@@ -49,9 +48,10 @@ from sympim_mpi.kernel.pool import (
     read_six,
     write_six,
 )
-from sympim_mpi.kernel.push import transport_group
 from sympim_mpi.kernel.queue import dequeue, enqueue, next_due
 from sympim_mpi.kernel.ring import go_round
+from sympim_mpi.kernel.thick.layout import WIDTH
+from sympim_mpi.kernel.thick.push import transport_group
 
 ROUND_OFF = 1e-6  # of a step, by which a bunch may be overdue
 

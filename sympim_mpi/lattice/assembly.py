@@ -11,9 +11,9 @@ from scipy.constants import c
 from sympim_mpi.cavity.eigenmodes import Reals, Rectangle
 from sympim_mpi.cavity.packing import CellPacker, PlacedField, working_room
 from sympim_mpi.kernel import layout
-from sympim_mpi.kernel.field_layout import LANES, PHI, SPAN, SPAN_LISTS, WIDTH
 from sympim_mpi.kernel.layout import ARRAYS, MODE_GROUP, MODE_VALUES, Arrays
 from sympim_mpi.kernel.records import Pieces, aligned_zeros, records
+from sympim_mpi.kernel.thick.layout import LANES, PHI, SPAN, SPAN_LISTS, WIDTH
 from sympim_mpi.lattice.elements import ElementMap
 from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.lattice.physics import Physics

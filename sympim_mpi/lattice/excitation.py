@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.constants import c
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.eigenmodes import Eigenmode, Eigenmodes, Reals
 from sympim_mpi.cavity.selection import select
-from sympim_mpi.errors import InputError
 from sympim_mpi.lattice.station import Setting, Station
 from sympim_mpi.rf.port import Port
 

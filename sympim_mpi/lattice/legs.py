@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from scipy.constants import c
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.kernel import layout
 from sympim_mpi.kernel.layout import DRIFT, MONITOR, PASSAGE, PROBE, SECTION
 from sympim_mpi.lattice.elements import Arc, ElementMap, Monitor, delay_map

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.constants import c, epsilon_0
 
+from sympim_mpi.base.errors import ModelWarning, warn
 from sympim_mpi.cavity.circuit import own_wake
 from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals
-from sympim_mpi.errors import ModelWarning, warn
 from sympim_mpi.lattice.route import Visit
 from sympim_mpi.lattice.station import Station
 

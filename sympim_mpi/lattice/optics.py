@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.constants import c
 
+from sympim_mpi.base.errors import InputError
+from sympim_mpi.base.progress import Counter
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.errors import InputError
 from sympim_mpi.kernel import layout
 from sympim_mpi.lattice.elements import ElementMap
 from sympim_mpi.lattice.physics import KINETIC, Physics, Point
 from sympim_mpi.lattice.route import Visit
 from sympim_mpi.lattice.tracing import Tracer, jacobian, nudged
-from sympim_mpi.progress import Counter
 
 _NUDGES = np.array([1e-7, 1e-7, 1e-7, 1e-7, 1e-5, 1e-5])  # of x, x′, y, y′, z and δ
 _ORDER = [0, 3, 1, 4, 2, 5]  # the rows of a `Point` that go with those

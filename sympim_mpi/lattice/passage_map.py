@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.constants import c
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals
 from sympim_mpi.cavity.evaluate import patterns
 from sympim_mpi.cavity.selection import select
-from sympim_mpi.errors import InputError
-from sympim_mpi.kernel.field_layout import AZ
+from sympim_mpi.kernel.thick.layout import AZ
 from sympim_mpi.lattice.elements import drift_map
 from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.lattice.physics import ACROSS, KINETIC, TIME, Physics, Point

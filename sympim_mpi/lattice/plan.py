@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.parallel import Ranks
 
 
 class Plan:

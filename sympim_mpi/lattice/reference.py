@@ -10,11 +10,12 @@ from math import degrees, pi
 import numpy as np
 from scipy.constants import c
 
+from sympim_mpi.base.errors import InputError, warn
+from sympim_mpi.base.progress import Counter
 from sympim_mpi.cavity.bump import bump_cavity
 from sympim_mpi.cavity.eigenmodes import Reals, Rectangle
 from sympim_mpi.cavity.packing import CutField
 from sympim_mpi.cavity.selection import select
-from sympim_mpi.errors import InputError, warn
 from sympim_mpi.lattice.elements import (
     Aperture,
     Arc,
@@ -42,7 +43,6 @@ from sympim_mpi.lattice.thick import (
     typical_point,
 )
 from sympim_mpi.lattice.tracing import carry
-from sympim_mpi.progress import Counter
 from sympim_mpi.rf.port import Port
 
 Path = Sequence[Element | Station]

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.beam.random import uniform
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.errors import InputError
 from sympim_mpi.kernel import layout
 from sympim_mpi.kernel.layout import Arrays
 from sympim_mpi.lattice.elements import Element, ElementMap, delay_map, focusing_map

@@ -7,11 +7,11 @@ from math import pi, radians
 import numpy as np
 from scipy.constants import c
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals
 from sympim_mpi.cavity.packing import CutField, cut_field
 from sympim_mpi.cavity.space_charge import for_moving_beam
-from sympim_mpi.errors import InputError
-from sympim_mpi.kernel.field_layout import PHI
+from sympim_mpi.kernel.thick.layout import PHI
 from sympim_mpi.lattice.excitation import Amplitudes, Excitation, largest_gain
 from sympim_mpi.lattice.physics import Clock, Physics, Point
 from sympim_mpi.lattice.station import Station

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.constants import c
 
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.beam.particles import ID, WEIGHT
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.cavity.packing import CutField
@@ -23,7 +24,6 @@ from sympim_mpi.lattice.excitation import Amplitudes, Excitation
 from sympim_mpi.lattice.physics import Physics
 from sympim_mpi.lattice.route import Leg, Route, Section
 from sympim_mpi.lattice.station import Station
-from sympim_mpi.parallel import Ranks
 
 _LONG_AGO = -(2**50)  # a step before any particle's arrival
 

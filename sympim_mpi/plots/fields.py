@@ -13,13 +13,13 @@ from matplotlib.image import AxesImage
 from matplotlib.patches import Circle
 from scipy.constants import c
 
-from sympim_mpi.build.imported import Imported
-from sympim_mpi.build.machine import install
-from sympim_mpi.build.walls import WallCavity, problem_of
+from sympim_mpi.builder.imported import Imported
+from sympim_mpi.builder.machine import install
+from sympim_mpi.builder.walls import WallCavity, problem_of
 from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals, Rectangle
 from sympim_mpi.cavity.evaluate import evaluate
 from sympim_mpi.deck import Deck
-from sympim_mpi.kernel.field_layout import AX, AY, AZ
+from sympim_mpi.kernel.thick.layout import AX, AY, AZ
 from sympim_mpi.lattice.station import Station
 from sympim_mpi.plots.output import check_destination, write
 from sympim_mpi.plots.style import (

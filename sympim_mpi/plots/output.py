@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.storage.files import replacing, writing
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
-from sympim_mpi.display import as_html, as_image
+from sympim_mpi.base.display import as_html, as_image
 from sympim_mpi.storage.drawings import SIGNATURE
 
 _START = f"""<!DOCTYPE html>

@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.errors import InputError
 from sympim_mpi.plots.results import Results
 from sympim_mpi.plots.samples import Sample, bunch_after, bunch_before
 from sympim_mpi.plots.style import COLOURS, Picture, label, panels

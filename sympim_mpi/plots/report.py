@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.deck import Deck, deck_from_json, deck_to_json
-from sympim_mpi.errors import InputError
 from sympim_mpi.plots.bunches import draw_bunches, draw_passes, slot_axis
 from sympim_mpi.plots.cavities import draw_cavities
 from sympim_mpi.plots.comparison import draw_comparison

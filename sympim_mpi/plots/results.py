@@ -12,9 +12,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck, deck_from_json
-from sympim_mpi.errors import InputError
 from sympim_mpi.kernel.layout import BUNCH_COLUMNS, HISTORY_COLUMNS
 from sympim_mpi.plots.envelope import Envelope
 from sympim_mpi.plots.summary import Mode, RunSummary, checked, damaged, read_summary
@@ -164,8 +164,8 @@ def _stored_table(path: Path, group: h5py.Group) -> Table:
 
 def _read_checkpoint(results: Results, path: Path, files: ExitStack) -> None:
     """A checkpoint has the input, the maps and tables that name the modes, and the layout of the journals."""
-    from sympim_mpi.build.imported import Imported
-    from sympim_mpi.build.machine import install
+    from sympim_mpi.builder.imported import Imported
+    from sympim_mpi.builder.machine import install
 
     with reading(path), open_hdf5(path) as file:
         results.deck = deck_from_json(file["input"][:].tobytes().decode())

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from sympim_mpi.base.errors import InputError, ModelWarning
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.beam.particles import UX, UZ, WEIGHT, Z
 from sympim_mpi.beam.species import SPECIES
-from sympim_mpi.build.imported import Imported
-from sympim_mpi.build.machine import install
-from sympim_mpi.build.source import build_source
-from sympim_mpi.build.step import slot_frequency
+from sympim_mpi.builder.imported import Imported
+from sympim_mpi.builder.machine import install
+from sympim_mpi.builder.source import build_source
+from sympim_mpi.builder.step import slot_frequency
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.errors import InputError, ModelWarning
-from sympim_mpi.parallel import Ranks
 from sympim_mpi.plots.results import Results, reading
 from sympim_mpi.storage.files import open_hdf5
 

@@ -6,7 +6,7 @@ from typing import Any, Literal, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.storage.folder import SUMMARY, SUMMARY_VERSION
 
 Checked = TypeVar("Checked", bound=BaseModel)

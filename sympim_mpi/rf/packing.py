@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.kernel.field_layout import WIDTH
-from sympim_mpi.kernel.port_layout import PORT_ARRAYS, SHORTEST_LEVEL, scratch_needed
 from sympim_mpi.kernel.records import Pieces, aligned_zeros
+from sympim_mpi.kernel.rf.layout import PORT_ARRAYS, SHORTEST_LEVEL, scratch_needed
+from sympim_mpi.kernel.thick.layout import WIDTH
 from sympim_mpi.rf.network import Network
 from sympim_mpi.rf.port import Port
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from sympim_mpi.base.errors import warn
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.errors import warn
-from sympim_mpi.kernel.port_layout import FLOWS, PORT_COLUMNS
+from sympim_mpi.kernel.rf.layout import FLOWS, PORT_COLUMNS
 from sympim_mpi.rf.optimum import optimum_coupling
 from sympim_mpi.rf.port import Port
 

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.kernel.port_layout import PIECE
 from sympim_mpi.kernel.records import records
+from sympim_mpi.kernel.rf.layout import PIECE
 
 _STAIRS = (
     1024  # pieces in a change as large as a table's largest value, in a radian of its phase, or in a sine's period

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.constants import c, e
 
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.beam.species import OTHER, Species
-from sympim_mpi.parallel import Ranks
 from sympim_mpi.storage.files import fixed_text
 from sympim_mpi.storage.shared_file import Writer, write_columns
 

@@ -13,13 +13,13 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from sympim_mpi.base.errors import InputError, RunError, warn
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.beam.particles import COORDINATES
-from sympim_mpi.errors import InputError, RunError, warn
-from sympim_mpi.parallel import Ranks
-from sympim_mpi.snapshot import Snapshot
 from sympim_mpi.storage import checksum
 from sympim_mpi.storage.files import fixed_text, open_hdf5
 from sympim_mpi.storage.shared_file import Writer, read_column, write_columns
+from sympim_mpi.storage.snapshot import Snapshot
 
 DEFAULT_EVERY_S = 1800.0  # of wall time between checkpoints, where the deck has no schedule
 FORMAT = "sympim-mpi checkpoint"

@@ -6,7 +6,7 @@ from functools import reduce
 from operator import xor
 from typing import Any
 
-from sympim_mpi.parallel import Ranks
+from sympim_mpi.base.parallel import Ranks
 
 # Polynomials over GF(2), with the bits in the order of CRC-32: the highest is x⁰.
 _MODULUS = 0xEDB88320

@@ -13,7 +13,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from sympim_mpi.errors import RunError
+from sympim_mpi.base.errors import RunError
 from sympim_mpi.formats.hdf5 import open_hdf5 as open_hdf5
 
 PARTIAL_FILES = ".sympim-*.partial"

@@ -11,8 +11,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
-from sympim_mpi.errors import InputError, RunError, warn
-from sympim_mpi.parallel import Ranks
+from sympim_mpi.base.errors import InputError, RunError, warn
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.storage.drawings import drawings_in, remove_stale
 from sympim_mpi.storage.files import PARTIAL_FILES, write_json, writing
 from sympim_mpi.storage.history import HISTORY, JOURNALS

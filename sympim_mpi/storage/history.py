@@ -17,7 +17,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from sympim_mpi.errors import RunError, warn
+from sympim_mpi.base.errors import RunError, warn
 from sympim_mpi.storage.checksum import crc32
 from sympim_mpi.storage.files import create_hdf5, fixed_text, open_hdf5, replacing, writing
 

@@ -15,8 +15,8 @@ import h5py
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from sympim_mpi.errors import RunError
-from sympim_mpi.parallel import ParallelFile, Ranks
+from sympim_mpi.base.errors import RunError
+from sympim_mpi.base.parallel import ParallelFile, Ranks
 from sympim_mpi.storage.files import create_hdf5, discard, partial_name, publish, writing
 
 Writer = Literal["mpio", "mpi-io"]

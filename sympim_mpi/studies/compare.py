@@ -3,11 +3,11 @@
 from functools import partial
 from pathlib import Path
 
-from sympim_mpi import runner
+from sympim_mpi.base.errors import InputError, warn
+from sympim_mpi.base.parallel import Ranks
+from sympim_mpi.base.stopping import StopRequest
 from sympim_mpi.deck import Deck, as_begun, deck_from_json
-from sympim_mpi.errors import InputError, warn
-from sympim_mpi.parallel import Ranks
-from sympim_mpi.stopping import StopRequest
+from sympim_mpi.run import runner
 from sympim_mpi.storage.files import open_hdf5
 from sympim_mpi.storage.folder import OutputFolder, Summary
 from sympim_mpi.storage.history import HISTORY, read_input

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.storage.folder import RESUME_OR_OVERWRITE, OutputFolder, refuse_both
 
 MODELS = ("thick", "linear", "thin")  # a comparison's runs, each in a folder of that name

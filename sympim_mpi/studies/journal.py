@@ -7,11 +7,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from sympim_mpi.base.errors import InputError
+from sympim_mpi.base.parallel import Ranks
+from sympim_mpi.base.stopping import StopRequest
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck, as_begun, deck_from_json, deck_to_json, differences
-from sympim_mpi.errors import InputError
-from sympim_mpi.parallel import Ranks
-from sympim_mpi.stopping import StopRequest
 from sympim_mpi.storage.checkpoint import DEFAULT_EVERY_S
 from sympim_mpi.storage.files import create_hdf5, fixed_text, open_hdf5, replacing
 

@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sympim_mpi.build.machine import build
+from sympim_mpi.base.errors import InputError, warn
+from sympim_mpi.base.parallel import Ranks
+from sympim_mpi.base.progress import Counter
+from sympim_mpi.builder.machine import build
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck
-from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.lattices.model import Lattice
 from sympim_mpi.kernel import layout
 from sympim_mpi.lattice.elements import Bend, Solenoid
@@ -27,8 +29,6 @@ from sympim_mpi.lattice.station import Station
 from sympim_mpi.lattice.survey import returns_to_start
 from sympim_mpi.lattice.thick import patience
 from sympim_mpi.lattice.tracing import Tracer, undamped
-from sympim_mpi.parallel import Ranks
-from sympim_mpi.progress import Counter
 
 Columns = dict[str, NDArray[Any]]
 

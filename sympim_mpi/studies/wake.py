@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 from scipy.constants import c
 
-from sympim_mpi.build.alone import CavityAlone, cavity_alone
+from sympim_mpi.base.errors import InputError, warn
+from sympim_mpi.base.parallel import Ranks
+from sympim_mpi.builder.alone import CavityAlone, cavity_alone
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.cavity.wake import Coupled, Resonances
 from sympim_mpi.deck import Deck
 from sympim_mpi.deck.values import Quantity
-from sympim_mpi.errors import InputError, warn
 from sympim_mpi.lattice.model_range import noting_warnings
-from sympim_mpi.parallel import Ranks
 from sympim_mpi.storage.files import replacing
 from sympim_mpi.storage.folder import OutputFolder, Summary
 

@@ -3,10 +3,10 @@ import pytest
 from scipy import stats
 
 from sympim_mpi import Beam
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.beam.particles import ID, UX, UY, UZ, X, Y, Z, kinetic
 from sympim_mpi.beam.random import WIDEST_NORMAL, normal, uniform
-from sympim_mpi.build.source import build_source
-from sympim_mpi.parallel import Ranks
+from sympim_mpi.builder.source import build_source
 
 
 def test_random_numbers_are_normal_and_independent():

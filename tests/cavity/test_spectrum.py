@@ -6,7 +6,7 @@ from scipy.constants import c
 from scipy.special import jn_zeros, jnp_zeros
 
 from sympim_mpi import Cavity, Mode
-from sympim_mpi.build.spectrum import choose_modes, expected_count
+from sympim_mpi.builder.spectrum import choose_modes, expected_count
 
 
 def test_max_index_gives_the_benchmarks_256_modes():

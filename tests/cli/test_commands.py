@@ -11,10 +11,11 @@ import pytest
 import typer
 from scipy.constants import c
 
-from sympim_mpi import examples, runner
+from sympim_mpi import examples
+from sympim_mpi.base.errors import InputError, ModelWarning, RunError
 from sympim_mpi.cli.app import app
 from sympim_mpi.deck.values import Quantity
-from sympim_mpi.errors import InputError, ModelWarning, RunError
+from sympim_mpi.run import runner
 
 
 def summary(folder):

@@ -6,7 +6,7 @@ import pytest
 
 NO_MPI = "import sys; sys.modules['mpi4py.MPI'] = None; from sympim_mpi.cli import main; main()"
 ONE_RANK_FAILS = """
-from sympim_mpi import runner
+from sympim_mpi.run import runner
 from sympim_mpi.cli import main
 
 def run(deck, folder, ranks, **flags):

@@ -2,10 +2,10 @@
 
 import pytest
 
+from sympim_mpi.base.errors import InputError
+from sympim_mpi.base.messages import with_unit
 from sympim_mpi.cli import progress
 from sympim_mpi.cli.options import read_walltime
-from sympim_mpi.errors import InputError
-from sympim_mpi.messages import with_unit
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from sympim_mpi.parallel import mpi_library
+from sympim_mpi.base.parallel import mpi_library
 from sympim_mpi.storage.shared_file import default_writer
 
 

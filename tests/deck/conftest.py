@@ -2,8 +2,8 @@ from pathlib import Path
 
 import pytest
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.deck import parse_deck
-from sympim_mpi.errors import InputError
 
 BOX = """\
 [beam]

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from sympim_mpi import examples
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.deck import deck_from_json, deck_to_json, differences, load_deck, parse_deck
-from sympim_mpi.errors import InputError
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])

@@ -7,9 +7,9 @@ from pathlib import Path
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.deck import deck_from_json, deck_to_json, load_deck, parse_deck
 from sympim_mpi.deck.table import headers
-from sympim_mpi.errors import InputError
 
 DECK = """\
 title = "Every table"

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.deck import Beam, Cavity, Deck, Mode, Train, limits
 from sympim_mpi.deck.table import REQUIRED, headers, inner_table, key_of
 from sympim_mpi.deck.values import Choice, Quantity
-from sympim_mpi.errors import InputError
 
 GAUSSIAN = ("beam.points=", "beam.macroparticles=8", "beam.sigma_x=1mm", "beam.sigma_y=1mm", "beam.sigma_z=0")
 CONTINUOUS = ("beam={current = 0.1, voltage = 1e4, radius = 0, macroparticles = 8}", "run.max_steps=9")

@@ -23,7 +23,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.base.errors import InputError, ModelWarning
 
 SAMPLES = Path(__file__).with_name("samples")
 SECONDS = 10  # of processor time, for one input
@@ -32,10 +32,10 @@ LARGEST = 200_000  # bytes of a mutated input
 
 
 def read_bunch(path):
+    from sympim_mpi.base.parallel import Ranks
     from sympim_mpi.beam.particles import UZ, WEIGHT
     from sympim_mpi.beam.species import SPECIES
     from sympim_mpi.formats.bunches.loading import load_bunch
-    from sympim_mpi.parallel import Ranks
 
     columns = ("x m", "ux", "y m", "uy", "z m", "uz") if path.stem == "counted" else None
     table, charge = load_bunch(path, SPECIES["electron"], Ranks.alone(), None, columns)

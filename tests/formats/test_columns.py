@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.columns import header_columns, table_columns, unit_factor
 from sympim_mpi.formats.text_table import parse_table
 

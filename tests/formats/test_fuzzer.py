@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 from tests.formats import fuzzer
 
 

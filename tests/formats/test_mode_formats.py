@@ -6,7 +6,7 @@ import struct
 import openpyxl
 import pytest
 
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.base.errors import InputError, ModelWarning
 from sympim_mpi.formats.modes import read_mode_table
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from sympim_mpi.errors import InputError, ModelWarning
+from sympim_mpi.base.errors import InputError, ModelWarning
 from sympim_mpi.formats.modes import read_mode_table
 
 C = 299792458.0

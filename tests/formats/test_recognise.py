@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.beam.species import SPECIES
-from sympim_mpi.errors import InputError
 from sympim_mpi.formats.bunches import read_bunch
 from sympim_mpi.formats.maps import load_field_map
 from sympim_mpi.formats.modes import read_mode_table

@@ -10,7 +10,7 @@ from sympim_mpi import RunError
 from sympim_mpi.kernel.compiler.jit import kernel_folder, entry, kernel
 from sympim_mpi.kernel.compiler.lanes import total
 from sympim_mpi.kernel.compiler.native import arrays_at, as_lanes
-from sympim_mpi.kernel.field_layout import WIDTH
+from sympim_mpi.kernel.thick.layout import WIDTH
 from sympim_mpi.kernel.layout import Arrays
 
 @kernel

@@ -7,7 +7,7 @@ import pytest
 # Sends the kernel's calls through a Python function `allreduce`, which may pass them on to `real`.
 INTERCEPT = """
 import ctypes, json, sys
-from sympim_mpi.parallel import Ranks
+from sympim_mpi.base.parallel import Ranks
 
 world, handles = Ranks.world(), Ranks.native_handles
 Function = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_ssize_t] * 6)

@@ -3,7 +3,7 @@
 import pytest
 
 from sympim_mpi import InputError, Simulation, load_deck
-from sympim_mpi.parallel import Ranks
+from sympim_mpi.base.parallel import Ranks
 
 
 def test_split_and_duplicated_communicators_give_the_result_of_one_rank(mpirun, endless_deck):

@@ -4,7 +4,7 @@
 DISTURB = """
 import sys
 from sympim_mpi.cli import main
-from sympim_mpi.tracker import Tracker
+from sympim_mpi.run import Tracker
 
 snapshot = Tracker.snapshot
 

@@ -1,7 +1,7 @@
 import pytest
 
-from sympim_mpi.errors import InputError
-from sympim_mpi.parallel import Ranks, check_launcher
+from sympim_mpi.base.errors import InputError
+from sympim_mpi.base.parallel import Ranks, check_launcher
 
 
 @pytest.mark.parametrize("variable", ["PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"])
@@ -34,7 +34,7 @@ def test_a_command_typed_into_the_shell_of_srun_is_accepted(monkeypatch):
 
 def test_one_rank_can_end_them_all(mpirun):
     source = """
-from sympim_mpi.parallel import Ranks, check_launcher
+from sympim_mpi.base.parallel import Ranks, check_launcher
 ranks = Ranks.world()
 check_launcher(ranks)
 ranks.abort(7) if ranks.rank else ranks.gather(0)
@@ -43,7 +43,7 @@ ranks.abort(7) if ranks.rank else ranks.gather(0)
 
 
 def test_without_a_library_the_message_says_how_to_get_one(mpirun):
-    source = "from sympim_mpi.parallel import Ranks; Ranks.world()"
+    source = "from sympim_mpi.base.parallel import Ranks; Ranks.world()"
     result = mpirun.start("-c", source, ranks=None, env={"MPI4PY_LIBMPI": "absent.so"}).wait()
     assert "RunError: No MPI library" in result.stderr
     assert "pip install mpich" in result.stderr

@@ -9,18 +9,18 @@ import time
 
 import pytest
 
-from sympim_mpi import runner
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.deck import load_deck
-from sympim_mpi.parallel import Ranks
+from sympim_mpi.run import runner
 from sympim_mpi.storage.folder import list_checkpoints
 
 # Takes each "folder steps" pair to its end as --resume does, in one launch, since launches are slow.
 RESUME = """
 import sys
 from pathlib import Path
-from sympim_mpi import runner
+from sympim_mpi.run import runner
 from sympim_mpi.deck import load_deck
-from sympim_mpi.parallel import Ranks
+from sympim_mpi.base.parallel import Ranks
 
 for folder, steps in zip(sys.argv[2::2], sys.argv[3::2]):
     deck = load_deck(sys.argv[1], [f"run.max_steps={steps}"])

@@ -13,9 +13,9 @@ PRELUDE = """
 import sys
 from pathlib import Path
 import numpy as np
-from sympim_mpi.errors import InputError, RunError
-from sympim_mpi.parallel import Ranks
-from sympim_mpi.snapshot import Snapshot
+from sympim_mpi.base.errors import InputError, RunError
+from sympim_mpi.base.parallel import Ranks
+from sympim_mpi.storage.snapshot import Snapshot
 from sympim_mpi.storage.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 
 ranks, path = Ranks.world(), Path(sys.argv[1])

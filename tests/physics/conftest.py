@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.kernel import driver
 from sympim_mpi.lattice.assembly import set_amplitudes
-from sympim_mpi.parallel import Ranks
-from sympim_mpi.tracker import Tracker
+from sympim_mpi.run import Tracker
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from scipy.constants import c, e, m_e, m_p
 from scipy.integrate import solve_ivp
 
 from sympim_mpi import Beam, Cavity, Deck, Mode, ModelWarning, Run, Simulation, Train
-from sympim_mpi.build import step
+from sympim_mpi.builder import step
 
 FREQUENCY = 1.3e9
 K = 2 * np.pi * FREQUENCY / c

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy.constants import c, e, epsilon_0, m_e
 
-from sympim_mpi import Beam, Cavity, Deck, Mode, Output, Run, Simulation, examples, plain_step
+from sympim_mpi import Beam, Cavity, Deck, Mode, Output, Run, Simulation, examples
 from sympim_mpi.deck import parse_deck, parse_mode_name
+from tests import plain_step
 
 pytestmark = pytest.mark.filterwarnings("ignore::sympim_mpi.ModelWarning")
 

@@ -5,11 +5,11 @@ from contextlib import ExitStack
 
 import pytest
 
-from sympim_mpi import runner
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.deck import parse_deck
-from sympim_mpi.parallel import Ranks
 from sympim_mpi.plots.results import open_results
 from sympim_mpi.plots.style import house_style
+from sympim_mpi.run import runner
 
 TRAIN = r"""
 title = '<script>alert(1)</script> $\frac$ & 空洞'

@@ -5,14 +5,14 @@ import pytest
 from scipy.constants import c, epsilon_0, pi
 from scipy.special import j0, j1, jn_zeros, jv
 
-from sympim_mpi.build.imported import Imported
-from sympim_mpi.build.machine import install
+from sympim_mpi.builder.imported import Imported
+from sympim_mpi.builder.machine import install
 from sympim_mpi.cavity.box import Box
 from sympim_mpi.cavity.eigenmodes import Indices
 from sympim_mpi.cavity.evaluate import evaluate
 from sympim_mpi.cavity.pillbox import Pillbox
 from sympim_mpi.deck import parse_deck
-from sympim_mpi.kernel.field_layout import AX, AY, AZ
+from sympim_mpi.kernel.thick.layout import AX, AY, AZ
 from sympim_mpi.plots import fields
 from sympim_mpi.plots.style import house_style
 

@@ -7,8 +7,8 @@ import h5py
 import numpy as np
 import pytest
 
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.deck import parse_deck
-from sympim_mpi.parallel import Ranks
 from sympim_mpi.plots import samples
 from sympim_mpi.plots.bunches import draw_bunches, draw_passes
 from sympim_mpi.plots.energy import draw_energy

@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sympim_mpi import ModelWarning, Simulation, find_threshold, load_results, runner
+from sympim_mpi import ModelWarning, Simulation, find_threshold, load_results
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.deck import parse_deck
-from sympim_mpi.parallel import Ranks
+from sympim_mpi.run import runner
 
 # A loop with all that it can have, and a pulsed structure. Both are passed twice.
 DECK = """

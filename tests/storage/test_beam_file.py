@@ -3,10 +3,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from sympim_mpi import runner
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.beam.species import SPECIES
 from sympim_mpi.deck import parse_deck
-from sympim_mpi.parallel import Ranks
+from sympim_mpi.run import runner
 from sympim_mpi.storage.beam_file import write_beam
 
 CAVITY = """

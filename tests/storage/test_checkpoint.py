@@ -7,10 +7,9 @@ import h5py
 import numpy as np
 import pytest
 
+from sympim_mpi.base.errors import InputError, ModelWarning
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.beam.particles import COORDINATES
-from sympim_mpi.errors import InputError, ModelWarning
-from sympim_mpi.parallel import Ranks
-from sympim_mpi.snapshot import Snapshot
 from sympim_mpi.storage.checkpoint import (
     Checkpoint,
     DamagedCheckpointError,
@@ -18,6 +17,7 @@ from sympim_mpi.storage.checkpoint import (
     read_newest_sound,
     write_checkpoint,
 )
+from sympim_mpi.storage.snapshot import Snapshot
 
 
 def example(sizes=(3, 0, 5), steps=7):

@@ -4,14 +4,14 @@ import os
 
 import pytest
 
-from sympim_mpi.errors import InputError, ModelWarning
-from sympim_mpi.parallel import Ranks
+from sympim_mpi.base.errors import InputError, ModelWarning
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.storage.files import write_json
 from sympim_mpi.storage.folder import OutputFolder
 
 HOLD = """
 import time
-from sympim_mpi.parallel import Ranks
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.storage.folder import OutputFolder
 with OutputFolder("out", Ranks.world()) as folder:
     folder.create()

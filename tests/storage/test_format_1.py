@@ -3,9 +3,9 @@ from pathlib import Path
 
 import pytest
 
-from sympim_mpi import runner
-from sympim_mpi.errors import ModelWarning
-from sympim_mpi.parallel import Ranks
+from sympim_mpi.base.errors import ModelWarning
+from sympim_mpi.base.parallel import Ranks
+from sympim_mpi.run import runner
 
 FIXTURE = Path(__file__).with_name("format_1")
 # A tenth of the step's error, (ωh)²/6 of the highest mode. Transverse fields take the stages in another order now.

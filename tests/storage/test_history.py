@@ -5,7 +5,7 @@ import h5py
 import numpy as np
 import pytest
 
-from sympim_mpi.errors import ModelWarning
+from sympim_mpi.base.errors import ModelWarning
 from sympim_mpi.storage.history import History, read_input
 
 MODES = [

@@ -4,13 +4,13 @@ from math import sqrt
 
 import pytest
 
+from sympim_mpi.base.errors import InputError, ModelWarning
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.cli import main
 from sympim_mpi.deck import parse_deck
-from sympim_mpi.errors import InputError, ModelWarning
-from sympim_mpi.parallel import Ranks
 from sympim_mpi.studies.compare import run_comparison
 
-pytestmark = pytest.mark.filterwarnings("ignore::sympim_mpi.errors.ModelWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::sympim_mpi.base.errors.ModelWarning")
 
 DECK = """
 [beam]

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from sympim_mpi import InputError, Simulation, compare_models, find_threshold, load_results, route_optics, scan
-from sympim_mpi.tracker import Tracker
+from sympim_mpi.run import Tracker
 
 pytestmark = pytest.mark.filterwarnings("ignore::sympim_mpi.ModelWarning")
 

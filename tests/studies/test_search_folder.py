@@ -6,9 +6,9 @@ import signal
 
 import pytest
 
-from sympim_mpi import runner
-from sympim_mpi.errors import InputError
-from sympim_mpi.parallel import Ranks
+from sympim_mpi.base.errors import InputError
+from sympim_mpi.base.parallel import Ranks
+from sympim_mpi.run import runner
 from sympim_mpi.studies.threshold import run_search
 
 

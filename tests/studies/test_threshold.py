@@ -8,9 +8,9 @@ import pytest
 from scipy.constants import c, physical_constants
 
 from sympim_mpi import examples
+from sympim_mpi.base.errors import InputError, ModelWarning
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.deck import parse_deck
-from sympim_mpi.errors import InputError, ModelWarning
-from sympim_mpi.parallel import Ranks
 from sympim_mpi.studies.threshold import find_threshold
 from tests.sampled_modes import PillboxMode, write_mesh
 
@@ -170,7 +170,7 @@ TRACKED = {
 }  # fmt: skip
 
 
-@pytest.mark.filterwarnings("ignore:run.step.*transit:sympim_mpi.errors.ModelWarning")
+@pytest.mark.filterwarnings("ignore:run.step.*transit:sympim_mpi.base.errors.ModelWarning")
 @pytest.mark.parametrize("case", TRACKED)
 def test_tracking_decays_below_and_grows_above(one_mode, tracked_growth, case):
     settings, slots, signal = TRACKED[case]

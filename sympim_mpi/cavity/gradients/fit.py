@@ -6,6 +6,7 @@ import numpy as np
 from scipy.constants import c
 from scipy.interpolate import CubicSpline, make_interp_spline
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.gradients.field import MappedField, Term
 from sympim_mpi.cavity.gradients.grid import Grid, between_walls, metal_radius, stored_energy
 from sympim_mpi.cavity.gradients.multipoles import (
@@ -22,7 +23,6 @@ from sympim_mpi.cavity.gradients.multipoles import (
     transverse_parts,
 )
 from sympim_mpi.cavity.gradients.series import COARSE_STEP
-from sympim_mpi.errors import InputError
 
 MAX_ORDER = 6
 MAX_LINES = 1200

@@ -6,7 +6,7 @@ from math import comb
 import numpy as np
 from scipy.constants import epsilon_0, mu_0
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 
 MIN_PLANES = 4
 # A cavity's two energies are equal, but a staircase wall, where B is largest, costs a few per cent.

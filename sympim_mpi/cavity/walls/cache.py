@@ -8,10 +8,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from sympim_mpi.cache import Arrays, digest, kept
+from sympim_mpi.base.cache import Arrays, digest, kept
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.walls.problem import Problem
 from sympim_mpi.cavity.walls.solved import CrossSection, SolvedWall
-from sympim_mpi.errors import InputError
 
 T = TypeVar("T")
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
-from sympim_mpi.errors import RunError
+from sympim_mpi.base.errors import RunError
 
 MOST_IN_SLICE = 40  # the cost of one search grows as the square of this
 WIDEST_SLICE = 5.0  # its top over its bottom; a wider one would converge slowly beside the null space

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.walls.geometry import Segment, Wall, checked_wall
-from sympim_mpi.errors import InputError
 
 _TOUCHING = 1e-6  # of the half length: ellipses that overlap by less are joined where they touch
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 
 Points = NDArray[np.complex128]
 

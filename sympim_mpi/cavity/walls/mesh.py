@@ -8,8 +8,8 @@ import ngsolve
 from netgen import occ
 from netgen.meshing import NgException
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.walls.geometry import Segment, Wall, stretched
-from sympim_mpi.errors import InputError
 
 CORNER_SIZE = 2e-3  # of the elements at a sharp corner, over the bore or the usual size if that is less
 AXIS_SIZE = 0.7  # of the elements on the axis, over the bore, since the beam's field is read from those

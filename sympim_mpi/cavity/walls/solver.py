@@ -8,6 +8,8 @@ import ngsolve
 import numpy as np
 from scipy.constants import c
 
+from sympim_mpi.base.errors import InputError
+from sympim_mpi.base.progress import Counter, announce
 from sympim_mpi.cavity.gradients.field import MappedField
 from sympim_mpi.cavity.walls.elements import Elements
 from sympim_mpi.cavity.walls.expansion import Sampling
@@ -15,8 +17,6 @@ from sympim_mpi.cavity.walls.geometry import Wall
 from sympim_mpi.cavity.walls.mesh import make_mesh
 from sympim_mpi.cavity.walls.problem import Problem
 from sympim_mpi.cavity.walls.solved import CrossSection, SolvedMode, SolvedWall, find_fundamental
-from sympim_mpi.errors import InputError
-from sympim_mpi.progress import Counter, announce
 
 DEGREE = 5  # of the elements' polynomials, and of their curved sides
 LARGEST_TUNING = 0.05  # of the frequency; a wall that is further off is another cavity

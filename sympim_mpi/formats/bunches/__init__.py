@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.beam.species import Species
-from sympim_mpi.errors import InputError
 from sympim_mpi.formats.bunches.astra import is_astra, read_astra
 from sympim_mpi.formats.bunches.elegant import read_elegant
 from sympim_mpi.formats.bunches.gpt import is_gpt, read_gpt

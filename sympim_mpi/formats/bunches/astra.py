@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.beam.particles import UX, UY, UZ, WEIGHT, X, Y, Z
 from sympim_mpi.beam.species import Species
-from sympim_mpi.errors import InputError
 from sympim_mpi.formats.bunches.stored import TIME, StoredBunch, wrong_species
 from sympim_mpi.formats.columns import Column
 from sympim_mpi.formats.table import Table

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.constants import c, e
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.beam.particles import UX, UZ, WEIGHT, X, Y, Z
 from sympim_mpi.beam.species import Species
-from sympim_mpi.errors import InputError
 from sympim_mpi.formats.bunches.stored import TIME, StoredBunch
 from sympim_mpi.formats.columns import column_factor, header_columns
 from sympim_mpi.formats.table import Table

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.constants import c
 
+from sympim_mpi.base.errors import InputError, warn
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.beam.particles import ID, UX, UY, UZ, WEIGHT, X, Y, Z
 from sympim_mpi.beam.species import Species
-from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.bunches import read_bunch
 from sympim_mpi.formats.bunches.stored import TIME, StoredBunch
-from sympim_mpi.parallel import Ranks
 
 # No coordinate in SI or in mc comes near this, and below it no product here can overflow.
 _LARGEST = 1e30

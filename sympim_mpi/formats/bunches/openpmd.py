@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.constants import c
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.beam.particles import UX, UY, UZ, WEIGHT, X, Y, Z
 from sympim_mpi.beam.species import Species
-from sympim_mpi.errors import InputError
 from sympim_mpi.formats.bunches.stored import TIME, StoredBunch, wrong_species
 from sympim_mpi.formats.hdf5 import open_hdf5
 from sympim_mpi.formats.text import shorten

@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.constants import c, e
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.beam.distributions import aim
 from sympim_mpi.beam.particles import UX, UY, UZ, WEIGHT, X, Y, Z
 from sympim_mpi.beam.species import Species
-from sympim_mpi.errors import InputError
 from sympim_mpi.formats.bunches.stored import TIME, StoredBunch
 from sympim_mpi.formats.columns import Column, column_factor, column_index, column_key, table_columns
 from sympim_mpi.formats.table import Table

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.beam.particles import COORDINATES, ID
 from sympim_mpi.beam.species import Species, find_species
-from sympim_mpi.errors import InputError
 from sympim_mpi.formats.text import shorten
 
 # Until the particles are numbered, the row of their numbers holds their times, in s.

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.lattices import pieces
 from sympim_mpi.formats.lattices.model import MAX_MAGNITUDE, Definition, Lattice, Settings, Visit
 from sympim_mpi.formats.lattices.pieces import CannotFollow, Piece

@@ -8,7 +8,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.lattices import bmad_elements
 from sympim_mpi.formats.lattices.arithmetic import BMAD_CONSTANTS, BadExpression, evaluate
 from sympim_mpi.formats.lattices.assembly import Assembly, Element, Reading

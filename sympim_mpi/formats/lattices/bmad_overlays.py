@@ -5,7 +5,7 @@ from collections.abc import Callable
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.lattices.arithmetic import BadExpression, evaluate
 from sympim_mpi.formats.lattices.assembly import Element, Reading
 from sympim_mpi.formats.lattices.bmad_elements import parameter_called

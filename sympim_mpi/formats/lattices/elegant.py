@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.lattices import elegant_elements
 from sympim_mpi.formats.lattices.arithmetic import BadExpression, Rpn, number
 from sympim_mpi.formats.lattices.assembly import Assembly, Element

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.constants import c, e, m_e
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.lattices import pieces
 from sympim_mpi.formats.lattices.arithmetic import number
 from sympim_mpi.formats.lattices.assembly import Reading

@@ -4,10 +4,10 @@ import re
 from collections.abc import Collection
 from typing import NamedTuple
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
+from sympim_mpi.base.messages import nearest
 from sympim_mpi.formats.lattices.model import MAX_ELEMENTS, MAX_NESTING
 from sympim_mpi.formats.text import shorten
-from sympim_mpi.messages import nearest
 
 _TOKEN = re.compile(r'\d+\s*\*|"[^"]*"|[(),-]|[^\s(),"]+|"')
 

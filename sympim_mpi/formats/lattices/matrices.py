@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.columns import column_factor, column_index, table_columns
 from sympim_mpi.formats.lattices import pieces
 from sympim_mpi.formats.lattices.assembly import Assembly, Element, Reading

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.lattices import pieces
 from sympim_mpi.formats.lattices.arithmetic import number
 from sympim_mpi.formats.lattices.assembly import Assembly, Element, Reading, in_range

@@ -5,7 +5,7 @@ from enum import Enum
 
 import numpy as np
 
-from sympim_mpi.errors import InputError, warn
+from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.formats.columns import Column, unit_factor
 from sympim_mpi.formats.table import Table
 from sympim_mpi.formats.text import shorten

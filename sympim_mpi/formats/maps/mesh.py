@@ -6,8 +6,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.gradients.grid import Grid
-from sympim_mpi.errors import InputError
 from sympim_mpi.formats.hdf5 import open_hdf5
 from sympim_mpi.formats.maps.source import FieldFile, static_map
 

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
+from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.cavity.gradients.grid import Grid
-from sympim_mpi.errors import InputError, warn
 from sympim_mpi.formats.maps.source import static_map
 from sympim_mpi.formats.table import Table
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.maps import counted
 from sympim_mpi.formats.maps.listed import read_listed
 from sympim_mpi.formats.maps.on_axis import read_rfdata, read_tracewin

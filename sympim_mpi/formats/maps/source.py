@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.gradients.grid import Grid
-from sympim_mpi.errors import InputError
 from sympim_mpi.formats.table import Table
 
 

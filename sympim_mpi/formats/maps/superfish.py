@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sympim_mpi.errors import InputError, warn
+from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.formats.cells import looks_like_number, to_number
 from sympim_mpi.formats.maps.listed import read_listed
 from sympim_mpi.formats.maps.source import FieldFile, static_map, within_range

@@ -7,7 +7,7 @@ values for the array elements i, i + 1, ..., so they cannot be used.
 import re
 from pathlib import Path
 
-from sympim_mpi.errors import InputError, warn
+from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.formats.cells import to_number
 from sympim_mpi.formats.table import Label, Table
 from sympim_mpi.formats.text import read_text, shorten

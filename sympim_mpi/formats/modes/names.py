@@ -2,7 +2,7 @@
 
 import re
 
-from sympim_mpi.errors import InputError, warn
+from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.formats.columns import Column, table_columns
 from sympim_mpi.formats.table import Table
 from sympim_mpi.formats.text import shorten

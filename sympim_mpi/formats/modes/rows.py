@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from scipy.constants import c
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.columns import Column, column_factor, unit_factor
 from sympim_mpi.formats.modes.names import COLUMNS_KEY, STRENGTHS
 from sympim_mpi.formats.table import Table

@@ -10,7 +10,7 @@ from llvmlite import binding
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
-from sympim_mpi.cache import cache_folder, digest
+from sympim_mpi.base.cache import cache_folder, digest
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from sympim_mpi.kernel.field_layout import WIDTH
+from sympim_mpi.kernel.thick.layout import WIDTH
 
 Lanes: TypeAlias = Any  # the types exist only in compiled code; these names serve annotations
 Mask: TypeAlias = Any

@@ -22,10 +22,11 @@ from numba.extending import (
     type_callable,
 )
 
-from sympim_mpi.errors import BoundsError
-from sympim_mpi.kernel import field_layout, layout
+from sympim_mpi.base.errors import BoundsError
+from sympim_mpi.kernel import layout
 from sympim_mpi.kernel.compiler.jit import CHECK_BOUNDS
 from sympim_mpi.kernel.compiler.lanes import HALF_LANES, LANES, Native, native_model
+from sympim_mpi.kernel.thick import layout as field_layout
 
 _WORD = ir.IntType(64)
 # A buffer is an address. If bounds are checked, its array's first and last address follow, and the error to raise.

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.deck import Deck, deck_from_json, deck_to_json
 from sympim_mpi.deck.values import SEED, Count, Quantity, shown
-from sympim_mpi.errors import InputError
 from sympim_mpi.studies.scan.values import (
     expand,
     first_value,

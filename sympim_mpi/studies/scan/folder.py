@@ -11,9 +11,9 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from sympim_mpi.base.errors import InputError
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.deck import deck_from_json, differences
-from sympim_mpi.errors import InputError
-from sympim_mpi.parallel import Ranks
 from sympim_mpi.storage.files import write_json
 from sympim_mpi.storage.folder import CHECKPOINTS, LOCK, SUMMARY, OutputFolder
 from sympim_mpi.studies.journal import JOURNAL

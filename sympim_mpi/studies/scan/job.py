@@ -14,13 +14,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from sympim_mpi.base.errors import InputError, ModelWarning, RunError, warn
+from sympim_mpi.base.parallel import Ranks
+from sympim_mpi.base.progress import Counter, announcing_to
+from sympim_mpi.base.stopping import StopRequest
 from sympim_mpi.deck import Deck
 from sympim_mpi.deck.values import Choice, Count
-from sympim_mpi.errors import InputError, ModelWarning, RunError, warn
 from sympim_mpi.kernel.driver import load_loop
-from sympim_mpi.parallel import Ranks
-from sympim_mpi.progress import Counter, announcing_to
-from sympim_mpi.stopping import StopRequest
 from sympim_mpi.storage.files import write_json, writing
 from sympim_mpi.storage.folder import RESUME_OR_OVERWRITE, SUMMARY, SUMMARY_VERSION, OutputFolder, Summary, refuse_both
 from sympim_mpi.studies.scan import folder as files

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.deck import Deck, deck_from_json
-from sympim_mpi.errors import InputError
 from sympim_mpi.storage.folder import SUMMARY, Summary
 from sympim_mpi.storage.spreadsheets import read_frame
 from sympim_mpi.studies.scan.folder import RECORDS, TABLE, Plan

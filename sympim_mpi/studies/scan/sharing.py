@@ -13,7 +13,7 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from sympim_mpi.parallel import Ranks
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.storage.folder import LOCK_PATIENCE_S, try_to_lock
 from sympim_mpi.studies.scan.folder import CLAIMS
 

@@ -5,10 +5,10 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from sympim_mpi import runner
-from sympim_mpi.build import check
+from sympim_mpi.base.parallel import Ranks
+from sympim_mpi.builder import check
 from sympim_mpi.deck import Deck
-from sympim_mpi.parallel import Ranks
+from sympim_mpi.run import runner
 from sympim_mpi.storage.folder import Summary
 from sympim_mpi.studies.compare import last_bunch
 from sympim_mpi.studies.scan.cases import Cell

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.deck import Deck
 from sympim_mpi.deck.settings import index_in
 from sympim_mpi.deck.table import Table, key_of
 from sympim_mpi.deck.values import Count, File, Kind, ListOf, Matrix, Quantity, Text, shown
-from sympim_mpi.errors import InputError
 
 MAX_CASES = 100_000
 

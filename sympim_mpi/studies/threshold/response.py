@@ -17,8 +17,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.constants import c
 
+from sympim_mpi.base.errors import InputError, warn
+from sympim_mpi.base.progress import Counter
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.errors import InputError, warn
 from sympim_mpi.lattice.elements import ElementMap
 from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.lattice.machine import Machine
@@ -27,7 +28,6 @@ from sympim_mpi.lattice.physics import KINETIC, TIME
 from sympim_mpi.lattice.route import Visit
 from sympim_mpi.lattice.station import Station
 from sympim_mpi.lattice.tracing import carry, poisson_tensor
-from sympim_mpi.progress import Counter
 
 NUDGE = 1e-4  # in radians of the highest mode; central differences err by about its square
 _IN_METRES = np.array([1, 1, c, 1, 1, 1])  # makes a point's time a length, so that its matrices invert well

@@ -11,12 +11,12 @@ import numpy as np
 from scipy.constants import c
 from scipy.linalg import eigh_tridiagonal
 
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.beam.particles import UZ, WEIGHT, chunks, kinetic
-from sympim_mpi.build.source import Source
+from sympim_mpi.builder.source import Source
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.physics import KINETIC, TIME
-from sympim_mpi.parallel import Ranks
 
 FEW = 12  # so many macroparticles stand for themselves
 MOST_SLICES = 32

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from sympim_mpi.build import build
+from sympim_mpi.base.errors import InputError, ModelWarning, warn
+from sympim_mpi.base.parallel import Ranks
+from sympim_mpi.base.stopping import StopRequest
+from sympim_mpi.builder import build
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck
-from sympim_mpi.errors import InputError, ModelWarning, warn
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.model_range import noting_warnings
-from sympim_mpi.parallel import Ranks
-from sympim_mpi.stopping import StopRequest
 from sympim_mpi.storage.folder import SUMMARY_VERSION, OutputFolder, Summary
 from sympim_mpi.studies.folder import claim
 from sympim_mpi.studies.journal import JOURNAL, Journal, Progress, Stopped

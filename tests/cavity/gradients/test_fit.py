@@ -7,10 +7,10 @@ import pytest
 from scipy.constants import c
 from scipy.special import j0, j1
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.gradients.field import MappedField
 from sympim_mpi.cavity.gradients.fit import fit_field
 from sympim_mpi.cavity.gradients.grid import Grid, standing_part
-from sympim_mpi.errors import InputError
 from tests.sampled_modes import PillboxMode, with_noise
 
 MONOPOLE, DIPOLE = PillboxMode("TM", 0, 1, 1), PillboxMode("TM", 1, 1, 1, angle=0.3)

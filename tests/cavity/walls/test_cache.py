@@ -16,7 +16,7 @@ def solves(tmp_path, monkeypatch):
     """The problems that reach the solver, with the cache in the test's folder."""
     asked, solve = [], solver.solve
     (tmp_path / "walls").mkdir()
-    monkeypatch.setattr("sympim_mpi.cache.cache_folder", lambda name: tmp_path / name)
+    monkeypatch.setattr("sympim_mpi.base.cache.cache_folder", lambda name: tmp_path / name)
     monkeypatch.setattr(solver, "solve", lambda problem: asked.append(problem) or solve(problem))
     return asked
 
@@ -54,7 +54,7 @@ def test_a_cache_that_cannot_be_written_costs_only_time(solves, tmp_path):
 
 @pytest.mark.parametrize("limit", ["MOST_BYTES", "MOST_FILES"])
 def test_a_full_cache_drops_the_oldest(solves, tmp_path, monkeypatch, limit):
-    monkeypatch.setattr(f"sympim_mpi.cache.{limit}", 1)
+    monkeypatch.setattr(f"sympim_mpi.base.cache.{limit}", 1)
     newest = PROBLEM._replace(max_azimuthal=0)
     for problem in (PROBLEM, newest, newest):
         cache.solved_wall(problem)

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from sympim_mpi.base.errors import InputError, ModelWarning
 from sympim_mpi.beam.particles import UZ, WEIGHT, Z
-from sympim_mpi.errors import InputError, ModelWarning
 from tests.formats.bunches.writers import CHARGE, N, astra_text, at_plane, bunch, check, load, save
 
-pytestmark = pytest.mark.filterwarnings("error::sympim_mpi.errors.ModelWarning", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error::sympim_mpi.base.errors.ModelWarning", "error::RuntimeWarning")
 
 
 @pytest.mark.parametrize(("status", "cathode"), [([5, 3, 3, 4, 5, 5, 8], False), ([-1, -3, -3, -1, -1, -1, -1], True)])

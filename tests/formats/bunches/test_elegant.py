@@ -2,10 +2,10 @@
 
 import pytest
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 from tests.formats.bunches.writers import bunch, check, load, save, sdds_bytes
 
-pytestmark = pytest.mark.filterwarnings("error::sympim_mpi.errors.ModelWarning", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error::sympim_mpi.base.errors.ModelWarning", "error::RuntimeWarning")
 
 
 @pytest.mark.parametrize("mode", ["<", ">", "ascii"])

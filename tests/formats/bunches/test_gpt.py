@@ -6,12 +6,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.constants import c, e
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.beam.particles import UX, UZ, WEIGHT
 from sympim_mpi.beam.species import SPECIES
-from sympim_mpi.errors import InputError
 from tests.formats.bunches.writers import CHARGE, N, at_plane, bunch, check, load, rows, save, velocity
 
-pytestmark = pytest.mark.filterwarnings("error::sympim_mpi.errors.ModelWarning", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error::sympim_mpi.base.errors.ModelWarning", "error::RuntimeWarning")
 
 
 def gdf_blocks(**arrays):

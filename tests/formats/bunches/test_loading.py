@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from sympim_mpi.base.errors import ModelWarning
 from sympim_mpi.beam.particles import WEIGHT
-from sympim_mpi.errors import ModelWarning
 from tests.formats.bunches.writers import (
     CHARGE,
     N,
@@ -24,7 +24,7 @@ from tests.formats.bunches.writers import (
     write_openpmd,
 )
 
-pytestmark = pytest.mark.filterwarnings("error::sympim_mpi.errors.ModelWarning", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error::sympim_mpi.base.errors.ModelWarning", "error::RuntimeWarning")
 
 
 def test_a_bunch_at_neither_one_z_nor_one_time(tmp_path):
@@ -48,8 +48,8 @@ from pathlib import Path
 import numpy as np
 from sympim_mpi.formats.bunches.loading import load_bunch
 from sympim_mpi.beam.species import SPECIES
-from sympim_mpi.errors import InputError
-from sympim_mpi.parallel import Ranks
+from sympim_mpi.base.errors import InputError
+from sympim_mpi.base.parallel import Ranks
 
 ranks = Ranks.world()
 for name in sys.argv[1:]:

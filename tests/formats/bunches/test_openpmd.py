@@ -10,14 +10,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from sympim_mpi.base.errors import InputError, ModelWarning
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.beam.particles import ID, UX, UZ, WEIGHT
 from sympim_mpi.beam.species import SPECIES
-from sympim_mpi.errors import InputError, ModelWarning
-from sympim_mpi.parallel import Ranks
 from sympim_mpi.storage.beam_file import write_beam
 from tests.formats.bunches.writers import CHARGE, MC2, N, bunch, check, load, save, write_openpmd
 
-pytestmark = pytest.mark.filterwarnings("error::sympim_mpi.errors.ModelWarning", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error::sympim_mpi.base.errors.ModelWarning", "error::RuntimeWarning")
 
 
 @pytest.mark.parametrize("iteration", [None, 9, 10])

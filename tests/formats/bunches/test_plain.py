@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.beam.particles import UX, UY, UZ, WEIGHT, Z
-from sympim_mpi.errors import InputError
 from tests.formats.bunches.writers import MC2, N, at_plane, bunch, check, load, plain_text, rows, save
 
-pytestmark = pytest.mark.filterwarnings("error::sympim_mpi.errors.ModelWarning", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error::sympim_mpi.base.errors.ModelWarning", "error::RuntimeWarning")
 
 
 @pytest.mark.parametrize("energy", ["p [keV/c]", "pz [mc]", "gamma", "kinetic_energy [keV]", "Etot [MeV]"])

@@ -8,10 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.constants import c, e
 
+from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.beam.particles import UX, UY, UZ, WEIGHT, Z
 from sympim_mpi.beam.species import SPECIES
 from sympim_mpi.formats.bunches.loading import load_bunch
-from sympim_mpi.parallel import Ranks
 
 MC2 = SPECIES["electron"].rest_energy
 N, CHARGE = 7, 70e-12

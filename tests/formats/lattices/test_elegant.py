@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.constants import c
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.lattices.model import Lattice
 from sympim_mpi.formats.lattices.reference import Particle, for_beam
 

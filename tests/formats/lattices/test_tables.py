@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sympim_mpi.errors import InputError
+from sympim_mpi.base.errors import InputError
 
 TFS = """@ SEQUENCE %04s "CELL"
 @ LENGTH %le 3.5

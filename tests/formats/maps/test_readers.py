@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from scipy.constants import mu_0
 
+from sympim_mpi.base.errors import InputError, ModelWarning
 from sympim_mpi.cavity.gradients.grid import Grid
-from sympim_mpi.errors import InputError, ModelWarning
 from sympim_mpi.formats.maps import load_field_map
 from tests.sampled_modes import PillboxMode, cst_text, hfss_text, range_text, rows_text, t7_text, write_mesh
 

@@ -1,0 +1,1 @@
+"""What a Python user calls: a `Simulation`, the studies as functions, and their results."""

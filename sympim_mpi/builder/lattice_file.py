@@ -1,0 +1,223 @@
+"""A route that comes from another code's lattice file, and the deck's tables that replace parts of it."""
+
+from collections import Counter
+from collections.abc import Iterable
+from itertools import takewhile
+from math import cos, degrees, radians, remainder
+from typing import Any
+
+import numpy as np
+
+from sympim_mpi import deck as tables
+from sympim_mpi.base.errors import InputError, warn
+from sympim_mpi.base.messages import nearest, shown, with_unit
+from sympim_mpi.base.parallel import Ranks
+from sympim_mpi.beam.particles import WEIGHT, kinetic
+from sympim_mpi.deck import Cavity, Deck, Mode
+from sympim_mpi.formats.lattices import collector_paused, read_lattice
+from sympim_mpi.formats.lattices.model import Lattice, held_mode
+from sympim_mpi.formats.lattices.reference import Particle, for_beam, stated_energy
+from sympim_mpi.lattice.elements import Bend, Matrix, Phasing
+from sympim_mpi.lattice.route import Visit
+from sympim_mpi.lattice.station import Station
+
+SAME_MOMENTUM = 2e-3  # relative. Beyond it, a bend or the whole file is said to be for another momentum
+FOLLOWED_MOMENTUM = 2e-2  # beyond it, such a bend is refused
+SAME_PHASE = 1.0  # degrees, between a later pass in the file and in our time of flight
+_FUNDAMENTALS = {"pillbox": "TM010", "box": "TM110"}
+_FIELD_KEYS = ("voltage", "deflecting_voltage", "peak_field", "stored_energy", "generator_power")
+
+
+def replacements(deck: Deck) -> dict[str, tuple[str, Cavity | tables.Element]]:
+    """The deck's cavities and elements with their keys, by the name in capitals that each has in the file."""
+    found: dict[str, tuple[str, Cavity | tables.Element]] = {}
+    listed: Iterable[tuple[str, tuple[Cavity | tables.Element, ...]]] = (
+        ("cavity", deck.cavity),
+        ("element", deck.element),
+    )
+    for heading, own in listed:
+        for number, table in enumerate(own):
+            key = f"{heading}.{number}"
+            if (earlier := found.setdefault((table.name or "").upper(), (key, table))[0]) != key:
+                raise InputError(f"{key}.name: {shown(table.name)} is also the name of {earlier}. Remove one.")
+    return found
+
+
+def load_lattice(deck: Deck) -> Lattice:
+    """The deck's lattice file, with its strengths converted for the deck's beam."""
+    assert deck.route and deck.route.file
+    replaced, species = replacements(deck), deck.beam.particle
+    particle = Particle(species.rest_energy, species.charge / abs(species.charge) * abs(species.charge_number))
+    energy = species.rest_energy + _starting_energy(deck)
+    try:
+        lattice = read_lattice(deck.route.file, deck.route.line, replaced)
+        _check_beam(lattice, deck, particle, energy)
+        gains = {}
+        for table, _ in lattice.definitions:
+            _, own = replaced.get(table["name"].upper(), ("", None))
+            if isinstance(own, Cavity):
+                voltages = (
+                    mode.voltage * cos(radians(mode.phase_deg)) for mode in inherit(own, table).mode if mode.voltage
+                )
+                if gain := abs(particle.charge) * own.copies * sum(voltages):
+                    gains[table["name"].upper()] = gain
+            elif own:
+                gains[table["name"].upper()] = 0.0
+        with collector_paused():
+            lattice = for_beam(lattice, particle, energy, gains)
+    except InputError as error:
+        raise InputError(f"route.file: {error}") from None
+    names = {table["name"].upper() for table, _ in lattice.definitions}
+    for name, (key, own) in replaced.items():
+        if name not in names:
+            guess = nearest(name, names)
+            mend = f"Did you mean {shown(guess)}?" if guess else "Give it the name of the one that it replaces."
+            raise InputError(f"{key}.name: the line {lattice.line} has no element {shown(own.name)}. {mend}")
+    if summary := lattice.summary():
+        warn(f"route.file: {summary}")
+    return lattice
+
+
+def _starting_energy(deck: Deck) -> float:
+    """The reference particle's kinetic energy in eV."""
+    beam, species = deck.beam, deck.beam.particle
+    if deck.ring and deck.ring.kinetic_energy:
+        return deck.ring.kinetic_energy
+    if beam.file:
+        from sympim_mpi.formats.bunches.loading import load_bunch
+
+        try:
+            table, _ = load_bunch(beam.file, species, Ranks.alone(), beam.file_page, beam.file_columns)
+        except InputError as error:
+            raise InputError(f"beam.file: {error}") from None
+        return float(species.rest_energy * (kinetic(table) @ table[WEIGHT]))
+    if beam.gamma:
+        return (beam.gamma - 1) * species.rest_energy
+    return beam.kinetic_energy or (beam.voltage or 0.0) * abs(species.charge_number)
+
+
+def _check_beam(lattice: Lattice, deck: Deck, particle: Particle, energy: float) -> None:
+    """Compare the beam with the one that the file was written for."""
+    if lattice.species and not deck.beam.particle.is_called(lattice.species):
+        differs = (
+            f"{lattice.file} is for the species {shown(lattice.species)}, and the beam is {deck.beam.particle.name}."
+        )
+        if lattice.fields_are_fixed:
+            raise InputError(f"{differs} Set beam.species, or parameter[particle] in the file, so that they agree.")
+        warn(f"route.file: {differs} Its magnets are set for the beam.")
+    elif (stated := stated_energy(lattice, particle)) and not (
+        abs(particle.momentum(stated) / particle.momentum(energy) - 1) < SAME_MOMENTUM
+    ):
+        theirs, ours = (with_unit(own - particle.rest_energy, "eV", 7) for own in (stated, energy))
+        whose = "the file's, and so focus the beam differently" if lattice.fields_are_fixed else "the beam's"
+        warn(
+            f"route.file: {lattice.file} starts with the kinetic energy {theirs}, and the beam with {ours}. "
+            f"The magnets are set for {whose}. Check beam.kinetic_energy."
+        )
+
+
+def inherit(cavity: Cavity, replaced: dict[str, Any]) -> Cavity:
+    """The deck's cavity, with the voltage and the phase of the file's wherever it states none."""
+    theirs = held_mode(replaced)
+    if theirs is None:
+        return cavity
+    if cavity.shape == "travelling":  # its voltage is what its generator gives
+        if cavity.generator_power is None:
+            raise InputError(
+                f"the travelling-wave structure {shown(cavity.name)} cannot take the file's voltage. "
+                "State its generator_power, which may be 0."
+            )
+        is_stated = "phase_deg" in cavity.model_fields_set
+        return cavity if is_stated else cavity.model_copy(update={"phase_deg": theirs["phase_deg"]})
+    modes = list(cavity.mode)
+    index = _fundamental(cavity, theirs.get("frequency", 0.0))
+    if index is None:
+        # A cavity with modes of its own has one that accelerates. Any other gets the file's beside its own.
+        name = _FUNDAMENTALS.get(cavity.shape, "fundamental")
+        is_lumped = cavity.shape in ("lumped", "map")
+        figures = {key: theirs[key] for key in ("frequency", "r_over_q", "held") if is_lumped and theirs[key]}
+        modes.append(
+            Mode(name=name, voltage=theirs["voltage"], phase_deg=theirs["phase_deg"]).model_copy(update=figures)
+        )
+    else:
+        own = modes[index]
+        update = {} if "phase_deg" in own.model_fields_set else {"phase_deg": theirs["phase_deg"]}
+        if all(getattr(own, key) is None for key in _FIELD_KEYS):
+            update["voltage"] = theirs["voltage"] / cavity.copies
+        modes[index] = own.model_copy(update=update)
+    return cavity.model_copy(update={"mode": tuple(modes)})
+
+
+def _fundamental(cavity: Cavity, frequency: float) -> int | None:
+    """Which of the cavity's listed modes stands for the file's: by its name, or as a monopole near its frequency."""
+    for index, mode in enumerate(cavity.mode):
+        if mode.name.lower() == "fundamental":
+            return index
+    for index, mode in enumerate(cavity.mode):
+        is_near = abs(mode.frequency / frequency - 1) < 0.02 if mode.frequency and frequency else bool(mode.file)
+        if not mode.azimuthal and (is_near or mode.voltage or mode.name == _FUNDAMENTALS.get(cavity.shape)):
+            return index
+    return None
+
+
+def check_against_file(lattice: Lattice, visits: list[Visit], rest_energy: float) -> None:
+    """What only the reference particle can show: that it has the momenta and the phases that the file expects."""
+    _check_momenta(visits, rest_energy)
+    if not lattice.absolute_time:
+        _check_phases(lattice, visits)
+
+
+def _check_momenta(visits: list[Visit], rest_energy: float) -> None:
+    """A particle of another momentum leaves a bend off the axis, and our reference particle stays on it."""
+    worst, culprit = SAME_MOMENTUM, None
+    for visit in visits:
+        item = visit.item
+        if not (isinstance(item, Bend | Matrix) and item.momentum):
+            continue
+        apart = abs(visit.entry.momentum / item.momentum - 1)
+        if apart > worst and (isinstance(item, Bend) or item.matrix[:5, 5].any()):
+            worst, culprit = apart, (item.key, item.momentum, visit)
+    if culprit:
+        key, meant_for, visit = culprit
+        theirs, ours = (with_unit(own * rest_energy, "eV/c", 5) for own in (meant_for, visit.entry.momentum))
+        message = (
+            f"{key}: bends a momentum of {theirs} along the axis, but the beam has {ours} there. The orbit and the "
+            "flight time that follow from that are not modelled. Check the beam's energy and the cavities' phases, "
+            "and the file's reference momentum: CHANGE_P0 in elegant, phi0_multipass in Bmad."
+        )
+        if worst > FOLLOWED_MOMENTUM:
+            raise InputError(message)
+        warn(message)
+
+
+def _check_phases(lattice: Lattice, visits: list[Visit]) -> None:
+    """Bmad can set the phase of each pass by itself. Here the time of flight decides."""
+    stated: dict[str, list[list[float]]] = {}  # by name, for each piece of hardware, the phase of each pass
+    passes: dict[int, list[float]] = {}
+    for index, hardware, settings in lattice.path:
+        if settings.phase_deg is not None:
+            if hardware not in passes:
+                stated.setdefault(lattice.definitions[index].table["name"].upper(), []).append(
+                    passes.setdefault(hardware, [])
+                )
+            passes[hardware].append(settings.phase_deg)
+    met: dict[Station, list[float]] = {}
+    # From a phasing element on, the deck has chosen the phases.
+    for visit in takewhile(lambda own: not isinstance(own.item, Phasing), visits):
+        if isinstance(visit.item, Station) and visit.voltage:
+            met.setdefault(visit.item, []).append(degrees(np.angle(visit.voltage)))
+    seen: Counter[str] = Counter()
+    for station, ours in met.items():
+        if name := station.name.upper() if station.name.upper() in stated else "":
+            theirs = stated[name][min(seen[name], len(stated[name]) - 1)]
+            seen[name] += 1
+            for number, (wanted, found) in enumerate(zip(theirs, ours, strict=False), 1):
+                wanted += ours[0] - theirs[0]  # the deck may have moved the first pass
+                if abs(remainder(found - wanted, 360)) > SAME_PHASE:
+                    return warn(
+                        f"{station.key}: the file has pass {number} at a phase of {remainder(wanted, 360):.1f}°, but "
+                        f"the time of flight gives {found:.1f}°, and that is used. If that is meant, state it with "
+                        "phi0_multipass. Otherwise correct the length of the way back, or replace one of its drifts "
+                        'by an [[element]] of kind "phasing".'
+                    )
+    return None

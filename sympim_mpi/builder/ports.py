@@ -1,0 +1,270 @@
+"""The deck's generators and couplers as ports."""
+
+from collections import defaultdict
+from dataclasses import replace
+from functools import lru_cache
+from math import inf, pi, radians
+from typing import NamedTuple
+
+import numpy as np
+from scipy.constants import c
+
+from sympim_mpi import deck as tables
+from sympim_mpi.base.errors import InputError, warn
+from sympim_mpi.cavity.chain import Chain
+from sympim_mpi.cavity.eigenmodes import Reals
+from sympim_mpi.deck import Cavity, Deck
+from sympim_mpi.deck.rf import FeedForward, has_port, owner_of_port
+from sympim_mpi.deck.structure import cell_by_cell
+from sympim_mpi.lattice.excitation import Excitation
+from sympim_mpi.lattice.route import Visit
+from sympim_mpi.lattice.station import Station
+from sympim_mpi.rf.feedback import Feedback
+from sympim_mpi.rf.network import Network
+from sympim_mpi.rf.port import Port
+from sympim_mpi.rf.schedules import Pulse, Schedule, sine_detuning, tabulated_detuning, windows
+
+MOST_EVENTS = 1e10  # of one generator in a run, which take about ten minutes; fewer if it has several modes
+WIDE_BAND = 0.15  # group over phase velocity, above which a chain's envelope no longer changes slowly
+FAINT_DRIVE = 1e-3  # of I²K, for a tube's current and Pierce's impedance
+_MOST_WINDOWS = 100_000  # of a feed-forward that follows a train's pattern
+_SLOW_PATTERN = 0.05  # of the filling time; a pattern that repeats sooner is fed forward as its mean
+
+
+def _groups(spec: Cavity) -> dict[int, list[int]]:
+    """The listed modes behind each port, by the one that has its generator."""
+    groups: dict[int, list[int]] = {}
+    for index, mode in enumerate(spec.mode):
+        if has_port(mode):
+            owner = owner_of_port(spec.mode, mode) if mode.shares_port else index
+            assert owner is not None
+            groups.setdefault(owner, [owner]).extend([index] * (index != owner))
+    return dict(sorted(groups.items()))
+
+
+def coupled_modes(spec: Cavity, count: int) -> set[int]:
+    """The numbers of those of a cavity's modes that share a port. A chain's come last."""
+    shared = {index for group in _groups(spec).values() if len(group) > 1 for index in group}
+    return shared | set(range(count - (spec.cells or 0), count)) if spec.shape == "travelling" else shared
+
+
+def _pulse(table: tables.Pulse | None) -> Pulse | None:
+    if table is None:
+        return None
+    period = table.period or 0.0
+    if table.times is None:
+        return Pulse.switched(table.start or 0.0, table.stop or inf, period)
+    amplitudes, phases = table.amplitude or np.ones(len(table.times)), table.phase_deg or np.zeros(len(table.times))
+    return Pulse(table.times, tuple(amplitudes), tuple(np.radians(phases)), table.interpolation == "step", period)
+
+
+@lru_cache(16)
+def _microphonics(table: tables.Microphonics | None) -> Schedule | None:
+    if table is None:
+        return None
+    if table.times:
+        return tabulated_detuning(table.times, table.detuning or (), table.period or 0.0)
+    return sine_detuning(table.amplitude or 0.0, table.frequency or 1.0, radians(table.phase_deg))
+
+
+# Copies of a cavity share a network, and with it the tables of its motion.
+_coupler = lru_cache(64)(Network.of_coupler)
+
+
+def standing_ports(
+    key: str, spec: Cavity, nominal: Reals, frequencies: Reals, q_loaded: Reals, in_ring: bool
+) -> list[Port]:
+    """For modes with those frequencies before and after detuning."""
+    ports = []
+    # A stored beam needs its voltage for far longer than a load leaves it, so in a ring such a mode gets a generator.
+    matched = [
+        index
+        for index, mode in enumerate(spec.mode)
+        if in_ring
+        and (mode.voltage or mode.deflecting_voltage)
+        and q_loaded[index] < inf
+        and mode.generator_power is None
+        and not (mode.feedback or mode.shares_port)
+    ]
+    for owner, members in sorted(({index: [index] for index in matched} | _groups(spec)).items()):
+        mode, modes = spec.mode[owner], [spec.mode[index] for index in members]
+        is_driven = mode.generator_power or mode.feedback or owner in matched
+        frequency = (mode.generator_frequency or nominal[owner]) if is_driven else frequencies[owner]
+        q0 = np.array([own.q0 or inf for own in modes])
+        if (q_loaded[members] >= q0).any():
+            raise InputError(f"{key}.mode.{owner}.q0: is not above the loaded Q. Raise it, or make q_spread smaller.")
+        columns = np.array([frequencies[members], q_loaded[members], q0, [own.port_sign for own in modes]])
+        loop = mode.feedback
+        ports.append(
+            Port(
+                name=mode.name,
+                key=f"{key}.mode.{owner}",
+                modes=tuple(members),
+                network=_coupler(float(frequency), *(tuple(column) for column in columns)),
+                phase=radians(mode.phase_deg),
+                power=mode.generator_power or 0.0,
+                voltage=mode.voltage or mode.deflecting_voltage or 0.0,
+                feedback=Feedback(loop.gain, loop.integral_time or inf, loop.delay) if loop else None,
+                max_power=mode.max_power or inf,
+                pulse=_pulse(mode.pulse),
+                microphonics=_microphonics(mode.microphonics),
+                is_matched=owner in matched,
+            )
+        )
+    return ports
+
+
+@lru_cache(16)
+def chain_of(spec: Cavity) -> Chain:
+    assert spec.frequency and spec.cells and spec.phase_advance_deg and spec.group_velocity and spec.r_over_q_per_length
+    speeds, r_over_q = (
+        np.array(cell_by_cell(own, spec.cells)) for own in (spec.group_velocity, spec.r_over_q_per_length)
+    )
+    q0 = np.array(cell_by_cell(spec.q0, spec.cells)) if spec.q0 else np.full(spec.cells, inf)
+    return Chain(
+        spec.frequency, radians(spec.phase_advance_deg), c * (spec.design_beta or 1.0), c * speeds, r_over_q, q0
+    )
+
+
+@lru_cache(16)
+def _line(chain: Chain, frequency: float) -> Network:
+    detunings = chain.detunings + 2 * pi * (chain.frequency - frequency)
+    return Network(frequency, detunings, chain.wall_rates, *chain.ports, chain.filling_time)
+
+
+def chain_port(key: str, spec: Cavity, count: int) -> Port:
+    """For a structure with that many modes in all."""
+    chain = chain_of(spec)
+    return Port(
+        name="input",
+        key=key,
+        modes=tuple(range(count - chain.cells, count)),
+        network=_line(chain, spec.generator_frequency or chain.frequency),
+        phase=radians(spec.phase_deg),
+        power=spec.generator_power or 0.0,
+        pulse=_pulse(spec.pulse),
+        attenuation=chain.attenuation,
+    )
+
+
+class _Beam(NamedTuple):
+    """What leaves the start of the route, as a list of (from when, to when, the mean current)."""
+
+    whole: list[tuple[float, float, float]]  # one entry; none for a single bunch
+    trains: list[tuple[float, float, float]]  # one for each run of equal slots in the pattern
+    repeats_after: float  # s; 0 if the entries of `trains` would not differ, or be too many
+
+
+def _beam(deck: Deck, charge: float, rate: float, ring_slots: int) -> _Beam:
+    train = deck.beam.train
+    if train is None:
+        return _Beam([(0.0, inf, charge * rate)] if rate else [], [], 0.0)
+    pattern, count = np.array(train.pattern), train.count or inf
+    start, repeats = train.delay - 0.5 / rate, np.ceil(count / len(pattern))
+    if ring_slots:
+        return _Beam([(start, inf, charge * rate * np.resize(pattern, train.count or 0).sum() / ring_slots)], [], 0.0)
+    whole = [(start, start + count / rate, charge * rate * pattern[: train.count].mean())]
+    changes = np.flatnonzero(np.diff(pattern, prepend=np.nan))
+    if len(changes) == 1 or repeats * len(changes) > _MOST_WINDOWS:
+        return _Beam(whole, [], 0.0)
+    firsts = (changes + len(pattern) * np.arange(int(repeats))[:, None]).ravel()
+    firsts = firsts[firsts < count]
+    times, currents = start + np.append(firsts, count) / rate, charge * rate * pattern[firsts % len(pattern)]
+    return _Beam(whole, list(zip(times[:-1], times[1:], currents, strict=True)), len(pattern) / rate)
+
+
+def _at_cavity(
+    port: Port, times: list[float], trains: list[tuple[float, float, float]], period: float = 0.0
+) -> Schedule:
+    """The current of all passages, which come at those times after a slot's, each at its phase to the first."""
+    phasors = np.exp(-2j * pi * port.network.frequency * (np.array(times) - times[0]))
+    passages = zip(times, phasors, strict=True)
+    parts = [(start + time, stop + time, own * phasor) for time, phasor in passages for start, stop, own in trains]
+    return windows(parts, period if max(stop for _, stop, _ in parts) <= period else 0.0)
+
+
+def _with_beam(spec: Cavity, port: Port, times: list[float], beam: _Beam) -> Port:
+    if port.is_chain or not port.is_driven:
+        return port
+    table = FeedForward() if port.is_matched else spec.mode[port.modes[0]].feed_forward
+    trains = beam.trains if beam.repeats_after > _SLOW_PATTERN * port.network.filling_time else beam.whole
+    if trains:
+        # The steady beam is the level that lasts longest while any of it passes.
+        pieces = _at_cavity(port, times, beam.whole).pieces[:-1]
+        port = replace(port, current=complex(pieces["value"][1 + np.diff(pieces["end"]).argmax()]))
+    if table is None:
+        return port
+    if not trains and None in (table.current, table.start):
+        raise InputError(
+            f"{port.key}.feed_forward: a single bunch has no current. State current and start, or add a train."
+        )
+    period = 0.0
+    if table.start is not None or table.stop is not None:
+        start = trains[0][0] if table.start is None else table.start - times[0]
+        stop = (trains[-1][1] if trains else inf) if table.stop is None else table.stop - times[0]
+        if stop <= start:
+            raise InputError(f"{port.key}.feed_forward: would end before it begins. State both its start and its stop.")
+        peak = max((own for *_, own in trains), default=0.0)
+        trains, period = [(start, stop, peak)], port.pulse.period if port.pulse else 0.0
+    if table.current is not None:
+        peak = max(own for *_, own in trains)
+        trains = [(start, stop, table.current * (own / peak if peak else 1.0)) for start, stop, own in trains]
+    return replace(port, feed_forward=_at_cavity(port, times, trains, period))
+
+
+def add_beam(
+    deck: Deck,
+    specs: dict[str, Cavity],
+    visits: list[Visit],
+    excitations: list[Excitation],
+    charge: float,
+    rate: float,
+    ring_slots: int,
+) -> list[Excitation]:
+    """Tell each port of the beam that will pass it: bunches of that charge, at that rate of slots."""
+    beam = _beam(deck, charge, rate, ring_slots)
+    times: dict[Station, list[float]] = defaultdict(list)
+    for visit in visits:
+        if isinstance(visit.item, Station):
+            times[visit.item].append((visit.entry.time + visit.exit.time) / 2)
+    return [
+        replace(own, ports=tuple(_with_beam(specs[station.key], port, met, beam) for port in own.ports))
+        for (station, met), own in zip(times.items(), excitations, strict=True)
+    ]
+
+
+def check_chain(port: Port, spec: Cavity, steady_current: float) -> None:
+    """The current is that of a continuous beam, or 0."""
+    chain = chain_of(spec)
+    if (share := chain.group_velocities.max() / chain.speed) > WIDE_BAND:
+        warn(
+            f"{port.key}.group_velocity: is {share:.2g} of the phase velocity, so the passband is wide. The chain's "
+            "equations are for a narrow one; trust its steady state, but not transients of a few periods."
+        )
+    if 0 < port.power < (least := FAINT_DRIVE * steady_current**2 * chain.impedance):
+        warn(
+            f"{port.key}.generator_power: is so small that the ringing from the beam's sudden start is amplified "
+            f"beside it, and falsifies the gain. Drive the tube with {least:.2g} W or more."
+        )
+
+
+def check_port(port: Port, duration: float) -> None:
+    """For a run that lasts about that long."""
+    pulse, _, microphonics = port.schedules()
+    on = np.diff(np.clip(pulse.pieces["end"], 0, pulse.period or duration), prepend=0.0) @ pulse.pieces["on"]
+    events = {"feedback": on / (pulse.period or duration or 1.0) * duration / port.sampling()[0]}
+    for name, schedule in (("pulse", pulse), ("microphonics", microphonics)):
+        events[name] = len(schedule.pieces) * duration / (schedule.period or inf)
+    if len(port.modes) > 1:
+        events["microphonics"] += 50 * duration * np.abs(microphonics.pieces["value"]).max()
+    for name, count in events.items():
+        if count > (limit := MOST_EVENTS / (1 if len(port.modes) == 1 else 10 * len(port.modes))):
+            raise InputError(
+                f"{port.key}.{name}: takes {count:.2g} {'samples' if name == 'feedback' else 'changes'} in "
+                f"{duration:.3g} s, and the limit is {limit:.2g}. Check its figures and units, or shorten the run."
+            )
+    if port.feedback and port.feedback.gain >= port.gain_limit:
+        warn(
+            f"{port.key}.feedback.gain: {port.feedback.gain:g} is past the loop's limit of {port.gain_limit:.4g}, so "
+            "the voltage will oscillate and grow. Lower the gain or the delay, or lengthen the integral time."
+        )

@@ -1,0 +1,76 @@
+"""What a cavity's designer reads first, for the command `modes`."""
+
+from math import inf, pi
+from typing import Any
+
+from scipy.constants import c, mu_0
+
+from sympim_mpi.builder.walls import WallCavity
+from sympim_mpi.cavity.walls.solved import SolvedMode
+from sympim_mpi.deck import Cavity
+
+
+def describe_wall(key: str, cavity: WallCavity, beta: float) -> dict[str, Any]:
+    """For a beam of that speed. An entry of "modes" stands for both polarisations; an infinite figure is None."""
+    solved, spec = cavity.solved, cavity.spec
+    loaded = {mode.name: mode.q_loaded for mode in spec.mode}
+    frequencies = {own.name: own.mode.field.frequency for own in solved.polarised}
+    modes = [
+        {"name": name, **_figures(mode, spec, beta), "q_loaded": loaded[name]}
+        | {"above_cutoff": mode.field.frequency > solved.cutoff(mode.field.azimuthal)}
+        for name, mode, second in solved.polarised
+        if not second
+    ]
+    tuning = {"from_Hz": solved.untuned_frequency, "to_Hz": spec.tune_to, "radius_change_m": solved.radius_change}
+    return {
+        "key": key,
+        "shape": spec.shape,
+        "beta": beta,
+        "length_m": solved.wall.z_end - solved.wall.z_start,
+        "radius_m": solved.wall.radius,
+        "aperture_m": solved.wall.bore,
+        "series_radius_m": solved.series_radius,
+        "tuning": tuning if spec.tune_to else None,
+        "fundamental": _fundamental(cavity),
+        "modes": modes,
+        "matches": [
+            {"row": row.name, "frequency_Hz": row.frequency, "q_loaded": row.q_loaded, "mode": name}
+            | {"solved_frequency_Hz": frequencies.get(name or "")}
+            for row, name in cavity.matches
+        ],
+    }
+
+
+def _figures(mode: SolvedMode, spec: Cavity, beta: float) -> dict[str, Any]:
+    field, r_over_q = mode.field, mode.r_over_q(beta)
+    figures = {
+        "azimuthal": field.azimuthal,
+        "frequency_Hz": field.frequency,
+        "frequency_error_Hz": mode.frequency_error,
+        "r_over_q_Ohm": r_over_q,
+        "r_over_q_error_Ohm": mode.r_over_q_error,
+        "kick_factor_V_per_C_m": r_over_q * (pi * field.frequency) ** 2 / c if field.azimuthal == 1 else None,
+        "geometry_factor_Ohm": mode.geometry_factor,
+        "q0": mode.q0(spec.conductivity, spec.surface_resistance),
+        "peak_electric_at_1J_V_per_m": mode.peak_electric,
+        "peak_magnetic_at_1J_T": mu_0 * mode.peak_magnetic,
+    }
+    return {name: None if value == inf else value for name, value in figures.items()}
+
+
+def _fundamental(cavity: WallCavity) -> dict[str, Any] | None:
+    solved, spec = cavity.solved, cavity.spec
+    if solved.fundamental is None:
+        return None
+    name, mode, _ = solved.polarised[solved.fundamental]
+    best = mode.best_beta()
+    return {
+        "name": name,
+        "cells": len(solved.wall.cell_edges) - 1,
+        "flatness": solved.flatness,
+        "best_beta": best,
+        "best_r_over_q_Ohm": mode.r_over_q(best),
+        "best_voltage_at_1J_V": (2 * pi * mode.field.frequency * mode.r_over_q(best)) ** 0.5,
+        # From iris to iris. Other walls do not say where their cells end.
+        "active_length_m": solved.wall.z_end - 2 * spec.pipe_length if spec.pipe_length is not None else None,
+    }

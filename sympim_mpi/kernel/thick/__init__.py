@@ -1,0 +1,1 @@
+"""The step in a thick cavity, and the fields that it reads."""

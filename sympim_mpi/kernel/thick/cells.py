@@ -1,0 +1,70 @@
+"""Between modes and particles: modes are summed on a cell's coefficients, and deposits go back the same way."""
+
+from typing import Any
+
+from sympim_mpi.kernel.compiler.jit import inline, kernel
+from sympim_mpi.kernel.compiler.lanes import add_neighbours, spread, total
+from sympim_mpi.kernel.compiler.native import as_lanes
+from sympim_mpi.kernel.layout import MESSAGE_HEAD, Arrays
+from sympim_mpi.kernel.modes import bring_up_to_date
+from sympim_mpi.kernel.thick.layout import WIDTH
+
+
+@inline
+def _entries(m: Arrays, component: Any, cell: int) -> tuple[Any, Any]:
+    return m.entries + component.entries, m.entry_values + (component.values + cell * component.entry_count)
+
+
+@kernel
+def _project(m: Arrays, index: int, cell: int) -> None:
+    component, count = m.components[index], m.work.opened
+    place, size = m.opened[count - 1].end if count else 0, component.size
+    state, opened = m.cell_states[component.states + cell], m.opened[count]
+    state.epoch, state.place = m.work.epoch, place
+    opened.component, opened.cell, opened.end = index, cell, place + size
+    m.work.opened = count + 1
+    cavity = m.cavities[component.cavity]
+    bring_up_to_date(m, cavity)
+    coefficients, strengths = m.coefficients + place, m.strengths + cavity.first_mode
+    for slot in range(0, size, WIDTH):
+        as_lanes(coefficients + slot)[0] = spread(0.0)
+    entries, values = _entries(m, component, cell)
+    for n in range(component.entry_count):
+        as_lanes(coefficients + entries[n].slot)[0] += strengths[entries[n].mode] * values[n]
+
+
+@inline
+def open_cell(m: Arrays, index: int, cell: int) -> int:
+    """Where the coefficients of this epoch and the deposits stand, for one cell of that component."""
+    state = m.cell_states[m.components[index].states + cell]
+    if state.epoch != m.work.epoch:
+        _project(m, index, cell)
+    place: int = state.place
+    return place
+
+
+@inline
+def collect_kicks(m: Arrays) -> None:
+    """Put this rank's ΔP = q Σ w ∫F into the step's message, and flag the cavities that it is in.
+
+    Only a step lays down deposits, and this leaves them empty for the next.
+    """
+    for number in range(m.work.opened):
+        opened = m.opened[number]
+        component = m.components[opened.component]
+        m.message[MESSAGE_HEAD + component.cavity] = 1.0
+        kicks = m.message + (m.setup.kicks_at + m.cavities[component.cavity].first_mode)
+        deposits, deposited = m.deposits + (opened.end - component.size), m.deposited
+        for slot in range(0, component.size, WIDTH):
+            pairs = as_lanes(deposits + slot)  # a deposit is half as wide as a group
+            halves = add_neighbours(pairs[0], pairs[1]), add_neighbours(pairs[2], pairs[3])
+            as_lanes(deposited + slot)[0] = add_neighbours(halves[0], halves[1])  # the total of each deposit
+            pairs[0] = pairs[1] = pairs[2] = pairs[3] = spread(0.0)
+        entries, values = _entries(m, component, opened.cell)
+        mode, kick = entries[0].mode, spread(0.0)
+        for n in range(component.entry_count):  # they stand in order of their modes
+            if entries[n].mode != mode:
+                kicks[mode] += total(kick)
+                mode, kick = entries[n].mode, spread(0.0)
+            kick += values[n] * as_lanes(deposited + entries[n].slot)[0]
+        kicks[mode] += total(kick)

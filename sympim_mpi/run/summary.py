@@ -1,0 +1,170 @@
+"""A run's results in brief, as summary.json holds them."""
+
+from math import log10
+from typing import Any
+
+import numpy as np
+
+from sympim_mpi.beam.particles import UX, WEIGHT
+from sympim_mpi.kernel.layout import NOT_FINITE
+from sympim_mpi.lattice import model_range
+from sympim_mpi.lattice.assembly import cavity_places
+from sympim_mpi.rf.report import summarise_port
+from sympim_mpi.run.ring import describe_ring
+from sympim_mpi.run.rows import name_rows, port_rows
+from sympim_mpi.run.tracker import Tracker
+
+ROUND_OFF = 1e-10  # of all the energy that came in; a smaller exchange cannot be told from none
+
+
+@np.errstate(all="ignore")  # a state that has overflowed is reported at the end
+def summarise(tracker: Tracker) -> dict[str, Any]:
+    """Collective."""
+    machine, ranks, m = tracker.machine, tracker.ranks, tracker.m
+    waiting, step = float(m.work["allreduce_time"]), machine.physics.clock.step
+    timing = {"kernel_s": ranks.gather(tracker.loop_time - waiting), "allreduce_s": ranks.gather(waiting)}
+    row, _ = tracker.observe()
+    now = {
+        name: values[0] for name, values in name_rows(machine, row[None], m.bunch_history[:0]).items() if len(values)
+    }
+    modes, elapsed = machine.describe_modes(now["mode_energy_J"]), (int(m.state["step"]) - machine.first_step) * step
+    for mode, dissipated in zip(modes, m.present_dissipated[m.mode_places[machine.is_resonant]].tolist(), strict=True):
+        mode["dissipated_power_W"] = dissipated / elapsed if elapsed else 0.0
+    summary: dict[str, Any] = {
+        "title": machine.title,
+        "steps": tracker.steps,
+        "step_s": step,
+        "step_error": machine.step_errors,
+        "time_s": tracker.time,
+        "ranks": ranks.size,
+        "particles_per_rank": _held(tracker),
+        "beam": _beam(tracker),
+        "modes": modes,
+        "energy": _ledger(now, float(m.state["initial_energy"])),
+        "timing": timing | {"rebalances": tracker.rebalances},
+    }
+    error = summary["energy"]["relative_error"]
+    if not np.isfinite([error, *(value for value in summary["beam"].values() if isinstance(value, float))]).all():
+        raise tracker.failure(NOT_FINITE)
+    noted, cavities = list(machine.warnings), m.cavities[cavity_places(machine.route.stations)]
+    with model_range.noting_warnings(noted):
+        model_range.check_balance(error, summary["energy"]["exchange_error"])
+        _check_losses(tracker)
+        worst = np.sqrt(cavities["worst_offset"]), np.sqrt(cavities["worst_energy"]), cavities["worst_slice"]
+        model_range.check_map_range(machine.route.stations, *worst)
+        for number in np.flatnonzero(ranks.max(cavities["beyond_series"])).tolist():
+            model_range.warn_beyond_series(machine.route.stations[number])
+        listed = zip(machine.ports, port_rows(machine, row[None])[0], m.meters, strict=True)
+        summary["ports"] = [summarise_port(station.number, port, *own) for (station, port), *own in listed]
+        if machine.beam_power is not None:
+            for port in summary["ports"]:
+                port["optimum"] = None  # a continuous beam brings no RF current to be matched
+            summary["tube"] = _tube(tracker, machine.beam_power, cavities["period_load"].tolist(), summary["ports"])
+        if machine.ring:
+            summary["ring"] = describe_ring(machine, machine.ring, tracker.centres(), int(m.state["step"]))
+    return summary | {"warnings": noted}
+
+
+def _held(tracker: Tracker) -> list[int]:
+    """How many particles of a bunch each rank was dealt; for a single bunch that was restarted, how many it holds."""
+    place, m = tracker.last_place(), tracker.m
+    dealt = tracker.ranks.gather(int(m.setup["template_count"]))
+    return dealt if any(dealt) or place is None else tracker.ranks.gather(int(m.bunches[place]["count"]))
+
+
+def _check_losses(tracker: Tracker) -> None:
+    lost, place, slots = int(tracker.m.state["lost"]), tracker.last_place(), tracker.machine.slots
+    if not lost or place is None:
+        return
+    # Macroparticles may differ in charge, and only the bunches at hand still have their weights.
+    of_last = 1 - float(tracker.ranks.sum(tracker.particles(place)[WEIGHT].sum()))
+    if not slots.steps_apart:
+        model_range.check_losses(of_last, "the charge")
+        return
+    of_all = lost / (tracker.machine.macroparticles * max(1, slots.filled_before(int(tracker.m.state["next_slot"]))))
+    model_range.check_losses(*max((of_all, "all macroparticles"), (of_last, "the last bunch's charge")))
+
+
+def _beam(tracker: Tracker) -> dict[str, Any]:
+    machine, place = tracker.machine, tracker.last_place()
+    species = machine.physics.species
+    changes: list[float | None] = [None] * 3
+    if place is not None:
+        # A lost particle counts with what it had when it was lost. Arrays are reused, since a bunch may fill memory.
+        bunch, weight = tracker.m.bunches[place], tracker.particles(place)[WEIGHT]
+        sums, square = np.zeros(3), np.zeros(len(weight))
+        for axis in range(3):
+            momenta = tracker.coordinate(place, UX + axis)
+            sums[axis] = np.multiply(weight, momenta).sum()
+            square += np.square(momenta, out=momenta)
+        np.add(np.sqrt(np.add(square, 1, out=momenta), out=momenta), 1, out=momenta)
+        sums[2] = np.multiply(weight, np.divide(square, momenta, out=square), out=square).sum()
+        lost = bunch["lost_ux"], bunch["lost_uy"], bunch["lost_kinetic"]
+        changes = (species.rest_energy * (tracker.ranks.sum(sums) + lost - machine.initial_means)).tolist()
+    return {
+        "species": species.name,
+        "macroparticles": machine.macroparticles,
+        "charge_C": abs(machine.slots.charge),
+        "initial_kinetic_energy_eV": float(species.rest_energy * machine.initial_means[-1]),
+        "lost": int(tracker.m.state["lost"]),
+        "energy_gain_eV": changes[2],
+        "kick_x_eV": changes[0],
+        "kick_y_eV": changes[1],
+    }
+
+
+def _ledger(now: dict[str, Any], initial: float) -> dict[str, float]:
+    income = {
+        "initial_J": initial,
+        "injected_J": now["injected_energy_J"],
+        "supplied_J": now["supplied_energy_J"],
+    }
+    spent = {
+        "beam_J": now["beam_energy_J"] + now["extracted_energy_J"],
+        "lost_J": now["lost_energy_J"],
+        "stored_J": now["mode_energy_J"].sum(),
+        "space_charge_J": now["space_charge_energy_J"],
+        "dissipated_J": now["dissipated_energy_J"],
+    }
+    if "radiated_energy_J" in now:
+        spent["radiated_J"] = now["radiated_energy_J"]
+    unexplained, scale = sum(spent.values()) - sum(income.values()), sum(map(abs, income.values()))
+    ledger = income | spent | {"unexplained_J": unexplained, "relative_error": abs(unexplained) / scale if scale else 0}
+    of_beam = spent["beam_J"] + spent["lost_J"] + spent.get("radiated_J", 0.0) - income["injected_J"]
+    exchanged = max(abs(of_beam), abs(unexplained - of_beam))  # the second is what the fields gave or took
+    ledger["exchanged_J"] = exchanged
+    ledger["exchange_error"] = abs(unexplained) / max(exchanged, ROUND_OFF * scale) if scale else 0
+    return {name: float(value) for name, value in ledger.items()}
+
+
+def _tube(
+    tracker: Tracker, beam_power: float, period_loads: list[float], ports: list[dict[str, Any]]
+) -> dict[str, float | None]:
+    """The powers in the latest period. The output is that of the last structure, or undriven cavity with a load."""
+    machine, route, rate = tracker.machine, tracker.machine.route, tracker.machine.physics.clock.slot_frequency
+    chains = {station: port for station, port in machine.ports if port.is_chain}
+    loads = [own for own in route.stations if own in chains or (own.rates.any() and not own.is_driven)]
+    of_load = [port for port in ports if loads and port["cavity"] == loads[-1].number]
+    if loads and loads[-1] in chains:
+        # The wave at the drive frequency alone. The beam's mean current also leaks a little through an ideal port.
+        output = (
+            abs(complex(tracker.m.meters["mean_probed"][machine.ports.index((loads[-1], chains[loads[-1]]))])) ** 2 / 2
+        )
+    else:
+        output = period_loads[loads[-1].number] * rate if loads else 0.0
+        output -= sum(port["dissipated_power_W"] for port in of_load)
+    drive = sum(port.power or own["forward_power_W"] for (_, port), own in zip(machine.ports, ports, strict=True))
+    if output > 0 and drive:
+        filling = [own.rates[np.abs(own.frequencies - rate).argmin()] for own in route.stations[: loads[-1].number + 1]]
+        flight = next(visit.exit.time for visit in route.visits if visit.item is loads[-1])
+        if any(filling):
+            model_range.check_settled(tracker.time - flight, [float(own) for own in filling if own])
+        if chains:
+            model_range.check_filled(tracker.time - flight, sum(own.network.filling_time for own in chains.values()))
+    return {
+        "beam_power_W": beam_power,
+        "drive_power_W": drive,
+        "output_power_W": output,
+        "gain_dB": 10 * log10(output / drive) if output > 0 and drive else None,
+        "efficiency": output / beam_power if beam_power else None,
+    }

@@ -1,5 +1,0 @@
-"""A run in progress: how it starts and resumes, and what it reports."""
-
-from sympim_mpi.tracker.tracker import OverdueError, Tracker
-
-__all__ = ["OverdueError", "Tracker"]
