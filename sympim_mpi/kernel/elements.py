@@ -19,6 +19,7 @@ from sympim_mpi.kernel.layout import (
     LOST_UX,
     LOST_UY,
     MATRIX,
+    MULTIPOLE,
     PROBE,
     QUADRUPOLE,
     RADIATION,
@@ -133,6 +134,18 @@ def _focusing(m: Arrays, element: Any, point: Point) -> Point:
     )
 
 
+@inline
+def _multipole(m: Arrays, element: Any, point: Point) -> Point:
+    """A thin magnet of any order: Δu_x − i Δu_y = −Σ b_n (x + iy)ⁿ. Its entries are the count, then Re and Im b_n."""
+    x, y, time, ux, uy, kinetic = point
+    entries = m.matrices + element.values
+    real = imaginary = 0.0 * x
+    for order in range(int(entries[0]) - 1, -1, -1):
+        strength = entries + (1 + 2 * order)
+        real, imaginary = real * x - imaginary * y + strength[0], real * y + imaginary * x + strength[1]
+    return x, y, time, ux - real, uy + imaginary, kinetic
+
+
 @kernel
 def count_current(m: Arrays, probe: Any, origin: int, time: Any, weight: Any, currents: Any) -> None:
     """Add Σ w exp(−iωt) to a probe's current, for particles that cross it at those times after that step."""
@@ -186,6 +199,8 @@ def transport(
             point = _solenoid(m, element, point)
         elif kind == FOCUSING:
             point = _focusing(m, element, point)
+        elif kind == MULTIPOLE:
+            point = _multipole(m, element, point)
         elif kind == RADIATION:
             point = radiate(m, element, point, weight)
         elif kind == MATRIX:

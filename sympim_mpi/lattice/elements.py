@@ -1,5 +1,6 @@
 """The elements between cavities. Each gives its maps for the kernel, given the reference particle that meets it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import cos, sin, tan
@@ -57,6 +58,11 @@ def matrix_map(matrix: Reals, time: float, reference: Point) -> ElementMap:
     entries[: len(matrix), : len(matrix)] = matrix
     figures = {"arrival": reference.time, "momentum": reference.momentum, "speed": reference.full_speed}
     return ElementMap(layout.MATRIX, time=time, entries=(entries - _LONGITUDINAL).ravel(), **figures)  # type: ignore[arg-type]
+
+
+def multipole_map(strengths: Sequence[complex]) -> ElementMap:
+    """A thin kick Δu_x − i Δu_y = −Σ strengths[n] (x + iy)ⁿ, in units of mc and m."""
+    return ElementMap(layout.MULTIPOLE, entries=np.append(len(strengths), np.array(strengths, complex).view(float)))
 
 
 def focusing_map(matrix: Reals, about: Reals, shift: Reals) -> ElementMap:
