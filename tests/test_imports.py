@@ -1,6 +1,7 @@
 """Imports run one way, as docs/architecture.md draws them."""
 
 import ast
+import graphlib
 import tomllib
 from pathlib import Path
 
@@ -34,6 +35,23 @@ def test_each_part_imports_only_from_those_before_it():
         if module[0] == "sympim_mpi" and ORDER.index(module[1]) > ORDER.index(part)
     }
     assert sorted(backwards) == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions count, and so do those for type checkers."""
+
+    def file_of(names):
+        for candidate in (Path(*names[1:]).with_suffix(".py"), Path(*names[1:], "__init__.py")):
+            if candidate in files:
+                return candidate
+        return file_of(names[:-1]) if len(names) > 2 else Path("__init__.py")
+
+    files = {path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py")}
+    graph = graphlib.TopologicalSorter()
+    for path, _, module in imports():
+        if module[0] == "sympim_mpi" and len(module) > 1:
+            graph.add(path, file_of(module))
+    assert len(list(graph.static_order())) > 100  # raises CycleError, which lists the circle
 
 
 def test_numba_is_bounded_above():

@@ -14,8 +14,9 @@ from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.cavity.chain import Chain
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Cavity, Deck
-from sympim_mpi.deck.rf import FeedForward, has_port, owner_of_port
-from sympim_mpi.deck.structure import cell_by_cell
+from sympim_mpi.deck.cavity import cell_by_cell
+from sympim_mpi.deck.mode import has_port, owner_of_port
+from sympim_mpi.deck.rf import FeedForward
 from sympim_mpi.lattice.excitation import Excitation
 from sympim_mpi.lattice.route import Visit
 from sympim_mpi.lattice.station import Station

@@ -12,7 +12,7 @@ from sympim_mpi.cavity.walls.problem import Problem
 from sympim_mpi.cavity.walls.smoothing import smoothed
 from sympim_mpi.cavity.walls.solved import MISFIT, Polarised, SolvedWall
 from sympim_mpi.deck import Cavity, Mode
-from sympim_mpi.deck.rf import has_port, owner_of_port
+from sympim_mpi.deck.mode import has_port, owner_of_port
 from sympim_mpi.deck.wall import FUNDAMENTAL
 from sympim_mpi.formats.modes import TableMode
 

@@ -25,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
 
     from sympim_mpi.cli.app import app
     from sympim_mpi.cli.job import BAD_INPUT, FAILED, exit_status
-    from sympim_mpi.cli.terminal import muted, tell
+    from sympim_mpi.cli.terminal import launched_as_follower, muted, tell
 
     follower = launched_as_follower()
     status: str | int | None = 0
@@ -40,15 +40,3 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     if follower and status in (FAILED, BAD_INPUT):
         time.sleep(1)  # A launcher may kill all at the first failure, before the first process has spoken.
     sys.exit(status)
-
-
-def launched_as_follower() -> bool:
-    """Whether a launcher started this process after a first one. MPI may be missing, or may not know."""
-    for size, rank in (
-        ("PMI_SIZE", "PMI_RANK"),
-        ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
-        ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
-    ):
-        if size in os.environ:
-            return os.environ.get(rank, "0") != "0"
-    return False

@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-from sympim_mpi.cli import launched_as_follower
-from sympim_mpi.cli.terminal import say
+from sympim_mpi.cli.terminal import launched_as_follower, say
 
 
 def plot(

@@ -1,6 +1,7 @@
 """Messages, tables and numbers for a terminal or a log. No text is ever read as markup."""
 
 import io
+import os
 import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
@@ -16,6 +17,18 @@ _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 class _Nowhere(io.StringIO):
     def write(self, text: str) -> int:
         return len(text)
+
+
+def launched_as_follower() -> bool:
+    """Whether a launcher started this process after a first one. MPI may be missing, or may not know."""
+    for size, rank in (
+        ("PMI_SIZE", "PMI_RANK"),
+        ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+        ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+    ):
+        if size in os.environ:
+            return os.environ.get(rank, "0") != "0"
+    return False
 
 
 @contextmanager

@@ -1,9 +1,10 @@
 """The input of a run: its tables as checked, frozen classes, and how they are read."""
 
 from sympim_mpi.deck.beam import Beam, Train
-from sympim_mpi.deck.cavity import Cavity, Mode, ModeTable, mode_name, parse_mode_name
+from sympim_mpi.deck.cavity import Cavity
 from sympim_mpi.deck.limits import MAX_MODES
 from sympim_mpi.deck.loading import as_begun, deck_from_json, deck_to_json, differences, load_deck, parse_deck
+from sympim_mpi.deck.mode import Mode, ModeTable, mode_name, parse_mode_name
 from sympim_mpi.deck.rf import Feedback, FeedForward, Microphonics, Pulse
 from sympim_mpi.deck.ring import Ring
 from sympim_mpi.deck.route import Element, Route

@@ -1,185 +1,67 @@
-"""The tables [[cavity]], [[cavity.mode]] and [cavity.mode_table]."""
+"""The table [[cavity]]."""
 
 import re
-from math import inf
+from dataclasses import dataclass
+from math import inf, radians, tan
 from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import ValidationInfo, field_validator
 
 from sympim_mpi.base.errors import InputError
-from sympim_mpi.base.messages import shown
+from sympim_mpi.cavity.walls.geometry import polygon_wall
 from sympim_mpi.deck.limits import MAX_COPIES, MAX_MODES
-from sympim_mpi.deck.rf import Feedback, FeedForward, Microphonics, Pulse, check_port, check_shared_ports, has_port
+from sympim_mpi.deck.mode import Mode, ModeTable, check_shared_ports, mode_name, parse_mode_name
+from sympim_mpi.deck.rf import Pulse
 from sympim_mpi.deck.route import Name
-from sympim_mpi.deck.structure import CellFigure, check_structure
 from sympim_mpi.deck.table import REQUIRED, Table, key, missing_key
 from sympim_mpi.deck.values import (
     ANGLE,
     APERTURE,
+    BETA,
     COLUMNS,
+    DECIMAL_COMMA,
     DISTANCE,
     FREQUENCY,
     OFFSET,
+    QUALITY_FACTOR,
     SEED,
     Choice,
     Count,
     File,
-    Flag,
     KeyProblem,
     ListOf,
     Matrix,
     Quantity,
-    Text,
     inside,
 )
-from sympim_mpi.deck.wall import POINTS, WALL_SHAPES, Band, HalfCell, check_wall, solved_mode_name
+from sympim_mpi.deck.wall import POINTS, WALL_SHAPES, WALLS, Band, HalfCell, solved_mode_name
 
-_Q = Quantity("", "3e6", above=0)
-_BETA = Quantity("", "0.61", above=0, most=1)
 MODEL = Choice("thick", "linear", "thin")
-_WALLS = " ".join(WALL_SHAPES)
 _OF_STRUCTURE: dict[str, Any] = {"only": "travelling", "needed": "travelling"}
-_AZIMUTHAL = Count(0, 100)
 _INDICES = ListOf(Count(0, MAX_MODES), "[8, 8, 3]", (3,))
-_MODE_NAME = re.compile(r"(T[ME])[ _]?(?:(\d)(\d)(\d)|(\d{1,6})[_, ](\d{1,6})[_, ](\d{1,6}))", re.ASCII)
+MAX_CELLS = 500  # the time and the memory for a structure's tables grow as the cube and the square of this
+_BAND_BELOW, _BAND_ABOVE = 0.9, 10.0  # by how many times the frequency the passband may reach below it and above it
 
 
-def parse_mode_name(name: str) -> tuple[str, int, int, int]:
-    """The family, "TM" or "TE", and the indices m, n, p of a mode of a box or pillbox."""
-    match = _MODE_NAME.fullmatch(name.strip().upper())
-    if match is None:
-        raise InputError(
-            f'{shown(name)} is not the name of a mode; write it like "TM110" or "TE011", '
-            'or like "TM1_12_0" if an index has several digits'
-        )
-    m, n, p = (int(index) for index in match.groups()[1:] if index is not None)
-    return match[1], m, n, p
+@dataclass(frozen=True)
+class CellFigure:
+    """One number for all cells, or a list of numbers."""
+
+    item: Quantity
+
+    def read(self, value: Any) -> float | tuple[float, ...]:
+        if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
+            return ListOf(self.item, "[first, last]").read(value)
+        return self.item.read(value)
 
 
-def mode_name(family: str, m: int, n: int, p: int) -> str:
-    """The one spelling of that mode's name that results use."""
-    return family + ("" if max(m, n, p) < 10 else "_").join(map(str, (m, n, p)))
-
-
-class Mode(Table):
-    """One mode of a cavity. With no voltage, field or stored energy it starts empty."""
-
-    name: str = key(
-        Text(), 'like "TM110" in a box or pillbox, "fundamental" or "m1_7" in a wall, or free text', REQUIRED
-    )
-    voltage: float | None = key(
-        Quantity("V", "511 kV", least=0),
-        "largest gain per unit charge of a rigid particle on the axis, at t = 0",
-    )
-    deflecting_voltage: float | None = key(
-        Quantity("V", "3.4 MV", least=0), "largest Δp·c per unit charge that a dipole gives a rigid particle, at t = 0"
-    )
-    peak_field: float | None = key(Quantity("V/m", "20 MV/m", least=0), "largest E_z on the axis, at t = 0")
-    stored_energy: float | None = key(Quantity("J", "10 mJ", least=0), "the mode's energy at t = 0")
-    phase_deg: float = key(ANGLE, "the reference particle gains V cos φ; φ > 0 is after the crest", 0.0)
-    phase_from: Literal["rigid", "crest"] = key(
-        Choice("rigid", "crest"), "φ = 0 is the crest of a rigid particle, or that found by tracking", "rigid"
-    )
-    polarization_deg: float | None = key(
-        ANGLE,
-        "direction of the lobe of a mode with m ≥ 1, from x towards y",
-        only=f"pillbox lumped map travelling {_WALLS}",
-    )
-    q_loaded: float | None = key(_Q, "loaded quality factor; if absent, the cavity's")
-    detuning: float = key(Quantity("Hz", "200 Hz"), "added to the mode's frequency, not the generator's", 0.0)
-    generator_power: float | None = key(Quantity("W", "200 kW", least=0), "forward power; needs a q_loaded")
-    generator_frequency: float | None = key(FREQUENCY, "if absent, the mode's frequency before detuning")
-    held: bool = key(Flag(), "if true, the field stays as it is set, whatever the beam takes or leaves", False)
-    max_power: float | None = key(Quantity("W", "300 kW", above=0), "the most forward power that the amplifier gives")
-    q0: float | None = key(_Q, "quality factor of the walls alone; if absent, the coupler is the only load")
-    shares_port: str | None = key(Text(), "the name of another mode, whose coupler this one is behind too")
-    port_sign: int = key(Count(-1, 1), "the sign, 1 or -1, with which it couples to that shared port", 1)
-    feedback: Feedback | None = key(None, "a loop that holds the voltage")
-    pulse: Pulse | None = key(None, "when the generator is on")
-    feed_forward: FeedForward | None = key(None, "drive that is added for an expected beam")
-    microphonics: Microphonics | None = key(None, "detuning that changes with time")
-    design_beta: float | None = key(_BETA, "v/c at which R/Q is meant; if absent, the cavity's, or 1")
-
-    frequency: float | None = key(
-        FREQUENCY, "resonant frequency; a field map may hold it", only="lumped map travelling"
-    )
-    r_over_q: float | None = key(
-        Quantity("Ohm", "1036 Ohm", above=0),
-        "R/Q at design_beta, in the linac convention",
-        only="lumped map travelling",
-    )
-    azimuthal: int | None = key(
-        _AZIMUTHAL,
-        "m, the periods around the axis; if absent, 0, or the strongest in a map",
-        only="lumped map travelling",
-    )
-
-    file: Path | None = key(File(), "the field map", only="map")
-    magnetic_file: Path | None = key(File(), "the magnetic field, if it was exported apart", only="map")
-    map_energy: float | None = key(
-        Quantity("J", "1 J", above=0), "energy stored at the field map's own amplitude", only="map"
-    )
-    file_columns: tuple[str, ...] | None = key(
-        COLUMNS, 'the columns of a table with no header, like ["z mm", "Ez"]', only="map"
-    )
-    fit_radius: float | None = key(
-        Quantity("m", "10 mm", above=0, usual=(0, 1)),
-        "radius within which the field map is fitted",
-        only="map",
-    )
-
-    _exclusive = (("voltage", "deflecting_voltage", "peak_field", "stored_energy"), ("r_over_q", "map_energy"))
-
-    @property
-    def is_excited(self) -> bool:
-        """Whether it is given a field or a generator, and does not just start empty."""
-        return any((self.voltage, self.deflecting_voltage, self.peak_field, self.stored_energy, self.generator_power))
-
-    def _check(self) -> None:
-        if self.held and not any(map(self._given, self._exclusive[0])):
-            raise KeyProblem(("held",), "there is no field to hold; add voltage")
-        if self.held and (has_port(self) or self.q_loaded is not None):
-            raise KeyProblem(("held",), "a held mode has no generator and no load; remove their keys, or held")
-
-    def _check_in(self, cavity: "Cavity") -> None:
-        self._check_variant(cavity.shape, f'a mode of shape = "{cavity.shape}"')
-        check_port(self, self.q_loaded or cavity.q_loaded)
-        if self.file is not None:
-            return
-        for name in ("magnetic_file", "map_energy", "file_columns", "fit_radius"):
-            if self._given(name):
-                raise KeyProblem((name,), "describes a field map, but this mode has none; add file")
-        if cavity.shape in ("lumped", "map", "travelling"):
-            for name in ("frequency", "r_over_q"):
-                if not self._given(name):
-                    raise missing_key(Mode, name, "a mode without a field map needs it")
-        m = parse_mode_name(self.name)[1] if cavity.shape == "pillbox" else self.azimuthal
-        if self.polarization_deg and not m and cavity.shape not in WALL_SHAPES:
-            mend = "remove it" if cavity.shape == "pillbox" else "remove it, or add azimuthal = 1 for a dipole"
-            raise KeyProblem(("polarization_deg",), f"a mode with m = 0 has no direction; {mend}")
-
-
-class ModeTable(Table):
-    """A file that lists modes by their figures."""
-
-    file: Path = key(File(), "the table of modes", REQUIRED)
-    columns: tuple[str, ...] | None = key(
-        COLUMNS, 'what its columns hold, like ["frequency GHz", "q_loaded", "strength", "skip"]'
-    )
-    convention: str | None = key(
-        Choice(
-            "linac_r_over_q",
-            "circuit_r_over_q",
-            "linac_shunt",
-            "circuit_shunt",
-            "bmad",
-            "elegant",
-            "kick_factor",
-        ),
-        "how the table states a mode's strength; a table that is matched to solved modes needs none",
-    )
-    azimuthal: int | None = key(_AZIMUTHAL, "m of its modes, if the table does not say")
+def cell_by_cell(figure: float | tuple[float, ...], cells: int) -> list[float]:
+    """A pair stands for the first and the last cell, with a straight line between them."""
+    values = figure if isinstance(figure, tuple) else (figure,)
+    if len(values) == cells:
+        return list(values)
+    return [values[0] + (values[-1] - values[0]) * cell / (cells - 1) for cell in range(cells)]
 
 
 class Cavity(Table):
@@ -203,10 +85,10 @@ class Cavity(Table):
         _INDICES, "adds every mode up to [m, n, p] that the coupling can drive", only="box pillbox"
     )
     max_frequency: float | None = key(
-        FREQUENCY, "adds every mode up to here that the coupling can drive", only=f"box pillbox {_WALLS}", needed=_WALLS
+        FREQUENCY, "adds every mode up to here that the coupling can drive", only=f"box pillbox {WALLS}", needed=WALLS
     )
-    q_loaded: float | None = key(_Q, "for modes that state none; if absent, they are undamped")
-    design_beta: float | None = key(_BETA, "for modes that state none, such as those of a table; if absent, 1")
+    q_loaded: float | None = key(QUALITY_FACTOR, "for modes that state none; if absent, they are undamped")
+    design_beta: float | None = key(BETA, "for modes that state none, such as those of a table; if absent, 1")
     space_charge: tuple[int, int, int] | None = key(
         _INDICES, "adds the curl-free modes up to [m, n, p]", only="box pillbox"
     )
@@ -247,15 +129,15 @@ class Cavity(Table):
     file_columns: tuple[str, ...] | None = key(
         COLUMNS, 'the columns of that table, like ["z mm", "r mm"]', only="contour"
     )
-    max_azimuthal: int = key(Count(0, 20), "the highest order m that is solved for", 1, only=_WALLS)
-    tune_to: float | None = key(FREQUENCY, "the wall's radius is changed until the fundamental is here", only=_WALLS)
+    max_azimuthal: int = key(Count(0, 20), "the highest order m that is solved for", 1, only=WALLS)
+    tune_to: float | None = key(FREQUENCY, "the wall's radius is changed until the fundamental is here", only=WALLS)
     conductivity: float | None = key(
-        Quantity("S/m", "58 MS/m", above=0, usual=(1e3, inf)), "of the wall, which gives each mode's Q₀", only=_WALLS
+        Quantity("S/m", "58 MS/m", above=0, usual=(1e3, inf)), "of the wall, which gives each mode's Q₀", only=WALLS
     )
     surface_resistance: float | None = key(
-        Quantity("Ohm", "10 nOhm", above=0, usual=(0, 1)), "of the wall, the same at all frequencies", only=_WALLS
+        Quantity("Ohm", "10 nOhm", above=0, usual=(0, 1)), "of the wall, the same at all frequencies", only=WALLS
     )
-    band: tuple[Band, ...] = key(None, "loaded Q by range of frequencies", (), many=True, only=_WALLS)
+    band: tuple[Band, ...] = key(None, "loaded Q by range of frequencies", (), many=True, only=WALLS)
 
     frequency: float | None = key(FREQUENCY, "at which the wave has its phase advance", **_OF_STRUCTURE)
     phase_advance_deg: float | None = key(Quantity("deg", "120 deg"), "of the wave, per cell", **_OF_STRUCTURE)
@@ -266,14 +148,16 @@ class Cavity(Table):
         CellFigure(Quantity("Ohm/m", "4 kOhm/m", above=0)), "in the linac convention", **_OF_STRUCTURE
     )
     q0: float | tuple[float, ...] | None = key(
-        CellFigure(_Q), "quality factor of the cells' walls; if absent, they have no loss", only="travelling"
+        CellFigure(QUALITY_FACTOR),
+        "quality factor of the cells' walls; if absent, they have no loss",
+        only="travelling",
     )
     generator_power: float | None = key(Quantity("W", "35 MW", least=0), "forward power", only="travelling")
     generator_frequency: float | None = key(FREQUENCY, "if absent, the structure's frequency", only="travelling")
     phase_deg: float = key(ANGLE, "0 is the crest of the filled structure without beam", 0.0, only="travelling")
 
     mode: tuple[Mode, ...] = key(None, "modes, one by one", (), many=True)
-    mode_table: ModeTable | None = key(None, "modes from a table", only=f"lumped map travelling {_WALLS}")
+    mode_table: ModeTable | None = key(None, "modes from a table", only=f"lumped map travelling {WALLS}")
     pulse: Pulse | None = key(None, "when the generator is on", only="travelling")
 
     _exclusive = (("max_index", "max_frequency"), ("wall", "file"), ("conductivity", "surface_resistance"))
@@ -296,13 +180,13 @@ class Cavity(Table):
     def _check(self) -> None:
         self._check_variant(self.shape, f'shape = "{self.shape}"')
         if self.shape in WALL_SHAPES:
-            check_wall(self)
+            self._check_wall()
         elif self.mode_table and not self.mode_table.convention:
             raise inside(("mode_table",), missing_key(ModeTable, "convention"))
         if self.shape == "map" and not any(mode.file for mode in self.mode):
             raise KeyProblem(("mode",), 'shape = "map" needs a [[cavity.mode]] with a file; add one')
         if self.shape == "travelling":
-            check_structure(self)
+            self._check_structure()
         elif not (self.mode or self.mode_table or self.max_index or self.max_frequency or self.space_charge):
             others = "a [cavity.mode_table]" if self.shape == "lumped" else "max_index or max_frequency"
             raise KeyProblem(("mode",), f"the cavity has no modes; add a [[cavity.mode]], or {others}")
@@ -310,7 +194,7 @@ class Cavity(Table):
             raise KeyProblem(("model",), "space charge is always stepped, so such a cavity is thick; remove the key")
         for index, mode in enumerate(self.mode):
             try:
-                mode._check_in(self)
+                mode._check_in(self.shape, self.q_loaded)
             except InputError as error:
                 raise inside(("mode", index), error) from None
         check_shared_ports(self.mode, self.q_loaded)
@@ -320,6 +204,61 @@ class Cavity(Table):
                     (name,),
                     f"asks for {count:,} modes or more, and the limit is {MAX_MODES:,}; ask for fewer",
                 )
+
+    def _check_wall(self) -> None:
+        """Refuse the keys of a cavity of one of the WALL_SHAPES that do not go together."""
+        if self.shape == "contour" and not (self.wall or self.file):
+            raise missing_key(Cavity, "wall", 'shape = "contour" needs it, or a file')
+        if self.file_columns and not self.file:
+            raise KeyProblem(("file_columns",), "describes a table, but the cavity has none; add file")
+        if self.tune_to and self.max_frequency and self.tune_to * 1.0001 > self.max_frequency:
+            raise KeyProblem(("max_frequency",), "must be above tune_to, so that the fundamental is among the modes")
+        if self.wall:
+            try:
+                polygon_wall(self.wall)
+            except InputError as error:
+                raise inside(("wall",), error) from None
+        for index, mode in enumerate(self.mode):
+            if mode.polarization_deg is not None and not re.fullmatch(r"m[1-9]\d*_\d+", mode.name):
+                mend = f"set that of {mode.name[:-1]}, which it follows" if mode.name[-1] == "s" else "m = 0 has none"
+                raise KeyProblem(("mode", index, "polarization_deg"), f"{mode.name} takes no direction; {mend}")
+
+    def _check_structure(self) -> None:
+        """Refuse the keys of a travelling-wave structure that do not go together."""
+        cells = self.cells or 2
+        advance = self.phase_advance_deg or 0.0
+        if not 2 <= cells <= MAX_CELLS:
+            raise KeyProblem(
+                ("cells",), f"a structure has 2 or more and at most {MAX_CELLS}, not {cells}; split a longer one"
+            )
+        if not 1e-30 < advance < 180:
+            raise KeyProblem(
+                ("phase_advance_deg",),
+                f"must lie between 0 and 180, not {advance:g}, since no wave travels at the edge of a passband; "
+                'describe a standing wave with shape = "lumped"',
+            )
+        for name in ("group_velocity", "r_over_q_per_length", "q0"):
+            figure = getattr(self, name)
+            if isinstance(figure, tuple) and len(figure) not in (1, 2, cells):
+                raise KeyProblem(
+                    (name,),
+                    f"has {len(figure)} values for {cells} cells; give one for all, a pair for the first and the last "
+                    f"cell, or one for each ({DECIMAL_COMMA})",
+                )
+        # For the phase velocity v, the passband reaches (v_g/v) ω/φ × tan(φ/2) below ω, and the same × cot(φ/2) above.
+        fastest = max(cell_by_cell(self.group_velocity or 0.0, cells))
+        angle = radians(advance)
+        slope = tan(angle / 2)
+        limit = (self.design_beta or 1.0) * min(1.0, _BAND_BELOW * angle / slope, _BAND_ABOVE * angle * slope)
+        if fastest >= limit:
+            raise KeyProblem(
+                ("group_velocity",),
+                f"no chain of cells has {fastest:g} c at {advance:g}° a cell and this phase velocity; it must be below "
+                f'{limit:.3g}. It is a share of c, so write 1.2 % as 0.012 or as "1.2 %"',
+            )
+        for name in ("generator_frequency", "pulse"):
+            if self._given(name) and self.generator_power is None:
+                raise KeyProblem((name,), "there is no generator; add generator_power")
 
     def _fewest_modes(self) -> dict[str, int]:
         """How many modes the cavity has at least, as each key adds its share."""

@@ -1,15 +1,10 @@
 """The tables that describe a generator: feedback, pulse, feed_forward and microphonics."""
 
-from collections.abc import Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
-from sympim_mpi.base.messages import shown
 from sympim_mpi.deck.table import REQUIRED, Table, key, missing_key
 from sympim_mpi.deck.values import ANGLE, Choice, KeyProblem, ListOf, Quantity
-
-if TYPE_CHECKING:
-    from sympim_mpi.deck.cavity import Mode
 
 _TIME = Quantity("s", "500 us", least=0)
 _TIMES = ListOf(_TIME, '["0 us", "500 us", "1300 us"]')
@@ -123,58 +118,3 @@ class Microphonics(Table):
         if self.times is not None:
             _refuse_beside_times(self, "amplitude", "frequency", "phase_deg")
             _check_table(self, self.times, self.period, "detuning")
-
-
-_OF_A_GENERATOR = ("generator_frequency", "max_power", "pulse", "feed_forward")
-_OF_A_PORT = ("feedback", "generator_power", "microphonics", "shares_port", "q0")
-
-
-def has_port(mode: "Mode") -> bool:
-    """Whether the mode's own keys ask for a coupler. Another mode may also ask to share one with it."""
-    return any(map(mode._given, _OF_A_PORT))
-
-
-def owner_of_port(modes: Sequence["Mode"], mode: "Mode") -> int | None:
-    """The number of the mode that this one's `shares_port` names. Letter case counts only if it has to."""
-    wanted = mode.shares_port or ""
-    others = [(index, other.name) for index, other in enumerate(modes) if other is not mode]
-    found = [index for index, name in others if name == wanted]
-    return next(iter(found or [index for index, name in others if name.casefold() == wanted.casefold()]), None)
-
-
-def check_port(mode: "Mode", q_loaded: float | None) -> None:
-    """Refuse those of a mode's keys for its coupler and its generator that do not go together."""
-    for name in _OF_A_PORT:
-        if mode._given(name) and q_loaded is None:
-            raise KeyProblem((name,), "needs the coupler's strength; add q_loaded")
-    for name in ("feedback", "generator_power", "microphonics", *_OF_A_GENERATOR) if mode.shares_port else ():
-        if mode._given(name):
-            raise KeyProblem((name,), f"this mode shares the port of {shown(mode.shares_port)}; move the key there")
-    for name in _OF_A_GENERATOR:
-        if mode._given(name) and mode.generator_power is None and mode.feedback is None:
-            raise KeyProblem((name,), "there is no generator; add generator_power, or a voltage with feedback")
-    if mode.feedback and not (mode.voltage or mode.deflecting_voltage):
-        raise KeyProblem(("feedback",), "has no voltage to hold; add voltage, or deflecting_voltage for a dipole")
-    if mode.feedback and mode.generator_power is not None:
-        raise KeyProblem(
-            ("generator_power",), "with feedback the loop sets the power; remove it, or limit the loop with max_power"
-        )
-    if mode.q0 is not None and q_loaded is not None and mode.q0 <= q_loaded:
-        raise KeyProblem(("q0",), f"must be above q_loaded, {q_loaded:g}, which counts the walls and the coupler")
-    if mode.port_sign == 0:
-        raise KeyProblem(("port_sign",), "must be 1 or -1, not 0")
-    if mode.port_sign != 1 and not mode.shares_port:
-        raise KeyProblem(("port_sign",), "means nothing for a mode with a port of its own; add shares_port")
-
-
-def check_shared_ports(modes: Sequence["Mode"], q_loaded: float | None) -> None:
-    for index, mode in enumerate(modes):
-        if mode.shares_port is None:
-            continue
-        path, owner = ("mode", index, "shares_port"), owner_of_port(modes, mode)
-        if owner is None:
-            raise KeyProblem(path, f"no other mode of this cavity is named {shown(mode.shares_port)}; check the name")
-        if modes[owner].shares_port:
-            raise KeyProblem(path, f"that mode itself shares the port of {shown(modes[owner].shares_port)}; name that")
-        if not (modes[owner].q_loaded or q_loaded):
-            raise KeyProblem(("mode", owner, "q_loaded"), "missing; a mode whose port is shared needs it")

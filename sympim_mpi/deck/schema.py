@@ -7,7 +7,7 @@ from sympim_mpi.deck.cavity import MODEL, Cavity
 from sympim_mpi.deck.limits import MAX_MODES
 from sympim_mpi.deck.ring import Ring
 from sympim_mpi.deck.route import Element, Lines, Route
-from sympim_mpi.deck.table import REQUIRED, Table, key, missing_key
+from sympim_mpi.deck.table import REQUIRED, Table, key, missing_key, note_headers
 from sympim_mpi.deck.values import FREQUENCY, Choice, Count, KeyProblem, Matrix, Quantity, Text
 
 _LIGHT_SPEED = 299_792_458.0  # m/s, exact; SciPy is too slow to import for it
@@ -162,3 +162,6 @@ class Deck(Table):
                     ("element", number),
                     f'a {element.kind} cannot lie in run.solenoid_field; use elements of kind "solenoid" in its place',
                 )
+
+
+note_headers(Deck)

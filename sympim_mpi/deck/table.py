@@ -1,7 +1,6 @@
 """What all tables of a deck share: how a key is declared, read, and refused."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self, get_args
 
@@ -27,6 +26,7 @@ else:
     _Model = BaseModel
 
 REQUIRED: Any = ...
+_HEADERS: dict[type["Table"], str] = {}
 
 
 @dataclass(frozen=True)
@@ -143,18 +143,20 @@ def rivals(table: type[Table], name: str) -> list[str]:
 
 def headers() -> dict[type[Table], str]:
     """Every table of a deck, with the line that opens it; of several such lines, the first."""
-    from sympim_mpi.deck.schema import Deck  # which is built on this module
+    return _HEADERS
 
-    def walk(table: type[Table], prefix: str) -> Iterator[tuple[type[Table], str]]:
+
+def note_headers(root: type[Table]) -> None:
+    """Learn where each table stands below the deck's root, so that a message about any of them can say so."""
+
+    def walk(table: type[Table], prefix: str) -> None:
         for name in table.model_fields:
             if inner := inner_table(table, name):
-                yield inner, f"[[{prefix}{name}]]" if key_of(table, name).many else f"[{prefix}{name}]"
-                yield from walk(inner, f"{prefix}{name}.")
+                _HEADERS.setdefault(inner, f"[[{prefix}{name}]]" if key_of(table, name).many else f"[{prefix}{name}]")
+                walk(inner, f"{prefix}{name}.")
 
-    found: dict[type[Table], str] = {Deck: "the top of the deck, before any table"}
-    for table, header in walk(Deck, ""):
-        found.setdefault(table, header)
-    return found
+    _HEADERS[root] = "the top of the deck, before any table"
+    walk(root, "")
 
 
 def unknown_key(table: type[Table], name: str) -> str:

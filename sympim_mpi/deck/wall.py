@@ -1,19 +1,15 @@
 """The keys of a cavity that is given by its wall: its half cells, its bands of modes, and its modes' names."""
 
 import re
-from typing import TYPE_CHECKING
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.messages import shown
 from sympim_mpi.cavity.walls import elliptical
-from sympim_mpi.cavity.walls.geometry import polygon_wall
-from sympim_mpi.deck.table import REQUIRED, Table, key, missing_key
-from sympim_mpi.deck.values import FREQUENCY, Count, KeyProblem, ListOf, Quantity, inside
-
-if TYPE_CHECKING:
-    from sympim_mpi.deck.cavity import Cavity
+from sympim_mpi.deck.table import REQUIRED, Table, key
+from sympim_mpi.deck.values import FREQUENCY, Count, KeyProblem, ListOf, Quantity
 
 WALL_SHAPES = ("elliptical", "contour")
+WALLS = " ".join(WALL_SHAPES)  # as `key` takes them
 FUNDAMENTAL = "fundamental"
 HALF_CELLS = ("mid_cell", "first_cell", "last_cell")
 POINTS = ListOf(ListOf(Quantity("m", "35 mm"), "[0.1, 0.035]", (2,)), "[[0, 0], [0, 0.1], [0.2, 0.1], [0.2, 0]]")
@@ -68,22 +64,3 @@ def solved_mode_name(name: str) -> str:
             'lowest with m = 0, "m1_7" for the seventh with m = 1, and "m1_7s" for its second polarisation'
         )
     return text
-
-
-def check_wall(cavity: "Cavity") -> None:
-    """Refuse the keys of a cavity of one of the WALL_SHAPES that do not go together."""
-    if cavity.shape == "contour" and not (cavity.wall or cavity.file):
-        raise missing_key(type(cavity), "wall", 'shape = "contour" needs it, or a file')
-    if cavity.file_columns and not cavity.file:
-        raise KeyProblem(("file_columns",), "describes a table, but the cavity has none; add file")
-    if cavity.tune_to and cavity.max_frequency and cavity.tune_to * 1.0001 > cavity.max_frequency:
-        raise KeyProblem(("max_frequency",), "must be above tune_to, so that the fundamental is among the modes")
-    if cavity.wall:
-        try:
-            polygon_wall(cavity.wall)
-        except InputError as error:
-            raise inside(("wall",), error) from None
-    for index, mode in enumerate(cavity.mode):
-        if mode.polarization_deg is not None and not re.fullmatch(r"m[1-9]\d*_\d+", mode.name):
-            mend = f"set that of {mode.name[:-1]}, which it follows" if mode.name[-1] == "s" else "m = 0 has none"
-            raise KeyProblem(("mode", index, "polarization_deg"), f"{mode.name} takes no direction; {mend}")
