@@ -1,6 +1,12 @@
 """What the program reports to its user in one message, without a traceback."""
 
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+Wording = Callable[[str], str]
+_wording: ContextVar[Wording | None] = ContextVar("wording", default=None)
 
 
 class InputError(ValueError):
@@ -25,4 +31,23 @@ class BoundsError(RankError):
 
 def warn(message: str) -> None:
     """Issue a ModelWarning."""
-    warnings.warn(message, ModelWarning, stacklevel=2)
+    warnings.warn((_wording.get() or str)(message), ModelWarning, stacklevel=2)
+
+
+@contextmanager
+def worded(wording: Wording = str) -> Iterator[None]:
+    """Reword the errors and warnings of a block for whoever called it; by default, keep them as they are.
+
+    Messages are written for one who types a deck and a command. The outermost block decides, since it faces the user.
+    """
+    if _wording.get():
+        yield
+        return
+    token = _wording.set(wording)
+    try:
+        yield
+    except (InputError, RunError) as error:
+        error.args = tuple(wording(part) if isinstance(part, str) else part for part in error.args)
+        raise
+    finally:
+        _wording.reset(token)

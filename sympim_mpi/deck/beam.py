@@ -4,8 +4,10 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
+from sympim_mpi.deck.key import REQUIRED, key
+from sympim_mpi.deck.signatures import BeamKeys, TrainKeys
 from sympim_mpi.deck.species import MassAndCharge, SpeciesKind
-from sympim_mpi.deck.table import REQUIRED, Table, key, missing_key
+from sympim_mpi.deck.table import missing_key
 from sympim_mpi.deck.values import (
     COLUMNS,
     FREQUENCY,
@@ -36,10 +38,12 @@ _CALLED = {
 }
 
 
-class Train(Table):
+class Train(TrainKeys):
     """The bunch, repeated in evenly spaced slots."""
 
-    count: int | None = key(Count(1), "number of slots, filled or not")
+    count: int | None = key(
+        Count(1), "number of slots, filled or not. Only `threshold`, or a run with a `duration`, can do without it"
+    )
     frequency: float = key(Quantity("Hz", "650 MHz", above=0, usual=(10, math.inf)), "rate of the slots", REQUIRED)
     pattern: tuple[float, ...] = key(
         ListOf(Quantity("", "1", least=0), "[1, 1, 0]"), "relative charge of each slot, repeated", (1.0,)
@@ -57,7 +61,7 @@ class Train(Table):
             raise KeyProblem(("pattern",), "fills no slot; make at least one entry greater than 0")
 
 
-class Beam(Table):
+class Beam(BeamKeys):
     """The particles: given points, a Gaussian bunch, a bunch from a file, or a continuous beam."""
 
     species: str | MassAndCharge = key(
@@ -71,12 +75,14 @@ class Beam(Table):
     )
     gamma: float | None = key(Quantity("", "50", above=1), "Lorentz factor", only="points gaussian")
     kinetic_energy: float | None = key(
-        Quantity("eV", "5 MeV", above=0, usual=(1e3, math.inf)), "of one particle", only="points gaussian"
+        Quantity("eV", "5 MeV", above=0, usual=(1e3, math.inf)),
+        "of one particle; instead of `gamma`",
+        only="points gaussian",
     )
-    slope_x: float = key(_SLOPE, "dx/dz of the whole beam", 0.0)
-    slope_y: float = key(_SLOPE, "dy/dz of the whole beam", 0.0)
-    offset_x: float = key(OFFSET, "shift of the whole beam in x", 0.0)
-    offset_y: float = key(OFFSET, "shift of the whole beam in y", 0.0)
+    slope_x: float = key(_SLOPE, 'dx/dz and dy/dz of the whole beam, at the stated energy; `"1 mrad"` works', 0.0)
+    slope_y: float = key(_SLOPE, 'dx/dz and dy/dz of the whole beam, at the stated energy; `"1 mrad"` works', 0.0)
+    offset_x: float = key(OFFSET, "shift of the whole beam", 0.0)
+    offset_y: float = key(OFFSET, "shift of the whole beam", 0.0)
     particle_length: float | None = key(
         Quantity("m", "1 mm", above=0, usual=(0, 10)),
         "length of a macroparticle; if absent, one step's travel",
@@ -93,18 +99,20 @@ class Beam(Table):
         only="gaussian continuous",
         needed="gaussian continuous",
     )
-    seed: int = key(SEED, "seed of the macroparticles' positions", 0, only="gaussian continuous")
-    sigma_x: float | None = key(_WIDTH, "rms size in x", only="gaussian")
-    sigma_y: float | None = key(_WIDTH, "rms size in y", only="gaussian")
-    sigma_z: float | None = key(
-        Quantity("m", "1 mm", least=0, usual=(0, 10)), "rms length", only="gaussian", needed="gaussian"
+    seed: int = key(
+        SEED, "the same seed gives the same particles on any number of ranks", 0, only="gaussian continuous"
     )
-    emittance_x: float = key(_EMITTANCE, "normalised rms emittance in x", 0.0, only="gaussian")
-    emittance_y: float = key(_EMITTANCE, "normalised rms emittance in y", 0.0, only="gaussian")
-    beta_x: float | None = key(_BETA, "Twiss β in x; needs the emittance", only="gaussian")
-    beta_y: float | None = key(_BETA, "Twiss β in y; needs the emittance", only="gaussian")
-    alpha_x: float = key(_NUMBER, "Twiss α in x; needs the emittance", 0.0, only="gaussian")
-    alpha_y: float = key(_NUMBER, "Twiss α in y; needs the emittance", 0.0, only="gaussian")
+    sigma_x: float | None = key(_WIDTH, "rms size", only="gaussian")
+    sigma_y: float | None = key(_WIDTH, "rms size", only="gaussian")
+    sigma_z: float | None = key(
+        Quantity("m", "1 mm", least=0, usual=(0, 10)), "rms length; may be 0", only="gaussian", needed="gaussian"
+    )
+    emittance_x: float = key(_EMITTANCE, 'normalised rms emittance; `"1 mm mrad"` is `"1 um"`', 0.0, only="gaussian")
+    emittance_y: float = key(_EMITTANCE, 'normalised rms emittance; `"1 mm mrad"` is `"1 um"`', 0.0, only="gaussian")
+    beta_x: float | None = key(_BETA, "Twiss β, instead of the rms size; needs the emittance", only="gaussian")
+    beta_y: float | None = key(_BETA, "Twiss β, instead of the rms size; needs the emittance", only="gaussian")
+    alpha_x: float = key(_NUMBER, "Twiss α; needs the emittance", 0.0, only="gaussian")
+    alpha_y: float = key(_NUMBER, "Twiss α; needs the emittance", 0.0, only="gaussian")
     energy_spread: float = key(_SPREAD, "rms, relative to the kinetic energy", 0.0, only="gaussian")
     chirp: float = key(
         Quantity("1/m", "0.1 %/mm"),
@@ -113,10 +121,12 @@ class Beam(Table):
         only="gaussian",
     )
 
-    file: Path | None = key(File(), "a bunch that another code wrote", only="file")
+    file: Path | None = key(
+        File(), "a bunch that another code wrote. Its centre of charge is moved to t = 0, z = 0", only="file"
+    )
     file_page: int | None = key(Count(0), "its page or iteration; if absent, the last", only="file")
     file_columns: tuple[str, ...] | None = key(
-        COLUMNS, 'the columns of a table with no header, each like "x mm"', only="file"
+        COLUMNS, 'the columns of a table with no header, each like `"x mm"`', only="file"
     )
 
     current: float | None = key(

@@ -10,11 +10,13 @@ from pydantic import ValidationInfo, field_validator
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.walls.geometry import polygon_wall
+from sympim_mpi.deck.key import REQUIRED, key
 from sympim_mpi.deck.limits import MAX_COPIES, MAX_MODES
 from sympim_mpi.deck.mode import Mode, ModeTable, check_shared_ports, mode_name, parse_mode_name
 from sympim_mpi.deck.rf import Pulse
 from sympim_mpi.deck.route import Name
-from sympim_mpi.deck.table import REQUIRED, Table, key, missing_key
+from sympim_mpi.deck.signatures import CavityKeys
+from sympim_mpi.deck.table import missing_key
 from sympim_mpi.deck.values import (
     ANGLE,
     APERTURE,
@@ -64,14 +66,23 @@ def cell_by_cell(figure: float | tuple[float, ...], cells: int) -> list[float]:
     return [values[0] + (values[-1] - values[0]) * cell / (cells - 1) for cell in range(cells)]
 
 
-class Cavity(Table):
+class Cavity(CavityKeys):
     """A cavity, or a row of equal ones: a box, a pillbox, or modes given by figures or by field maps."""
 
     shape: Literal["box", "pillbox", "lumped", "map", "travelling", "elliptical", "contour"] = key(
-        Choice("box", "pillbox", "lumped", "map", "travelling", *WALL_SHAPES), "the kind of cavity", REQUIRED
+        Choice("box", "pillbox", "lumped", "map", "travelling", *WALL_SHAPES),
+        'the kind of cavity. `"box"` and `"pillbox"` have analytic modes. A `"lumped"` cavity has modes given by '
+        'their figures. A `"map"` has at least one mode from a file, and spans the files\' range in z. An '
+        '`"elliptical"` cavity and a `"contour"` have the modes that are [solved from their wall](walls.md). A '
+        '`"travelling"` one is a [chain of cells](rf.md#travelling-wave-structures)',
+        REQUIRED,
     )
-    name: str | None = key(Name(), "by which a route mentions it")
-    model: Literal["thick", "linear", "thin"] | None = key(MODEL, "how a bunch passes it; if absent, run.model")
+    name: str | None = key(Name(), "the name by which a route mentions it. A deck with a route needs it")
+    model: Literal["thick", "linear", "thin"] | None = key(
+        MODEL,
+        '`"thick"`, `"linear"` or `"thin"` for this cavity; if absent, that of [`[run]`](#run). A cavity with '
+        "`space_charge` is always thick",
+    )
     width: float | None = key(APERTURE, "full size in x", only="box", needed="box")
     height: float | None = key(APERTURE, "full size in y", only="box", needed="box")
     radius: float | None = key(
@@ -80,15 +91,22 @@ class Cavity(Table):
     length: float | None = key(
         Quantity("m", "10 cm", above=0), "size in z", only="box pillbox lumped", needed="box pillbox lumped"
     )
-    position: float | None = key(DISTANCE, "z of the entrance; if absent, the previous cavity's exit")
+    position: float | None = key(
+        DISTANCE,
+        "z of the entrance; if absent, the previous cavity's exit. The first cavity's is 0. With a route, use a "
+        "drift instead",
+    )
     max_index: tuple[int, int, int] | None = key(
-        _INDICES, "adds every mode up to [m, n, p] that the coupling can drive", only="box pillbox"
+        _INDICES, 'adds every TM mode up to [m, n, p], and with `coupling = "full"` every TE mode', only="box pillbox"
     )
     max_frequency: float | None = key(
-        FREQUENCY, "adds every mode up to here that the coupling can drive", only=f"box pillbox {WALLS}", needed=WALLS
+        FREQUENCY,
+        "instead of `max_index`: adds those modes up to here. A wall needs it",
+        only=f"box pillbox {WALLS}",
+        needed=WALLS,
     )
     q_loaded: float | None = key(QUALITY_FACTOR, "for modes that state none; if absent, they are undamped")
-    design_beta: float | None = key(BETA, "for modes that state none, such as those of a table; if absent, 1")
+    design_beta: float | None = key(BETA, "for modes that state none, such as those of a mode table; if absent, 1")
     space_charge: tuple[int, int, int] | None = key(
         _INDICES, "adds the curl-free modes up to [m, n, p]", only="box pillbox"
     )
@@ -97,37 +115,42 @@ class Cavity(Table):
     frequency_spread: float = key(
         Quantity("Hz", "1 MHz", least=0), "rms scatter of the modes that start empty and are not driven", 0.0
     )
-    q_spread: float = key(Quantity("", "30 %", least=0, below=5), "rms scatter of ln Q of the same modes", 0.0)
+    q_spread: float = key(
+        Quantity("", "30 %", least=0, below=5), 'rms scatter of ln Q of the same modes, like `"30 %"`', 0.0
+    )
     polarization_spread_deg: float = key(
         Quantity("deg", "10 deg", least=0), "rms scatter of their polarisations", 0.0, only="lumped map"
     )
     offset_spread: float = key(
         Quantity("m", "0.3 mm", least=0, usual=(0, 1)), "rms scatter of the cavity's axis, in x and in y", 0.0
     )
-    seed: int = key(SEED, "seed of these scatters", 0)
-    offset_x: float = key(OFFSET, "shift of the cavity's axis in x", 0.0)
-    offset_y: float = key(OFFSET, "shift of the cavity's axis in y", 0.0)
+    seed: int = key(SEED, "seed of these four scatters, which differ from cavity to cavity", 0)
+    offset_x: float = key(OFFSET, "shift of the cavity's axis", 0.0)
+    offset_y: float = key(OFFSET, "shift of the cavity's axis", 0.0)
     matrix: tuple[tuple[float, ...], ...] | None = key(
         Matrix(4), "thin 4 × 4 map of (x, x′, y, y′) at the exit of each copy"
     )
     cells: int | None = key(
-        Count(1, 1000), "number of cells", only="elliptical travelling", needed="elliptical travelling"
+        Count(1, 1000),
+        "number of cells; a structure has 2 to 500",
+        only="elliptical travelling",
+        needed="elliptical travelling",
     )
     mid_cell: HalfCell | None = key(None, "the half cell that is repeated", only="elliptical", needed="elliptical")
     first_cell: HalfCell | None = key(None, "the half cell at the entrance, if it differs", only="elliptical")
     last_cell: HalfCell | None = key(None, "the half cell at the exit, if it differs", only="elliptical")
     pipe_length: float | None = key(
         Quantity("m", "150 mm", least=0, usual=(0, 10)),
-        "of the beam pipe at each end",
+        "of the beam pipe at each end; may be 0",
         only="elliptical",
         needed="elliptical",
     )
     wall: tuple[tuple[float, float], ...] | None = key(
-        POINTS, "points [z, r], from the axis to the axis", only="contour"
+        POINTS, "points `[[z, r], …]`, from the axis to the axis", only="contour"
     )
-    file: Path | None = key(File(), "the wall, as a Superfish input or a table of z and r", only="contour")
+    file: Path | None = key(File(), "instead of `wall`: a Superfish input, or a table of z and r", only="contour")
     file_columns: tuple[str, ...] | None = key(
-        COLUMNS, 'the columns of that table, like ["z mm", "r mm"]', only="contour"
+        COLUMNS, 'the columns of that table, like `["z mm", "r mm"]`', only="contour"
     )
     max_azimuthal: int = key(Count(0, 20), "the highest order m that is solved for", 1, only=WALLS)
     tune_to: float | None = key(FREQUENCY, "the wall's radius is changed until the fundamental is here", only=WALLS)
@@ -135,14 +158,23 @@ class Cavity(Table):
         Quantity("S/m", "58 MS/m", above=0, usual=(1e3, inf)), "of the wall, which gives each mode's Q₀", only=WALLS
     )
     surface_resistance: float | None = key(
-        Quantity("Ohm", "10 nOhm", above=0, usual=(0, 1)), "of the wall, the same at all frequencies", only=WALLS
+        Quantity("Ohm", "10 nOhm", above=0, usual=(0, 1)),
+        "instead of `conductivity`; the same at all frequencies",
+        only=WALLS,
     )
     band: tuple[Band, ...] = key(None, "loaded Q by range of frequencies", (), many=True, only=WALLS)
 
     frequency: float | None = key(FREQUENCY, "at which the wave has its phase advance", **_OF_STRUCTURE)
-    phase_advance_deg: float | None = key(Quantity("deg", "120 deg"), "of the wave, per cell", **_OF_STRUCTURE)
+    phase_advance_deg: float | None = key(
+        Quantity("deg", "120 deg"),
+        "of the wave, per cell; between 0 and 180. Its phase velocity is `design_beta` × c",
+        **_OF_STRUCTURE,
+    )
     group_velocity: float | tuple[float, ...] | None = key(
-        CellFigure(Quantity("", "1.2 %", above=0, below=1)), "over c", **_OF_STRUCTURE
+        CellFigure(Quantity("", "1.2 %", above=0, below=1)),
+        "over c. This and the next two are each one number, a pair for the first and the last cell, or a list for"
+        " all cells",
+        **_OF_STRUCTURE,
     )
     r_over_q_per_length: float | tuple[float, ...] | None = key(
         CellFigure(Quantity("Ohm/m", "4 kOhm/m", above=0)), "in the linac convention", **_OF_STRUCTURE
@@ -152,7 +184,9 @@ class Cavity(Table):
         "quality factor of the cells' walls; if absent, they have no loss",
         only="travelling",
     )
-    generator_power: float | None = key(Quantity("W", "35 MW", least=0), "forward power", only="travelling")
+    generator_power: float | None = key(
+        Quantity("W", "35 MW", least=0), "forward power. A `pulse` may go with it, as for a mode", only="travelling"
+    )
     generator_frequency: float | None = key(FREQUENCY, "if absent, the structure's frequency", only="travelling")
     phase_deg: float = key(ANGLE, "0 is the crest of the filled structure without beam", 0.0, only="travelling")
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from sympim_mpi.base.errors import InputError
+from sympim_mpi.base.errors import InputError, worded
 from sympim_mpi.deck.limits import MAX_DECK_BYTES
 from sympim_mpi.deck.schema import Deck
 from sympim_mpi.deck.settings import apply_settings
@@ -26,11 +26,12 @@ def load_deck(path: str | os.PathLike[str], settings: Iterable[str] = ()) -> Dec
     return parse_deck(read_text(file), str(file), file.parent, settings)
 
 
+@worded()
 def parse_deck(text: str, origin: str, folder: Path, settings: Iterable[str] = ()) -> Deck:
     """Read a deck from TOML text. Messages start with `origin`, and paths start from `folder`."""
     try:
         tables = parse_toml(text)
-        apply_settings(tables, settings)
+        apply_settings(Deck, tables, settings)
         _anchor_files(Deck, tables, folder.absolute())
         return Deck(**tables)
     except InputError as error:
@@ -60,6 +61,7 @@ def deck_to_json(deck: Deck) -> str:
     return json.dumps(tables, default=str)
 
 
+@worded()
 def deck_from_json(text: str, settings: Iterable[str] = ()) -> Deck:
     """The deck that `deck_to_json` wrote, bit for bit, with any settings applied."""
     try:
@@ -68,7 +70,7 @@ def deck_from_json(text: str, settings: Iterable[str] = ()) -> Deck:
         tables = None
     if not isinstance(tables, dict):
         raise InputError("the stored deck is damaged; use another checkpoint")
-    apply_settings(tables, settings)
+    apply_settings(Deck, tables, settings)
     return Deck(**tables)
 
 

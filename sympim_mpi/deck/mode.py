@@ -7,8 +7,10 @@ from typing import Literal
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.messages import shown
+from sympim_mpi.deck.key import REQUIRED, key
 from sympim_mpi.deck.rf import Feedback, FeedForward, Microphonics, Pulse
-from sympim_mpi.deck.table import REQUIRED, Table, key, missing_key
+from sympim_mpi.deck.signatures import ModeKeys, ModeTableKeys
+from sympim_mpi.deck.table import missing_key
 from sympim_mpi.deck.values import (
     ANGLE,
     BETA,
@@ -48,24 +50,37 @@ def mode_name(family: str, m: int, n: int, p: int) -> str:
     return family + ("" if max(m, n, p) < 10 else "_").join(map(str, (m, n, p)))
 
 
-class Mode(Table):
+class Mode(ModeKeys):
     """One mode of a cavity. With no voltage, field or stored energy it starts empty."""
 
     name: str = key(
-        Text(), 'like "TM110" in a box or pillbox, "fundamental" or "m1_7" in a wall, or free text', REQUIRED
+        Text(),
+        'like `"TM110"` or `"TM1_12_0"` in a box or pillbox; `"fundamental"` or like `"m1_7"` in a wall; free '
+        "text otherwise",
+        REQUIRED,
     )
     voltage: float | None = key(
         Quantity("V", "511 kV", least=0),
-        "largest gain per unit charge of a rigid particle on the axis, at t = 0",
+        "at t = 0, the largest gain per unit charge of a rigid particle on the axis, at the reference particle's "
+        "speed of entry",
     )
     deflecting_voltage: float | None = key(
-        Quantity("V", "3.4 MV", least=0), "largest Δp·c per unit charge that a dipole gives a rigid particle, at t = 0"
+        Quantity("V", "3.4 MV", least=0),
+        "instead of `voltage`, for a dipole: the largest Δp·c per unit charge of that particle. At `phase_deg = "
+        "90` it gets all of it, against the direction of the lobe",
     )
-    peak_field: float | None = key(Quantity("V/m", "20 MV/m", least=0), "largest E_z on the axis, at t = 0")
-    stored_energy: float | None = key(Quantity("J", "10 mJ", least=0), "the mode's energy at t = 0")
-    phase_deg: float = key(ANGLE, "the reference particle gains V cos φ; φ > 0 is after the crest", 0.0)
+    peak_field: float | None = key(Quantity("V/m", "20 MV/m", least=0), "instead of `voltage`: largest E_z on the axis")
+    stored_energy: float | None = key(Quantity("J", "10 mJ", least=0), "instead of `voltage`: the mode's energy")
+    phase_deg: float = key(
+        ANGLE,
+        "that rigid particle, entering with the reference particle, gains V cos φ, whatever its sign; φ > 0 is "
+        "after the crest. A generator on resonance fills the mode at this phase",
+        0.0,
+    )
     phase_from: Literal["rigid", "crest"] = key(
-        Choice("rigid", "crest"), "φ = 0 is the crest of a rigid particle, or that found by tracking", "rigid"
+        Choice("rigid", "crest"),
+        'φ = 0 is the crest of the `"rigid"` particle, or the `"crest"` found by tracking',
+        "rigid",
     )
     polarization_deg: float | None = key(
         ANGLE,
@@ -74,9 +89,14 @@ class Mode(Table):
     )
     q_loaded: float | None = key(QUALITY_FACTOR, "loaded quality factor; if absent, the cavity's")
     detuning: float = key(Quantity("Hz", "200 Hz"), "added to the mode's frequency, not the generator's", 0.0)
-    generator_power: float | None = key(Quantity("W", "200 kW", least=0), "forward power; needs a q_loaded")
+    generator_power: float | None = key(Quantity("W", "200 kW", least=0), "forward power; needs a `q_loaded`")
     generator_frequency: float | None = key(FREQUENCY, "if absent, the mode's frequency before detuning")
-    held: bool = key(Flag(), "if true, the field stays as it is set, whatever the beam takes or leaves", False)
+    held: bool = key(
+        Flag(),
+        "if `true`, the field stays as it is set, whatever the beam takes or leaves. Such a mode has no generator"
+        " and no `q_loaded`",
+        False,
+    )
     max_power: float | None = key(Quantity("W", "300 kW", above=0), "the most forward power that the amplifier gives")
     q0: float | None = key(QUALITY_FACTOR, "quality factor of the walls alone; if absent, the coupler is the only load")
     shares_port: str | None = key(Text(), "the name of another mode, whose coupler this one is behind too")
@@ -85,14 +105,18 @@ class Mode(Table):
     pulse: Pulse | None = key(None, "when the generator is on")
     feed_forward: FeedForward | None = key(None, "drive that is added for an expected beam")
     microphonics: Microphonics | None = key(None, "detuning that changes with time")
-    design_beta: float | None = key(BETA, "v/c at which R/Q is meant; if absent, the cavity's, or 1")
+    design_beta: float | None = key(
+        BETA,
+        "v/c at which R/Q is stated and reported, and with which a lumped mode's field is synchronous; if absent,"
+        " the cavity's",
+    )
 
     frequency: float | None = key(
         FREQUENCY, "resonant frequency; a field map may hold it", only="lumped map travelling"
     )
     r_over_q: float | None = key(
         Quantity("Ohm", "1036 Ohm", above=0),
-        "R/Q at design_beta, in the linac convention",
+        "R/Q = V²/(ωU) at `design_beta`, the linac convention. For m ≥ 1, V(ρ)²/(ωU (kρ)^2m)",
         only="lumped map travelling",
     )
     azimuthal: int | None = key(
@@ -104,10 +128,12 @@ class Mode(Table):
     file: Path | None = key(File(), "the field map", only="map")
     magnetic_file: Path | None = key(File(), "the magnetic field, if it was exported apart", only="map")
     map_energy: float | None = key(
-        Quantity("J", "1 J", above=0), "energy stored at the field map's own amplitude", only="map"
+        Quantity("J", "1 J", above=0),
+        "instead of `r_over_q`: the energy stored at the field map's own amplitude",
+        only="map",
     )
     file_columns: tuple[str, ...] | None = key(
-        COLUMNS, 'the columns of a table with no header, like ["z mm", "Ez"]', only="map"
+        COLUMNS, 'the columns of a table with no header, like `["z mm", "Ez"]`', only="map"
     )
     fit_radius: float | None = key(
         Quantity("m", "10 mm", above=0, usual=(0, 1)),
@@ -172,12 +198,12 @@ class Mode(Table):
             raise KeyProblem(("port_sign",), "means nothing for a mode with a port of its own; add shares_port")
 
 
-class ModeTable(Table):
+class ModeTable(ModeTableKeys):
     """A file that lists modes by their figures."""
 
     file: Path = key(File(), "the table of modes", REQUIRED)
     columns: tuple[str, ...] | None = key(
-        COLUMNS, 'what its columns hold, like ["frequency GHz", "q_loaded", "strength", "skip"]'
+        COLUMNS, 'what its columns hold, like `["frequency GHz", "q_loaded", "strength", "skip"]`'
     )
     convention: str | None = key(
         Choice(
@@ -189,7 +215,7 @@ class ModeTable(Table):
             "elegant",
             "kick_factor",
         ),
-        "how the table states a mode's strength; a table that is matched to solved modes needs none",
+        "how the table states a mode's strength",
     )
     azimuthal: int | None = key(_AZIMUTHAL, "m of its modes, if the table does not say")
 

@@ -3,7 +3,9 @@
 from itertools import pairwise
 from typing import Literal
 
-from sympim_mpi.deck.table import REQUIRED, Table, key, missing_key
+from sympim_mpi.deck.key import REQUIRED, key
+from sympim_mpi.deck.signatures import FeedbackKeys, FeedForwardKeys, MicrophonicsKeys, PulseKeys
+from sympim_mpi.deck.table import Table, missing_key
 from sympim_mpi.deck.values import ANGLE, Choice, KeyProblem, ListOf, Quantity
 
 _TIME = Quantity("s", "500 us", least=0)
@@ -47,31 +49,36 @@ def _check_order(start: float | None, stop: float | None) -> None:
         )
 
 
-class Feedback(Table):
+class Feedback(FeedbackKeys):
     """A loop that holds the mode's voltage at its phase."""
 
     gain: float = key(
         Quantity("", "100", above=0), "proportional gain, in volts on resonance per volt of error", REQUIRED
     )
     integral_time: float | None = key(
-        Quantity("s", "80 us", above=0), "time in which the integrator matches the proportional part; if absent, none"
+        Quantity("s", "80 us", above=0),
+        "time in which the integrator matches the proportional part; if absent, there is none",
     )
     delay: float = key(Quantity("s", "2 us", least=0, usual=(0, 1e-2)), "from the probe to the coupler", 0.0)
 
 
-class Pulse(Table):
+class Pulse(PulseKeys):
     """When the generator is on: from a start to a stop, or as a table says."""
 
     start: float | None = key(_TIME, "when it is switched on; if absent, at t = 0")
     stop: float | None = key(_TIME, "when it is switched off; if absent, never")
-    times: tuple[float, ...] | None = key(_TIMES, "times of a table; it is off before the first and after the last")
+    times: tuple[float, ...] | None = key(
+        _TIMES, "instead of those two: the rising times of a table. It is off before the first and after the last"
+    )
     amplitude: tuple[float, ...] | None = key(
         ListOf(Quantity("", "0.5", least=0), "[0, 1, 1]"),
         "at those times, the factor on the wave's amplitude, or with feedback on the voltage; if absent, 1",
     )
     phase_deg: tuple[float, ...] | None = key(ListOf(ANGLE, "[0, 0, 180]"), "at those times, the phase that is added")
     interpolation: Literal["linear", "step"] = key(
-        Choice("linear", "step"), "straight lines between the rows, or each row held until the next", "linear"
+        Choice("linear", "step"),
+        '`"linear"` between the rows, or `"step"`, which holds each row until the next',
+        "linear",
     )
     period: float | None = key(_PERIOD, "after which the pulse repeats; if absent, it comes once")
 
@@ -87,24 +94,26 @@ class Pulse(Table):
         return _check_period(self.period, self.stop or 0.0)
 
 
-class FeedForward(Table):
+class FeedForward(FeedForwardKeys):
     """The generator adds what an expected beam will take. With no keys, that is the deck's own beam."""
 
-    current: float | None = key(Quantity("A", "8 mA", least=0), "the mean current; if absent, the beam's")
-    start: float | None = key(_TIME, "when it begins; if absent, half a slot before the first bunch")
+    current: float | None = key(Quantity("A", "8 mA", least=0), "the mean current of one pass; if absent, the beam's")
+    start: float | None = key(_TIME, "when it begins, at this cavity; if absent, half a slot before the first bunch")
     stop: float | None = key(_TIME, "when it ends; if absent, half a slot after the last")
 
     def _check(self) -> None:
         _check_order(self.start, self.stop)
 
 
-class Microphonics(Table):
+class Microphonics(MicrophonicsKeys):
     """A detuning that changes with time, as a sine or as a table says. It adds to the mode's `detuning`."""
 
     amplitude: float | None = key(_DETUNING, "the sine's largest detuning")
     frequency: float | None = key(Quantity("Hz", "50 Hz", above=0), "the sine's own frequency")
     phase_deg: float = key(ANGLE, "the sine's phase at t = 0", 0.0)
-    times: tuple[float, ...] | None = key(_TIMES, "times of a table, with straight lines between them")
+    times: tuple[float, ...] | None = key(
+        _TIMES, "instead of a sine: the rising times of a table, with straight lines between them"
+    )
     detuning: tuple[float, ...] | None = key(
         ListOf(_DETUNING, "[0, -200, -300]"), "at those times; the first holds before the table, and the last after it"
     )

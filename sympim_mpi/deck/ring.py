@@ -2,7 +2,8 @@
 
 import math
 
-from sympim_mpi.deck.table import REQUIRED, Table, key
+from sympim_mpi.deck.key import REQUIRED, key
+from sympim_mpi.deck.signatures import RingKeys
 from sympim_mpi.deck.values import SEED, Count, Flag, KeyProblem, Quantity
 
 _DAMPING = Quantity("s", "10 ms", above=0)
@@ -10,28 +11,39 @@ _EMITTANCE = Quantity("m", "3 nm", least=0, usual=(0, 1e-4), also={"m rad": 1})
 _EQUILIBRIA = {"x": "geometric_emittance_x", "y": "geometric_emittance_y", "z": "energy_spread"}
 
 
-class Ring(Table):
+class Ring(RingKeys):
     """Closes the route, so that the beam goes round it."""
 
     turns: int = key(Count(1), "how many each bunch makes", REQUIRED)
     harmonic: int | None = key(
-        Count(1, 10**9), "periods of the lowest RF frequency in one turn; if absent, the nearest to the route's time"
+        Count(1, 10**9),
+        "periods of the lowest RF frequency in one turn; if absent, the nearest to the route's flight time",
     )
     revolution_time: float | None = key(
-        Quantity("s", "1 us", above=0, usual=(0, 1e-2)), "instead of harmonic: the time of one turn"
+        Quantity("s", "1 us", above=0, usual=(0, 1e-2)), "instead of `harmonic`: the time of one turn"
     )
     kinetic_energy: float | None = key(
         Quantity("eV", "3 GeV", above=0, usual=(1e3, math.inf)), "of the design particle; if absent, the beam's"
     )
     chromatic: bool = key(
-        Flag(), "if true, each magnet acts at each particle's own energy; otherwise the optics are linear", False
+        Flag(), "if `true`, each magnet acts at each particle's own energy; otherwise the optics are linear", False
     )
     energy_loss: float = key(Quantity("eV", "500 keV", least=0), "what a particle radiates in one turn", 0.0)
-    damping_time_x: float | None = key(_DAMPING, "of the betatron amplitude in x; if absent, it is undamped")
-    damping_time_y: float | None = key(_DAMPING, "the same in y")
-    damping_time_z: float | None = key(_DAMPING, "the same for the synchrotron amplitude")
-    geometric_emittance_x: float = key(_EMITTANCE, "rms, to which radiation leads; not normalised", 0.0)
-    geometric_emittance_y: float = key(_EMITTANCE, "the same in y", 0.0)
+    damping_time_x: float | None = key(
+        _DAMPING, "of the betatron and synchrotron amplitudes; if absent, that plane is undamped"
+    )
+    damping_time_y: float | None = key(
+        _DAMPING, "of the betatron and synchrotron amplitudes; if absent, that plane is undamped"
+    )
+    damping_time_z: float | None = key(
+        _DAMPING, "of the betatron and synchrotron amplitudes; if absent, that plane is undamped"
+    )
+    geometric_emittance_x: float = key(
+        _EMITTANCE, "rms, to which radiation leads. Unlike the beam's, they are not normalised", 0.0
+    )
+    geometric_emittance_y: float = key(
+        _EMITTANCE, "rms, to which radiation leads. Unlike the beam's, they are not normalised", 0.0
+    )
     energy_spread: float = key(Quantity("", "0.1 %", least=0, below=0.1), "rms of δ, to which radiation leads", 0.0)
     seed: int = key(SEED, "seed of the quantum excitation", 0)
     record_every: int | None = key(

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.messages import shown
-from sympim_mpi.deck.table import REQUIRED, Table, key
+from sympim_mpi.deck.key import REQUIRED, key
+from sympim_mpi.deck.signatures import ElementKeys, RouteKeys
 from sympim_mpi.deck.values import (
     ANGLE,
     APERTURE,
@@ -77,15 +78,24 @@ class Lines:
         return lines
 
 
-class Route(Table):
+class Route(RouteKeys):
     """The way that the beam takes."""
 
-    path: tuple[str, ...] | None = key(_MENTIONS, 'the cavities, elements and lines, in order; "4*name" repeats one')
-    multipass: tuple[str, ...] | None = key(
-        ListOf(Name(), '["linac"]'), "the lines that are one piece of hardware, however often the path takes them"
+    path: tuple[str, ...] | None = key(
+        _MENTIONS,
+        'the names of cavities, elements and lines, in the order in which the beam meets them. `"4*name"` repeats one',
     )
-    file: Path | None = key(File(), "instead of path: a lattice of elegant or Bmad, a TFS table or a table of matrices")
-    line: str | None = key(Text(), "the line of that file; if absent, the one that it uses, or else its last")
+    multipass: tuple[str, ...] | None = key(
+        ListOf(Name(), '["linac"]'),
+        "with `path` only: the lines that are one piece of hardware, however often the path goes through them. "
+        "Any other mention of a cavity makes a new cavity",
+    )
+    file: Path | None = key(
+        File(), "instead of `path`: a lattice of elegant or Bmad, a TFS table of MAD-X, or a table of matrices"
+    )
+    line: str | None = key(
+        Text(), "the line of that file to use; if absent, the one that the file uses, or else its last"
+    )
 
     _exclusive = (("path", "file"),)
 
@@ -101,13 +111,13 @@ class Route(Table):
             raise KeyProblem(("line",), "picks a line of a lattice file; add file, or mention the line in path")
 
 
-class Element(Table):
+class Element(ElementKeys):
     """A drift, a magnet, a matrix or another part of the route that is no cavity."""
 
-    name: str = key(Name(), "by which paths and lines mention it", REQUIRED)
+    name: str = key(Name(), "the name by which paths and lines mention it", REQUIRED)
     kind: str = key(
         Choice("drift", "quadrupole", "solenoid", "bend", "matrix", "aperture", "marker", "monitor", "phasing", "arc"),
-        "drift, quadrupole, solenoid, bend, matrix, aperture, marker, monitor, phasing or arc",
+        "what it is",
         REQUIRED,
     )
     length: float | None = key(
@@ -118,46 +128,63 @@ class Element(Table):
     )
     time: float | None = key(
         Quantity("s", "20 ns", usual=(0, 1e-2)),
-        "instead of length: the reference particle's flight time through this element alone",
+        "instead of `length`: the reference particle's flight time through this element alone",
         only="matrix phasing",
     )
     gradient: float | None = key(
-        Quantity("T/m", "1.2 T/m"), "∂B_y/∂x, which focuses a positive charge in x", only="quadrupole"
+        Quantity("T/m", "1.2 T/m"), "∂B_y/∂x. A positive one focuses a positive charge in x", only="quadrupole"
     )
     k1: float | None = key(
         Quantity("1/m^2", "0.5 1/m^2"),
-        "focuses in x if positive; a quadrupole's is for the reference particle's first passage",
+        "the focusing strength; a positive one focuses in x. In a quadrupole it replaces `gradient`, and is meant"
+        " for the reference particle's first passage",
         only="quadrupole bend",
     )
     tilt_deg: float = key(ANGLE, "rotation about the axis, from x towards y", 0.0, only="quadrupole bend")
     field: float | None = key(Quantity("T", "0.1 T"), "B_z", only="solenoid")
     ks: float | None = key(
-        Quantity("1/m", "0.5 1/m"), "qB_z/p on the reference particle's first passage", only="solenoid"
+        Quantity("1/m", "0.5 1/m"),
+        "instead of `field`: qB_z/p on the reference particle's first passage",
+        only="solenoid",
     )
-    angle_deg: float | None = key(ANGLE, "by which it bends; if positive, towards −x", only="bend", needed="bend")
+    angle_deg: float | None = key(
+        ANGLE, "the angle by which it bends; a positive one bends towards −x", only="bend", needed="bend"
+    )
     entrance_edge_deg: float = key(
-        _EDGE, "0 for a sector magnet, half the angle for a rectangular one", 0.0, only="bend"
+        _EDGE,
+        "the angles of the pole faces: 0 for a sector magnet, and half of `angle_deg` for a rectangular one",
+        0.0,
+        only="bend",
     )
-    exit_edge_deg: float = key(_EDGE, "the same at the exit", 0.0, only="bend")
+    exit_edge_deg: float = key(
+        _EDGE,
+        "the angles of the pole faces: 0 for a sector magnet, and half of `angle_deg` for a rectangular one",
+        0.0,
+        only="bend",
+    )
     half_gap: float = key(
-        Quantity("m", "2 cm", least=0, usual=(0, 1)), "half the distance of the poles", 0.0, only="bend"
+        Quantity("m", "2 cm", least=0, usual=(0, 1)), "half the distance between the poles", 0.0, only="bend"
     )
-    fringe_integral: float = key(Quantity("", "0.5", least=0), "MAD's FINT; needs half_gap", 0.0, only="bend")
+    fringe_integral: float = key(Quantity("", "0.5", least=0), "MAD's FINT; needs `half_gap`", 0.0, only="bend")
     matrix: tuple[tuple[float, ...], ...] | None = key(
         Matrix(4, 6), "4 × 4 map of (x, x′, y, y′), or 6 × 6 with (z, δ)", only="matrix", needed="matrix"
     )
     radius: float | None = key(APERTURE, "of a round opening", only="aperture")
-    half_width: float | None = key(APERTURE, "of a rectangular opening, in x", only="aperture")
-    half_height: float | None = key(APERTURE, "of a rectangular opening, in y", only="aperture")
-    offset_x: float = key(OFFSET, "shift of the opening in x", 0.0, only="aperture")
-    offset_y: float = key(OFFSET, "shift of the opening in y", 0.0, only="aperture")
-    phase_deg: float | None = key(
-        ANGLE, "at which the reference particle is to meet the next cavity", only="phasing", needed="phasing"
+    half_width: float | None = key(
+        APERTURE, "of a rectangular opening, in x and in y; if one is absent, that plane is open", only="aperture"
     )
-    tune_x: float | None = key(_TUNE, "of the whole ring, in x", only="arc", needed="arc")
-    tune_y: float | None = key(_TUNE, "of the whole ring, in y", only="arc", needed="arc")
-    beta_x: float | None = key(_BETA, "Twiss β in x, in the middle of the straight", only="arc", needed="arc")
-    beta_y: float | None = key(_BETA, "the same in y", only="arc", needed="arc")
+    half_height: float | None = key(
+        APERTURE, "of a rectangular opening, in x and in y; if one is absent, that plane is open", only="aperture"
+    )
+    offset_x: float = key(OFFSET, "shift of the opening", 0.0, only="aperture")
+    offset_y: float = key(OFFSET, "shift of the opening", 0.0, only="aperture")
+    phase_deg: float | None = key(
+        ANGLE, "the phase at which the reference particle is to meet the next cavity", only="phasing", needed="phasing"
+    )
+    tune_x: float | None = key(_TUNE, "the betatron tunes of the whole ring", only="arc", needed="arc")
+    tune_y: float | None = key(_TUNE, "the betatron tunes of the whole ring", only="arc", needed="arc")
+    beta_x: float | None = key(_BETA, "Twiss β in the middle of the straight", only="arc", needed="arc")
+    beta_y: float | None = key(_BETA, "Twiss β in the middle of the straight", only="arc", needed="arc")
     momentum_compaction: float | None = key(
         Quantity("", "1e-3", above=-1, below=1), "α_c of the whole ring", only="arc", needed="arc"
     )

@@ -1,45 +1,60 @@
 """A whole deck, and its smaller tables."""
 
-from typing import Literal
+from collections.abc import Mapping
+from typing import Any, Literal
 
+from sympim_mpi.base.errors import InputError, worded
 from sympim_mpi.deck.beam import Beam
 from sympim_mpi.deck.cavity import MODEL, Cavity
+from sympim_mpi.deck.key import REQUIRED, key
 from sympim_mpi.deck.limits import MAX_MODES
 from sympim_mpi.deck.ring import Ring
 from sympim_mpi.deck.route import Element, Lines, Route
-from sympim_mpi.deck.table import REQUIRED, Table, key, missing_key, note_headers
+from sympim_mpi.deck.settings import apply_changes
+from sympim_mpi.deck.signatures import ArcKeys, CheckpointKeys, DeckKeys, OutputKeys, ProbeKeys, RunKeys, ThresholdKeys
+from sympim_mpi.deck.table import as_typed, missing_key, note_headers, with_classes
 from sympim_mpi.deck.values import FREQUENCY, Choice, Count, KeyProblem, Matrix, Quantity, Text
 
 _LIGHT_SPEED = 299_792_458.0  # m/s, exact; SciPy is too slow to import for it
 
 
-class Run(Table):
+class Run(RunKeys):
     """The model, the integrator and its step, and when to end."""
 
     coupling: Literal["longitudinal", "full"] | None = key(
         Choice("longitudinal", "full"),
-        "A_z alone, or all of A with the TE modes added; if absent, all of A of the modes listed",
+        'if absent, particles feel all fields of the modes, RF focusing included. `"full"` also adds TE modes to '
+        '`max_index` and `max_frequency`. `"longitudinal"` is A_z alone: faster, but its focusing is wrong',
     )
     integrator: Literal["explicit", "variational"] = key(
         Choice("explicit", "variational"), "the map that makes one step", "explicit"
     )
     model: Literal["thick", "linear", "thin"] = key(
-        MODEL, "whether a bunch is stepped through a cavity, or takes its tracked map, or that of its circuits", "thick"
+        MODEL,
+        '[how a bunch passes a cavity](models.md). `"thick"` steps each particle through the fields. `"linear"` '
+        'applies a map that is found once, by tracking. `"thin"` gives one kick at the centre, from the modes\' '
+        "equivalent circuits",
+        "thick",
     )
     accuracy: float | None = key(
         Quantity("", "1e-4", least=1e-9, most=0.1),
-        "the relative error allowed in a cavity's energy gain, which sets the step; 1e-4 if absent",
+        "the relative error allowed in a cavity's energy gain, which [sets the step](accuracy.md); 1e-4 if absent",
     )
     step: float | None = key(
         Quantity("s", "1 ps", above=0, usual=(0, 1e-6), also={"m": _LIGHT_SPEED}),
-        'the step h, or a length c·h like "1 mm"; if absent, it is chosen',
+        'the step h, or a length c·h like `"1 mm"`; if absent, it is chosen',
     )
-    steps_per_period: float | None = key(Quantity("", "40", above=0), "steps in the shortest period of a mode")
+    steps_per_period: float | None = key(
+        Quantity("", "40", above=0), "instead of `step`: steps in the shortest period of a mode"
+    )
     max_steps: int | None = key(Count(0), "the run ends, as finished, after this many steps")
     duration: float | None = key(Quantity("s", "100 ns", above=0), "the run ends, as finished, at this time")
     solenoid_field: float = key(Quantity("T", "0.1 T"), "a uniform field along z, of either sign", 0.0)
     space_charge_gaps: Literal["screened", "open"] = key(
-        Choice("screened", "open"), "whether space charge reaches through the gaps between equal tubes", "screened"
+        Choice("screened", "open"),
+        '`"screened"`: each tube\'s space charge ends at its own walls. `"open"`: all tubes are '
+        "[one](klystrons.md#through-the-gaps)",
+        "screened",
     )
 
     _exclusive = (("step", "steps_per_period"),)
@@ -55,7 +70,7 @@ class Run(Table):
         return self.coupling == "full"
 
 
-class Arc(Table):
+class Arc(ArcKeys):
     """The way back from the last cavity's exit to the first one's entrance, for one further pass."""
 
     time: float = key(
@@ -68,20 +83,20 @@ class Arc(Table):
     )
 
 
-class Probe(Table):
+class Probe(ProbeKeys):
     """A plane at which a harmonic of the beam's current is measured."""
 
-    position: float = key(Quantity("m", "10 cm"), "of the plane, along the path", REQUIRED)
+    position: float = key(Quantity("m", "10 cm"), "z of the plane, along the path", REQUIRED)
     frequency: float | None = key(FREQUENCY, "of the harmonic; if absent, the beam's")
 
 
-class Output(Table):
+class Output(OutputKeys):
     """What goes into the history."""
 
     every_steps: int | None = key(Count(1), "steps between rows of the history; if absent, it is chosen")
 
 
-class Checkpoint(Table):
+class Checkpoint(CheckpointKeys):
     """When checkpoints are written, and how many stay."""
 
     every_steps: int | None = key(Count(1), "steps between checkpoints")
@@ -91,14 +106,14 @@ class Checkpoint(Table):
     keep: int = key(Count(1), "how many of the newest stay", 2)
 
 
-class Threshold(Table):
+class Threshold(ThresholdKeys):
     """The search for the beam break-up threshold."""
 
     max_current: float = key(Quantity("A", "500 mA", above=0), "the search gives up above this current", 10.0)
     tolerance: float = key(Quantity("", "0.1 %", above=0, below=1), "relative, of the threshold", 1e-3)
 
 
-class Deck(Table):
+class Deck(DeckKeys):
     """All the input of a run. A quantity is given in SI or as a string with a unit, and is held in SI."""
 
     title: str = key(Text(may_be_empty=True), "shown with the results", "")
@@ -114,6 +129,18 @@ class Deck(Table):
     output: Output = key(None, "the history", Output())
     checkpoint: Checkpoint = key(None, "the checkpoints", Checkpoint())
     threshold: Threshold = key(None, "the threshold search", Threshold())
+
+    def replace(self, changes: Mapping[str, Any]) -> "Deck":
+        """A checked copy with some keys changed, like deck.replace({"beam.charge": "3 nC", "cavity.0.seed": 7}).
+
+        The keys are named as for the flag --set. None removes a key, and a key displaces any that it excludes.
+        """
+        if not isinstance(changes, Mapping):
+            raise InputError('replace takes a dictionary of keys and their values, like {"beam.charge": "3 nC"}.')
+        tables = as_typed(self)
+        with worded(with_classes):
+            apply_changes(Deck, tables, changes)
+            return Deck(**tables)
 
     def _check(self) -> None:
         if self.route:

@@ -1,46 +1,67 @@
-"""Changes to a deck from the command line, each written KEY=VALUE."""
+"""Changes to a deck, each of one key that is named by its dotted path."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.messages import shown
 from sympim_mpi.deck.limits import MAX_NESTING
-from sympim_mpi.deck.schema import Deck
 from sympim_mpi.deck.syntax import parse_toml
-from sympim_mpi.deck.table import Table, inner_table, key_of, rivals, unknown_key
+from sympim_mpi.deck.table import Table, as_typed, inner_table, key_of, rivals, unknown_key
 from sympim_mpi.deck.values import File, KeyProblem, Text
 
 
-def apply_settings(tables: dict[str, Any], settings: Iterable[str]) -> None:
-    """Change a deck's tables in place. An empty value removes its key."""
+class _Typed(str):
+    """A value as it stands after KEY= in a setting, which is yet to be parsed."""
+
+
+def apply_settings(root: type[Table], tables: dict[str, Any], settings: Iterable[str]) -> None:
+    """Change a deck's tables in place, by texts like KEY=VALUE. An empty value removes its key."""
     done: set[tuple[str, ...]] = set()
-    for setting in settings:
+    for setting in [settings] if isinstance(settings, str) else settings:
         try:
-            _apply(tables, setting, done)
+            dotted, equals, text = (part.strip() for part in str(setting).partition("="))
+            if not equals or not (path := _path(dotted)):
+                raise InputError('write KEY=VALUE, like beam.charge="2 nC" or cavity.0.mode.1.q_loaded=1e5')
+            _apply(root, tables, path, _Typed(text) if text else None, done)
         except InputError as error:
             raise InputError(f"--set {shown(setting)}: {error}") from None
 
 
-def _apply(tables: dict[str, Any], setting: str, done: set[tuple[str, ...]]) -> None:
-    dotted, equals, text = (part.strip() for part in setting.partition("="))
-    path = tuple(re.sub(r"\[(\d+)\]", r".\1", dotted).lower().split("."))
-    if not equals or not all(path) or len(path) > MAX_NESTING:
-        raise InputError('write KEY=VALUE, like beam.charge="2 nC" or cavity.0.mode.1.q_loaded=1e5')
-    holder, place, table = _find(tables, path, create=bool(text))
-    if not text:
+def apply_changes(root: type[Table], tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
+    """The same for Python's values, of which None removes its key."""
+    done: set[tuple[str, ...]] = set()
+    for dotted, value in changes.items():
+        if not (path := _path(str(dotted))):
+            raise InputError(f'{shown(dotted)} is no key; write one like "beam.charge" or "cavity.0.mode.1.q_loaded"')
+        _apply(root, tables, path, as_typed(value), done)
+
+
+def _path(dotted: str) -> tuple[str, ...]:
+    """The parts of a key; none if it is malformed."""
+    path = tuple(re.sub(r"\[(\d+)\]", r".\1", dotted.strip()).lower().split("."))
+    return path if all(path) and len(path) <= MAX_NESTING else ()
+
+
+def _apply(
+    root: type[Table], tables: dict[str, Any], path: tuple[str, ...], value: Any, done: set[tuple[str, ...]]
+) -> None:
+    holder, place, table = _find(root, tables, path, create=value is not None)
+    if value is None:
         if isinstance(holder, list):
             del holder[place]
         else:
             holder.pop(place, None)
         return
+    if isinstance(value, _Typed):
+        text, value = str(value), _value(str(value))
+        takes_text = isinstance(holder, dict) and isinstance(key_of(table, place).kind, Text | File)
+        if takes_text and not isinstance(value, str):
+            value = text
+    holder[place] = value
     if isinstance(holder, list):
-        holder[place] = _value(text)
         return
-    value = _value(text)
-    is_text = isinstance(key_of(table, place).kind, Text | File)
-    holder[place] = text if is_text and not isinstance(value, str) else value
     # The deck's own rival gives way. Two settings that exclude each other are left to be refused.
     for rival in rivals(table, place):
         if (*path[:-1], rival) not in done:
@@ -48,10 +69,12 @@ def _apply(tables: dict[str, Any], setting: str, done: set[tuple[str, ...]]) -> 
     done.add(path)
 
 
-def _find(tables: dict[str, Any], path: tuple[str, ...], create: bool) -> tuple[Any, Any, type[Table]]:
+def _find(
+    root: type[Table], tables: dict[str, Any], path: tuple[str, ...], create: bool
+) -> tuple[Any, Any, type[Table]]:
     """The table or list that holds a key, the key's name or index in it, and the class of the last table."""
     node: Any = tables
-    table: type[Table] | None = Deck
+    table: type[Table] | None = root
     for depth, part in enumerate(path):
         holder, where = node, ".".join(path[:depth])
         place: Any = part
@@ -72,7 +95,7 @@ def _find(tables: dict[str, Any], path: tuple[str, ...], create: bool) -> tuple[
             table = inner_table(table, part)
         else:
             raise InputError(f"{where} has no parts in this deck; set it as a whole")
-    return holder, place, table or Deck
+    return holder, place, table or root
 
 
 def index_in(names: list[object], part: str, where: str) -> int:

@@ -1,14 +1,16 @@
 """What all tables of a deck share: how a key is declared, read, and refused."""
 
 import re
-from dataclasses import dataclass
+from inspect import Parameter, Signature, cleandoc
 from typing import TYPE_CHECKING, Any, ClassVar, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, FailFast, Field, ValidationError, ValidationInfo, field_validator
+from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
 
 from sympim_mpi.base.display import as_html
+from sympim_mpi.base.errors import InputError, worded
 from sympim_mpi.base.messages import nearest, shown, with_unit
-from sympim_mpi.deck.values import KeyProblem, Kind, Quantity, inside
+from sympim_mpi.deck.key import REQUIRED, Key, keys_in_a_docstring
+from sympim_mpi.deck.values import Checked, KeyProblem, Kind, Quantity, inside
 
 if TYPE_CHECKING:
     from pydantic.fields import FieldInfo
@@ -19,40 +21,30 @@ if TYPE_CHECKING:
         model_fields_set: set[str]
 
         def __init__(self, /, **keys: Any) -> None: ...
-        def model_copy(self, *, update: dict[str, Any]) -> Self: ...
+        def model_copy(self, *, update: dict[str, Any] | None = None, deep: bool = False) -> Self: ...
         def model_dump(self, *, exclude_none: bool = False) -> dict[str, Any]: ...
 
 else:
-    _Model = BaseModel
 
-REQUIRED: Any = ...
+    class _ShowsItsKeys(type(BaseModel)):
+        """What `help`, `inspect` and a notebook see of a table's class: its keys, and none of Pydantic."""
+
+        @property
+        def __signature__(cls) -> Signature:
+            return _signature(cls)
+
+        @__signature__.setter
+        def __signature__(cls, _: object) -> None:
+            """Pydantic sets one that has only **keys."""
+
+        def __dir__(cls) -> list[str]:
+            return [name for name in vars(cls) if not name.startswith(("_", "model_"))]
+
+    class _Model(BaseModel, metaclass=_ShowsItsKeys):
+        model_config = ConfigDict(defer_build=True)
+
+
 _HEADERS: dict[type["Table"], str] = {}
-
-
-@dataclass(frozen=True)
-class Key:
-    kind: Kind | None  # None for a table, or a list of tables
-    default: Any
-    many: bool  # a list of tables
-    only: tuple[str, ...]  # the forms of beam or shapes of cavity that it applies to; empty for all
-    needed: tuple[str, ...]  # those that cannot do without it
-
-
-def key(
-    kind: Kind | None,
-    meaning: str,
-    default: Any = None,
-    *,
-    only: str = "",
-    needed: str = "",
-    many: bool = False,
-) -> Any:
-    """Declare a key. `only` and `needed` list forms of beam or shapes of cavity, with spaces between."""
-    field = Field(default, description=meaning)
-    if many:
-        field.metadata.append(FailFast())  # only the first problem is reported, so seek no more
-    field.metadata.append(Key(kind, default, many, tuple(only.split()), tuple(needed.split())))
-    return field
 
 
 class Table(_Model):
@@ -66,12 +58,35 @@ class Table(_Model):
     def __pydantic_init_subclass__(cls, **_: Any) -> None:
         fields = cls.model_fields.items()
         cls._keys = {name: item for name, field in fields for item in field.metadata if isinstance(item, Key)}
+        if cls._keys:
+            cls.__doc__ = f"{cleandoc(cls.__doc__ or '')}\n\n{keys_in_a_docstring(cls._keys, _inner_names(cls))}"
 
     def __init__(self, /, **keys: Any) -> None:
-        # Pydantic calls this for inner tables too, so a problem gathers its path on the way out.
+        with worded(with_classes):
+            self._fill(keys)
+
+    def model_copy(self, *, update: dict[str, Any] | None = None, deep: bool = False) -> Self:
+        """A copy whose keys are not checked against each other. `Deck.replace` checks everything."""
+        update = dict(update or {})
+        with worded(with_classes):
+            self._refuse_unknown(update)
+            for name, value in update.items():
+                kind = self._keys[name].kind
+                if isinstance(value, str) and isinstance(kind, Quantity):
+                    try:
+                        update[name] = kind.read(value)
+                    except InputError as error:
+                        raise inside((name,), error) from None
+        return super().model_copy(update=update, deep=deep)
+
+    def _refuse_unknown(self, keys: dict[str, Any]) -> None:
         for name in keys:
             if name not in self._keys:
                 raise KeyProblem((name,), unknown_key(type(self), name))
+
+    def _fill(self, keys: dict[str, Any]) -> None:
+        # Pydantic makes inner tables through their constructors too, so a problem gathers its path on the way out.
+        self._refuse_unknown(keys)
         try:
             super().__init__(**{name: value for name, value in keys.items() if value is not None})
         except ValidationError as error:
@@ -125,6 +140,38 @@ def _readable(value: Any, kind: Kind | None) -> Any:
     return value
 
 
+def as_typed(value: Any) -> Any:
+    """Tables as the dictionaries and lists that would make them again, with only the keys that were given."""
+    if isinstance(value, Table):
+        return {name: _as_checked(getattr(value, name)) for name in value._keys if name in value.model_fields_set}
+    if isinstance(value, dict):
+        return {name: as_typed(inner) for name, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_typed(inner) for inner in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _as_checked(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_as_checked(inner) for inner in value]
+    return Checked(value) if isinstance(value, float) else as_typed(value)
+
+
+def _inner_names(table: type[Table]) -> dict[str, str]:
+    return {name: inner.__name__ for name in table._keys if (inner := inner_table(table, name))}
+
+
+def _signature(table: type[Table]) -> Signature:
+    inner_names = _inner_names(table)
+    parameters = []
+    for name, declared in table._keys.items():
+        required = declared.default is REQUIRED
+        annotation = declared.accepted_type(inner_names.get(name)) + ("" if required else " | None")
+        default = Parameter.empty if required else declared.default
+        parameters.append(Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation))
+    return Signature(parameters)
+
+
 def key_of(table: type[Table], name: str) -> Key:
     return table._keys[name]
 
@@ -159,6 +206,20 @@ def note_headers(root: type[Table]) -> None:
     walk(root, "")
 
 
+def with_classes(message: str) -> str:
+    """A message for a Python user, who writes Mode(...) where a deck has [[cavity.mode]]."""
+    classes = {header: f"{table.__name__}(...)" for table, header in _HEADERS.items()}
+
+    def in_python(match: re.Match[str]) -> str:
+        header, name = match["header"], match["name"]
+        is_key = any(name in table.model_fields for table in _HEADERS)
+        return classes.get(header, f"{name}=..." if is_key else match[0])
+
+    header = r"(?<![\w\]])(?P<header>\[\[?(?:[a-z_]+\.)*(?P<name>[a-z_]{3,})\]\]?)(?: tables?\b)?"
+    message = re.sub(r"\bopen (that table|each|it) with", r"make \1 with", message)
+    return re.sub(header, in_python, message.replace(", in double brackets", ""))
+
+
 def unknown_key(table: type[Table], name: str) -> str:
     """What to say of a key that a table does not have."""
     own, hints = table.model_fields, []
@@ -179,7 +240,7 @@ def unknown_key(table: type[Table], name: str) -> str:
 def missing_key(table: type[Table], name: str, reason: str = "add it") -> KeyProblem:
     if inner := inner_table(table, name):
         return KeyProblem((name,), f"missing; add a {headers()[inner]} table")
-    return KeyProblem((name,), f"missing; {reason} ({table.model_fields[name].description})")
+    return KeyProblem((name,), f"missing; {reason} ({key_of(table, name).brief})")
 
 
 def _first_problem(table: type[Table], error: ValidationError) -> KeyProblem:

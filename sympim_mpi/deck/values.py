@@ -25,7 +25,11 @@ class KeyProblem(InputError):
 
     def __init__(self, path: tuple[str | int, ...], text: str) -> None:
         super().__init__(path, text)
-        self.path, self.text = path, text
+        self.path = path
+
+    @property
+    def text(self) -> str:
+        return str(self.args[1])
 
     def __str__(self) -> str:
         key = ".".join(shown(part).strip('"') for part in self.path)

@@ -5,7 +5,8 @@ import re
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.messages import shown
 from sympim_mpi.cavity.walls import elliptical
-from sympim_mpi.deck.table import REQUIRED, Table, key
+from sympim_mpi.deck.key import REQUIRED, key
+from sympim_mpi.deck.signatures import BandKeys, HalfCellKeys
 from sympim_mpi.deck.values import FREQUENCY, Count, KeyProblem, ListOf, Quantity
 
 WALL_SHAPES = ("elliptical", "contour")
@@ -19,14 +20,16 @@ _AXES = ListOf(_SIZE, '["12 mm", "19 mm"]', (2,))
 _SOLVED_NAME = re.compile(r"m(\d{1,3})[_ ](\d{1,6})(s?)", re.ASCII)
 
 
-class HalfCell(Table):
+class HalfCell(HalfCellKeys):
     """The wall from an iris to an equator: two ellipses, joined by their common tangent."""
 
     half_length: float = key(_SIZE, "distance in z from the iris to the equator", REQUIRED)
     iris_radius: float = key(_SIZE, "radius of the opening", REQUIRED)
     equator_radius: float = key(_SIZE, "the cell's largest radius", REQUIRED)
-    iris_axes: tuple[float, float] = key(_AXES, "half axes [z, r] of the ellipse at the iris", REQUIRED)
-    equator_axes: tuple[float, float] = key(_AXES, "half axes [z, r] of the ellipse at the equator", REQUIRED)
+    iris_axes: tuple[float, float] = key(_AXES, "half axes `[z, r]` of the ellipse at the iris", REQUIRED)
+    equator_axes: tuple[float, float] = key(
+        _AXES, "half axes `[z, r]` of the ellipse at the equator. A common tangent joins the two", REQUIRED
+    )
 
     def dimensions(self) -> elliptical.HalfCell:
         return elliptical.HalfCell(**self.model_dump())
@@ -35,7 +38,7 @@ class HalfCell(Table):
         self.dimensions().segments()
 
 
-class Band(Table):
+class Band(BandKeys):
     """The loaded Q of the solved modes in a range of frequencies."""
 
     q_loaded: float = key(Quantity("", "3e4", above=0), "of the modes in this band", REQUIRED)

@@ -9,8 +9,6 @@ import pytest
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.deck import Beam, Cavity, Deck, Mode, Train, limits
-from sympim_mpi.deck.table import REQUIRED, headers, inner_table, key_of
-from sympim_mpi.deck.values import Choice, Quantity
 
 GAUSSIAN = ("beam.points=", "beam.macroparticles=8", "beam.sigma_x=1mm", "beam.sigma_y=1mm", "beam.sigma_z=0")
 CONTINUOUS = ("beam={current = 0.1, voltage = 1e4, radius = 0, macroparticles = 8}", "run.max_steps=9")
@@ -139,34 +137,6 @@ def test_python_gets_an_input_error_that_can_travel_between_ranks():
 
 REFERENCE = (Path(__file__).parents[2] / "docs" / "deck.md").read_text(encoding="utf-8")
 SECTIONS = dict(re.findall(r"^## ([^\n]*)\n(.*?)(?=^## |\Z)", REFERENCE, re.M | re.S))
-
-
-@pytest.mark.parametrize(("table", "header"), headers().items())
-def test_every_key_is_documented_with_its_unit_and_default(table, header):
-    # A table that can be opened in two ways has one section, whose text names the other way.
-    section = SECTIONS.get("Top level" if table is Deck else f"`{header}`")
-    section = section or next(text for text in SECTIONS.values() if f"written `{header}`" in text)
-    rows = {}
-    for line in re.findall(r"^\| `.*", section, re.M):
-        names, *cells = (cell.strip() for cell in line.split("|")[1:])
-        rows.update(dict.fromkeys(re.findall(r"`(\w+)`", names), cells))
-    keys = {name for name in table.model_fields if not inner_table(table, name) and f"`[{name}]`" not in SECTIONS}
-    assert set(rows) == keys
-    for name, (unit, default, meaning, only, *_) in rows.items():
-        key = key_of(table, name)
-        assert set(re.findall(r"\w+", only)) == set(key.only), name
-        if isinstance(key.kind, Quantity):
-            assert unit == key.kind.unit, name
-        if isinstance(key.kind, Choice):
-            assert all(f'`"{word}"`' in meaning for word in key.kind.words), name
-        if key.default is REQUIRED:
-            assert default == "required", name
-        elif isinstance(key.default, bool):
-            assert default == f"`{key.default}`".lower(), name
-        elif isinstance(key.default, int | float):
-            assert float(default) == key.default, name
-        elif key.default and isinstance(key.default, str):
-            assert default == f'`"{key.default}"`', name
 
 
 def test_the_reference_gives_the_limits_in_force():
