@@ -20,7 +20,7 @@ from sympim_mpi.cavity.gradients.field import MappedField
 from sympim_mpi.cavity.series import SeriesMode, lumped_mode, map_voltage, mapped_lobe, mapped_mode, series_cavity
 from sympim_mpi.cavity.space_charge import with_space_charge_of, without_space_charge
 from sympim_mpi.deck import MAX_MODES, Cavity, Deck, Mode
-from sympim_mpi.lattice.elements import Drift, Element
+from sympim_mpi.lattice.elements import Element
 from sympim_mpi.lattice.station import Model, Setting, Station
 
 MOST_WAVELENGTHS = 10_000  # along a lumped mode, each of which is sampled and cut into cells
@@ -168,7 +168,7 @@ class Cavities:
                         f"this one's cross-section or offset is not that of {first.key}. Make them equal, or "
                         "remove the key."
                     )
-            elif not isinstance(item, Station) and type(item) not in (Drift, Element):
+            elif not isinstance(item, Station) and not item.is_empty:
                 raise InputError(
                     f'{item.key}: run.space_charge_gaps = "open" makes one tube of all that have space_charge, and '
                     "only cavities and drifts can lie between them. Remove the one or the other."

@@ -1,15 +1,20 @@
 """What is refused before a run starts, and where its model may not be enough."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from sympim_mpi.base.errors import InputError, warn
+from sympim_mpi.base.messages import shown
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.beam.particles import UX, UY, UZ, WEIGHT, X, Y, Z, chunks
 from sympim_mpi.builder.cavities import Cavities
 from sympim_mpi.builder.source import Source
 from sympim_mpi.cavity.eigenmodes import Rectangle
 from sympim_mpi.deck import Deck
+from sympim_mpi.lattice.elements import Element
 from sympim_mpi.lattice.excitation import largest_gain
+from sympim_mpi.lattice.station import Station
 
 # Longitudinal coupling is called in doubt beyond these: a slope, a speed over c, and a gain over βpc.
 STEEP, SLOW, FOCUSING = 0.05, 0.7, 0.1
@@ -44,6 +49,16 @@ def check_ending(deck: Deck) -> None:
         raise InputError("beam.train.count: missing, so the run would never end. Add it, or run.duration.")
     if train and train.count is not None and not any(train.pattern[: train.count]):
         raise InputError("beam.train.count: the pattern leaves all those slots empty. Raise the count.")
+
+
+def check_linearisable(path: Iterable[Element | Station], study: str) -> None:
+    """A study that works with matrices must not pass over an element that has none."""
+    for item in path:
+        if not item.can_be_linearised:
+            raise InputError(
+                f"{item.key}: {study} cannot linearise an element of kind {shown(item.kind)}. Take it out of the "
+                "route, or track the beam with `run`."
+            )
 
 
 def check_beam(deck: Deck, cavities: Cavities, source: Source, ranks: Ranks, *, starts_in_cavity: bool) -> bool:

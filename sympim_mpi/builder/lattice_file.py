@@ -17,7 +17,6 @@ from sympim_mpi.deck import Cavity, Deck, Mode
 from sympim_mpi.formats.lattices import collector_paused, read_lattice
 from sympim_mpi.formats.lattices.model import Lattice, held_mode
 from sympim_mpi.formats.lattices.reference import Particle, for_beam, stated_energy
-from sympim_mpi.lattice.elements import Bend, Matrix, Phasing
 from sympim_mpi.lattice.route import Visit
 from sympim_mpi.lattice.station import Station
 
@@ -171,12 +170,9 @@ def _check_momenta(visits: list[Visit], rest_energy: float) -> None:
     """A particle of another momentum leaves a bend off the axis, and our reference particle stays on it."""
     worst, culprit = SAME_MOMENTUM, None
     for visit in visits:
-        item = visit.item
-        if not (isinstance(item, Bend | Matrix) and item.momentum):
-            continue
-        apart = abs(visit.entry.momentum / item.momentum - 1)
-        if apart > worst and (isinstance(item, Bend) or item.matrix[:5, 5].any()):
-            worst, culprit = apart, (item.key, item.momentum, visit)
+        meant_for = visit.item.bent_momentum
+        if meant_for and (apart := abs(visit.entry.momentum / meant_for - 1)) > worst:
+            worst, culprit = apart, (visit.item.key, meant_for, visit)
     if culprit:
         key, meant_for, visit = culprit
         theirs, ours = (with_unit(own * rest_energy, "eV/c", 5) for own in (meant_for, visit.entry.momentum))
@@ -203,7 +199,7 @@ def _check_phases(lattice: Lattice, visits: list[Visit]) -> None:
             passes[hardware].append(settings.phase_deg)
     met: dict[Station, list[float]] = {}
     # From a phasing element on, the deck has chosen the phases.
-    for visit in takewhile(lambda own: not isinstance(own.item, Phasing), visits):
+    for visit in takewhile(lambda visit: not visit.item.times_next_cavity, visits):
         if isinstance(visit.item, Station) and visit.voltage:
             met.setdefault(visit.item, []).append(degrees(np.angle(visit.voltage)))
     seen: Counter[str] = Counter()

@@ -20,7 +20,7 @@ from sympim_mpi.beam.random import WIDEST_NORMAL
 from sympim_mpi.beam.train import Slots
 from sympim_mpi.builder.accuracy import StepErrors, check_errors
 from sympim_mpi.builder.cavities import Cavities
-from sympim_mpi.builder.checks import check_beam, check_deck, check_ending
+from sympim_mpi.builder.checks import check_beam, check_deck, check_ending, check_linearisable
 from sympim_mpi.builder.imported import Imported
 from sympim_mpi.builder.kept_step import fit_or_recall_step
 from sympim_mpi.builder.lattice_file import check_against_file
@@ -149,6 +149,8 @@ def _build(deck: Deck, plan: Plan, imported: Imported | None, rigid: bool, for_s
     start = _start(deck, beam, rigid)
     if closing:
         path, start = closing.path(path, physics, cavities), replace(start, point=closing.design, in_ring=True)
+    if for_search:
+        check_linearisable(path, "the threshold search")
     visits, excitations = follow_reference(physics, path, start, plan)
     visits, ring = closing.finish(physics, visits, int(beam.macroparticles)) if closing else (visits, None)
     if is_new and imported.lattice:

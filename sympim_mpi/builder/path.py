@@ -2,9 +2,8 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
-from math import inf, radians
-from types import SimpleNamespace
+from dataclasses import fields
+from functools import cache
 from typing import Any, cast
 
 import numpy as np
@@ -19,26 +18,14 @@ from sympim_mpi.builder.lattice_file import inherit, replacements
 from sympim_mpi.deck import Deck
 from sympim_mpi.deck.limits import MAX_MODES, MAX_NESTING, MAX_PATH
 from sympim_mpi.deck.route import Mention
+from sympim_mpi.deck.table import key_of
 from sympim_mpi.formats.lattices import collector_paused
 from sympim_mpi.formats.lattices.model import Lattice
-from sympim_mpi.lattice.elements import (
-    Aperture,
-    Arc,
-    Bend,
-    Drift,
-    Element,
-    Matrix,
-    Monitor,
-    Phasing,
-    Quadrupole,
-    Solenoid,
-)
-from sympim_mpi.lattice.ring import RingArc
+from sympim_mpi.lattice.elements import KINDS, Arc, Drift, Element, Matrix, Monitor
 from sympim_mpi.lattice.station import Station
 
 Path = list[Element | Station]
 _DEEPEST = 8 * MAX_NESTING  # lines within lines
-_ELEMENT_DEFAULTS = {name: field.default for name, field in tables.Element.model_fields.items()}
 
 
 def build_path(deck: Deck, cavities: Cavities) -> Path:
@@ -63,41 +50,9 @@ def count_cavities(deck: Deck) -> list[int]:
 
 def make_element(key: str, table: tables.Element) -> Element:
     """One piece of hardware."""
-    name, length, tilt = table.name, table.length or 0.0, radians(table.tilt_deg)
-    match table.kind:
-        case "drift":
-            return Drift(key=key, name=name, length=length)
-        case "quadrupole":
-            return Quadrupole(
-                key=key, name=name, length=length, gradient=table.gradient or 0.0, k1=table.k1 or 0.0, tilt=tilt
-            )
-        case "solenoid":
-            return Solenoid(key=key, name=name, length=length, field=table.field or 0.0, ks=table.ks or 0.0)
-        case "bend":
-            return Bend(
-                key=key, name=name, length=length, angle=radians(table.angle_deg or 0.0), k1=table.k1 or 0.0, tilt=tilt,
-                entrance_edge=radians(table.entrance_edge_deg), exit_edge=radians(table.exit_edge_deg),
-                half_gap=table.half_gap, fringe_integral=table.fringe_integral,
-            )  # fmt: skip
-        case "matrix":
-            return Matrix(key=key, name=name, length=length, time=table.time or 0.0, matrix=np.array(table.matrix))
-        case "aperture":
-            half_width, half_height = (
-                (table.radius, None) if table.radius else (table.half_width or inf, table.half_height or inf)
-            )
-            return Aperture(
-                key=key, name=name, length=length, half_width=half_width, half_height=half_height,
-                x=table.offset_x, y=table.offset_y,
-            )  # fmt: skip
-        case "arc":
-            tunes, betas = (table.tune_x or 0.0, table.tune_y or 0.0), (table.beta_x or 0.0, table.beta_y or 0.0)
-            compaction = table.momentum_compaction or 0.0
-            return RingArc(key=key, name=name, tunes=tunes, betas=betas, momentum_compaction=compaction)
-        case "phasing":
-            return Phasing(
-                key=key, name=name, length=length, time=table.time or 0.0, phase=radians(table.phase_deg or 0.0)
-            )
-    return (Monitor if table.kind == "monitor" else Element)(key=key, name=name)
+    stated = table.model_dump(exclude_none=True)
+    keys = {name: value for name, value in stated.items() if table.kind in key_of(type(table), name).only}
+    return KINDS[table.kind].from_keys(key, keys | {"name": table.name})
 
 
 def row_of_cavities(key: str, table: tables.Cavity, cavities: Cavities) -> Path:
@@ -177,17 +132,12 @@ def _of_file(deck: Deck, lattice: Lattice, cavities: Cavities) -> Path:
         items = by_definition.get(index) or by_hardware.get(hardware)
         if items is None:
             items = make(index)
-            if any(isinstance(item, Station) or _follows_beam(item) for item in items):
+            if any(isinstance(item, Station) or item.follows_beam for item in items):
                 by_hardware[hardware] = items
             else:
                 by_definition[index] = items
         path += items
     return path
-
-
-def _follows_beam(item: Element) -> bool:
-    """Whether its field is set by the first particle to pass it."""
-    return bool(item.k1 if isinstance(item, Quadrupole) else isinstance(item, Solenoid) and item.ks)
 
 
 def _check_modes(lattice: Lattice, replaced: Mapping[str, tuple[str, tables.Cavity | tables.Element]]) -> None:
@@ -205,11 +155,19 @@ def _check_modes(lattice: Lattice, replaced: Mapping[str, tuple[str, tables.Cavi
 
 def _element_of_file(key: str, table: dict[str, Any], rest_energy: float) -> Element:
     """The reader has checked the figures, and a deck's checks would be too slow for 1e5 of them."""
-    keys = _ELEMENT_DEFAULTS | table | ({"length": 0.0} if "time" in table else {})
-    element = make_element(key, cast(tables.Element, SimpleNamespace(**keys)))
-    if "momentum" in table and isinstance(element, Bend | Matrix):
-        return replace(element, momentum=table["momentum"] / rest_energy)
-    return element
+    element_class = KINDS[table["kind"]]
+    known = _field_names(element_class)
+    keys = {name: value for name, value in table.items() if name.removesuffix("_deg") in known}
+    if "time" in keys:
+        keys["length"] = 0.0
+    if "momentum" in keys:
+        keys["momentum"] /= rest_energy
+    return element_class.from_keys(key, keys)
+
+
+@cache
+def _field_names(element_class: type[Element]) -> frozenset[str]:
+    return frozenset(field.name for field in fields(element_class))
 
 
 def _cavity_of_file(key: str, table: dict[str, Any]) -> tables.Cavity:
@@ -300,8 +258,8 @@ class _Names:
                 items = row_of_cavities(self.keys[name], table, cavities)
             else:
                 items = [make_element(self.keys[name], table)] if table else of_all(self.lines[name])
-            follows_beam = isinstance(table, tables.Element) and table.kind != "bend" and bool(table.k1 or table.ks)
-            if name in self.multipass or (isinstance(table, tables.Element) and not follows_beam):
+            is_shared = isinstance(table, tables.Element) and not cast(Element, items[0]).follows_beam
+            if name in self.multipass or is_shared:
                 built[name] = items
             return items
 

@@ -19,7 +19,7 @@ from sympim_mpi.builder.source import Source
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck
 from sympim_mpi.kernel.layout import FRACTIONS, NEVER
-from sympim_mpi.lattice.elements import Aperture, Drift, Element, Matrix, Monitor
+from sympim_mpi.lattice.elements import Drift, Element, Matrix, Monitor, RingArc
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.optics import element_matrices, products, symplectic
 from sympim_mpi.lattice.physics import Physics, Point
@@ -30,7 +30,6 @@ from sympim_mpi.lattice.ring import (
     Periodic,
     Radiation,
     Ring,
-    RingArc,
     amplitude_rows,
     arc_matrix,
     linear_leg,
@@ -55,10 +54,6 @@ class _Wave(NamedTuple):
     frequency: float  # Hz
 
 
-def _flight_time(item: Element | Station, design: Point) -> float:
-    return item.length / design.speed if isinstance(item, Station) else item.flight_time(design)
-
-
 class Closing:
     """Collective. The steps by which one machine's route becomes a ring, in the order of its methods."""
 
@@ -71,7 +66,7 @@ class Closing:
         stated = [deck.ring.kinetic_energy / self.species.rest_energy] if deck.ring.kinetic_energy else own
         self.design = Point(0.0, 0.0, 0.0, 0.0, 0.0, float(plan.settle("ring energy", lambda: stated)[0]))
         self.rf_frequency = min((frequency for *_, frequency in rf_modes(path)), default=0.0)
-        self.flight_time = sum(_flight_time(item, self.design) for item in path)
+        self.flight_time = sum(item.flight_time(self.design) for item in path)
         self.revolution = self._revolution_time(path, deck.beam.train)
         train = deck.beam.train or tables.Train(frequency=f"{1 / self.revolution!r} Hz")
         self.slots = _slots_in_a_turn(train, self.revolution)
@@ -111,7 +106,7 @@ class Closing:
         # The rounding of a typed matrix would look like growth or damping.
         items = [replace(own, matrix=symplectic(own.matrix)) if isinstance(own, Matrix) else own for own in path[:-1]]
         design, items = self.design, self._timed(items)
-        groups = [list(group) for _, group in groupby(items, lambda item: _is_linear(item) or object())]
+        groups = [list(group) for _, group in groupby(items, lambda item: item.is_linear or object())]
         figures = self.plan.settle("ring matrices", lambda: self._optics(physics, groups, path))
         self.tunes, matrices = figures[:2], figures[2:].reshape(-1, 6, 6)
         figures = self.plan.settle("ring optics", lambda: np.append(*periodic_optics(matrices)))
@@ -121,11 +116,11 @@ class Closing:
 
         joined: Path = []
         for group, matrix in zip(groups, matrices, strict=True):
-            magnets = [item for item in group if type(item) not in (Drift, Element, Closure)]
+            magnets = [item for item in group if not item.is_empty]
             if self.table.chromatic or len(group) == 1 or not magnets:
                 joined += group
             else:
-                time = sum(_flight_time(item, design) for item in group)
+                time = sum(item.flight_time(design) for item in group)
                 joined.append(Matrix(key=magnets[0].key, name=magnets[0].name, matrix=matrix, time=time))
         self._set_phase(joined, cavities)
         return [cavities.stations[item.number] if isinstance(item, Station) else item for item in [*joined, path[-1]]]
@@ -164,7 +159,7 @@ class Closing:
         elements = [Drift(key=item.key, length=item.length) if isinstance(item, Station) else item for item in items]
         matrices = element_matrices(physics, [_visit(physics, own, 0.0, design) for own in elements])
         # Any other element advances the phase by less than a turn, and only a negative drift takes it back.
-        stated = np.array([[0.0, 0.0] if isinstance(own, Drift) else [0.45, 0.45] for own in elements])
+        stated = np.array([[0.0, 0.0] if own.is_empty else [0.45, 0.45] for own in elements])
         arcs = {place: item for place, item in enumerate(path) if isinstance(item, RingArc)}
         for place, arc in arcs.items():
             stated[place] = np.array(arc.tunes) / len(arcs)
@@ -281,10 +276,6 @@ class Closing:
 def _visit(physics: Physics, element: Element, position: float, here: Point) -> Visit:
     leaving = here.later(element.flight_time(here))
     return Visit(element, position, element.length, here, leaving, tuple(element.maps(physics, here, here)))
-
-
-def _is_linear(item: Element | Station) -> bool:
-    return not isinstance(item, Station | Monitor | Aperture)
 
 
 def _waves(visit: Visit, station: Station) -> list[_Wave]:

@@ -10,7 +10,7 @@ from sympim_mpi import deck as tables
 from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.base.messages import with_unit
 from sympim_mpi.builder.path import Path
-from sympim_mpi.lattice.elements import Arc, Bend, Element, Matrix, Phasing
+from sympim_mpi.lattice.elements import Arc, Element
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.station import Station
 
@@ -42,7 +42,7 @@ def check_path(path: Path) -> None:
             "route.path, and remove route.multipass."
         )
     for item in path:
-        if isinstance(item, Phasing):
+        if item.times_next_cavity:
             raise InputError(f"{item.key}: in a ring, each cavity is met at its own phase_deg. Remove the element.")
 
 
@@ -120,16 +120,13 @@ def refuse_a_pasted_ring(path: Path) -> None:
     if len(passages) <= PASTED_TURNS:
         return
 
-    def slips(item: Element | Station) -> bool:
-        return isinstance(item, Bend) or (isinstance(item, Arc | Matrix) and bool(item.matrix[4:5, 5:].any()))
-
     def signature(item: Element | Station) -> object:
         return (item.lap_time, item.matrix.tobytes()) if isinstance(item, Arc) else item.key
 
-    laps = [tuple(map(signature, filter(slips, path[start:end]))) for start, end in pairwise(passages)]
+    laps = [tuple(signature(item) for item in path[start:end] if item.slips) for start, end in pairwise(passages)]
     for lap, equal in groupby(laps):
         if lap and (count := len(list(equal))) >= PASTED_TURNS:
-            key = "arc" if any(isinstance(item, Arc) for item in path) else "route"
+            key = "arc" if any(item.starts_lap for item in path) else "route"
             raise InputError(
                 f"{key}: {count:,} equal turns through the same RF make a ring. Written out like this, their optics "
                 "would follow the energy of an unloaded particle, and the beam would drift from its own. Write one "

@@ -1,22 +1,29 @@
-"""The elements between cavities. Each gives its maps for the kernel, given the reference particle that meets it."""
+"""The elements between cavities. Each is one class, which states its properties and gives its maps for the kernel."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import cos, sin, tan
-from typing import NamedTuple
+from math import cos, inf, radians, sin, tan
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.kernel import layout
-from sympim_mpi.lattice.physics import Physics, Point
+from sympim_mpi.lattice.physics import TIME, Physics, Point
 
+# The kernel's matrices hold the changes of z and δ, and not their new values, so they lack this part.
 _LONGITUDINAL = np.diag([0.0, 0, 0, 0, 1, 1])
+_APERTURES = (layout.ROUND_APERTURE, layout.RECTANGULAR_APERTURE)
+# Maps that only move and deflect particles, and do the same at any time.
+_STATIC = (layout.DRIFT, layout.QUADRUPOLE, layout.SOLENOID, layout.MULTIPOLE, *_APERTURES)
 
 
 class ElementMap(NamedTuple):
-    """A record of kernel.layout.ELEMENT, which explains the fields, and the entries to which `values` will point."""
+    """A record of kernel.layout.ELEMENT, which explains the fields, and the entries to which `values` will point.
+
+    For a kind that they do not know, its properties give the answer with which it is tracked in full.
+    """
 
     kind: int
     values: int = 0
@@ -34,14 +41,114 @@ class ElementMap(NamedTuple):
     half_height: float = 0.0
     entries: Reals | None = None
 
+    @property
+    def is_drift(self) -> bool:
+        return self.kind == layout.DRIFT
+
+    @property
+    def is_delay(self) -> bool:
+        return self.kind == layout.DELAY
+
+    @property
+    def is_probe(self) -> bool:
+        return self.kind == layout.PROBE
+
+    @property
+    def is_aperture(self) -> bool:
+        return self.kind in _APERTURES
+
+    @property
+    def is_radiation(self) -> bool:
+        return self.kind == layout.RADIATION
+
+    @property
+    def acts(self) -> bool:
+        """Whether it does more to a particle than to let it drift."""
+        return not (self.is_drift or self.is_probe)
+
+    @property
+    def is_static(self) -> bool:
+        """Whether it keeps each particle's energy, and is the same at any time."""
+        return self.kind in _STATIC
+
+    @property
+    def is_steppable(self) -> bool:
+        """Whether a particle that drifts through the element takes the same time as in the map, and keeps δ."""
+        if self.kind == layout.MATRIX:
+            assert self.entries is not None
+            changes_of_z_and_delta = self.entries[24:]
+            return self.time == 0 and not changes_of_z_and_delta.any()
+        return self.is_static or self.is_probe
+
+    @property
+    def steers(self) -> bool:
+        """Whether it may take a particle off the axis."""
+        if self.kind == layout.FOCUSING:
+            _, about, _ = self._focusing_parts()
+            return bool(about[:2].any())
+        if self.kind == layout.MULTIPOLE:
+            assert self.entries is not None
+            dipole = self.entries[1:3]
+            return bool(dipole.any())
+        return not (self.is_static or self.kind in (layout.MATRIX, layout.DELAY, layout.PROBE, layout.RADIATION))
+
+    @property
+    def matrix(self) -> Reals | None:
+        """On (x, x′, y, y′, z, δ), if the map is given as such a matrix."""
+        if self.kind != layout.MATRIX:
+            return None
+        assert self.entries is not None
+        return self.entries.reshape(6, 6) + _LONGITUDINAL
+
+    @property
+    def signature(self) -> tuple[object, ...]:
+        """Equal for equal maps, and fit to be a dictionary's key."""
+        return (*self[:-1], None if self.entries is None else self.entries.tobytes())
+
+    def _focusing_parts(self) -> tuple[Reals, Reals, Reals]:
+        """The matrix less 1, `about` and `shift` of `focusing_map`."""
+        assert self.entries is not None
+        return self.entries[:36].reshape(6, 6), self.entries[36:42], self.entries[42:]
+
     def delayed(self, lag: float) -> "ElementMap":
         """The same map on a clock that is ahead by that much."""
         if lag and self.kind == layout.MATRIX:
             return self._replace(arrival=self.arrival + lag)
         if lag and self.kind == layout.FOCUSING:
-            assert self.entries is not None
-            return self._replace(entries=self.entries + lag * (np.arange(48) == 38))
+            change, about, shift = self._focusing_parts()
+            later = about + lag * (np.arange(6) == TIME)
+            return self._replace(entries=np.concatenate([change.ravel(), later, shift]))
         return self
+
+    def affine(self, design: Point, to_optics: Reals) -> Reals | None:
+        """The map as a 7 × 7 matrix on (point − design, 1); None if a ring must track it as it is.
+
+        `to_optics` takes deviations from the design particle to x, x′, y, y′, z and δ.
+        """
+        result = np.eye(7)
+        if self.kind == layout.FOCUSING:
+            change, about, shift = self._focusing_parts()
+            result[:6] += np.column_stack([change, change @ (np.array(design) - about) + shift])
+        elif self.is_drift:
+            result[:6, :6] = np.linalg.solve(to_optics, drift_matrix(self.length, 1 + design.kinetic) @ to_optics)
+            result[TIME, 6] = self.length / design.speed
+        elif (matrix := self.matrix) is not None:
+            change = matrix - _LONGITUDINAL
+            if change[5].any() or change[:, 4].any():  # it stands for RF, and the ledger has to know what it gives
+                return None
+            result[:6, :6] = np.linalg.solve(to_optics, matrix @ to_optics)
+            result[TIME, 6] = self.time
+        elif self.is_delay:
+            result[TIME, 6] = self.time
+        else:
+            return None
+        return result
+
+
+def drift_matrix(length: float, gamma: float) -> Reals:
+    matrix = np.eye(6)
+    matrix[[0, 2, 4], [1, 3, 5]] = length, length, length / gamma**2
+    return matrix
 
 
 def drift_map(length: float) -> ElementMap:
@@ -54,10 +161,16 @@ def delay_map(time: float) -> ElementMap:
 
 def matrix_map(matrix: Reals, time: float, reference: Point) -> ElementMap:
     """For a 4 × 4 or 6 × 6 matrix on (x, x′, y, y′, z, δ), which the reference particle passes in that time."""
-    entries = np.eye(6)
-    entries[: len(matrix), : len(matrix)] = matrix
-    figures = {"arrival": reference.time, "momentum": reference.momentum, "speed": reference.full_speed}
-    return ElementMap(layout.MATRIX, time=time, entries=(entries - _LONGITUDINAL).ravel(), **figures)  # type: ignore[arg-type]
+    full = np.eye(6)
+    full[: len(matrix), : len(matrix)] = matrix
+    return ElementMap(
+        layout.MATRIX,
+        time=time,
+        arrival=reference.time,
+        momentum=reference.momentum,
+        speed=reference.full_speed,
+        entries=(full - _LONGITUDINAL).ravel(),
+    )
 
 
 def multipole_map(strengths: Sequence[complex]) -> ElementMap:
@@ -70,55 +183,134 @@ def focusing_map(matrix: Reals, about: Reals, shift: Reals) -> ElementMap:
     return ElementMap(layout.FOCUSING, entries=np.concatenate([(matrix - np.eye(6)).ravel(), about, shift]))
 
 
+class PathItem:
+    """What every element and cavity states of itself. With the defaults, it is tracked in full and never simplified."""
+
+    kind: ClassVar[str]  # what a deck and the optics call it; by default the name of its class, in small letters
+    is_linear: ClassVar[bool] = False  # whether a ring may join it with its neighbours into one matrix
+    is_empty: ClassVar[bool] = False  # whether it is nothing but space or time, with no field and no wall
+    # Whether its maps are all that it does, so that the threshold search and the optics may differentiate them.
+    # Otherwise those studies refuse it.
+    can_be_linearised: ClassVar[bool] = False
+    rotates_beam: ClassVar[bool] = False  # about the axis, so that a betatron phase may run backwards in it
+    fits_in_solenoid: ClassVar[bool] = False  # whether its maps hold within run.solenoid_field
+    times_next_cavity: ClassVar[bool] = False  # whether its flight time is chosen to suit the cavity that follows
+    starts_lap: ClassVar[bool] = False  # whether positions along the path count from 0 again behind it
+
+    def __init_subclass__(cls) -> None:
+        cls.kind = vars(cls).get("kind", cls.__name__.lower())
+
+    @property
+    def bending(self) -> tuple[float, float]:
+        """The angle by which it turns the path, and the tilt of the plane in which it does, in rad."""
+        return 0.0, 0.0
+
+    @property
+    def slips(self) -> bool:
+        """Whether the length of a particle's way through it depends on δ."""
+        return False
+
+    @property
+    def bent_momentum(self) -> float | None:
+        """The βγ that it bends along the axis, if it is dispersive and a lattice file has said so."""
+        return None
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Element:
-    """By itself, a marker. An object that stands in a path twice is one piece of hardware."""
+class Element(PathItem):
+    """An object that stands in a path twice is one piece of hardware. Its fields are named as the deck's keys."""
 
     key: str  # names it in messages
     name: str = ""
     length: float = 0.0  # m
+
+    # The fields that are normalised to the momentum of its first passage. None if it does not say, so any may be.
+    normalised: ClassVar[tuple[str, ...] | None] = None
+    slices: ClassVar[int] = 1  # into how many parts `kicks_between_drifts` divides its length
+
+    @classmethod
+    def from_keys(cls, key: str, keys: Mapping[str, Any]) -> Self:
+        """From keys of a deck's [[element]]. An angle loses its "_deg" and is in rad, and a list becomes an array."""
+        fields = {}
+        for name, value in keys.items():
+            if name.endswith("_deg"):
+                fields[name.removesuffix("_deg")] = radians(value)
+            else:
+                fields[name] = np.array(value) if isinstance(value, list | tuple) else value
+        return cls(key=key, **fields)
+
+    @property
+    def follows_beam(self) -> bool:
+        """Whether the first particle to pass it sets its field, so that no two pieces of hardware can be one object."""
+        return self.normalised is None or any(np.any(getattr(self, name)) for name in self.normalised)
 
     def flight_time(self, reference: Point) -> float:
         return self.length / reference.speed
 
     def maps(self, physics: Physics, reference: Point, first: Point) -> list[ElementMap]:
         """For the reference particle's present passage. `first` is that particle on its first passage."""
-        return []
+        raise NotImplementedError(f"{type(self).__name__} has no method `maps`")
+
+    def kicks_between_drifts(self, strengths: Sequence[complex]) -> list[ElementMap]:
+        """A thin kick in the middle of each slice. The strengths are those of `multipole_map`, per metre."""
+        part = self.length / self.slices
+        half = drift_map(part / 2)
+        return [half, multipole_map([part * strength for strength in strengths]), half] * self.slices
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Drift(Element):
+    is_linear = is_empty = can_be_linearised = fits_in_solenoid = True
+    normalised = ()
+
+    def maps(self, physics: Physics, reference: Point, first: Point) -> list[ElementMap]:
+        return [drift_map(self.length)] if self.length else []
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Marker(Drift):
+    """A name for a place."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Monitor(Element):
     """A plane at which each bunch adds a row to the history."""
 
+    can_be_linearised = fits_in_solenoid = True
+    normalised = ()
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Drift(Element):
     def maps(self, physics: Physics, reference: Point, first: Point) -> list[ElementMap]:
-        return [drift_map(self.length)] if self.length else []
+        return []
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Quadrupole(Element):
     gradient: float = 0.0  # T/m, ∂B_y/∂x
-    k1: float = 0.0  # 1/m², added for the first passage's momentum
+    k1: float = 0.0  # 1/m²
     tilt: float = 0.0  # rad, from x towards y
+
+    is_linear = can_be_linearised = True
+    normalised = ("k1",)
 
     def maps(self, physics: Physics, reference: Point, first: Point) -> list[ElementMap]:
         strength = physics.charge_over_mc * self.gradient + self.k1 * first.momentum
-        turned = cos(self.tilt), sin(self.tilt)
-        return [ElementMap(layout.QUADRUPOLE, length=self.length, strength=strength, cosine=turned[0], sine=turned[1])]
+        cosine, sine = cos(self.tilt), sin(self.tilt)
+        return [ElementMap(layout.QUADRUPOLE, length=self.length, strength=strength, cosine=cosine, sine=sine)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solenoid(Element):
     field: float = 0.0  # T
-    ks: float = 0.0  # 1/m, qB/p for the first passage's momentum
+    ks: float = 0.0  # 1/m, qB/p
+
+    is_linear = can_be_linearised = rotates_beam = True
+    normalised = ("ks",)
 
     def maps(self, physics: Physics, reference: Point, first: Point) -> list[ElementMap]:
         strength = (physics.charge_over_mc * self.field + self.ks * first.momentum) / 2
-        return [
-            ElementMap(layout.SOLENOID, length=self.length, strength=strength) if strength else drift_map(self.length)
-        ]
+        if not strength:
+            return [drift_map(self.length)]
+        return [ElementMap(layout.SOLENOID, length=self.length, strength=strength)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -126,21 +318,37 @@ class Bend(Element):
     """A sector magnet as a linear map about the reference particle, which it bends by the angle on every pass."""
 
     angle: float  # rad; a positive one bends towards −x
-    k1: float = 0.0  # 1/m²
+    k1: float = 0.0  # 1/m², for the momentum of each passage
     entrance_edge: float = 0.0  # rad
     exit_edge: float = 0.0
     half_gap: float = 0.0  # m
     fringe_integral: float = 0.0
-    tilt: float = 0.0
+    tilt: float = 0.0  # rad
     momentum: float | None = None  # βγ for which a lattice file means it
+
+    is_linear = can_be_linearised = True
+    normalised = ()
+
+    @property
+    def bending(self) -> tuple[float, float]:
+        return self.angle, self.tilt
+
+    @property
+    def slips(self) -> bool:
+        return True
+
+    @property
+    def bent_momentum(self) -> float | None:
+        return self.momentum
 
     @cached_property
     def _geometric_matrix(self) -> Reals:
         """Without the change of speed with δ."""
         from scipy.linalg import expm
 
-        h, flow = self.angle / self.length, np.zeros((6, 6))
+        h = self.angle / self.length
         # x″ = −(h² + k1) x + hδ, y″ = k1 y, z′ = −hx
+        flow = np.zeros((6, 6))
         flow[[0, 1, 1, 2, 3, 4], [1, 0, 5, 3, 2, 0]] = 1, -h * h - self.k1, h, 1, self.k1, -h
         matrix = self._edge(h, self.exit_edge) @ expm(flow * self.length) @ self._edge(h, self.entrance_edge)
         turn = np.eye(6)
@@ -149,8 +357,10 @@ class Bend(Element):
         return result
 
     def _edge(self, h: float, edge: float) -> Reals:
-        fringe, matrix = 2 * self.fringe_integral * self.half_gap * h * (1 + sin(edge) ** 2) / cos(edge), np.eye(6)
-        matrix[1, 0], matrix[3, 2] = h * tan(edge), -h * tan(edge - fringe)
+        fringe = 2 * self.fringe_integral * self.half_gap * h * (1 + sin(edge) ** 2) / cos(edge)
+        matrix = np.eye(6)
+        matrix[1, 0] = h * tan(edge)
+        matrix[3, 2] = -h * tan(edge - fringe)
         return matrix
 
     def maps(self, physics: Physics, reference: Point, first: Point) -> list[ElementMap]:
@@ -165,6 +375,17 @@ class Matrix(Element):
     time: float = 0.0  # s, added to the time that its length takes
     momentum: float | None = None  # βγ by which the matrix divides momenta, if not the reference particle's
 
+    is_linear = can_be_linearised = fits_in_solenoid = True
+    normalised = ()
+
+    @property
+    def slips(self) -> bool:
+        return bool(self.matrix[4:5, 5:].any())
+
+    @property
+    def bent_momentum(self) -> float | None:
+        return self.momentum if self.matrix[:5, 5:].any() else None
+
     def flight_time(self, reference: Point) -> float:
         return self.time + self.length / reference.speed
 
@@ -178,23 +399,38 @@ class Matrix(Element):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Aperture(Element):
-    half_width: float  # m; the radius of a round one
-    half_height: float | None = None  # None for a round one
-    x: float = 0.0  # m, of its centre
-    y: float = 0.0
+    """Round if it has a radius, and otherwise rectangular."""
+
+    radius: float | None = None  # m
+    half_width: float = inf
+    half_height: float = inf
+    offset_x: float = 0.0  # m, of its centre
+    offset_y: float = 0.0
+
+    can_be_linearised = fits_in_solenoid = True
+    normalised = ()
 
     def maps(self, physics: Physics, reference: Point, first: Point) -> list[ElementMap]:
-        kind = layout.ROUND_APERTURE if self.half_height is None else layout.RECTANGULAR_APERTURE
-        edge = ElementMap(kind, x=self.x, y=self.y, half_width=self.half_width, half_height=self.half_height or 0.0)
+        if self.radius:
+            edge = ElementMap(layout.ROUND_APERTURE, half_width=self.radius)
+        else:
+            edge = ElementMap(layout.RECTANGULAR_APERTURE, half_width=self.half_width, half_height=self.half_height)
+        edge = edge._replace(x=self.offset_x, y=self.offset_y)
         return [edge, drift_map(self.length), edge] if self.length else [edge]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Phasing(Element):
-    """A path with no optics. It is lengthened by less than an RF period, so that the next cavity is met at a phase."""
+    """A path with no optics. It is lengthened by less than an RF period, so that the next cavity is met at a phase.
+
+    Only the reference particle's walk can find that time, so lattice/reference.py makes its map.
+    """
 
     phase: float  # rad
     time: float = 0.0  # s, added to the time that its length takes
+
+    can_be_linearised = fits_in_solenoid = times_next_cavity = True
+    normalised = ()
 
     def flight_time(self, reference: Point) -> float:
         """Before it is lengthened."""
@@ -203,7 +439,46 @@ class Phasing(Element):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Arc(Element):
-    """The way from the end of a linac back to its start, given by the time from one start to the next."""
+    """A deck's [[arc]]: the way from the end of a linac back to its start, given by the time between two starts.
+
+    The reference particle's walk finds how much of that time is left for it, and makes its map.
+    """
 
     matrix: Reals
     lap_time: float  # s
+
+    can_be_linearised = fits_in_solenoid = times_next_cavity = starts_lap = True
+    normalised = ()
+
+    @property
+    def slips(self) -> bool:
+        return bool(self.matrix[4:5, 5:].any())
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RingArc(Element):
+    """All of a ring but its straights, by the figures of the whole ring. Closing the ring turns it into a `Matrix`."""
+
+    tune_x: float
+    tune_y: float
+    beta_x: float  # m, in the middle of each straight
+    beta_y: float
+    momentum_compaction: float
+
+    kind = "arc"
+    normalised = ()
+
+    @property
+    def tunes(self) -> tuple[float, float]:
+        return self.tune_x, self.tune_y
+
+    @property
+    def betas(self) -> tuple[float, float]:
+        return self.beta_x, self.beta_y
+
+
+# The class for each `kind` of a deck's [[element]].
+KINDS: dict[str, type[Element]] = {
+    element.kind: element
+    for element in (Drift, Quadrupole, Solenoid, Bend, Matrix, Aperture, Marker, Monitor, Phasing, RingArc)
+}

@@ -12,8 +12,8 @@ from scipy.constants import c
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.kernel import layout
-from sympim_mpi.kernel.layout import DRIFT, MONITOR, PASSAGE, PROBE, SECTION
-from sympim_mpi.lattice.elements import Arc, ElementMap, Monitor, delay_map
+from sympim_mpi.kernel.layout import MONITOR, PASSAGE, PROBE, SECTION
+from sympim_mpi.lattice.elements import ElementMap, Monitor, delay_map
 from sympim_mpi.lattice.excitation import Excitation
 from sympim_mpi.lattice.physics import Physics
 from sympim_mpi.lattice.route import Leg, Plane, Route, Section, Visit
@@ -57,14 +57,6 @@ def lay_out(
     return Route(list(plan.lags), excitations, plan.legs, plan.sections, list(plan.lags.values()), visits, harmonics)
 
 
-def _is_steppable(own: ElementMap) -> bool:
-    """Whether a particle that drifts through the map's length takes the same time as it would in the map."""
-    if own.kind == layout.MATRIX:
-        assert own.entries is not None
-        return own.time == 0 and not own.entries[24:].any()
-    return own.kind not in (layout.DELAY, layout.FOCUSING, layout.RADIATION)
-
-
 class _Legs:
     def __init__(self, physics: Physics, probes: Sequence[Probe], bunch_time: float, step_all_gaps: bool) -> None:
         self.step, self.probes, self.bunch_time, self.step_all_gaps = (
@@ -95,18 +87,18 @@ class _Legs:
     def add_element(self, visit: Visit) -> None:
         self.last_key = visit.item.key
         has_places = visit.length == visit.item.length
-        if isinstance(visit.item, Arc):
+        if visit.item.starts_lap:
             self.unplaced = sorted(range(len(self.probes)), key=lambda number: self.probes[number].position)
         elif self.step_all_gaps:
             self._count_at_planes(visit.position + visit.length)
         else:
             self._count_ahead(visit.position, visit.position + visit.length, "" if has_places else visit.item.key)
         self.straight &= has_places
-        self.steppable &= all(map(_is_steppable, visit.maps))
+        self.steppable &= all(own.is_steppable for own in visit.maps)
         self._extend(visit.maps)
 
     def add_monitor(self, visit: Visit, following: Visit | None) -> None:
-        if following is None or isinstance(following.item, Arc):
+        if following is None or following.item.starts_lap:
             self._count_beyond(visit, following)
         self._end_leg(MONITOR, visit.position).final = following is None
         self.busy_until = max(self.busy_until, visit.entry.time + self.lag)
@@ -144,7 +136,7 @@ class _Legs:
         """Continue the section into this cavity, if its clock allows that."""
         leg, speed = self.legs[-1], visit.entry.speed
         travel = 1.25 * min(c, 2 * speed) * self.step  # at most, in one step
-        acts = any(own.kind not in (DRIFT, PROBE) for own in self.maps)
+        acts = any(own.acts for own in self.maps)
         # The gap's elements act at one plane, which no field may reach. Too short a gap is widened by a lag.
         missing = leg.finish + travel + half_width - (visit.position + self.shift)
         extra = self.lags.get(station, self.lag + (2 * missing / speed if acts and missing > 0 else 0.0)) - self.lag
@@ -159,9 +151,9 @@ class _Legs:
         is_short = self.step_all_gaps or plane < leg.finish + SHORT_GAP * speed * self.step
         if is_short and not acts:
             for own in self.maps:
-                if own.kind == PROBE:
+                if own.is_probe:
                     self.sections[-1].planes.append(Plane(leg.exit + own.length, layout.PROBE_PLANE, (own,)))
-        elif any(own.kind != DRIFT for own in self.maps):
+        elif any(not own.is_drift for own in self.maps):
             self.sections[-1].planes.append(Plane(plane, layout.GAP_PLANE, tuple(self.maps), acts, leg.exit, z))
         if is_short:
             self.maps = []
@@ -189,7 +181,7 @@ class _Legs:
 
     def _extend(self, maps: Sequence[ElementMap]) -> None:
         for own in maps:
-            if own.kind == DRIFT and self.maps and self.maps[-1].kind == DRIFT:
+            if own.is_drift and self.maps and self.maps[-1].is_drift:
                 self.maps[-1] = own._replace(length=self.maps[-1].length + own.length)
             else:
                 self.maps.append(own.delayed(self.lag))
@@ -212,7 +204,7 @@ class _Legs:
                     f"{probe.key}.position: lies within {within}, which has a flight time but no places along it. "
                     "Move the probe."
                 )
-            is_after_drift = bool(self.maps) and self.maps[-1].kind == DRIFT
+            is_after_drift = bool(self.maps) and self.maps[-1].is_drift
             ahead = probe.position - here + (self.maps[-1].length if is_after_drift else 0.0)
             self.maps.insert(len(self.maps) - is_after_drift, ElementMap(PROBE, number, ahead, -self.lag))
 

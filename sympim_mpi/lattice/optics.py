@@ -10,7 +10,6 @@ from scipy.constants import c
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.progress import Counter
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.kernel import layout
 from sympim_mpi.lattice.elements import ElementMap
 from sympim_mpi.lattice.physics import KINETIC, Physics, Point
 from sympim_mpi.lattice.route import Visit
@@ -18,7 +17,6 @@ from sympim_mpi.lattice.tracing import Tracer, jacobian, nudged
 
 _NUDGES = np.array([1e-7, 1e-7, 1e-7, 1e-7, 1e-5, 1e-5])  # of x, x′, y, y′, z and δ
 _ORDER = [0, 3, 1, 4, 2, 5]  # the rows of a `Point` that go with those
-_APERTURES = (layout.ROUND_APERTURE, layout.RECTANGULAR_APERTURE)
 
 
 def _form(size: int) -> Reals:
@@ -39,7 +37,7 @@ def from_point(point: Point) -> Reals:
 
 def from_entry(visit: Visit, maps: Sequence[ElementMap]) -> list[ElementMap]:
     """The maps on a clock that starts at the entry, which keeps small differences of time exact, and without walls."""
-    return [own.delayed(-visit.entry.time) for own in maps if own.kind not in _APERTURES]
+    return [own.delayed(-visit.entry.time) for own in maps if not own.is_aperture]
 
 
 def traced_matrix(
@@ -64,10 +62,11 @@ def element_matrices(physics: Physics, visits: Sequence[Visit]) -> Reals:
     result = np.tile(np.eye(6), (len(visits), 1, 1))
     alike: dict[tuple[object, ...], list[int]] = {}
     for row, visit in enumerate(visits):
-        if visit.maps and visit.maps[0].entries is not None:  # it is a matrix already
-            result[row] = visit.maps[0].entries.reshape(6, 6) + np.diag([0.0, 0, 0, 0, 1, 1])
+        if len(visit.maps) == 1 and (matrix := visit.maps[0].matrix) is not None:
+            result[row] = matrix
         elif visit.maps:
-            alike.setdefault((visit.maps, visit.entry.kinetic), []).append(row)
+            signatures = [element_map.signature for element_map in visit.maps]
+            alike.setdefault((*signatures, visit.entry.kinetic), []).append(row)
     maps: list[ElementMap] = []
     ranges = []
     for first, *_ in alike.values():
@@ -79,8 +78,9 @@ def element_matrices(physics: Physics, visits: Sequence[Visit]) -> Reals:
         counter.count()
         tracer.m.legs["first"], tracer.m.legs["last"] = first, last
         result[rows] = traced_matrix(tracer, visits[rows[0]], visits[rows[0]].entry._replace(x=0.0, y=0.0))
-        result[rows, 5] = result[rows, :, 4] = 0.0  # these elements keep δ, and are the same at any time
-        result[rows, 4, 4] = result[rows, 5, 5] = 1.0
+        if all(element_map.is_static or element_map.is_delay for element_map in visits[rows[0]].maps):
+            result[rows, 5] = result[rows, :, 4] = 0.0  # without the round-off of tracing
+            result[rows, 4, 4] = result[rows, 5, 5] = 1.0
     return result
 
 

@@ -4,7 +4,7 @@ It meets each cavity's design field. The cavities' phases, the magnets' strength
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import degrees, pi
 
 import numpy as np
@@ -78,7 +78,7 @@ def follow_reference(physics: Physics, path: Path, start: Start, plan: Plan) -> 
         counter.count()
         visit = walk.through_cavity(item, index) if isinstance(item, Station) else walk.through_element(item, index)
         walk.visits.append(visit)
-        walk.here, walk.position = visit.exit, 0.0 if isinstance(item, Arc) else visit.position + visit.length
+        walk.here, walk.position = visit.exit, 0.0 if item.starts_lap else visit.position + visit.length
     return walk.visits, [tuning.excitation for tuning in walk.tunings.values()]
 
 
@@ -124,7 +124,7 @@ class _Walk:
         for item in self.path[index + 1 :]:
             if isinstance(item, Station):
                 break
-            if isinstance(item, Phasing | Arc):
+            if item.times_next_cavity:
                 raise InputError(f"{element.key}: {item.key} also sets the time to the next cavity. Remove one.")
             here = here.later(item.flight_time(here))
         else:
@@ -169,7 +169,7 @@ class _Walk:
     def _entry(self) -> Point:
         """The reference particle with its place across the axis brought up to date."""
         point, maps = self.carried
-        is_moved = any(own.entries is not None and len(own.entries) > 36 and own.entries[36:38].any() for own in maps)
+        is_moved = any(element_map.steers for element_map in maps)
         if self.start.is_rigid or not maps or not (np.array(point)[ACROSS].any() or is_moved):
             return self.here
         x, y, _, ux, uy, _ = carry(self.physics, maps, point)[:, 0].tolist()
@@ -337,5 +337,8 @@ class _Walk:
 
 def _wall(station: Station) -> Aperture:
     wall = station.cavity.aperture
-    halves = (wall.width / 2, wall.height / 2) if isinstance(wall, Rectangle) else (wall, None)
-    return Aperture(key=station.key, half_width=halves[0], half_height=halves[1], x=station.x, y=station.y)
+    if isinstance(wall, Rectangle):
+        opening = Aperture(key=station.key, half_width=wall.width / 2, half_height=wall.height / 2)
+    else:
+        opening = Aperture(key=station.key, radius=wall)
+    return replace(opening, offset_x=station.x, offset_y=station.y)

@@ -17,9 +17,9 @@ from sympim_mpi.beam.random import uniform
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.kernel import layout
 from sympim_mpi.kernel.layout import Arrays
-from sympim_mpi.lattice.elements import Element, ElementMap, delay_map, focusing_map
+from sympim_mpi.lattice.elements import Element, ElementMap, RingArc, delay_map, drift_matrix, focusing_map
 from sympim_mpi.lattice.optics import from_point, normal_modes, products
-from sympim_mpi.lattice.physics import KINETIC, TIME, Physics, Point
+from sympim_mpi.lattice.physics import KINETIC, Physics, Point
 from sympim_mpi.lattice.route import Leg
 
 PLANES = ("x", "y", "z")
@@ -28,19 +28,12 @@ _STREAM = 24  # between those of trains and of cavities
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class RingArc(Element):
-    """All of a ring but its straights, by the figures of the whole ring. `arc_matrix` turns it into a matrix."""
-
-    tunes: tuple[float, float]
-    betas: tuple[float, float]  # m, in the middle of each straight
-    momentum_compaction: float
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
 class Closure(Element):
     """What the route's flight time lacks of the revolution time."""
 
     time: float  # s
+
+    is_linear = is_empty = can_be_linearised = True
 
     def flight_time(self, reference: Point) -> float:
         return self.time
@@ -55,14 +48,10 @@ class Radiation(Element):
 
     loss: float  # mc²
 
+    can_be_linearised = True
+
     def maps(self, physics: Physics, reference: Point, first: Point) -> list[ElementMap]:
         return [ElementMap(layout.RADIATION, strength=self.loss)]
-
-
-def drift_matrix(length: float, gamma: float) -> Reals:
-    matrix = np.eye(6)
-    matrix[[0, 2, 4], [1, 3, 5]] = length, length, length / gamma**2
-    return matrix
 
 
 def arc_matrix(arc: RingArc, share: float, straights: tuple[float, float], circumference: float, gamma: float) -> Reals:
@@ -76,43 +65,20 @@ def arc_matrix(arc: RingArc, share: float, straights: tuple[float, float], circu
     return after @ matrix @ before
 
 
-def _affine(own: ElementMap, design: Point) -> Reals | None:
-    """The map's linear part as a 7 × 7 matrix on (point − design, 1); None if it does more than move particles."""
-    result, to_optics = np.eye(7), from_point(design)
-    if own.kind == layout.FOCUSING:
-        assert own.entries is not None
-        change, about, shift = own.entries[:36].reshape(6, 6), own.entries[36:42], own.entries[42:]
-        result[:6] += np.column_stack([change, change @ (np.array(design) - about) + shift])
-    elif own.kind == layout.DRIFT:
-        result[:6, :6] = np.linalg.solve(to_optics, drift_matrix(own.length, 1 + design.kinetic) @ to_optics)
-        result[TIME, 6] = own.length / design.speed
-    elif own.kind == layout.MATRIX:
-        assert own.entries is not None
-        entries = own.entries.reshape(6, 6)
-        if entries[5].any() or entries[:, 4].any():  # it stands for RF, and the ledger has to know what it gives
-            return None
-        result[:6, :6] = np.linalg.solve(to_optics, (entries + np.diag([0, 0, 0, 0, 1, 1])) @ to_optics)
-        result[TIME, 6] = own.time
-    elif own.kind == layout.DELAY:
-        result[TIME, 6] = own.time
-    else:
-        return None
-    return result
-
-
 def linear_leg(leg: Leg, design: Point) -> Leg:
     """With each run of maps as one linear map of points. That is symplectic at any amplitude, and takes no root."""
     maps: list[ElementMap] = []
     joined, unit = np.eye(7), np.eye(7)
+    to_optics = from_point(design)
 
     def as_maps(matrix: Reals) -> list[ElementMap]:
         return [] if np.array_equal(matrix, unit) else [focusing_map(matrix[:6, :6], np.array(design), matrix[:6, 6])]
 
     for own in leg.maps:
-        if own.kind == layout.RADIATION:  # it goes before the run, which makes up for that
+        if own.is_radiation:  # it goes before the run, which makes up for that
             maps.append(own)
             joined[:6, 6] += own.strength * (joined - unit)[:6, KINETIC]
-        elif (matrix := _affine(own, design)) is not None:
+        elif (matrix := own.affine(design, to_optics)) is not None:
             joined = matrix @ joined
         else:
             maps, joined = [*maps, *as_maps(joined), own], np.eye(7)

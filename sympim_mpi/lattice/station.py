@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals
+from sympim_mpi.lattice.elements import PathItem
+from sympim_mpi.lattice.physics import Point
 from sympim_mpi.rf.port import Port
 
 Model = Literal["thick", "linear", "thin"]
@@ -29,7 +31,7 @@ class Setting(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Station:
+class Station(PathItem):
     """A route may pass it many times. Equal cavities share their `cavity`."""
 
     number: int  # in the order of their first passages
@@ -47,9 +49,16 @@ class Station:
     is_point: bool = False  # a thin cavity that takes no room along the path and has no RF focusing
     ports: tuple[Port, ...] = ()  # as yet without what follows from the reference particle
 
+    kind = "cavity"
+    can_be_linearised = fits_in_solenoid = True
+
     @property
     def length(self) -> float:
         return 0.0 if self.is_point else self.cavity.length
+
+    def flight_time(self, reference: Point) -> float:
+        """For a particle that keeps its speed."""
+        return self.length / reference.speed
 
     def at_phase(self, mode: int, phase: float) -> "Station":
         """With that phase, in rad, for one of its modes."""

@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.base.progress import Counter
+from sympim_mpi.builder.checks import check_linearisable
 from sympim_mpi.builder.machine import build
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck
 from sympim_mpi.formats.lattices.model import Lattice
 from sympim_mpi.kernel import layout
-from sympim_mpi.lattice.elements import Bend, Solenoid
 from sympim_mpi.lattice.excitation import Excitation
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.optics import element_matrices, from_entry, normal_modes, products, traced_matrix
@@ -56,6 +56,7 @@ def find_optics(deck: Deck, ranks: Ranks, twiss: Mapping[str, float] | None = No
     if deck.ring:  # which would otherwise join its magnets
         deck = deck.model_copy(update={"ring": deck.ring.model_copy(update={"chromatic": True})})
     built = build(deck, ranks)
+    check_linearisable([visit.item for visit in built.machine.route.visits], "the optics")
     return ranks.on_root(lambda: _optics(deck, built.machine, built.cavities.imported.lattice, twiss))
 
 
@@ -89,12 +90,12 @@ def _optics(deck: Deck, machine: Machine, lattice: Lattice | None, twiss: Mappin
         dispersions /= dispersions[:, 4:]
         path: Columns = {
             "name": np.array(["start", *(visit.item.name or visit.item.key for visit in visits)], object),
-            "kind": np.array(["marker", *map(_kind, visits)], object),
+            "kind": np.array(["marker", *(visit.item.kind for visit in visits)], object),
             "position_m": np.cumsum(lengths),
             "time_s": np.array([point.time for point in points]),
             "kinetic_energy_eV": rest_energy * np.array([point.kinetic for point in points]),
         }
-        forwards = (lengths > 0) & np.array([True, *(not isinstance(visit.item, Solenoid) for visit in visits)])
+        forwards = (lengths > 0) & np.array([True, *(not visit.item.rotates_beam for visit in visits)])
         forwards &= not machine.physics.solenoid_field  # where the beam rotates, a phase may run backwards
         for plane, (place, slope), row in (("x", x[:2], 0), ("y", y[2:], 2)):
             path[f"beta_{plane}_m"], path[f"alpha_{plane}"] = np.abs(place) ** 2, 0.0 - (place.conj() * slope).real
@@ -121,13 +122,8 @@ def _optics(deck: Deck, machine: Machine, lattice: Lattice | None, twiss: Mappin
     return RouteOptics(summary, path, _passages(visits, path, rest_energy), matrices)
 
 
-def _kind(visit: Visit) -> str:
-    kind = type(visit.item).__name__.lower()
-    return {"station": "cavity", "element": "marker"}.get(kind, kind)
-
-
 def _step(visit: Visit) -> tuple[float, float, float]:
-    return (visit.length, visit.item.angle, visit.item.tilt) if isinstance(visit.item, Bend) else (visit.length, 0, 0)
+    return visit.length, *visit.item.bending
 
 
 def _passages(visits: list[Visit], path: Columns, rest_energy: float) -> Columns:
