@@ -23,13 +23,12 @@ from sympim_mpi.storage.checkpoint import DEFAULT_EVERY_S, Checkpoint, read_newe
 from sympim_mpi.storage.folder import (
     BEAM,
     CHECKPOINTS,
-    RESUME_OR_OVERWRITE,
     OutputFolder,
     Summary,
     list_checkpoints,
-    refuse_both,
 )
 from sympim_mpi.storage.history import History, Rows, read_input
+from sympim_mpi.storage.resuming import Resumable
 
 # Called on every rank, with the steps taken and the steps expected.
 Progress = Callable[[int, int], None]
@@ -46,6 +45,7 @@ CHANGEABLE = (
     "checkpoint",
     "threshold",
 )
+_RUN = Resumable("run", CHANGEABLE)
 
 # Signals are seen only between calls of the compiled loop, so a call should take about this long.
 _CHUNK_S = 0.1
@@ -63,19 +63,20 @@ def run(
     progress: Progress | None = None,
 ) -> Summary:
     """Run a deck. `stop_after` (steps) and `walltime` (s) count from this call, also when it resumes."""
-    refuse_both(resume=resume, overwrite=overwrite)
     with StopRequest(walltime) as stop, OutputFolder(folder, ranks) as output:
-        if resume and (paths := _checkpoints_of(output.path, ranks)):
-            job = _continue(paths, output, lambda text: as_begun(deck, deck_from_json(text)), home=output.path)
-        elif resume and (summary := _finished_summary(output, deck)):
-            job = summary
-        else:
-            if not overwrite:
-                mend = "There is no checkpoint to resume from. Use --overwrite, or choose another --output."
-                output.refuse_results(mend if resume else RESUME_OR_OVERWRITE)
+
+        def is_begun() -> bool:
+            return bool(_checkpoints_of(output.path, ranks) or _finished_summary(output, deck))
+
+        job: _Job | Summary
+        if not _RUN.continues_in(output, is_begun, resume=resume, overwrite=overwrite):
             tracker = Tracker.start(deck, ranks)
             job = _begin(tracker, output, overwrite)
             announce_cost(tracker.machine, ranks.size)
+        elif paths := _checkpoints_of(output.path, ranks):
+            job = _continue(paths, output, lambda text: as_begun(deck, deck_from_json(text)), home=output.path)
+        else:
+            job = _finished_summary(output, deck)
         return job.complete(stop, stop_after, progress) if isinstance(job, _Job) else job
 
 
@@ -154,9 +155,7 @@ def _finished_summary(output: OutputFolder, deck: Deck) -> Summary:
 
 
 def _begin(tracker: Tracker, output: OutputFolder, overwrite: bool) -> "_Job":
-    output.create(clear=True)
-    if overwrite:
-        output.remove_drawings()
+    output.begin(overwrite=overwrite)
     return _Job(tracker, output, lambda history: history.begin(tracker.steps))
 
 
@@ -165,7 +164,7 @@ def _continue(paths: list[Path], output: OutputFolder, revise: Callable[[str], D
     checkpoint = read_newest_sound(paths, output.ranks)
     deck = revise(checkpoint.input)
     changes = differences(deck_from_json(checkpoint.input), deck)
-    _refuse_contradictions(changes)
+    _RUN.refuse_changes(changes)
     summary = _finished_summary(output, deck)
     if summary.get("steps") == checkpoint.steps:
         return summary
@@ -183,16 +182,6 @@ def _continue(paths: list[Path], output: OutputFolder, revise: Callable[[str], D
         # So that after a kill, a plain restart of this folder finds the new input.
         job.save()
     return job
-
-
-def _refuse_contradictions(changes: list[str]) -> None:
-    refused = [key for key in changes if key not in CHANGEABLE and key.partition(".")[0] not in CHANGEABLE]
-    if refused:
-        named = ", ".join(refused[:8]) + (f" and {len(refused) - 8} more" if len(refused) > 8 else "")
-        raise InputError(
-            f"{named}: not as in the checkpoint, whose state would contradict the change. Undo it, or start "
-            f"a new run. A continued run can change only {', '.join(CHANGEABLE)}."
-        )
 
 
 class _Job:

@@ -24,17 +24,11 @@ SUMMARY_VERSION = 1
 BEAM = "beam.h5"
 CHECKPOINTS = "checkpoints"
 LOCK = ".sympim.lock"
-RESUME_OR_OVERWRITE = "Continue with --resume, replace them with --overwrite, or choose another --output."
 
 # The summary comes first: while it is there, the files that it describes are there too.
 _RESULTS = (SUMMARY, HISTORY, BEAM)
 # Ranks outlive a killed launcher for a moment, and a restart may come at once.
 LOCK_PATIENCE_S = 2.0
-
-
-def refuse_both(*, resume: bool, overwrite: bool) -> None:
-    if resume and overwrite:
-        raise InputError("--resume keeps the earlier results, and --overwrite removes them. Give only one.")
 
 
 def list_checkpoints(folder: Path) -> dict[int, Path]:
@@ -51,9 +45,9 @@ class OutputFolder:
     """One job's hold on a folder. Every method is collective, and the first rank does the work.
 
         with OutputFolder(path, ranks) as folder:    # refuses a busy or unwritable folder; creates nothing
-            folder.refuse_results(mend)
+            folder.refuse_results(mend)              # or apply the rules in `resuming`
             ...                                      # check the input
-            folder.create()                          # from here on, no other job can write there
+            folder.begin(overwrite=False)            # from here on, no other job can write there
 
     The lock is the system's, which ends with its process, so a killed run does not block its restart.
     The jobs of one scan hold the folder `shared`, which keeps out all others.
@@ -98,9 +92,11 @@ class OutputFolder:
 
         self._on_root(work)
 
-    def remove_drawings(self) -> None:
-        """Remove the report and pictures that `plot` made here."""
-        self._on_root(lambda: remove_stale(drawings_in(self.path)))
+    def begin(self, *, overwrite: bool) -> None:
+        """Take the folder for new work. What is overwritten takes with it the pictures that `plot` made of it."""
+        self.create(clear=True)
+        if overwrite:
+            self._on_root(lambda: remove_stale(drawings_in(self.path)))
 
     def rewind(self, steps: int) -> None:
         """Remove what a run that continues from this step makes untrue."""

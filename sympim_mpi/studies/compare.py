@@ -11,7 +11,8 @@ from sympim_mpi.run import runner
 from sympim_mpi.storage.files import open_hdf5
 from sympim_mpi.storage.folder import OutputFolder, Summary
 from sympim_mpi.storage.history import HISTORY, read_input
-from sympim_mpi.studies.folder import MODELS, claim
+from sympim_mpi.storage.resuming import Resumable
+from sympim_mpi.studies.folder import MODELS, holds_study
 
 _OF_SUMMARY = ("energy_gain_eV", "kick_x_eV", "kick_y_eV", "lost")
 _OF_LAST_BUNCH = ("energy_spread_eV", "emittance_x_m", "emittance_y_m", "sigma_x_m", "sigma_y_m", "sigma_t_s")
@@ -35,7 +36,8 @@ def run_comparison(
     if deck.run.model != "thick":
         raise InputError("run.model: `compare` runs every model itself. Remove the key.")
     with StopRequest(walltime), OutputFolder(folder, ranks) as output:
-        claim(output, "compare", MODELS, resume=resume, overwrite=overwrite)
+        is_begun = partial(holds_study, output, "compare", MODELS)
+        Resumable("comparison").continues_in(output, is_begun, resume=resume, overwrite=overwrite)
         runs = {}
         # A later run begins even if an earlier one was stopped, so that no older result stays beside a new one.
         for model in MODELS:
@@ -54,9 +56,7 @@ def run_comparison(
                 # A beam that turns back has no linear map, and the other two models can still be compared.
                 warn(f"The linear model is left out: {error}")
             if model == "thick":
-                output.create(clear=True)
-                if overwrite:
-                    output.remove_drawings()
+                output.begin(overwrite=overwrite)
         summary: Summary = {"status": "stopped", "study": "compare", "title": deck.title}
         if all(run["status"] == "finished" for run in runs.values()):
             summary |= {"status": "finished", **ranks.on_root(partial(_differences, output.path, runs))}

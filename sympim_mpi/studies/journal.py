@@ -7,13 +7,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.base.stopping import StopRequest
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck, as_begun, deck_from_json, deck_to_json, differences
 from sympim_mpi.storage.checkpoint import DEFAULT_EVERY_S
 from sympim_mpi.storage.files import create_hdf5, fixed_text, open_hdf5, replacing
+from sympim_mpi.storage.resuming import Resumable
 
 T = TypeVar("T")
 # Called on every rank, with the tasks done and the tasks known so far.
@@ -21,8 +21,7 @@ Progress = Callable[[int, int], None]
 
 JOURNAL = "search.h5"
 _VERSION = 2  # results are known by their place, so a change in the order of the tasks needs a new one
-_CHANGEABLE = ("title", "output", "checkpoint")
-_AFRESH = "or search afresh with --overwrite"
+SEARCH = Resumable("search", changeable=("title", "output", "checkpoint"))
 
 
 class Stopped(Exception):
@@ -71,8 +70,8 @@ class Journal:
         (noted,) = self.share(np.array, [figures])
         self._has_worked = False
         if noted.shape != figures.shape or not np.allclose(noted, figures, rtol=1e-6, atol=1e-12):
-            raise InputError(
-                f"{self.path}: a file that the deck names has changed since this search began. Put it back, {_AFRESH}."
+            raise SEARCH.refusal(
+                f"{self.path}: a file that the deck names has changed since this search began", "Put it back"
             )
 
     def _pause(self) -> None:
@@ -106,18 +105,16 @@ class Journal:
             try:
                 with open_hdf5(self.path) as file:
                     if file.attrs["format_version"] > _VERSION:
-                        raise InputError(f"{self.path}: a newer version wrote it. Use that one, {_AFRESH}.")
+                        raise SEARCH.refusal(f"{self.path}: a newer version wrote it", "Use that one")
                     # The tasks of format 1 were other ones. The search starts again with its own, which are quick.
                     if file.attrs["format_version"] == 1:
                         return file["input"][()].decode(), [], True
                     results = np.split(file["results"][:], file["ends"][1:])[:-1]
                     return file["input"][()].decode(), results, bool(file.attrs["first_release"])
             except (OSError, KeyError, RuntimeError, UnicodeError) as error:
-                raise InputError(f"{self.path}: cannot be read ({error}). Restore it, {_AFRESH}.") from None
+                raise SEARCH.refusal(f"{self.path}: cannot be read ({error})", "Restore it") from None
 
         text, self.results, self.first_release = self.ranks.on_root(read)
         stored = deck_from_json(text)
         self.deck = as_begun(self.deck, stored)
-        changes = differences(stored, self.deck)
-        if refused := [key for key in changes if key.partition(".")[0] not in _CHANGEABLE]:
-            raise InputError(f"{', '.join(refused[:8])}: not as when this search began. Undo it, {_AFRESH}.")
+        SEARCH.refuse_changes(differences(stored, self.deck))

@@ -172,8 +172,7 @@ def _write(output: OutputFolder, summary: Summary, tables: dict[str, dict[str, R
             with replacing(output.path / TABLES[name]) as partial:
                 partial.write_bytes(_sdds(columns))
 
-    output.create(clear=True)
-    output.remove_drawings()
+    output.begin(overwrite=True)
     output.ranks.on_root(write_tables)
     return output.write_summary(summary)
 

@@ -189,7 +189,7 @@ def test_a_finished_run_is_left_as_it_is(run, unbroken):
 
     shutil.rmtree(unbroken / "checkpoints")
     assert run("unbroken", resume=True)["status"] == "finished"
-    with pytest.raises(InputError, match="no checkpoint to resume from"):
+    with pytest.raises(InputError, match="nothing from which a run can go on"):
         run("unbroken", "beam.charge=2 nC", resume=True)
 
 

@@ -50,7 +50,7 @@ def test_earlier_results_are_kept_unless_they_are_to_be_replaced(one_mode, tmp_p
         search(one_mode(), tmp_path, resume=True)
 
     runner.run(one_mode("beam.train.count=2"), tmp_path, Ranks.alone(), overwrite=True)
-    with pytest.raises(InputError, match="`threshold` cannot continue them"):
+    with pytest.raises(InputError, match="nothing from which a search can go on"):
         search(one_mode(), tmp_path, resume=True)
     assert search(one_mode(), tmp_path, overwrite=True)["status"] == "finished"
     assert not (tmp_path / "history.h5").exists()

@@ -16,6 +16,7 @@ from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.deck import deck_from_json, differences
 from sympim_mpi.storage.files import write_json
 from sympim_mpi.storage.folder import CHECKPOINTS, LOCK, SUMMARY, OutputFolder
+from sympim_mpi.storage.resuming import Resumable
 from sympim_mpi.studies.journal import JOURNAL
 from sympim_mpi.studies.scan.cases import Axis, Cases
 
@@ -26,7 +27,7 @@ RECORDS = "rows"  # holds one small file for each case that has ended
 CLAIMS = ".claims"
 _WARNINGS = "warnings.txt"
 _VERSION = 1
-_AFRESH = "or scan afresh with --overwrite"
+SCAN = Resumable("scan")
 
 # A case's "status", "figures", "reason", "warnings" and "wall_time_s".
 Record = dict[str, Any]
@@ -57,10 +58,10 @@ class Plan:
                 cases |= {"axes": [Axis(**axis) for axis in cases["axes"]], "seeds": range(*cases["seeds"])}
                 return cls(Cases(**cases), **content)
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
-            raise InputError(f"{folder / PLAN}: cannot be read ({error}). Restore it, {_AFRESH}.") from None
+            raise SCAN.refusal(f"{folder / PLAN}: cannot be read ({error})", "Restore it") from None
         raise InputError(f"{folder / PLAN}: a later version of sympim-mpi wrote it. Use that one.")
 
-    def refuse_another(self, other: "Plan", folder: Path) -> None:
+    def refuse_another(self, other: "Plan") -> None:
         """The rows of two different scans must never stand in one table."""
         mine, theirs = self.cases, other.cases
         changes = differences(deck_from_json(mine.deck), deck_from_json(theirs.deck))
@@ -71,13 +72,12 @@ class Plan:
             ("--seeds", mine.seeds == theirs.seeds),
         ):
             changes += [] if same else [flag]
-        if changes:
-            raise InputError(f"{', '.join(changes[:8])}: not as when the scan in {folder} began. Undo it, {_AFRESH}.")
+        SCAN.refuse_changes(changes)
 
     def refuse_changed_files(self) -> None:
         for name, checksum in checksums(self.files or ()).items():
             if self.files and checksum != self.files[name]:
-                raise InputError(f"{name}: has changed since this scan began. Put it back, {_AFRESH}.")
+                raise SCAN.refusal(f"{name}: has changed since this scan began", "Put it back")
 
 
 def checksums(names: Iterable[str]) -> dict[str, int]:
@@ -139,8 +139,10 @@ def noted_warnings(folder: Path, number: int) -> list[str]:
         return []
 
 
-def holds_cases(folder: Path) -> bool:
-    return any(_numbered(folder / CASES, "")) or any(_numbered(folder / RECORDS, ".json"))
+def holds_results(folder: Path) -> bool:
+    """Of a scan, or of any other work."""
+    has_cases = any(_numbered(folder / CASES, "")) or any(_numbered(folder / RECORDS, ".json"))
+    return has_cases or (folder / TABLE).exists() or bool(OutputFolder(folder, Ranks.alone()).results())
 
 
 def remove_scan(folder: Path) -> None:
@@ -149,8 +151,7 @@ def remove_scan(folder: Path) -> None:
         path.unlink(missing_ok=True)
     for case in _numbered(folder / CASES, ""):
         with OutputFolder(case, Ranks.alone()) as output:
-            output.create(clear=True)
-            output.remove_drawings()
+            output.begin(overwrite=True)
         for name in (JOURNAL, LOCK, _WARNINGS):
             (case / name).unlink(missing_ok=True)
         for emptied in (case / CHECKPOINTS, case):

@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from sympim_mpi.deck import Deck
 from sympim_mpi.deck.values import Choice, Count
 from sympim_mpi.kernel.driver import load_loop
 from sympim_mpi.storage.files import write_json, writing
-from sympim_mpi.storage.folder import RESUME_OR_OVERWRITE, SUMMARY, SUMMARY_VERSION, OutputFolder, Summary, refuse_both
+from sympim_mpi.storage.folder import SUMMARY, SUMMARY_VERSION, OutputFolder, Summary
 from sympim_mpi.studies.scan import folder as files
 from sympim_mpi.studies.scan import sharing
 from sympim_mpi.studies.scan.cases import Cases
@@ -47,7 +48,6 @@ def run_scan(
     progress: Progress | None = None,
 ) -> Summary:
     """With `resume`, any number of jobs may work on the same scan at once."""
-    refuse_both(resume=resume, overwrite=overwrite)
     plan = Plan(cases, _read("--study", Choice(*STUDIES), study), _read("--ranks-per-case", Count(1), ranks_per_case))
     if cases.seeds and not _has_scatter(cases):
         warn(
@@ -55,18 +55,22 @@ def run_scan(
             "cavity.0.frequency_spread. For the beam's own random numbers, vary beam.seed or beam.train.seed."
         )
     with StopRequest(walltime) as stop, OutputFolder(folder, ranks, shared=resume) as output:
-        if not overwrite:
-            plan.files = ranks.on_root(lambda: _checked_before(plan, output.path, resume))
+        is_begun = partial(ranks.on_root, lambda: files.holds_a_scan(output.path))
+        is_occupied = partial(ranks.on_root, lambda: files.holds_results(output.path))
+        if files.SCAN.continues_in(output, is_begun, resume=resume, overwrite=overwrite, is_occupied=is_occupied):
+            stored = ranks.on_root(lambda: Plan.read(output.path))
+            stored.refuse_another(plan)
+            plan.files = stored.files
         return _Job(plan, output, stop, walltime, progress).complete(overwrite=overwrite)
 
 
 def restart_scan(
     folder: Path, ranks: Ranks, *, walltime: float | None = None, progress: Progress | None = None
 ) -> Summary:
-    """Continue the scan in a folder, and try its failed cases again."""
+    """Continue the scan in a folder, without its deck."""
     with StopRequest(walltime) as stop, OutputFolder(folder, ranks, shared=True) as output:
         plan = ranks.on_root(lambda: Plan.read(output.path))
-        return _Job(plan, output, stop, walltime, progress).complete(retry=True)
+        return _Job(plan, output, stop, walltime, progress).complete()
 
 
 def _read(flag: str, kind: Choice | Count, value: object) -> Any:
@@ -81,22 +85,6 @@ def _has_scatter(cases: Cases) -> bool:
         return True
     tables = [cavity.model_dump() for cavity in cases.deck_of(0).cavity]
     return any(value for table in tables for name, value in table.items() if "_spread" in name)
-
-
-def _checked_before(plan: Plan, folder: Path, resume: bool) -> dict[str, int] | None:
-    """Refuse a folder with other results. If this very scan has been checked there, return its files' checksums."""
-    # Another job may be starting this scan just now. It writes the plan first, so the plan is looked for last.
-    occupied = (folder / SUMMARY).exists() or (folder / files.TABLE).exists() or files.holds_cases(folder)
-    occupied = occupied or bool(OutputFolder(folder, Ranks.alone()).results())
-    if not files.holds_a_scan(folder):
-        if occupied:
-            raise InputError(f"{folder} holds results that are no scan's. Use --overwrite, or choose another --output.")
-        return None
-    if not resume:
-        raise InputError(f"{folder} already holds results. {RESUME_OR_OVERWRITE}")
-    stored = Plan.read(folder)
-    stored.refuse_another(plan, folder)
-    return stored.files
 
 
 def _named_files(value: object) -> Iterator[str]:
@@ -119,17 +107,18 @@ class _Job:
         self.progress = progress if self.ranks.rank == 0 else None
         self._next_report = 0.0
 
-    def complete(self, *, overwrite: bool = False, retry: bool = False) -> Summary:
+    def complete(self, *, overwrite: bool = False) -> Summary:
         with sharing.groups_of(self.ranks, self.plan.ranks_per_case) as (group, place, groups):
             if self.plan.files is None:
                 self.plan = replace(self.plan, files=self._check(group, place, groups))
             else:
                 self.ranks.on_root(self.plan.refuse_changed_files)
             load_loop(self.ranks)  # all together, or each group would compile it for itself
-            self.output.create(clear=overwrite)
             if overwrite:
-                self.output.remove_drawings()
-            tickets = self.ranks.on_root(lambda: self._begin(overwrite, retry))
+                self.output.begin(overwrite=True)
+            else:
+                self.output.create()
+            tickets = self.ranks.on_root(lambda: self._begin(overwrite))
             failure, stopped = None, True
             try:
                 if self.plan.files is not None:
@@ -156,9 +145,9 @@ class _Job:
             own = range(place, cases.count, groups)
             counter = Counter("Checking this rank's case" if groups > 1 else "Checking case", len(own))
             for number in own:
-                counter.count()
                 if group.max([int(self.stop.signalled)])[0]:
                     break
+                counter.count()
                 try:
                     with warnings.catch_warnings(action="ignore"):  # the case gives them again when it runs
                         deck = cases.deck_of(number)
@@ -178,19 +167,20 @@ class _Job:
         names = set().union(*self.ranks.gather(named))
         return self.ranks.on_root(lambda: files.checksums(filter(os.path.isfile, names)))
 
-    def _begin(self, overwrite: bool, retry: bool) -> Path:
+    def _begin(self, overwrite: bool) -> Path:
         with writing(self.folder):
             if overwrite:
                 files.remove_scan(self.folder)
             with sharing.one_job_at_a_time(self.folder):
                 if (self.folder / files.PLAN).exists():
                     stored = Plan.read(self.folder)
-                    stored.refuse_another(self.plan, self.folder)
+                    stored.refuse_another(self.plan)
                     replace(self.plan, files=stored.files or self.plan.files).write(self.folder)
                 else:
                     self.plan.write(self.folder)
                 (self.folder / files.RECORDS).mkdir(exist_ok=True)
-                for number in range(self.plan.cases.count) if retry else ():
+                # A case that has failed is tried again, since the cause may have been a full disk or the like.
+                for number in range(self.plan.cases.count):
                     if (record := files.read_record(self.folder, number)) and record["status"] == "failed":
                         files.record_path(self.folder, number).unlink()
                 self._publish("running")

@@ -17,8 +17,8 @@ from sympim_mpi.deck import Deck
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.model_range import noting_warnings
 from sympim_mpi.storage.folder import SUMMARY_VERSION, OutputFolder, Summary
-from sympim_mpi.studies.folder import claim
-from sympim_mpi.studies.journal import JOURNAL, Journal, Progress, Stopped
+from sympim_mpi.studies.folder import holds_study
+from sympim_mpi.studies.journal import JOURNAL, SEARCH, Journal, Progress, Stopped
 from sympim_mpi.studies.threshold.crossings import MARGIN, Crossing, find_crossings
 from sympim_mpi.studies.threshold.dangerous import likeliest, threshold_alone
 from sympim_mpi.studies.threshold.loop_gain import BreakupLoop
@@ -50,15 +50,16 @@ def run_search(
     """Search in a folder, and return what summary.json holds, whose "status" is "finished" or "stopped"."""
     with StopRequest(walltime) as stop, OutputFolder(folder, ranks) as output:
         journal = Journal(deck, ranks, output.path / JOURNAL, stop, progress)
-        if resuming := claim(output, "threshold", [JOURNAL], resume=resume, overwrite=overwrite):
+        is_begun = partial(holds_study, output, "threshold", [JOURNAL])
+        if resuming := SEARCH.continues_in(output, is_begun, resume=resume, overwrite=overwrite):
             journal.load()
             if journal.first_release and (stored := output.read_summary()).get("status") == "finished":
                 return stored
         search = Search(journal.deck, ranks, first_release=journal.first_release)
-        output.create(clear=not resuming)
-        if overwrite:
-            output.remove_drawings()
-        if not resuming:
+        if resuming:
+            output.create()
+        else:
+            output.begin(overwrite=overwrite)
             journal.save()
         try:
             outcome = {"status": "finished", **search.complete(journal)}

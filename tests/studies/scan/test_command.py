@@ -77,7 +77,8 @@ def test_a_bad_case_is_refused_before_any_runs(cli, one_mode_file, flags, messag
     assert not Path("out").exists()
 
 
-def test_a_failed_case_has_its_reason_and_restart_tries_it_again(cli, one_mode_file):
+@pytest.mark.parametrize("command", ["restart", "scan"])
+def test_a_failed_case_has_its_reason_and_is_tried_again(cli, one_mode_file, command):
     obstacle = Path("out/cases/1")
     obstacle.parent.mkdir(parents=True)
     flags = ("scan", one_mode_file, *SHORT, "--vary", "beam.charge=1nC:3nC:3", "--output", "out")
@@ -91,7 +92,8 @@ def test_a_failed_case_has_its_reason_and_restart_tries_it_again(cli, one_mode_f
 
     obstacle.unlink()
     before = records("out")
-    assert cli("restart", "out").returncode == 0
+    result = cli("restart", "out") if command == "restart" else cli(*flags, "--resume")
+    assert result.returncode == 0
     assert [name for name, time in records("out").items() if time != before[name]] == ["1.json"]
 
 
@@ -114,7 +116,10 @@ def test_a_folder_keeps_to_one_scan(cli, one_mode_file):
     assert [row["beam.charge_C"] for row in read_rows("out")] == ["4e-09"]
     assert [str(path) for path in Path("out/cases").glob("[12]/*")] == ["out/cases/2/mine.txt"]
     cli("run", one_mode_file, *SHORT, "--output", "run")
-    assert "no scan's" in cli("scan", one_mode_file, *SEEDS, "--output", "run", "--resume").stderr
+    assert (
+        "nothing from which a scan can go on"
+        in cli("scan", one_mode_file, *SEEDS, "--output", "run", "--resume").stderr
+    )
 
 
 def test_a_changed_file_is_noticed(cli, one_mode_file):
