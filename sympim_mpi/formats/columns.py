@@ -5,7 +5,7 @@ from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from sympim_mpi.base.errors import InputError, warn
-from sympim_mpi.base.units import convert
+from sympim_mpi.base.units import unit_factor
 from sympim_mpi.formats.cells import split_cells
 from sympim_mpi.formats.table import Table
 from sympim_mpi.formats.text import shorten
@@ -14,10 +14,6 @@ _BRACKETED = re.compile(r"(.+?)[\s/_]*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*
 # A label in a header separated by blanks: a word, with any unit that follows it in brackets or after " / ".
 _LABEL = re.compile(r'"[^"]*"|(?:[^\s\[(]|\[[^\]]*\]|\([^)]*\))+(?:\s+/\s+\S+|\s*\[[^\]]*\]|\s*\([^)]*\))?')
 _LONGEST_HEADER = 4096
-_SPELLINGS = {
-    unit.lower(): unit for unit in re.findall(r"\w+", "Hz kHz MHz GHz eV keV MeV GeV fC pC nC kOhm GOhm Ohms V")
-}
-_SPELLINGS |= {unit: unit for unit in re.findall(r"\w+", "m cm mm um s ns ps fs rad mrad urad deg ohm")}
 
 
 class Column(NamedTuple):
@@ -111,34 +107,6 @@ def table_columns(
                 f'{table.path}: {shorten(column.label)} in {key} is not a known column. Correct it, or write "skip".'
             )
     return columns
-
-
-def _spelling(word: re.Match[str]) -> str:
-    # Milli and mega differ only by case, so these stay as written.
-    if word[0] == "MOHM":
-        return "MOhm"
-    return word[0] if word[0] in ("meV", "mHz") else _SPELLINGS.get(word[0].lower(), word[0])
-
-
-def _plain_unit(unit: str) -> str:
-    """A unit as files spell it, like "V/(pC mm2)", as a deck would: "V/pC/mm/mm"."""
-    unit = re.sub(r"^\((.*)\)$", r"\1", unit.replace("**", "^").replace("²", "^2"))
-    unit = re.sub(r"/\s*\(([^()/]*)\)", lambda below: "/" + re.sub(r"[\s·*]+", "/", below[1]), unit)
-    unit = re.sub(r"(/\s*[A-Za-z]+)\^?(\d\d?)\b", lambda power: power[1] * int(power[2]), unit)
-    return re.sub("[A-Za-z]+", _spelling, unit)
-
-
-def unit_factor(unit: str, target: str) -> float | None:
-    """What one `unit` is in `target`; None if it is no unit, or one of another kind."""
-    if unit == target:
-        return 1.0
-    unit, target = _plain_unit(unit), _plain_unit(target)
-    if target.endswith("eV/c"):  # momenta are as often given with c = 1
-        unit, target = re.sub(r"\s*/\s*[cC]$", "", unit), target.removesuffix("/c")
-    try:
-        return convert("1", unit, {target: 1.0})
-    except InputError:
-        return None
 
 
 def column_factor(table: Table, column: Column, target: str, key: str) -> float:

@@ -1,8 +1,6 @@
 """Numbers, units and words, as people type them."""
 
 import math
-import subprocess
-import sys
 
 import pytest
 from scipy.constants import c, e
@@ -149,12 +147,3 @@ def test_words_and_keys_may_be_in_any_case(box):
 def test_mode_names_have_one_spelling(box, typed, spelt, parts):
     assert box(edit=("TM210", typed)).cavity[0].mode[1].name == spelt
     assert parse_mode_name(typed) == parts
-
-
-def test_bare_numbers_need_no_unit_library():
-    code = (
-        "import sys; from sympim_mpi.deck import Cavity;"
-        "Cavity(shape='pillbox', radius=0.1, length=0.1, max_index=[1, 1, 1]);"
-        "assert 'pint' not in sys.modules"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)

@@ -3,7 +3,8 @@ from pathlib import Path
 import pytest
 
 from sympim_mpi.base.errors import InputError
-from sympim_mpi.formats.columns import header_columns, table_columns, unit_factor
+from sympim_mpi.base.units import unit_factor
+from sympim_mpi.formats.columns import header_columns, table_columns
 from sympim_mpi.formats.text_table import parse_table
 
 KNOWN = {"x", "xp", "pz"}

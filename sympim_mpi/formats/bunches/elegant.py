@@ -5,10 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from sympim_mpi.base.errors import InputError
+from sympim_mpi.base.units import unit_factor
 from sympim_mpi.beam.distributions import aim
 from sympim_mpi.beam.particles import WEIGHT, X, Y
 from sympim_mpi.formats.bunches.stored import TIME, StoredBunch
-from sympim_mpi.formats.columns import column_key, unit_factor
+from sympim_mpi.formats.columns import column_key
 from sympim_mpi.formats.sdds import read_page
 from sympim_mpi.formats.text import shorten
 

@@ -6,7 +6,8 @@ from enum import Enum
 import numpy as np
 
 from sympim_mpi.base.errors import InputError, warn
-from sympim_mpi.formats.columns import Column, unit_factor
+from sympim_mpi.base.units import unit_factor
+from sympim_mpi.formats.columns import Column
 from sympim_mpi.formats.table import Table
 from sympim_mpi.formats.text import shorten
 

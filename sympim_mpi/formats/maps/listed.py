@@ -7,8 +7,9 @@ from itertools import product
 import numpy as np
 from scipy.constants import c, mu_0
 
+from sympim_mpi.base.units import unit_factor
 from sympim_mpi.cavity.gradients.grid import Grid
-from sympim_mpi.formats.columns import Column, header_columns, table_columns, unit_factor
+from sympim_mpi.formats.columns import Column, header_columns, table_columns
 from sympim_mpi.formats.maps.curves import Meaning, meaning_of, refusal, review_header
 from sympim_mpi.formats.table import Table
 from sympim_mpi.formats.text import shorten

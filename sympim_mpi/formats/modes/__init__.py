@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sympim_mpi.base.errors import InputError, warn
-from sympim_mpi.formats.columns import unit_factor
+from sympim_mpi.base.units import unit_factor
 from sympim_mpi.formats.modes.namelist import read_namelist
 from sympim_mpi.formats.modes.names import COLUMNS_KEY, ORDER_WORDS, named_columns
 from sympim_mpi.formats.modes.rows import Row, strength_columns

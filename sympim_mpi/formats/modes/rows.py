@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from scipy.constants import c
 
 from sympim_mpi.base.errors import InputError
-from sympim_mpi.formats.columns import Column, column_factor, unit_factor
+from sympim_mpi.base.units import unit_factor
+from sympim_mpi.formats.columns import Column, column_factor
 from sympim_mpi.formats.modes.names import COLUMNS_KEY, STRENGTHS
 from sympim_mpi.formats.table import Table
 from sympim_mpi.formats.text import shorten
