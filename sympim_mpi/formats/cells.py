@@ -9,7 +9,8 @@ from typing import NamedTuple
 # A spreadsheet's errors, like #DIV/0! and #N/A, are cells, and so is Windows's 1.#INF.
 _HASH = r"#(?!(?:VALUE|REF|NUM|NULL|DIV/0|WERT|ZAHL|BEZUG)!|NAME\?|N/A|INF\b|IND\b|QNAN)"
 _COMMENT = re.compile(rf'"?(?:(?:{_HASH})+|[!%]+|//+)')
-_TRAILING_COMMENT = re.compile(rf"(?<=[\s,;\d])(?:{_HASH}|(?<!/0)!|//).*|\s%\s.*")
+# A mark that may begin a remark after a row. Quoted cells are matched too, so that marks within them are passed over.
+_REMARK = re.compile(rf'(?P<quoted>"[^"]*")|(?<=[\s,;\d])(?:{_HASH}|(?<!/0)!|//)|\s%\s')
 _NUMBER = re.compile(r"([-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+))(?:[eEdD]([-+]?[0-9]+)|([-+][0-9]{3}))?")
 _DATE = re.compile(r"\d+[:/]\d|\d+([-.])\d+\1\d+$")
 _NUMBER_LIKE = re.compile(r"[-+]?(?:[.,]?\d|#|(?:nan|inf|infinity|n/a|na|null|none|\*+|-*|\?+)$)", re.IGNORECASE)
@@ -37,6 +38,31 @@ def comment_of(line: str) -> str | None:
         return None
     text = line[mark.end() :].rstrip(" \t,;")
     return (text.removesuffix('"') if line[0] == '"' else text).strip()
+
+
+def without_remark(line: str, has_names: bool) -> str:
+    """The line up to its remark. In a table that may hold names, the mark of "HOM #1" begins none."""
+    for mark in _REMARK.finditer(line):
+        before, after = line[: mark.start()], line[mark.start() :]
+        if not mark["quoted"] and not (has_names and _is_within_a_name(before, after)):
+            return before
+    return line
+
+
+def _is_within_a_name(before: str, after: str) -> bool:
+    """For a mark that could begin a remark, given the line before it and the line from it on."""
+    *earlier_cells, cell = re.split(r"[,;\t]", before)
+    if not cell.strip() or cell.rstrip().endswith('"'):
+        return False
+    is_numbering = bool(re.match(r"#\d", after))
+    later_cells = re.split(r"[;\t]" if re.search(r"[;\t]", after) else ",", after)[1:]
+    later_numbers = sum(bool(_DIGITS_AND_MARKS.fullmatch(later.strip(' "'))) for later in later_cells)
+    if all(map(looks_like_number, cell.split())):
+        return not earlier_cells and len(cell.split()) == 1 and later_numbers > 1
+    if earlier_cells or later_numbers:
+        return is_numbering or later_numbers > 0
+    # Only blanks separate the cells. Without its numbers, the row would pass for a title.
+    return is_numbering and not any(map(looks_like_number, cell.split()))
 
 
 def _separator(line: str, decimal_comma: bool) -> str | None:
@@ -77,23 +103,24 @@ class Layout(NamedTuple):
     decimal_comma: bool
     width: int  # cells in most rows
     grid: tuple[bool, ...]  # where cells may be empty: for each field of a row, whether any line fills it
+    has_words: bool  # whether cells may hold text, or nothing
 
     @classmethod
-    def of(cls, lines: Iterable[str], empty_cells: bool) -> "Layout":
-        sample = [_TRAILING_COMMENT.sub("", line) for line in lines if comment_of(line.strip()) is None]
+    def of(cls, lines: Iterable[str], has_words: bool) -> "Layout":
+        sample = [without_remark(line, has_words) for line in lines if comment_of(line.strip()) is None]
         decimal_comma = any(_shows_decimal_comma(line) for line in sample if "," in line)
         plain = _usual([split_cells(line, decimal_comma) for line in sample])
         width = len(plain[0]) if plain else 1
-        if empty_cells:
+        if has_words:
             rows = _usual([_fields(line, decimal_comma) for line in sample])
             untitled = [row for row in rows if sum(map(bool, row)) > 1]
             grid = tuple(map(any, zip(*untitled, strict=True)))
             if sum(grid) >= width:
-                return cls(decimal_comma, sum(grid), grid)
-        return cls(decimal_comma, width, ())
+                return cls(decimal_comma, sum(grid), grid, has_words)
+        return cls(decimal_comma, width, (), has_words)
 
     def cells(self, line: str) -> list[str]:
-        line = _TRAILING_COMMENT.sub("", line)
+        line = without_remark(line, self.has_words)
         if self.grid and len(fields := _fields(line, self.decimal_comma)) == len(self.grid):
             cells = [field for field, used in zip(fields, self.grid, strict=True) if used or field]
             if len(cells) == self.width:

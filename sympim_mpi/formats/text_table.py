@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from sympim_mpi.base.errors import InputError
+from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.formats.cells import QUOTED_WITH_COMMA, Layout, comment_of, looks_like_number
 from sympim_mpi.formats.table import Table, TextLine, cell_error
 from sympim_mpi.formats.text import read_text, shorten, without_look_alikes
@@ -16,6 +16,10 @@ from sympim_mpi.formats.text import read_text, shorten, without_look_alikes
 _EMPTY_CELL = re.compile(r"[,;][ \t]*[,;][ \t]*[-+.\d]")
 _SLASH_REMARK = re.compile(r"(?<=[\d.])[ \t]*+/.*")
 _WORDS_AFTER_NUMBERS = re.compile(r"([ \t]*[-+.]*\d[-+.,\deEdD \t]*?)[ \t]+[A-Za-z(]\D*")
+_OPEN_QUOTE = re.compile(r'^(?:[^"\n]*+"[^"\n]*+")*+[^"\n]*+"', re.MULTILINE)  # a line with an odd number of them
+# A row as spreadsheets write it, whose quoted cells may go on over several lines.
+_QUOTED_ROW = re.compile(r'^(?:[^"\n]*+(?<![^,;\t\n])"(?:[^"]|""){0,1000}+"(?![^,;\t\n]))++[^"\n]*+$', re.MULTILINE)
+_NAME_LIKE_A_COMMENT = re.compile(r'\s*(?:"#|#\d)')
 _CHUNK = 1 << 17  # characters parsed at once
 _SAMPLE = 200  # lines, from each of the start, middle and end, that show how the rows are written
 
@@ -36,8 +40,8 @@ def read_table(path: Path, words: bool = False) -> Table:
 
 def parse_table(path: Path, text: str, words: bool = False, first_line: int = 1, partial: bool = False) -> Table:
     """As read_table, for text that begins on `first_line` of `path`. If it is `partial`, its end is not judged."""
-    text = without_look_alikes(text)
-    reader = _TableReader(path, Layout.of(_sample(text), empty_cells=words), words)
+    text = _with_rows_on_one_line(without_look_alikes(text))
+    reader = _TableReader(path, Layout.of(_sample(text), has_words=words))
     number = first_line
     for chunk in _chunks(text):
         count = chunk.count("\n") + 1
@@ -50,6 +54,13 @@ def parse_table(path: Path, text: str, words: bool = False, first_line: int = 1,
     if not partial and table.lines[-1] == number - 1 and not text[-1].isspace():
         _check_last_number(table, text)
     return table
+
+
+def _with_rows_on_one_line(text: str) -> str:
+    """A line break within a quoted cell becomes a blank. Empty lines follow the row, so that all keep their numbers."""
+    if '"' not in text or not _OPEN_QUOTE.search(text):
+        return text
+    return _QUOTED_ROW.sub(lambda row: row[0].replace("\n", " ") + "\n" * row[0].count("\n"), text)
 
 
 def _chunks(text: str) -> Iterator[str]:
@@ -71,8 +82,9 @@ def _sample(text: str) -> Iterator[str]:
 
 
 class _TableReader:
-    def __init__(self, path: Path, layout: Layout, words: bool) -> None:
-        self.path, self.layout, self.allow_words = path, layout, words
+    def __init__(self, path: Path, layout: Layout) -> None:
+        self.path = path
+        self.layout = layout
         self.plain = str.maketrans('dD;",', "ee  ." if layout.decimal_comma else "ee   ")
         self.values: list[NDArray[np.float64]] = []
         self.widths: list[NDArray[np.int64]] = []
@@ -80,6 +92,7 @@ class _TableReader:
         self.text: list[TextLine] = []
         self.words: dict[tuple[int, int], str] = {}
         self.last_fragment: TextLine | None = None  # text that may be what is left of a row
+        self.doubtful_comments: list[int] = []  # lines that may as well be rows whose name begins with #
 
     def add_regular(self, number: int, count: int, chunk: str) -> bool:
         """Take at once lines that are all equally long rows of finite numbers, if they are."""
@@ -123,6 +136,8 @@ class _TableReader:
             return []
         if (comment := comment_of(line.strip())) is not None:
             self.text.append(TextLine(number, comment, True))
+            if self.layout.has_words and _NAME_LIKE_A_COMMENT.match(line) and self._is_whole_row(line):
+                self.doubtful_comments.append(number)
             return []
         cells = self.layout.cells(line)
         row = [self.layout.number(cell) for cell in cells]
@@ -134,6 +149,10 @@ class _TableReader:
             self.last_fragment = self.text[-1]
         return []
 
+    def _is_whole_row(self, line: str) -> bool:
+        cells = self.layout.cells(line)
+        return len(cells) == self.layout.width and sum(self.layout.number(cell) is not None for cell in cells) > 1
+
     def _cell(self, number: int, column: int, cell: str, value: float | None) -> float:
         if self.layout.is_ambiguous(cell):
             raise InputError(
@@ -142,7 +161,7 @@ class _TableReader:
             )
         if value is not None and math.isfinite(value):
             return value
-        if self.allow_words:
+        if self.layout.has_words:
             self.words[number, column] = cell
             return np.nan
         raise cell_error(f"{self.path}, line {number}", column, cell)
@@ -150,12 +169,18 @@ class _TableReader:
     def finish(self) -> Table:
         if not any(len(lines) for lines in self.lines):
             raise InputError(f"{self.path}: holds no rows of numbers. Check that it is the right file.")
-        values, widths = np.concatenate(self.values), np.concatenate(self.widths)
+        values = np.concatenate(self.values)
+        widths = np.concatenate(self.widths)
         lines = np.concatenate(self.lines)
         if (last := self.last_fragment) and last.number > lines[-1]:
             raise InputError(
                 f"{self.path}, line {last.number}: {shorten(last.text)} is not a whole row. "
                 "Complete it, or put # before it."
+            )
+        if self.doubtful_comments and any(column == 0 for _, column in self.words):
+            warn(
+                f"{self.path}, line {self.doubtful_comments[0]}: begins with #, so it is left out as a comment. If it "
+                "is a row, begin its name otherwise. If it is not, remove it."
             )
         return Table(self.path, values, widths, lines, tuple(self.text), self.words)
 

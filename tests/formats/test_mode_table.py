@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import pytest
 
@@ -116,3 +117,45 @@ def test_what_is_left_out_is_reported(read):
 def test_refusals_name_the_line_or_the_key(read, text, keys, message):
     with pytest.raises(InputError, match="modes.txt.*" + message):
         read(text, **keys)
+
+
+def named_modes(tmp_path, text):
+    (tmp_path / "named.csv").write_text(text)
+    return read_mode_table(tmp_path / "named.csv", None, "linac_r_over_q", 1)
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("quote", ["", '"'])
+@pytest.mark.parametrize("column", [0, 2, 4])
+@pytest.mark.parametrize("marked", [{0}, {1}, {2}, {0, 1, 2}])
+def test_a_hash_within_a_name_begins_no_remark(tmp_path, separator, quote, column, marked):
+    names = [f"HOM #{row}" if row in marked else f"mode {row}" for row in range(3)]
+    rows = [["frequency [GHz]", "R/Q [Ohm]", "QL", "m"], *([f"2.{row}", "10", "3e4", "1"] for row in range(3))]
+    for row, name in zip(rows, ["name", *names], strict=True):
+        row.insert(column, quote + name + quote)
+    text = "\n".join(separator.join(row) for row in rows) + " # measured 2, 3 times\n"
+    modes = named_modes(tmp_path, text)
+    assert [(mode.name, mode.frequency) for mode in modes] == list(zip(names, [2e9, 2.1e9, 2.2e9], strict=True))
+
+
+@pytest.mark.parametrize("name", ["TM110!", "pi // x", "10 % off", "cell # 3", "3 #2", '"a ""b"" #c"', '"two\nlines"'])
+def test_a_first_row_is_kept_whatever_its_name(tmp_path, name):
+    text = f'name,frequency [GHz],"R/Q\n[Ohm]",QL\n{name},2.1,100,3e4\nweak,2.4,10,3e4\n'
+    expected = name.strip('"').replace('""', '"').replace("\n", " ")
+    assert [mode.name for mode in named_modes(tmp_path, text)] == [expected, "weak"]
+
+
+def test_lines_keep_their_numbers_after_a_name_of_two_lines(tmp_path):
+    with pytest.raises(InputError, match="line 4: the frequency"):
+        named_modes(tmp_path, 'name,frequency [GHz],R/Q [Ohm],QL\n"two\nlines",2.1,100,3e4\nweak,-2.4,10,3e4\n')
+
+
+def test_a_row_that_may_be_a_comment_is_never_dropped_in_silence(tmp_path):
+    table = "name,frequency[GHz],R/Q[Ohm],QL\n{},2.1,100,3e4\nweak,2.4,10,3e4\nweaker,2.5,1,3e4\n"
+    for name in ("#1", '"#first"'):
+        with pytest.warns(ModelWarning, match="line 2: begins with #"):
+            named_modes(tmp_path, table.format(name))
+    with warnings.catch_warnings(action="error"):
+        assert len(named_modes(tmp_path, table.format("#strong"))) == 2
+    with pytest.raises(InputError, match="line 2: this row has 5 values"):
+        named_modes(tmp_path, table.format("HOM #1").replace(",", " "))

@@ -104,7 +104,7 @@ def _name(row: Row) -> str:
     if "name" in row.index and (word := row.word("name")) != "":
         if word and word.lower().rstrip(":") in ("total", "sum", "mean", "average"):
             raise row.error(f"{shorten(word)} is not a mode. Put # before the line.")
-        return word or f"{row.number('name'):.15g}"
+        return " ".join(word.split()) if word else f"{row.number('name'):.15g}"
     return f"mode{row.row + 1}"
 
 
