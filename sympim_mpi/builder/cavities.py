@@ -47,12 +47,11 @@ def design_beta(spec: Cavity, index: int) -> float:
 class Cavities:
     """Installs the cavities of one machine, in the order of their first passages."""
 
-    def __init__(
-        self, deck: Deck, imported: Imported, *, expected: int = 0, first_release: bool = False, as_maps: bool = False
-    ) -> None:
+    def __init__(self, deck: Deck, imported: Imported, *, expected: int = 0, as_maps: bool = False) -> None:
         """With `as_maps`, a thick cavity gets the linear model, and has no space charge."""
         self.as_maps = as_maps
-        self.deck, self.imported, self.first_release = deck, imported, first_release
+        self.deck = deck
+        self.imported = imported
         self.stations: list[Station] = []
         self.specs: dict[str, Cavity] = {}  # by the stations' keys
         self.walls: dict[str, WallCavity] = {}
@@ -103,8 +102,8 @@ class Cavities:
             )
 
         model: Model = "thick" if spec.space_charge else spec.model or self.deck.run.model
-        is_bump = self.first_release and self.deck.run.model == "thin" and not self.as_maps
-        model = "thick" if is_bump else "linear" if self.as_maps and model == "thick" else model
+        if self.as_maps and model == "thick":
+            model = "linear"
         # A lumped mode is defined by its R/Q at its own frequency, so a thick one's field follows the scatter.
         scatter = scatter if model == "thick" and scatter[nominal.column("lumped")].any() else scatter[:0]
         is_reshaped = len(scatter) or turns[nominal.column("azimuthal") > 0].any()
@@ -122,7 +121,6 @@ class Cavities:
             settings,
             x,
             y,
-            is_bump,
             is_point,
             tuple(ports),
         )

@@ -51,6 +51,15 @@ def check_ending(deck: Deck) -> None:
         raise InputError("beam.train.count: the pattern leaves all those slots empty. Raise the count.")
 
 
+def check_in_solenoid(path: Iterable[Element | Station], solenoid_field: float) -> None:
+    for item in path if solenoid_field else ():
+        if not item.fits_in_solenoid:
+            raise InputError(
+                f'{item.key}: a {item.kind} cannot lie in run.solenoid_field; use elements of kind "solenoid" in its '
+                "place."
+            )
+
+
 def check_linearisable(path: Iterable[Element | Station], study: str) -> None:
     """A study that works with matrices must not pass over an element that has none."""
     for item in path:

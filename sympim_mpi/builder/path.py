@@ -13,7 +13,7 @@ from sympim_mpi import deck as tables
 from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.base.messages import nearest, shown
 from sympim_mpi.builder.cavities import Cavities
-from sympim_mpi.builder.imported import about
+from sympim_mpi.builder.imported import Imported, about
 from sympim_mpi.builder.lattice_file import inherit, replacements
 from sympim_mpi.deck import Deck
 from sympim_mpi.deck.limits import MAX_MODES, MAX_NESTING, MAX_PATH
@@ -38,6 +38,13 @@ def build_path(deck: Deck, cavities: Cavities) -> Path:
     if deck.run.space_charge_gaps == "open" and not cavities.as_maps:
         path = cavities.join_tubes(path)
     return [*path, Monitor(key="route", name="end")]
+
+
+def install(deck: Deck, imported: Imported) -> Cavities:
+    """The deck's cavities alone, for those who only look at their modes."""
+    cavities = Cavities(deck, imported)
+    build_path(deck, cavities)
+    return cavities
 
 
 def count_cavities(deck: Deck) -> list[int]:
@@ -156,7 +163,7 @@ def _check_modes(lattice: Lattice, replaced: Mapping[str, tuple[str, tables.Cavi
 def _element_of_file(key: str, table: dict[str, Any], rest_energy: float) -> Element:
     """The reader has checked the figures, and a deck's checks would be too slow for 1e5 of them."""
     element_class = KINDS[table["kind"]]
-    known = _field_names(element_class)
+    known = _field_names(table["kind"])
     keys = {name: value for name, value in table.items() if name.removesuffix("_deg") in known}
     if "time" in keys:
         keys["length"] = 0.0
@@ -166,8 +173,8 @@ def _element_of_file(key: str, table: dict[str, Any], rest_energy: float) -> Ele
 
 
 @cache
-def _field_names(element_class: type[Element]) -> frozenset[str]:
-    return frozenset(field.name for field in fields(element_class))
+def _field_names(kind: str) -> frozenset[str]:
+    return frozenset(field.name for field in fields(KINDS[kind]))
 
 
 def _cavity_of_file(key: str, table: dict[str, Any]) -> tables.Cavity:

@@ -63,7 +63,7 @@ def check_models(
         # The thin model takes a lumped mode's R/Q as it is stated, at any speed.
         if station.model != "thin" or not cavity.column("lumped").all():
             model_range.check_design_speed(key, cavity, speeds, scaled=scaled, stated=stated)
-        if loaded and station.model == "thick" and not station.is_bump:
+        if loaded and station.model == "thick":
             model_range.check_lumped_shapes(
                 key, cavity, station.rates, max(speeds), bunch_rate=rate * filled, bunches=max(1, slots * filled),
                 off_axis=off_axis, excited=excited,

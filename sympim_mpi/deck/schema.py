@@ -184,11 +184,6 @@ class Deck(DeckKeys):
         for number, element in enumerate(self.element):
             if element.kind == "arc" and not self.ring:
                 raise KeyProblem(("element", number), 'an arc is a part of a ring; add [ring], or use kind = "matrix"')
-            if self.run.solenoid_field and element.kind in ("quadrupole", "solenoid", "bend"):
-                raise KeyProblem(
-                    ("element", number),
-                    f'a {element.kind} cannot lie in run.solenoid_field; use elements of kind "solenoid" in its place',
-                )
 
 
 note_headers(Deck)

@@ -231,7 +231,7 @@ class Element(PathItem):
     @classmethod
     def from_keys(cls, key: str, keys: Mapping[str, Any]) -> Self:
         """From keys of a deck's [[element]]. An angle loses its "_deg" and is in rad, and a list becomes an array."""
-        fields = {}
+        fields: dict[str, Any] = {}
         for name, value in keys.items():
             if name.endswith("_deg"):
                 fields[name.removesuffix("_deg")] = radians(value)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 from scipy.constants import c
 
 from sympim_mpi.base.errors import InputError
-from sympim_mpi.kernel import layout
-from sympim_mpi.kernel.layout import MONITOR, PASSAGE, PROBE, SECTION
+from sympim_mpi.cavity.packing import CutField
+from sympim_mpi.kernel.layout import GAP_PLANE, MONITOR, PASSAGE, PROBE, PROBE_PLANE, SECTION
 from sympim_mpi.lattice.elements import ElementMap, Monitor, delay_map
 from sympim_mpi.lattice.excitation import Excitation
 from sympim_mpi.lattice.physics import Physics
@@ -23,7 +23,9 @@ SHORT_GAP = 24  # steps; across fewer, to step a bunch is cheaper than to send i
 LENGTHENING = 3  # a bunch may grow this many times longer before it is in two sections at once
 
 
-class Probe(NamedTuple):
+class CurrentProbe(NamedTuple):
+    """A plane at which one harmonic of the beam's current is measured."""
+
     key: str
     position: float  # m along the path
     frequency: float  # Hz
@@ -33,46 +35,58 @@ def lay_out(
     physics: Physics,
     visits: list[Visit],
     excitations: list[Excitation],
-    probes: Sequence[Probe],
+    probes: Sequence[CurrentProbe],
     bunch_time: float,
     *,
-    step_all_gaps: bool = False,
     closes: bool = False,
 ) -> Route:
     """For bunches that take that many seconds to pass a plane. The last visit is to a monitor."""
-    plan = _Legs(physics, probes, bunch_time, step_all_gaps)
-    plan.busy_until = 0.0 if closes else -inf  # in a ring, a bunch comes from the last monitor
+    layout = _Layout(physics, probes, bunch_time)
+    if closes:
+        layout.busy_until = 0.0  # a bunch comes from the last monitor
     for visit, following in zip(visits, [*visits[1:], None], strict=True):
         if closes:
-            plan.catch_up(visit)
+            layout.catch_up(visit)
         if isinstance(visit.item, Monitor):
-            plan.add_monitor(visit, following)
+            layout.add_monitor(visit, following)
         elif not isinstance(visit.item, Station):
-            plan.add_element(visit)
+            layout.add_element(visit)
         elif visit.field:
-            plan.add_thick(visit, visit.item)
+            layout.add_thick(visit, visit.item)
         else:
-            plan.add_passage(visit, visit.item)
+            layout.add_passage(visit, visit.item)
     harmonics = tuple(probe.frequency for probe in probes)
-    return Route(list(plan.lags), excitations, plan.legs, plan.sections, list(plan.lags.values()), visits, harmonics)
+    stations, lags = list(layout.lags), list(layout.lags.values())
+    return Route(stations, excitations, layout.legs, layout.sections, lags, visits, harmonics)
 
 
-class _Legs:
-    def __init__(self, physics: Physics, probes: Sequence[Probe], bunch_time: float, step_all_gaps: bool) -> None:
-        self.step, self.probes, self.bunch_time, self.step_all_gaps = (
-            physics.clock.step,
-            probes,
-            bunch_time,
-            step_all_gaps,
-        )
+def field_end(field: CutField, entrance: float) -> float:
+    """The z beyond which a macroparticle feels nothing of a cavity that begins at that z."""
+    reach = max(field.eigenmodes.extent(axis) for axis in field.eigenmodes.components or [0])
+    return entrance + reach + field.widths[1] / 2
+
+
+def probe_plane(number: int, z: float, lag: float = 0.0) -> Plane:
+    return Plane(z, PROBE_PLANE, (ElementMap(PROBE, number, time=-lag),))
+
+
+class _Layout:
+    """Takes the visits one by one. `Route.lags` explains why a cavity's clock may be ahead."""
+
+    def __init__(self, physics: Physics, probes: Sequence[CurrentProbe], bunch_time: float) -> None:
+        self.step = physics.clock.step
+        self.probes = probes
+        self.bunch_time = bunch_time
         self.legs: list[Leg] = []
         self.sections: list[Section] = []
         self.lags: dict[Station, float] = {}
         self.first_positions: dict[Station, float] = {}
-        self.unplaced = sorted(range(len(probes)), key=lambda number: probes[number].position)
+        self.unplaced = self._probes_in_order()  # the numbers of those that this lap has not reached
         # The leg that is being gathered.
         self.maps: list[ElementMap] = []
-        self.last_key, self.straight, self.steppable = "route", True, False
+        self.last_key = "route"  # of its latest element, for messages
+        self.straight = True  # whether all its elements have places along them, and not only a flight time
+        self.steppable = False  # whether it follows a thick cavity, and a bunch could be stepped all along it
         self.lag = 0.0  # of the clock at the latest stop
         self.shift = 0.0  # z there, less the position along the path
         self.busy_until = -inf  # the clock's time at which the reference particle left the latest section or monitor
@@ -82,19 +96,18 @@ class _Legs:
         """A turn must last one revolution, so a ring's clock gives up its lag where there is time to spare."""
         if self.lag and visit.entry.time > max(self.busy_until, self.kicked_at) + 2 * LENGTHENING * self.bunch_time:
             self.maps.append(delay_map(-self.lag))
-            self.lag, self.steppable = 0.0, False
+            self.lag = 0.0
+            self.steppable = False
 
     def add_element(self, visit: Visit) -> None:
         self.last_key = visit.item.key
         has_places = visit.length == visit.item.length
         if visit.item.starts_lap:
-            self.unplaced = sorted(range(len(self.probes)), key=lambda number: self.probes[number].position)
-        elif self.step_all_gaps:
-            self._count_at_planes(visit.position + visit.length)
+            self.unplaced = self._probes_in_order()
         else:
             self._count_ahead(visit.position, visit.position + visit.length, "" if has_places else visit.item.key)
         self.straight &= has_places
-        self.steppable &= all(own.is_steppable for own in visit.maps)
+        self.steppable &= all(element_map.is_steppable for element_map in visit.maps)
         self._extend(visit.maps)
 
     def add_monitor(self, visit: Visit, following: Visit | None) -> None:
@@ -110,51 +123,56 @@ class _Legs:
         self._extend(visit.maps)
         if visit.kick:
             self.shift = self.first_positions.setdefault(station, visit.position) - visit.position
-            leg = self._end_leg(PASSAGE, centre)
-            leg.station, leg.kick, self.kicked_at = station, visit.kick, visit.centre_time + self.lag
+            self._end_leg(PASSAGE, centre, station).kick = visit.kick
+            self.kicked_at = visit.centre_time + self.lag
         self._extend(visit.maps_after)
         self._count_ahead(visit.position + visit.length, visit.position + visit.length)
 
     def add_thick(self, visit: Visit, station: Station) -> None:
         assert visit.field
-        first_position, half_width = self.first_positions.setdefault(station, visit.position), visit.field.widths[0] / 2
+        first_position = self.first_positions.setdefault(station, visit.position)
+        half_width = visit.field.widths[0] / 2  # of a macroparticle
         if not (self.steppable and self._join(visit, station, half_width)):
             self._make_time(visit, station)
             self.shift = first_position - visit.position
             self.sections.append(Section())
             self._end_leg(SECTION, visit.position, station).entrance = first_position - half_width
-        leg, z = self.legs[-1], visit.position + self.shift
-        if leg.position == z:
-            leg.section, leg.lead_in = len(self.sections) - 1, half_width
+        leg = self.legs[-1]
+        z = visit.position + self.shift
+        if leg.position == z:  # the leg's first cavity
+            leg.section = len(self.sections) - 1
+            leg.lead_in = half_width
         self.sections[-1].cavities.append((station, visit.field, z))
-        reach = max(visit.field.eigenmodes.extent(axis) for axis in visit.field.eigenmodes.components or [0])
-        leg.exit, leg.finish = z + station.length, max(leg.finish, z + reach + visit.field.widths[1] / 2)
-        self._count_at_planes(visit.position + visit.length)
-        self.steppable, self.busy_until = True, visit.exit.time + self.lag
+        leg.exit = z + station.length
+        leg.finish = max(leg.finish, field_end(visit.field, z))
+        for number, probe in self._probes_up_to(visit.position + visit.length):
+            self.sections[-1].planes.append(probe_plane(number, probe.position + self.shift, self.lag))
+        self.steppable = True
+        self.busy_until = visit.exit.time + self.lag
 
     def _join(self, visit: Visit, station: Station, half_width: float) -> bool:
         """Continue the section into this cavity, if its clock allows that."""
-        leg, speed = self.legs[-1], visit.entry.speed
+        leg = self.legs[-1]
+        speed = visit.entry.speed
         travel = 1.25 * min(c, 2 * speed) * self.step  # at most, in one step
-        acts = any(own.acts for own in self.maps)
+        acts = any(element_map.acts for element_map in self.maps)
         # The gap's elements act at one plane, which no field may reach. Too short a gap is widened by a lag.
         missing = leg.finish + travel + half_width - (visit.position + self.shift)
-        extra = self.lags.get(station, self.lag + (2 * missing / speed if acts and missing > 0 else 0.0)) - self.lag
-        if self.step_all_gaps:
-            extra = 0.0
-        elif extra < 0 or extra > 100 * self.step + 8 * half_width / speed or (acts and extra * speed < missing):
+        widening = 2 * missing / speed if acts and missing > 0 else 0.0
+        extra_lag = self.lags.get(station, self.lag + widening) - self.lag  # a cavity keeps the lag of its first pass
+        longest_lag = 100 * self.step + 8 * half_width / speed
+        if extra_lag < 0 or extra_lag > longest_lag or (acts and extra_lag * speed < missing):
             return False
-        self._set_lag(station, self.lag + extra)
-        self.shift += extra * speed
+        self._set_lag(station, self.lag + extra_lag)
+        self.shift += extra_lag * speed
         z = visit.position + self.shift
-        plane = leg.finish if self.step_all_gaps else z - half_width - travel
-        is_short = self.step_all_gaps or plane < leg.finish + SHORT_GAP * speed * self.step
+        plane = z - half_width - travel
+        is_short = plane < leg.finish + SHORT_GAP * speed * self.step
         if is_short and not acts:
-            for own in self.maps:
-                if own.is_probe:
-                    self.sections[-1].planes.append(Plane(leg.exit + own.length, layout.PROBE_PLANE, (own,)))
-        elif any(not own.is_drift for own in self.maps):
-            self.sections[-1].planes.append(Plane(plane, layout.GAP_PLANE, tuple(self.maps), acts, leg.exit, z))
+            counters = [element_map for element_map in self.maps if element_map.is_probe]
+            self.sections[-1].planes += [Plane(leg.exit + count.length, PROBE_PLANE, (count,)) for count in counters]
+        elif not all(element_map.is_drift for element_map in self.maps):
+            self.sections[-1].planes.append(Plane(plane, GAP_PLANE, tuple(self.maps), acts, leg.exit, z))
         if is_short:
             self.maps = []
         else:
@@ -164,34 +182,40 @@ class _Legs:
 
     def _make_time(self, visit: Visit, station: Station) -> None:
         """A bunch must have cleared its latest stop before its head enters a new section."""
-        margin, arrival = 4 * self.step, visit.entry.time
+        margin = 4 * self.step
+        arrival = visit.entry.time
         ample = max(self.busy_until + LENGTHENING * self.bunch_time, self.kicked_at + self.bunch_time) + margin
         self._set_lag(station, max(self.lag, ample - arrival, -arrival))
-        if (short := self.busy_until + self.bunch_time + margin - (arrival + self.lag)) > 0 and not self.step_all_gaps:
+        if (short := self.busy_until + self.bunch_time + margin - (arrival + self.lag)) > 0:
             raise InputError(
                 f"{self.last_key}: the way back to {station.key} is too short by {short:.4g} s: a "
                 "bunch's head would be due there before its tail has left. Make it longer."
             )
 
     def _set_lag(self, station: Station, if_new: float) -> None:
-        lag = self.lags.setdefault(station, 0.0 if self.step_all_gaps else if_new)
+        lag = self.lags.setdefault(station, if_new)
         if lag != self.lag:
             self.maps.append(delay_map(lag - self.lag))
         self.lag = lag
 
     def _extend(self, maps: Sequence[ElementMap]) -> None:
-        for own in maps:
-            if own.is_drift and self.maps and self.maps[-1].is_drift:
-                self.maps[-1] = own._replace(length=self.maps[-1].length + own.length)
+        for element_map in maps:
+            if element_map.is_drift and self.maps and self.maps[-1].is_drift:
+                self.maps[-1] = element_map._replace(length=self.maps[-1].length + element_map.length)
             else:
-                self.maps.append(own.delayed(self.lag))
+                self.maps.append(element_map.delayed(self.lag))
 
     def _end_leg(self, stop: int, position: float, station: Station | None = None) -> Leg:
         self.legs.append(Leg(stop, self.maps, position + self.shift, self.straight, self.lag, station=station))
-        self.maps, self.straight, self.steppable = [], True, False
+        self.maps = []
+        self.straight = True
+        self.steppable = False
         return self.legs[-1]
 
-    def _probes_up_to(self, position: float) -> list[tuple[int, Probe]]:
+    def _probes_in_order(self) -> list[int]:
+        return sorted(range(len(self.probes)), key=lambda number: self.probes[number].position)
+
+    def _probes_up_to(self, position: float) -> list[tuple[int, CurrentProbe]]:
         count = sum(self.probes[number].position <= position for number in self.unplaced)
         reached, self.unplaced = self.unplaced[:count], self.unplaced[count:]
         return [(number, self.probes[number]) for number in reached]
@@ -208,16 +232,8 @@ class _Legs:
             ahead = probe.position - here + (self.maps[-1].length if is_after_drift else 0.0)
             self.maps.insert(len(self.maps) - is_after_drift, ElementMap(PROBE, number, ahead, -self.lag))
 
-    def _count_at_planes(self, end: float) -> None:
-        for number, probe in self._probes_up_to(end):
-            counter = ElementMap(PROBE, number, time=-self.lag)
-            self.sections[-1].planes.append(Plane(probe.position + self.shift, layout.PROBE_PLANE, (counter,)))
-
     def _count_beyond(self, visit: Visit, arc: Visit | None) -> None:
         """Probes beyond the end of a linac measure the beam as if it drifted on."""
-        if self.step_all_gaps:
-            self.legs[-1].finish = max([self.legs[-1].finish, *(self.probes[n].position for n in self.unplaced)])
-            return self._count_at_planes(inf)
         for number in self.unplaced:
             if arc and self.probes[number].position > visit.position + arc.length:
                 raise InputError(

@@ -30,7 +30,8 @@ class Clock:
 
     def _turns(self, frequencies: ArrayLike, time: Fraction) -> tuple[Reals, Reals]:
         """The phase after that time in turns, between −½ and ½; and what rounding it to a float has left out."""
-        (top, bottom), parts = time.as_integer_ratio(), []
+        top, bottom = time.as_integer_ratio()
+        parts = []
         for frequency in np.asarray(frequencies, float).tolist():
             numerator, denominator = frequency.as_integer_ratio()
             turn = denominator * bottom
@@ -61,7 +62,6 @@ class Physics:
     variational: bool = False
     solenoid_field: float = 0.0  # T, uniform along the whole route
     particle_length: float | None = None  # m, of a macroparticle; by default one step's travel
-    is_corrected: bool = True  # whether the step's leading error is removed, which a format 1 run goes on without
 
     @property
     def charge_over_mc(self) -> float:

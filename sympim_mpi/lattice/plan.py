@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,15 +10,14 @@ from numpy.typing import ArrayLike, NDArray
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.cavity.eigenmodes import Reals
 
+T = TypeVar("T")
+
 
 class Plan:
     """Lists of figures by subject, in the order in which the builder asks for them."""
 
-    def __init__(self, ranks: Ranks, *, first_release: bool = False) -> None:
+    def __init__(self, ranks: Ranks) -> None:
         self.ranks = ranks
-        # A run or a search of format 1 goes on with the physics that it began with: every drift is stepped, a thin
-        # cavity is a short bump of field, space charge is electrostatic, and the reference meets unfilled cavities.
-        self.first_release = first_release
         self.warnings: list[str] = []  # those of the set-up
         self.settled: dict[str, list[Reals]] = defaultdict(list)
         self._asked: dict[str, int] = defaultdict(int)
@@ -28,19 +27,20 @@ class Plan:
 
         Ranks on different processors thus agree on them to the last bit.
         """
-        listed, number = self.settled[subject], self._asked[subject]
+        listed = self.settled[subject]
+        number = self._asked[subject]
         self._asked[subject] += 1
         if number == len(listed):
-            figures = find() if self.ranks.size == 1 else self.ranks.on_root(find)
-            listed.append(np.array(figures, float).ravel())
+            listed.append(np.array(self.on_first_rank(find), float).ravel())
         return listed[number]
+
+    def on_first_rank(self, find: Callable[[], T]) -> T:
+        """Collective. A single rank skips the exchange, which would be paid for each of thousands of cavities."""
+        return find() if self.ranks.size == 1 else self.ranks.on_root(find)
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         text = "".join(f"{warning}\0" for warning in self.warnings).encode(errors="replace")
-        arrays = {
-            "plan/first_release": np.array(int(self.first_release)),
-            "plan/warnings": np.frombuffer(text, np.uint8),
-        }
+        arrays: dict[str, NDArray[Any]] = {"plan/warnings": np.frombuffer(text, np.uint8)}
         for subject, listed in self.settled.items():
             arrays[f"plan/{subject}/figures"] = np.concatenate(listed)
             arrays[f"plan/{subject}/ends"] = np.cumsum([len(figures) for figures in listed])
@@ -48,7 +48,7 @@ class Plan:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray[Any]], ranks: Ranks) -> "Plan":
-        plan = cls(ranks, first_release=bool(arrays["plan/first_release"]))
+        plan = cls(ranks)
         plan.warnings = arrays["plan/warnings"].tobytes().decode().split("\0")[:-1]
         for name, ends in arrays.items():
             if name.startswith("plan/") and name.endswith("/ends"):

@@ -12,7 +12,6 @@ from scipy.constants import c
 
 from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.base.progress import Counter
-from sympim_mpi.cavity.bump import bump_cavity
 from sympim_mpi.cavity.eigenmodes import Reals, Rectangle
 from sympim_mpi.cavity.packing import CutField
 from sympim_mpi.cavity.selection import select
@@ -78,46 +77,59 @@ def follow_reference(physics: Physics, path: Path, start: Start, plan: Plan) -> 
         counter.count()
         visit = walk.through_cavity(item, index) if isinstance(item, Station) else walk.through_element(item, index)
         walk.visits.append(visit)
-        walk.here, walk.position = visit.exit, 0.0 if item.starts_lap else visit.position + visit.length
+        walk.here = visit.exit
+        walk.position = 0.0 if item.starts_lap else visit.position + visit.length
     return walk.visits, [tuning.excitation for tuning in walk.tunings.values()]
 
 
 class _Walk:
     def __init__(self, physics: Physics, path: Path, start: Start, plan: Plan) -> None:
-        self.physics, self.path, self.start, self.plan = physics, path, start, plan
-        self.here, self.position, self.lap_start = start.point, 0.0, start.point.time
+        self.physics = physics
+        self.path = path
+        self.start = start
+        self.plan = plan
+        self.here = start.point  # the reference particle, whose place across the axis may be out of date
+        self.position = 0.0  # m along the path
+        self.lap_start = start.point.time
         self.visits: list[Visit] = []
         self.tunings: dict[Station, _Tuning] = {}
         self.fields: dict[Station, CutField] = {}
         self.first_met: dict[Element, Point] = {}
-        self.passage_maps = PassageMaps(physics, thin_focuses=physics.transverse and not plan.first_release)
-        # The reference particle at the latest cavity, and the maps since then.
+        self.passage_maps = PassageMaps(physics, thin_focuses=physics.transverse)
         self.last_cavity: Visit | None = None
+        # Where its place across the axis was last known, and the maps since then.
         self.carried: tuple[Point, list[ElementMap]] = start.point, []
-        self.exits: dict[Station, Point | None] = {}
+        self.exits: dict[Station, Point | None] = {}  # those that tuning has already tracked
 
     def through_element(self, element: Element, index: int) -> Visit:
         here = self.here
         if isinstance(element, Arc):
-            since, momentum = self.plan.settle("arcs", lambda: [here.time - self.lap_start, here.momentum])
-            here = here._replace(time=self.lap_start + since, kinetic=momentum**2 / (1 + (1 + momentum**2) ** 0.5))
-            time, self.lap_start = element.lap_time - since, self.lap_start + element.lap_time
-            if time < 0:
-                raise InputError(
-                    f"{element.key}: {element.lap_time:.4g} s is shorter than the linac, which the reference particle "
-                    f"takes {since:.4g} s to pass. The time runs from z = 0 back to z = 0; make it longer."
-                )
+            here, time = self._end_lap(element)
             maps = [matrix_map(element.matrix, time, here)]
         elif isinstance(element, Phasing):
             (time,) = self.plan.settle("phasings", lambda: [self._phasing_time(element, index)])
             maps = [delay_map(time)]
         else:
             first = self.first_met.setdefault(element, here)
-            time, maps = element.flight_time(here), element.maps(self.physics, here, first)
+            time = element.flight_time(here)
+            maps = element.maps(self.physics, here, first)
         self.carried[1].extend(maps)
         is_plain = time == element.length / here.speed
         length = element.length if is_plain else time * here.speed
         return Visit(element, self.position, length, here, here.later(float(time)), tuple(maps))
+
+    def _end_lap(self, arc: Arc) -> tuple[Point, float]:
+        """The reference particle as the plan has it at the end of the linac, and the time that is left for the arc."""
+        in_linac, momentum = self.plan.settle("arcs", lambda: [self.here.time - self.lap_start, self.here.momentum])
+        if arc.lap_time < in_linac:
+            raise InputError(
+                f"{arc.key}: {arc.lap_time:.4g} s is shorter than the linac, which the reference particle "
+                f"takes {in_linac:.4g} s to pass. The time runs from z = 0 back to z = 0; make it longer."
+            )
+        kinetic = momentum**2 / (1 + (1 + momentum**2) ** 0.5)
+        entry = self.here._replace(time=self.lap_start + in_linac, kinetic=kinetic)
+        self.lap_start += arc.lap_time
+        return entry, arc.lap_time - in_linac
 
     def _phasing_time(self, element: Phasing, index: int) -> float:
         here = self.here.later(element.flight_time(self.here))
@@ -156,8 +168,9 @@ class _Walk:
             )
         if station not in self.tunings:
             figures = self.plan.settle("cavities", lambda: self._tune(station, entry, index))
-            excitation = Excitation.from_figures(figures[3:]).with_ports(self._ports(station, entry, figures[0]))
-            self.tunings[station] = _Tuning((figures[0], figures[1]), figures[2], excitation)
+            entry_speed, exit_speed, gamma = figures[:3]
+            excitation = Excitation.from_figures(figures[3:]).with_ports(self._ports(station, entry, entry_speed))
+            self.tunings[station] = _Tuning((entry_speed, exit_speed), gamma, excitation)
         visit = self._thick(station, entry, index) if station.model == "thick" else self._mapped(station, entry)
         voltage = self.plan.settle("voltages", lambda: np.array([self._voltage(station, entry)[0]]).view(float))
         if self.start.in_ring:
@@ -177,13 +190,9 @@ class _Walk:
         # If an aperture has taken it, the phases are set for a particle on the axis.
         return entry if entry.is_moving else self.here._replace(x=0.0, y=0.0, ux=0.0, uy=0.0)
 
-    def _design(self, station: Station, excitation: Excitation, entry: Point) -> Amplitudes:
-        if self.plan.first_release:
-            return excitation.filled(station, self.start.delay + entry.time)
-        return excitation.design
-
     def _ports(self, station: Station, entry: Point, first_speed: float) -> list[Port]:
-        sign, ports = np.sign(self.physics.species.charge), []
+        sign = np.sign(self.physics.species.charge)
+        ports = []
         for port in station.ports:
             transits, arrival = self._transits(station, entry, first_speed, port.modes)
             ports.append(meet_port(station, port, transits, sign, arrival))
@@ -194,19 +203,19 @@ class _Walk:
     ) -> tuple[Amplitudes, float]:
         """Those of some modes, or the excited ones, for a rigid particle; and the time from which phases count."""
         modes = modes or station.excited
-        excited, drives = select(station.cavity, modes), station.drive_frequencies[list(modes)]
+        excited = select(station.cavity, modes)
+        drives = station.drive_frequencies[list(modes)]
         if station.model == "thin":
             centre_time = entry.time + station.length / (2 * entry.speed)
             return thin_transits(excited, drives, entry.full_speed, first_speed)[0], centre_time
-        if station.is_bump:
-            excited = bump_cavity(excited, first_speed, self.physics.clock.step)
         return excited.transit(entry.full_speed * excited.column("frequency") / drives), entry.time
 
     def _voltage(self, station: Station, entry: Point) -> tuple[complex, float]:
         """V e^{iφ} of the design field, summed over the modes that turn with the strongest; and their frequency."""
         if not station.settings:
             return 0j, 0.0
-        tuning, excited = self.tunings[station], list(station.excited)
+        tuning = self.tunings[station]
+        excited = list(station.excited)
         transits, time = self._transits(station, entry, tuning.speeds[0])
         voltages = (
             -np.sign(self.physics.species.charge) * tuning.excitation.design_at(station, time)[excited] * transits
@@ -217,15 +226,16 @@ class _Walk:
 
     def _tune(self, station: Station, entry: Point, index: int) -> Reals:
         """The figures of a `_Tuning`."""
-        physics, start = self.physics, self.start
-        speed = (
-            entry.full_speed
-            if station.model == "thin"
-            else rounded_speed(entry.speed if self.tunings else start.wall_speed)
-        )
+        physics = self.physics
+        if station.model == "thin":
+            speed = entry.full_speed
+        else:
+            is_first_cavity = not self.tunings
+            speed = rounded_speed(self.start.wall_speed if is_first_cavity else entry.speed)
+        exit_speed = speed
         # A continuous beam as a whole keeps its energy, however the RF swings the reference particle.
-        gamma = 1.0 if self.plan.first_release else (start.point if start.is_continuous else entry).gamma_along
-        excitation, exit_speed = Excitation(*np.zeros((2, len(station.frequencies)), complex)), speed
+        gamma = (self.start.point if self.start.is_continuous else entry).gamma_along
+        excitation = Excitation(*np.zeros((2, len(station.frequencies)), complex))
         if station.settings:
             transits, arrival = self._transits(station, entry, speed)
             ports = self._ports(station, entry, speed)
@@ -234,13 +244,12 @@ class _Walk:
         if self._is_tracked(station, index) and (station.model != "thin" or physics.transverse):
             check_crossing(physics, station, entry)
             if has_crests or station.model == "thick":
-                crossing = Crossing(physics, station, self._field(station, (speed, speed), gamma))
+                crossing = Crossing(physics, station, field_of(physics, station.cavity, (speed, speed), gamma))
                 if has_crests:
                     excitation = crossing.on_crests(entry, excitation)
-                    if not self.plan.first_release:
-                        excitation = crossing.on_finer_crests(entry, excitation, speed)
+                    excitation = crossing.on_finer_crests(entry, excitation, speed)
             if station.model == "thick":
-                leaving = self.exits[station] = crossing.exit(entry, self._design(station, excitation, entry))
+                leaving = self.exits[station] = crossing.exit(entry, excitation.design)
                 if leaving and abs(leaving.speed / speed - 1) > SAME_SPEED:
                     exit_speed = rounded_speed(leaving.speed)
                     del self.exits[station]
@@ -252,14 +261,10 @@ class _Walk:
         is_endless = index >= len(self.path) - 2 and station.length > MOST_CROSSING_STEPS * c * self.physics.clock.step
         return bool(station.settings) and not self.start.is_rigid and (is_needed or not is_endless)
 
-    def _field(self, station: Station, speeds: tuple[float, float], gamma: float) -> CutField:
-        cavity = bump_cavity(station.cavity, speeds[0], self.physics.clock.step) if station.is_bump else station.cavity
-        return field_of(self.physics, cavity, speeds, gamma)
-
     def _thick(self, station: Station, entry: Point, index: int) -> Visit:
         tuning = self.tunings[station]
         if station not in self.fields:
-            self.fields[station] = self._field(station, tuning.speeds, tuning.gamma)
+            self.fields[station] = field_of(self.physics, station.cavity, tuning.speeds, tuning.gamma)
         leaving = Point(*self.plan.settle("exits", lambda: self._thick_exit(station, entry, index)).tolist())
         # Where it was not tracked, it has yet to be carried across the cavity's length.
         is_carried = leaving[:TIME] != entry[:TIME] or leaving[TIME + 1 :] != entry[TIME + 1 :]
@@ -271,7 +276,7 @@ class _Walk:
             if station in self.exits:
                 leaving = self.exits.pop(station)
             else:
-                design = self._design(station, self.tunings[station].excitation, entry)
+                design = self.tunings[station].excitation.design
                 leaving = Crossing(self.physics, station, self.fields[station]).exit(entry, design)
             if leaving:
                 return leaving
@@ -294,20 +299,23 @@ class _Walk:
         return (leaving if leaving.is_moving else entry).later(station.length / typical.speed)
 
     def _mapped(self, station: Station, entry: Point) -> Visit:
-        half, to_centre = station.length / 2, station.length / (2 * entry.speed)
+        half = station.length / 2
+        to_centre = station.length / (2 * entry.speed)
         if self.start.is_rigid:
             leaving = self._rigid_exit(station, entry)
             self.carried = leaving, []
             return Visit(station, self.position, station.length, entry, leaving, (drift_map(station.length),))
         turned = np.exp(2j * pi * station.drive_frequencies * (entry.time + to_centre))
-        design = self._design(station, self.tunings[station].excitation, entry) * turned
+        design = self.tunings[station].excitation.design * turned
         made = PassageMap.from_figures(
             self.plan.settle("maps", lambda: self._passage_map(station, entry, design).figures())
         )
         # From the cavity's frame to the route's.
         centre = made.centre + np.array([station.x, station.y, entry.time + to_centre, 0, 0, 0])
         wall = _wall(station).maps(self.physics, entry, entry) if station.cavity.aperture != np.inf else []
-        before, after, unit = [*wall, drift_map(half)], [drift_map(half), *wall], np.eye(6)
+        before = [*wall, drift_map(half)]
+        after = [drift_map(half), *wall]
+        unit = np.eye(6)
         if not np.array_equal(made.before, unit):
             before.append(focusing_map(made.before, centre, np.zeros(6)))
         if not np.array_equal(made.after, unit) or made.shift.any():

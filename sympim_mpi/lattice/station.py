@@ -45,7 +45,6 @@ class Station(PathItem):
     settings: tuple[Setting, ...] = ()  # of the modes that are set or driven
     x: float = 0.0  # m, of its axis
     y: float = 0.0
-    is_bump: bool = False  # a thin cavity of a format 1 run, which is stepped through a short bump of field
     is_point: bool = False  # a thin cavity that takes no room along the path and has no RF focusing
     ports: tuple[Port, ...] = ()  # as yet without what follows from the reference particle
 
@@ -62,7 +61,9 @@ class Station(PathItem):
 
     def at_phase(self, mode: int, phase: float) -> "Station":
         """With that phase, in rad, for one of its modes."""
-        settings = (own._replace(phase_deg=degrees(phase)) if own.mode == mode else own for own in self.settings)
+        settings = (
+            setting._replace(phase_deg=degrees(phase)) if setting.mode == mode else setting for setting in self.settings
+        )
         ports = (replace(port, phase=phase) if port.modes[0] == mode else port for port in self.ports)
         return replace(self, settings=tuple(settings), ports=tuple(ports))
 

@@ -28,7 +28,8 @@ _SPEED_GRID = 2**-14  # of c; speeds near c are rounded to it, so that equal cav
 
 def field_of(physics: Physics, cavity: Eigenmodes, speeds: tuple[float, float], gamma: float = 1.0) -> CutField:
     """For a reference particle that enters and leaves at those speeds, and a beam whose space charge has that γ."""
-    stated, step = physics.particle_length, physics.clock.step
+    stated = physics.particle_length
+    step = physics.clock.step
     if (stated or 0.0) > LONGEST_PARTICLE * c * step:
         raise InputError(
             f"beam.particle_length: is {(stated or 0.0) / (c * step):.2g} steps' travel, and the limit is "
@@ -36,8 +37,7 @@ def field_of(physics: Physics, cavity: Eigenmodes, speeds: tuple[float, float], 
         )
     width, exit_width = (stated or speed * step for speed in speeds)
     widths = (width, width if width + exit_width > cavity.length else exit_width)
-    corrected_step = step if physics.is_corrected else 0.0
-    return _cut(cavity, widths, corrected_step, bool(stated), gamma if PHI in cavity.components else 1.0)
+    return _cut(cavity, widths, step, bool(stated), gamma if PHI in cavity.components else 1.0)
 
 
 def rounded_speed(speed: float) -> float:
@@ -56,10 +56,8 @@ def typical_point(physics: Physics, station: Station, entry: Point) -> Point:
 
 def patience(physics: Physics, station: Station, field: CutField, entry: Point) -> float:
     """The steps after which a particle that has entered like this counts as trapped."""
-    length, period = (
-        station.length + sum(field.widths),
-        1 / station.frequencies[station.frequencies > 0].min(initial=np.inf),
-    )
+    length = station.length + sum(field.widths)
+    period = 1 / station.frequencies[station.frequencies > 0].min(initial=np.inf)
     # It may swing to and fro for some periods before it finds its way out.
     swinging = length / typical_point(physics, station, entry).speed + period
     return float(_PATIENCE * (min(length / entry.speed, swinging) / physics.clock.step + 5))
@@ -89,7 +87,9 @@ class Crossing:
     """Takes one particle through a cavity's design field, as often as asked."""
 
     def __init__(self, physics: Physics, station: Station, field: CutField) -> None:
-        self.physics, self.station, self.field = physics, station, field
+        self.physics = physics
+        self.station = station
+        self.field = field
         self._tracer = Tracer.of_cavity(physics, replace(undamped(station), settings=(), ports=()), field)
 
     def exit(self, entry: Point, design: Amplitudes) -> Point | None:
@@ -110,8 +110,11 @@ class Crossing:
             return 0.0 if leaving is None else -leaving.kinetic
 
         spacing = pi / 18
-        for setting in (own for own in self.station.settings if own.phase_from == "crest"):
-            together = next((own.modes for own in self.station.ports if own.modes[0] == setting.mode), [setting.mode])
+        modes_behind_port = {port.modes[0]: port.modes for port in self.station.ports}
+        for setting in self.station.settings:
+            if setting.phase_from != "crest":
+                continue
+            together = modes_behind_port.get(setting.mode, (setting.mode,))
             which = np.isin(np.arange(len(excitation.initial)), together).astype(np.float64)
             start = excitation.turned(-radians(setting.phase_deg) * which)
             tried = [shortfall(spacing * number, start, which) for number in range(36)]

@@ -14,7 +14,7 @@ from matplotlib.patches import Circle
 from scipy.constants import c
 
 from sympim_mpi.builder.imported import Imported
-from sympim_mpi.builder.machine import install
+from sympim_mpi.builder.path import install
 from sympim_mpi.builder.walls import WallCavity, problem_of
 from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals, Rectangle
 from sympim_mpi.cavity.evaluate import evaluate

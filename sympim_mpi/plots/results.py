@@ -165,7 +165,7 @@ def _stored_table(path: Path, group: h5py.Group) -> Table:
 def _read_checkpoint(results: Results, path: Path, files: ExitStack) -> None:
     """A checkpoint has the input, the maps and tables that name the modes, and the layout of the journals."""
     from sympim_mpi.builder.imported import Imported
-    from sympim_mpi.builder.machine import install
+    from sympim_mpi.builder.path import install
 
     with reading(path), open_hdf5(path) as file:
         results.deck = deck_from_json(file["input"][:].tobytes().decode())

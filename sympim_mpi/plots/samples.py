@@ -12,7 +12,7 @@ from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.beam.particles import UX, UZ, WEIGHT, Z
 from sympim_mpi.beam.species import SPECIES
 from sympim_mpi.builder.imported import Imported
-from sympim_mpi.builder.machine import install
+from sympim_mpi.builder.path import install
 from sympim_mpi.builder.source import build_source
 from sympim_mpi.builder.step import slot_frequency
 from sympim_mpi.cavity.eigenmodes import Reals

@@ -45,7 +45,7 @@ class Journal:
         self.deck, self.ranks, self.path = deck, ranks, path
         self._stop, self._progress = stop or StopRequest(), progress
         self.results: list[Reals] = []
-        self.first_release = False  # whether it began as a search of format 1, whose physics it keeps
+        self.is_outdated = False  # whether the search began in format 1, so that its results were not loaded
         self._asked = 0
         self._has_worked = False
         self._saved_at = time.monotonic()
@@ -88,7 +88,7 @@ class Journal:
         def write() -> None:
             if self.path:
                 with replacing(self.path) as partial, create_hdf5(partial) as file:
-                    file.attrs.update(format_version=_VERSION, first_release=int(self.first_release))
+                    file.attrs.update(format_version=_VERSION, first_release=0)
                     file["input"] = fixed_text(deck_to_json(self.deck))
                     for name, values in (
                         ("ends", np.cumsum([0, *map(len, self.results)])),
@@ -106,15 +106,14 @@ class Journal:
                 with open_hdf5(self.path) as file:
                     if file.attrs["format_version"] > _VERSION:
                         raise SEARCH.refusal(f"{self.path}: a newer version wrote it", "Use that one")
-                    # The tasks of format 1 were other ones. The search starts again with its own, which are quick.
-                    if file.attrs["format_version"] == 1:
+                    if file.attrs["format_version"] == 1 or file.attrs["first_release"]:
                         return file["input"][()].decode(), [], True
                     results = np.split(file["results"][:], file["ends"][1:])[:-1]
-                    return file["input"][()].decode(), results, bool(file.attrs["first_release"])
+                    return file["input"][()].decode(), results, False
             except (OSError, KeyError, RuntimeError, UnicodeError) as error:
                 raise SEARCH.refusal(f"{self.path}: cannot be read ({error})", "Restore it") from None
 
-        text, self.results, self.first_release = self.ranks.on_root(read)
+        text, self.results, self.is_outdated = self.ranks.on_root(read)
         stored = deck_from_json(text)
         self.deck = as_begun(self.deck, stored)
         SEARCH.refuse_changes(differences(stored, self.deck))

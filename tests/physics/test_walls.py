@@ -7,7 +7,7 @@ import pytest
 from scipy.constants import c, mu_0
 
 from sympim_mpi import Beam, Cavity, Deck, InputError, Mode, ModelWarning, Run, Simulation, Train, list_modes
-from sympim_mpi.builder import kept_step
+from sympim_mpi.builder import machine
 from tests.walls import LENGTH, PILLBOX_POINTS, RADIUS, TESLA_KEYS
 
 PILLBOX = {"shape": "contour", "wall": PILLBOX_POINTS, "max_frequency": 2e9, "max_azimuthal": 2}
@@ -184,8 +184,8 @@ finally:
 
 
 def test_the_step_for_a_wall_is_chosen_again_only_when_the_physics_changes(tmp_path, monkeypatch):
-    fitted, fit = [], kept_step.fit_step
-    monkeypatch.setattr(kept_step, "fit_step", lambda *arguments: fitted.append(1) or fit(*arguments))
+    fitted, fit = [], machine.fit_step
+    monkeypatch.setattr(machine, "fit_step", lambda *arguments: fitted.append(1) or fit(*arguments))
     monkeypatch.setattr("sympim_mpi.base.cache.cache_folder", lambda name: tmp_path)
     wall = tmp_path / "wall.csv"
 

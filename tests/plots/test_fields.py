@@ -6,7 +6,7 @@ from scipy.constants import c, epsilon_0, pi
 from scipy.special import j0, j1, jn_zeros, jv
 
 from sympim_mpi.builder.imported import Imported
-from sympim_mpi.builder.machine import install
+from sympim_mpi.builder.path import install
 from sympim_mpi.cavity.box import Box
 from sympim_mpi.cavity.eigenmodes import Indices
 from sympim_mpi.cavity.evaluate import evaluate

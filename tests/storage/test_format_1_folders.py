@@ -10,14 +10,15 @@ from pathlib import Path
 
 import pytest
 
+from sympim_mpi import ModelWarning, find_threshold, load_deck
+
 CASES = Path(__file__).with_name("format_1")
 STOPPED_RUNS = ["train", "thin_before_kick", "thin_during_kick", "klystron", "filling"]
 COMMANDS = dict.fromkeys([*STOPPED_RUNS, "finished_run"], "run")
-COMMANDS |= {"stopped_search": "threshold", "finished_search": "threshold", "finished_compare": "compare"}
+COMMANDS |= {"finished_search": "threshold", "finished_compare": "compare"}
 # A run goes on with its own step and its own physics, and agrees to round-off if its modes act through A_z alone.
 # Transverse fields take the stages of the step in another order, which changes the step's own error of second order.
-# A search takes its responses from passage maps.
-WITHIN = {"train": 2e-4, "klystron": 3e-6, "thin_before_kick": 1e-7, "thin_during_kick": 1e-7, "stopped_search": 1e-4}
+WITHIN = {"train": 2e-4, "klystron": 3e-6, "thin_before_kick": 1e-7, "thin_during_kick": 1e-7}
 
 
 def figures(summary):
@@ -47,6 +48,33 @@ def test_a_stored_folder_goes_on_to_the_result_of_its_day(name, how, cli, tmp_pa
     expected = json.loads((case / ("stored/summary.json" if "finished" in name else "unbroken.json")).read_text())
     assert found["status"] == "finished"
     assert figures(found) == pytest.approx(figures(expected), rel=WITHIN.get(name, 1e-9), abs=0)
+
+
+def test_a_run_that_is_stopped_once_more_keeps_its_way(cli, tmp_path):
+    """Its checkpoint is then of the present format, but its bunch is still within a bump."""
+    summaries = []
+    for name, stops in (("unbroken", []), ("broken", ["--stop-after", "2"])):
+        folder = shutil.copytree(CASES / "thin_during_kick/stored", tmp_path / name)
+        cli("restart", folder, *stops)
+        assert json.loads((folder / "summary.json").read_text())["status"] == ("stopped" if stops else "finished")
+        assert cli("restart", folder).returncode == 0
+        summaries.append(json.loads((folder / "summary.json").read_text()))
+    assert figures(summaries[0]) == figures(summaries[1])
+
+
+def test_a_stopped_search_starts_again_with_the_corrected_physics_and_says_so(cli, tmp_path):
+    case = CASES / "stopped_search"
+    folder = shutil.copytree(case / "stored", tmp_path / "stored")
+    result = cli("threshold", case / "deck.toml", "--output", folder, "--resume")
+    assert result.returncode == 0, result.stderr
+    found = json.loads((folder / "summary.json").read_text())
+    assert any("began with the first release" in warning for warning in found["warnings"])
+    # The coupling that it began with is an ordinary setting.
+    with pytest.warns(ModelWarning, match="holds fundamental"):
+        afresh = find_threshold(load_deck(case / "deck.toml").replace({"run.coupling": "longitudinal"}))
+    assert found["threshold_A"] == afresh["threshold_A"]
+    of_its_day = json.loads((case / "unbroken.json").read_text())
+    assert found["threshold_A"] == pytest.approx(of_its_day["threshold_A"], abs=of_its_day["uncertainty_A"])
 
 
 @pytest.mark.parametrize("name", ["train", "klystron", "finished_run", "finished_search", "finished_compare"])

@@ -53,9 +53,15 @@ def run_search(
         is_begun = partial(holds_study, output, "threshold", [JOURNAL])
         if resuming := SEARCH.continues_in(output, is_begun, resume=resume, overwrite=overwrite):
             journal.load()
-            if journal.first_release and (stored := output.read_summary()).get("status") == "finished":
+            if journal.is_outdated and (stored := output.read_summary()).get("status") == "finished":
                 return stored
-        search = Search(journal.deck, ranks, first_release=journal.first_release)
+        search = Search(journal.deck, ranks)
+        if journal.is_outdated:
+            with noting_warnings(search.warnings):
+                warn(
+                    "This search began with the first release, whose step, RF phases and thin cavities have since "
+                    "been corrected. It starts again with the present ones, so its threshold may differ."
+                )
         if resuming:
             output.create()
         else:
@@ -83,7 +89,7 @@ def find_threshold(deck: Deck, ranks: Ranks) -> Summary:
 class Search:
     """Building one checks the deck. With `rigid` that is all it is good for, and nothing is tracked."""
 
-    def __init__(self, deck: Deck, ranks: Ranks, *, first_release: bool = False, rigid: bool = False) -> None:
+    def __init__(self, deck: Deck, ranks: Ranks, *, rigid: bool = False) -> None:
         train = deck.beam.train
         if deck.ring:
             raise InputError(
@@ -96,7 +102,7 @@ class Search:
                 'beam a charge and a [beam.train] table with a frequency, like "1.3 GHz".'
             )
         self.deck, self.train, self.ranks, self.warnings = deck, train, ranks, list[str]()
-        self._build = partial(build, ranks=ranks, for_search=True, first_release=first_release, rigid=rigid)
+        self._build = partial(build, ranks=ranks, for_search=True, rigid=rigid)
         with noting_warnings(self.warnings):
             built = self._build(deck)
             assert built.source

@@ -26,6 +26,7 @@ REFUSED = {
     r"element.0: the flight time from cavity.0 to cavity.1 is negative": ["element.0.length=-1"],
     r"element.2.gradient: missing; give it, or give k1": ["element.2.k1="],
     r'element.0.k1: does not apply to kind = "drift"': ["element.0.k1=1"],
+    r"element.2: a quadrupole cannot lie in run.solenoid_field": ["run.solenoid_field=0.1 T"],
     r"cavity.0.name: missing": ["cavity.0.name="],
     r"cavity.1.position: the route places the cavity": ["cavity.1.position=1"],
     r"element.3: no cavity follows it": ['route.path=["linac", "turn"]'],
