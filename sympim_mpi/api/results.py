@@ -21,7 +21,7 @@ from sympim_mpi.plots.style import house_style
 from sympim_mpi.plots.summary import read_summary
 from sympim_mpi.storage.folder import BEAM, CHECKPOINTS
 from sympim_mpi.studies.folder import MODELS
-from sympim_mpi.studies.scan.reading import read_scan
+from sympim_mpi.studies.scan.reading import read_scan, read_scan_modes
 from sympim_mpi.studies.wake import read_tables
 
 
@@ -56,7 +56,8 @@ class Results:
     def tables(self) -> dict[str, pd.DataFrame]:
         """Each table by its name. A column's name ends in its unit."""
         if self._scan is not None:
-            return {"scan": self._scan} | self._route
+            modes = read_scan_modes(self.folder)
+            return {"scan": self._scan} | ({} if modes is None else {"modes": modes}) | self._route
         tables = {
             name: pd.json_normalize(rows)
             for name, rows in (self.summary | self.summary.get("ring", {})).items()
@@ -69,9 +70,9 @@ class Results:
         if self._study == "run":
             with ExitStack() as files:
                 run = open_results(self.folder, files)
-                modes = [f"cavity_{mode.cavity}_{mode.name}" for mode in run.modes]
+                names = [f"cavity_{mode.cavity}_{mode.name}" for mode in run.modes]
                 tables |= {
-                    name: _frame(own, modes, "port" if own is run.ports else "probe")
+                    name: _frame(own, names, "port" if own is run.ports else "probe")
                     for name, own in (("history", run.steps), ("bunches", run.bunches), ("port_history", run.ports))
                     if own.shapes
                 }

@@ -1,12 +1,12 @@
 """What a cavity's designer reads first, for the command `modes`."""
 
-from math import inf, pi
+from math import cos, inf, pi, sqrt
 from typing import Any
 
 from scipy.constants import c, mu_0
 
 from sympim_mpi.builder.walls import WallCavity
-from sympim_mpi.cavity.walls.solved import SolvedMode
+from sympim_mpi.cavity.walls.solved import SolvedMode, SolvedWall
 from sympim_mpi.deck import Cavity
 
 
@@ -64,13 +64,37 @@ def _fundamental(cavity: WallCavity) -> dict[str, Any] | None:
         return None
     name, mode, _ = solved.polarised[solved.fundamental]
     best = mode.best_beta()
+    voltage = (2 * pi * mode.field.frequency * mode.r_over_q(best)) ** 0.5
+    # From iris to iris. Other walls do not say where their cells end.
+    length = solved.wall.z_end - 2 * spec.pipe_length if spec.pipe_length is not None else None
+    electric = mode.peak_electric / voltage
+    magnetic = mu_0 * mode.peak_magnetic / voltage
+    if length:
+        peaks = {"epk_over_eacc": electric * length, "bpk_over_eacc_mT_per_MV_per_m": 1e9 * magnetic * length}
+    else:
+        peaks = {"peak_electric_at_1MV_V_per_m": 1e6 * electric, "peak_magnetic_at_1MV_T": 1e6 * magnetic}
     return {
         "name": name,
         "cells": len(solved.wall.cell_edges) - 1,
         "flatness": solved.flatness,
         "best_beta": best,
         "best_r_over_q_Ohm": mode.r_over_q(best),
-        "best_voltage_at_1J_V": (2 * pi * mode.field.frequency * mode.r_over_q(best)) ** 0.5,
-        # From iris to iris. Other walls do not say where their cells end.
-        "active_length_m": solved.wall.z_end - 2 * spec.pipe_length if spec.pipe_length is not None else None,
+        "best_voltage_at_1J_V": voltage,
+        "active_length_m": length,
+        **{name: None if peak == inf else peak for name, peak in peaks.items()},
+        "cell_coupling": _cell_coupling(solved, mode.field.frequency),
     }
+
+
+def _cell_coupling(solved: SolvedWall, pi_frequency: float) -> float | None:
+    """2 (f_π − f_0)/(f_π + f_0) of an endless row of the cells.
+
+    N cells with a flat π mode have the phase advances nπ/N for n = 1…N, and f² is linear in their cosine. So the
+    band's far end, which is the π/N mode, is carried on to the 0 mode.
+    """
+    cells = len(solved.wall.cell_edges) - 1
+    if cells < 2:
+        return None
+    far_end = max((mode.field.frequency for mode in solved.modes[:cells]), key=lambda end: abs(end - pi_frequency))
+    zero_frequency = sqrt(pi_frequency**2 + 2 * (far_end**2 - pi_frequency**2) / (1 + cos(pi / cells)))
+    return 2 * (pi_frequency - zero_frequency) / (pi_frequency + zero_frequency)

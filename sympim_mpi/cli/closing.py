@@ -9,6 +9,7 @@ import typer
 from sympim_mpi.base.messages import with_unit
 from sympim_mpi.cli.job import STOPPED
 from sympim_mpi.cli.terminal import print_table, say
+from sympim_mpi.studies.figures import OF_A_RUN, closing_rows
 
 _MODES_SHOWN = 6
 _PORTS_SHOWN = 2
@@ -27,8 +28,11 @@ def close_run(summary: dict[str, Any], folder: Path) -> None:
     beam, stopped = summary["beam"], summary["status"] == "stopped"
     step = with_unit(summary["step_s"], "s", 4)
     say(f"{'Stopped' if stopped else 'Finished'} after {summary['steps']:,} steps of {step}.")
-    rows = [("Energy gain", with_unit(beam["energy_gain_eV"], "eV", 6))] if beam["energy_gain_eV"] is not None else []
-    rows = _ring_rows(summary["ring"]) if "ring" in summary else rows
+    if "ring" in summary:
+        # Over many turns, what the last bunch has gained tells nothing.
+        rows = [*_ring_rows(summary["ring"]), *closing_rows(OF_A_RUN, summary | {"beam": {}})]
+    else:
+        rows = closing_rows(OF_A_RUN, summary)
     if beam["lost"]:
         rows.append(("Lost macroparticles", f"{beam['lost']:,}"))
     rows += _mode_rows(summary["modes"])
@@ -56,8 +60,6 @@ def _ring_rows(ring: dict[str, Any]) -> list[tuple[str, str]]:
         ("Current", f"{with_unit(ring['current_A'], 'A')} in {ring['bunches']:,} of {ring['slots']:,} slots"),
         ("Tunes", ", ".join(tunes)),
     ]
-    if ring["synchronous_phase_deg"] is not None:
-        rows.append(("Synchronous phase", f"{ring['synchronous_phase_deg']:.2f} deg"))
     if not ring["fill_is_even"] and ring["phase_spread_deg"] is not None:
         rows.append(("Phases along the fill", f"span {ring['phase_spread_deg']:.3g} deg"))
     count = len(ring["coupled_bunch_modes"]) // len(ring["fastest"])

@@ -16,6 +16,14 @@ def plot(
         Path | None,
         typer.Option("--output", metavar="DIR", help="Write there, instead of beside the results."),
     ] = None,
+    columns: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--column",
+            metavar="NAME",
+            help="A column of scan.csv to draw; by default those that the scan changes. May be repeated.",
+        ),
+    ] = None,
 ) -> None:
     """Draw the results in a folder, as PNG files and one report.html."""
     # MPI is never started, so this also works on a login node, or with no MPI library.
@@ -23,7 +31,7 @@ def plot(
         return
     from sympim_mpi.plots.report import write_report
 
-    print_written(*write_report(folder.expanduser(), (output or folder).expanduser()))
+    print_written(*write_report(folder.expanduser(), (output or folder).expanduser(), columns or ()))
 
 
 def print_written(paths: list[Path], notes: list[str]) -> None:

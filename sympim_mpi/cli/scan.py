@@ -13,6 +13,7 @@ from sympim_mpi.cli import options
 from sympim_mpi.cli.job import FAILED, STOPPED, Job, on_all_ranks
 from sympim_mpi.cli.progress import progress_report
 from sympim_mpi.cli.terminal import print_table, say, tell
+from sympim_mpi.studies.figures import DECLARED, MOST_TELLING
 from sympim_mpi.studies.small_samples import caution_about_quantiles
 
 _MODES_SHOWN = 3
@@ -34,10 +35,16 @@ def scan(
         str | None,
         typer.Option("--seeds", metavar="N", help="Draw the cavities' scatter with N seeds from 0, or FIRST:LAST."),
     ] = None,
-    study: Annotated[str, typer.Option("--study", metavar="run|threshold", help="What to do with each case.")] = "run",
+    study: Annotated[
+        str,
+        typer.Option("--study", metavar="COMMAND", help="What to do with each case: run, threshold, modes or wake."),
+    ] = "run",
     ranks_per_case: Annotated[
         str, typer.Option("--ranks-per-case", metavar="N", help="How many ranks work on one case.")
     ] = "1",
+    keep_checkpoints: Annotated[
+        bool, typer.Option("--keep-checkpoints", help="Keep those of finished runs, so that one can be lengthened.")
+    ] = False,
     output: options.OutputFolder = None,
     settings: options.Settings = None,
     resume: Annotated[
@@ -47,7 +54,7 @@ def scan(
     overwrite: options.Overwrite = False,
     walltime: options.Walltime = None,
 ) -> None:
-    """Run a deck, or find its threshold, for many values or seeds."""
+    """Run a deck, or find its threshold, modes or wake, for many values or seeds."""
     with StopRequest(), on_all_ranks() as job:
         seconds, folder = options.read_walltime(walltime), options.output_folder(output, deck)
         from sympim_mpi.studies.scan.cases import Cases, read_vary_flags
@@ -64,7 +71,7 @@ def scan(
         with progress_report("cases") as progress:
             summary = run_scan(
                 cases, folder, job.ranks, study=study, ranks_per_case=ranks_per_case, resume=resume,
-                overwrite=overwrite, walltime=seconds, progress=progress,
+                overwrite=overwrite, keep_checkpoints=keep_checkpoints, walltime=seconds, progress=progress,
             )  # fmt: skip
         _close(summary, folder)
 
@@ -84,7 +91,7 @@ def _close(summary: dict[str, Any], folder: Path) -> None:
     counts = summary["cases"]
     states = ", ".join(f"{counts[state]:,} {state}" for state in ("finished", "failed", "waiting") if counts[state])
     states += f"; {counts['warned']:,} with warnings in their rows" * bool(counts["warned"])
-    rows = [("Cases", states), *_threshold_rows(summary), ("Results", str(folder / TABLE))]
+    rows = [("Cases", states), *(_threshold_rows(summary) or _range_rows(summary)), ("Results", str(folder / TABLE))]
     print_table(rows)
     if _has_quantiles(summary) and (caution := caution_about_quantiles(counts["finished"])):
         say(caution)
@@ -104,6 +111,16 @@ def _close(summary: dict[str, Any], folder: Path) -> None:
 def _has_quantiles(summary: dict[str, Any]) -> bool:
     """Over the values of a varied key they would mean nothing."""
     return bool("thresholds" in summary and summary["seeds"] and not summary["varied"])
+
+
+def _range_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    figures = {figure.column: figure for figure in DECLARED[summary["case_study"]].figures}
+    rows = []
+    for span in summary["changed"][:MOST_TELLING]:
+        figure = figures[span["column"]]
+        ends = (f"{figure.shown(span[end], 5)} in case {span[f'{end}_case']}" for end in ("lowest", "highest"))
+        rows.append((figure.label, "from {} to {}".format(*ends)))
+    return rows
 
 
 def _threshold_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:

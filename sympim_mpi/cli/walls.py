@@ -4,6 +4,7 @@ from typing import Any
 
 from sympim_mpi.base.messages import with_unit
 from sympim_mpi.cli.terminal import print_table, say
+from sympim_mpi.studies.figures import OF_MODES, closing_rows
 
 _NOT_RESOLVED = 1e-7  # Ω; a smaller R/Q is round-off
 
@@ -25,7 +26,7 @@ def print_wall(wall: dict[str, Any]) -> None:
     _print_modes(wall["modes"])
     if fundamental := wall["fundamental"]:
         say()
-        _print_fundamental(fundamental, next(mode for mode in wall["modes"] if mode["name"] == fundamental["name"]))
+        _print_fundamental(fundamental)
     if wall["matches"]:
         say()
         _print_matches(wall["matches"])
@@ -60,22 +61,14 @@ def _print_modes(modes: list[dict[str, Any]]) -> None:
         say("The field is infinite at the wall's sharp corners. Round them off to get its peak.")
 
 
-def _print_fundamental(figures: dict[str, Any], mode: dict[str, Any]) -> None:
-    """Its peaks are set against the voltage at the best speed, or against the gradient if there is a length."""
-    length, voltage = figures["active_length_m"], figures["best_voltage_at_1J_V"]
-    electric, magnetic = mode["peak_electric_at_1J_V_per_m"], mode["peak_magnetic_at_1J_T"]
+def _print_fundamental(figures: dict[str, Any]) -> None:
     best = f"{figures['best_r_over_q_Ohm']:.5g} Ohm at β = {figures['best_beta']:.3g}"
     rows = [("Fundamental", figures["name"]), ("Largest R/Q", best)]
     if figures["cells"] > 1:
         rows.append(("Field flatness", f"{figures['flatness']:.1%} over {figures['cells']} cells"))
-    if length:
+    if length := figures["active_length_m"]:
         rows.append(("Active length", with_unit(length, "m", 5)))
-        rows.append(("Epk / Eacc", _number(electric and electric * length / voltage)))
-        rows.append(("Bpk / Eacc", f"{1e9 * magnetic * length / voltage:.4g} mT/(MV/m)"))
-    else:
-        rows.append(("Peak E at 1 MV", with_unit(electric and 1e6 * electric / voltage, "V/m", 4)))
-        rows.append(("Peak B at 1 MV", with_unit(1e6 * magnetic / voltage, "T", 4)))
-    print_table(rows)
+    print_table([*rows, *closing_rows(OF_MODES, {"fundamental": figures})])
 
 
 def _print_matches(matches: list[dict[str, Any]]) -> None:

@@ -77,11 +77,13 @@ def study_in(folder: Path, summary: dict[str, Any]) -> str:
     return "compare" if unnamed and (folder / MODELS[0]).is_dir() else str(summary.get("study", "run"))
 
 
-def draw_folder(folder: Path, summary: dict[str, Any]) -> Drawing:
-    """The pictures of a run or of a study."""
+def draw_folder(folder: Path, summary: dict[str, Any], columns: Sequence[str] = ()) -> Drawing:
+    """The pictures of a run or of a study. `columns` are those of a scan's table that are to be drawn."""
     study = study_in(folder, summary)
     if study == "scan":
-        return _draw_scan(folder)
+        return _draw_scan(folder, columns)
+    if columns:
+        raise InputError(f"--column: picks a column of a scan's table, but {folder} holds no scan. Leave it out.")
     if study == "threshold":
         return _draw_search(folder, summary)
     if study == "wake":
@@ -116,7 +118,7 @@ def _curves(picture: Picture) -> list[object]:
     return [line.get_label() for axes in picture.figure.axes for line in axes.lines]
 
 
-def _draw_scan(folder: Path) -> Drawing:
+def _draw_scan(folder: Path, columns: Sequence[str]) -> Drawing:
     from sympim_mpi.plots.scan import draw_scan  # pandas is slow to import
     from sympim_mpi.studies.scan.reading import read_scan
 
@@ -127,7 +129,7 @@ def _draw_scan(folder: Path) -> Drawing:
         for state, verb in (("failed", "have failed"), ("waiting", "have not ended"))
         if counts[state]
     ]
-    pictures = list(draw_scan(table, summary))
+    pictures = list(draw_scan(table, summary, columns))
     return Drawing(pictures, notes + [own.caption for own in pictures if own.name == "at-fault"], deck)
 
 
@@ -152,14 +154,14 @@ def refuse_a_missing_folder(folder: Path) -> None:
         raise InputError(f"{folder}: {problem}. Name the folder that a run wrote, like results/default.")
 
 
-def write_report(folder: Path, destination: Path) -> tuple[list[Path], list[str]]:
+def write_report(folder: Path, destination: Path, columns: Sequence[str] = ()) -> tuple[list[Path], list[str]]:
     """Returns the files written, and notes on what is missing. Bad input leaves the destination as it was."""
     refuse_a_missing_folder(folder)
     check_destination(destination)
     summary = read_summary(folder)
     # A run that has blown up is drawn as far as it is finite.
     with house_style(), np.errstate(all="ignore"):
-        pictures, notes, deck, findings = draw_folder(folder, summary)
+        pictures, notes, deck, findings = draw_folder(folder, summary, columns)
         images = [picture.png() for picture in pictures]
     title = (deck.title if deck else str(summary.get("title", ""))) or folder.resolve().name
     sections = {"Summary": summary, "Input, in SI": deck and json.loads(deck_to_json(deck))}

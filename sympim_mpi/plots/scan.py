@@ -1,6 +1,6 @@
 """A scan: a curve for one key, a map for two, a histogram for seeds, and the modes that set the thresholds."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,24 +10,17 @@ from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import AutoLocator
 
+from sympim_mpi.base.errors import InputError
+from sympim_mpi.base.messages import nearest, shown
 from sympim_mpi.plots.style import COLOURS, GREY, Picture, Quantity, label, label_axis, panels, plain, with_prefix
+from sympim_mpi.studies.figures import DECLARED, MOST_TELLING, THRESHOLD, Figure, is_changed
 from sympim_mpi.studies.scan.table import QUANTILES, quantiles
 from sympim_mpi.studies.small_samples import caution_about_quantiles
 
-_THRESHOLD = "threshold_A"
-# The columns that may be drawn, the most telling first.
-_FIGURES: dict[str, Quantity] = {
-    _THRESHOLD: ("Threshold", "A"),
-    "output_power_W": ("Output power", "W"),
-    "gain_dB": ("Gain (dB)", ""),
-    "energy_gain_eV": ("Energy gain", "eV"),
-    "energy_spread_eV": ("Energy spread", "eV"),
-    "kick_x_eV": ("Kick in x", "eV"),
-    "kick_y_eV": ("Kick in y", "eV"),
-    "stored_J": ("Energy in the modes", "J"),
-}
-_MOST_BARS, _MOST_TICKS = 12, 20
-_WIDE_RANGE = 30  # thresholds that differ by more than this factor get a logarithmic scale
+_THRESHOLD = THRESHOLD.column
+_MOST_BARS = 12
+_MOST_TICKS = 20
+_WIDE_RANGE = 30  # figures that differ by more than this factor get a logarithmic scale
 
 
 class _Key(NamedTuple):
@@ -52,7 +45,7 @@ class _Key(NamedTuple):
         values = np.unique(self.places)
         if len(values) < 3 or values[0] <= 0 or values[-1] < 5 * values[0]:
             return "linear"
-        linear, logarithmic = (np.diff(own).max() / np.ptp(own) for own in (values, np.log(values)))
+        linear, logarithmic = (np.diff(scaled).max() / np.ptp(scaled) for scaled in (values, np.log(values)))
         return "log" if logarithmic < linear else "linear"
 
     def label(self, axis: Axis) -> None:
@@ -64,7 +57,30 @@ class _Key(NamedTuple):
             axis.set_ticks(range(0, len(self.names), every), self.names[::every])
 
 
-def draw_scan(table: pd.DataFrame, summary: dict[str, Any]) -> Iterator[Picture]:
+def _quantity(figure: Figure) -> Quantity:
+    if figure.unit in ("dB", "mT/(MV/m)"):  # these take no prefix
+        return f"{figure.label} ({figure.unit})", ""
+    return figure.label, {"deg": "°", "Ohm": "Ω"}.get(figure.unit, figure.unit)
+
+
+def _chosen(table: pd.DataFrame, declared: Sequence[Figure], asked: Sequence[str]) -> list[Figure]:
+    """The figures in the columns asked for; or else the most telling ones that the scan changes."""
+    filled = [name for name, cells in table.items() if pd.api.types.is_numeric_dtype(cells) and cells.notna().any()]
+    by_column = {figure.column: figure for figure in declared}
+    for name in asked:
+        if name not in filled:
+            guess = nearest(name, filled)
+            mend = f"Did you mean {guess}?" if guess else f"Choose one of: {', '.join(filled)}."
+            raise InputError(f"--column: the scan has no numbers under {shown(name)}. {mend}")
+    if asked:
+        return [by_column.get(name) or Figure(name, plain(name, 48), renamed=name) for name in asked]
+    present = [figure for figure in declared if figure.drawn and figure.column in filled]
+    changed = [figure for figure in present if is_changed(table[figure.column].min(), table[figure.column].max())]
+    return changed[:MOST_TELLING] or present[:1]
+
+
+def draw_scan(table: pd.DataFrame, summary: dict[str, Any], asked: Sequence[str] = ()) -> Iterator[Picture]:
+    """`asked` names the columns to draw."""
     finished = table[table["status"] == "finished"]
     if finished.empty:
         return
@@ -73,24 +89,22 @@ def draw_scan(table: pd.DataFrame, summary: dict[str, Any]) -> Iterator[Picture]
     if _THRESHOLD in table:
         # A stable case has a threshold above the search's limit.
         table = table.assign(**{_THRESHOLD: table[_THRESHOLD].mask(table["stable_up_to_A"].notna(), np.inf)})
-    present = [name for name in _FIGURES if name in table and table[name].notna().any()]
-    shown = [name for name in present if table[name].nunique() > 1] or present[:1]
-    shown = shown[: 2 if "output_power_W" in table else 4]
-    if not shown:
+    chosen = _chosen(table, DECLARED[summary["case_study"]].figures, asked)
+    if not chosen:
         return
 
-    columns = len(keys) if len(keys) > 2 else min(len(shown), 2)
-    rows = len(shown) if len(keys) > 2 else -(-len(shown) // columns)
+    columns = len(keys) if len(keys) > 2 else min(len(chosen), 2)
+    rows = len(chosen) if len(keys) > 2 else -(-len(chosen) // columns)
     figure, grid = panels(summary["title"], rows, columns, (3 + 4 * columns, 0.8 + 3.4 * rows))
     free = iter(grid)
-    for name in shown:
+    for drawn in chosen:
         if not keys:
-            _histogram(next(free), table[name].dropna().to_numpy(float), _FIGURES[name])
+            _histogram(next(free), table[drawn.column].dropna().to_numpy(float), _quantity(drawn))
         elif len(keys) == 2:
-            _map(next(free), table, name, *keys)
+            _map(next(free), table, drawn, *keys)
         else:
             for key in keys:
-                _curve(next(free), table, name, key)
+                _curve(next(free), table, drawn, key)
     for axes in free:
         axes.remove()
     captions = {0: "The distribution over the seeds.", 2: "A map over both keys; with seeds, their median."}
@@ -117,7 +131,7 @@ def _histogram(axes: Axes, values: np.ndarray, quantity: Quantity) -> None:
         low, high, count = finite.min(), finite.max(), min(60, 1 + round(1.5 * len(finite) ** 0.5))
         if high - low <= 1e-12 * abs(high):
             low, high = low - (margin := 0.05 * abs(high) or 1.0), high + margin
-        if quantity == _FIGURES[_THRESHOLD] and _spans_decades(finite):
+        if _spans_decades(finite):
             axes.set_xscale("log")
         space = np.geomspace if axes.get_xscale() == "log" else np.linspace
         axes.hist(finite, space(low, high, count + 1).tolist(), color=COLOURS[0], edgecolor="white")
@@ -127,23 +141,32 @@ def _histogram(axes: Axes, values: np.ndarray, quantity: Quantity) -> None:
             axes.axvline(value, color=COLOURS[1], linestyle=dashes, label=f"{100 * share:g} %: {text}")
     axes.set_title(f"{len(values):,} cases" + f", of which {stable:,} are stable" * bool(stable))
     label(axes, quantity, ("Cases", ""))
+    _allow_fractions(axes.xaxis, quantity)
     _legend(axes, title="Quantiles", loc="upper left", bbox_to_anchor=(1.01, 1))
 
 
-def _curve(axes: Axes, table: pd.DataFrame, name: str, key: _Key) -> None:
+def _allow_fractions(axis: Axis, quantity: Quantity) -> None:
+    """An axis without a unit is ticked as for a count, but a figure may be any pure number."""
+    if not quantity[1] and axis.get_scale() == "linear":
+        axis.set_major_locator(AutoLocator())
+
+
+def _curve(axes: Axes, table: pd.DataFrame, figure: Figure, key: _Key) -> None:
+    name = figure.column
     groups = table[name].dropna().groupby(pd.Series(key.places))
     places = np.unique(key.places)
-    found = {place: quantiles(own.to_numpy(float)) for place, own in groups}
+    found = {place: quantiles(cells.to_numpy(float)) for place, cells in groups}
     levels = np.array([found.get(place, [np.nan] * len(QUANTILES)) for place in places]).T
-    median, several = levels[len(QUANTILES) // 2], groups.size().max() > 1
+    median = levels[len(QUANTILES) // 2]
+    several = groups.size().max() > 1
     if name == _THRESHOLD:
         # A band that reaches beyond the search's limit is cut off there.
         limits = table["stable_up_to_A"].groupby(key.places).min().to_numpy(float)
         levels = np.where(np.isinf(levels), limits, levels)
         if (stable := np.isinf(median)).any():
             axes.plot(places[stable], limits[stable], "^", color=GREY, label="Stable up to here")
-        if _spans_decades(levels):
-            axes.set_yscale("log")
+    if _spans_decades(levels):
+        axes.set_yscale("log")
     for low, high in ((0, -1), (1, -2)) if several else ():
         text = f"{100 * QUANTILES[low]:g} % to {100 * QUANTILES[high]:g} %"
         if key.names:
@@ -154,17 +177,16 @@ def _curve(axes: Axes, table: pd.DataFrame, name: str, key: _Key) -> None:
     axes.plot(places, np.where(np.isinf(median), np.nan, median), style, label="Median" if several else None)
     axes.set_xscale(key.scale)
     key.label(axes.xaxis)
-    label(axes, y=_FIGURES[name])
-    if not _FIGURES[name][1]:
-        axes.yaxis.set_major_locator(AutoLocator())
+    label(axes, y=_quantity(figure))
+    _allow_fractions(axes.yaxis, _quantity(figure))
     _legend(axes)
 
 
-def _map(axes: Axes, table: pd.DataFrame, name: str, across: _Key, up: _Key) -> None:
-    medians = table[name].groupby([up.places, across.places]).median().unstack()
+def _map(axes: Axes, table: pd.DataFrame, figure: Figure, across: _Key, up: _Key) -> None:
+    medians = table[figure.column].groupby([up.places, across.places]).median().unstack()
     values = medians.to_numpy(float)
-    edges = [_edges(own.to_numpy(), key.scale) for own, key in ((medians.columns, across), (medians.index, up))]
-    norm = LogNorm() if name == _THRESHOLD and _spans_decades(values) else None
+    edges = [_edges(medians.columns.to_numpy(), across.scale), _edges(medians.index.to_numpy(), up.scale)]
+    norm = LogNorm() if _spans_decades(values) else None
     mesh = axes.pcolormesh(edges[0], edges[1], np.ma.masked_invalid(values), norm=norm)
     if np.isinf(values).any():
         axes.pcolormesh(*edges, np.ma.array(np.isinf(values), mask=~np.isinf(values)), cmap="Greys", vmin=0, vmax=3)
@@ -175,7 +197,8 @@ def _map(axes: Axes, table: pd.DataFrame, name: str, across: _Key, up: _Key) -> 
     up.label(axes.yaxis)
     if np.isfinite(values).any():
         bar = axes.figure.colorbar(mesh, ax=axes)
-        label(bar.ax, y=_FIGURES[name])
+        label(bar.ax, y=_quantity(figure))
+        _allow_fractions(bar.ax.yaxis, _quantity(figure))
 
 
 def _edges(centres: np.ndarray, scale: str) -> np.ndarray:

@@ -15,7 +15,9 @@ def draw(thresholds, modes="a", together=False, **keys):
     table = table.assign(stable_up_to_A=np.where(np.isinf(thresholds), 500, np.nan), mode_name=modes, mode_cavity=0)
     table["status"] = np.where(np.isnan(thresholds), "failed", "finished")
     varied = [{"key": key, "column": key, "unit": "s"} for key in keys]
-    pictures = list(draw_scan(table, {"title": "", "varied": varied, "together": together, "seeds": 0}))
+    pictures = list(
+        draw_scan(table, {"title": "", "case_study": "threshold", "varied": varied, "together": together, "seeds": 0})
+    )
     assert all(picture.png() for picture in pictures)
     return pictures
 

@@ -10,6 +10,7 @@ from typing import Any
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.deck import Deck, deck_from_json, deck_to_json
 from sympim_mpi.deck.values import SEED, Count, Quantity, shown
+from sympim_mpi.studies.figures import Cell
 from sympim_mpi.studies.scan.values import (
     expand,
     first_value,
@@ -20,7 +21,6 @@ from sympim_mpi.studies.scan.values import (
     unquoted,
 )
 
-Cell = float | int | str | None
 Varied = Mapping[str, str | Iterable[Any]]
 
 

@@ -14,16 +14,19 @@ from typing import Any
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.deck import deck_from_json, differences
-from sympim_mpi.storage.files import write_json
-from sympim_mpi.storage.folder import CHECKPOINTS, LOCK, SUMMARY, OutputFolder
+from sympim_mpi.storage.files import write_json, writing
+from sympim_mpi.storage.folder import CHECKPOINTS, LOCK, SUMMARY, OutputFolder, list_checkpoints
 from sympim_mpi.storage.resuming import Resumable
+from sympim_mpi.studies.figures import Cell
 from sympim_mpi.studies.journal import JOURNAL
 from sympim_mpi.studies.scan.cases import Axis, Cases
 
 PLAN = "scan.json"
 TABLE = "scan.csv"
+MODES_TABLE = "scan-modes.csv"  # a row for each mode of each case
 CASES = "cases"  # holds an ordinary folder of results for each case
 RECORDS = "rows"  # holds one small file for each case that has ended
+MODE_RECORDS = f"{RECORDS}/modes"  # and another, with its modes
 CLAIMS = ".claims"
 _WARNINGS = "warnings.txt"
 _VERSION = 1
@@ -41,6 +44,7 @@ class Plan:
     study: str
     ranks_per_case: int
     files: dict[str, int] | None = None  # the CRC-32 of each of those files; None until the cases are checked
+    keep_checkpoints: bool = False  # those of runs that have finished
 
     def write(self, folder: Path) -> None:
         seeds = self.cases.seeds
@@ -119,6 +123,26 @@ def read_record(folder: Path, number: int) -> Record | None:
     return None
 
 
+def write_modes(folder: Path, number: int, modes: list[dict[str, Cell]]) -> None:
+    with writing(folder):
+        (folder / MODE_RECORDS).mkdir(exist_ok=True)
+    write_json(folder / MODE_RECORDS / f"{number}.json", {"modes": modes})
+
+
+def read_modes(folder: Path, number: int) -> list[dict[str, Cell]]:
+    with suppress(OSError, ValueError, TypeError, KeyError):
+        return list(json.loads((folder / MODE_RECORDS / f"{number}.json").read_bytes())["modes"])
+    return []
+
+
+def remove_checkpoints(folder: Path, number: int) -> None:
+    checkpoints = case_folder(folder, number) / CHECKPOINTS
+    with suppress(OSError):  # they only take room
+        for path in list_checkpoints(checkpoints).values():
+            path.unlink()
+        checkpoints.rmdir()
+
+
 def count_records(folder: Path) -> int:
     with os.scandir(folder / RECORDS) as entries:
         return sum(entry.name.endswith(".json") for entry in entries)
@@ -147,7 +171,8 @@ def holds_results(folder: Path) -> bool:
 
 def remove_scan(folder: Path) -> None:
     """Remove an earlier scan's results, and leave any file that a user has put among them."""
-    for path in (folder / PLAN, folder / TABLE, *_numbered(folder / RECORDS, ".json")):
+    records = [*_numbered(folder / RECORDS, ".json"), *_numbered(folder / MODE_RECORDS, ".json")]
+    for path in (folder / PLAN, folder / TABLE, folder / MODES_TABLE, *records):
         path.unlink(missing_ok=True)
     for case in _numbered(folder / CASES, ""):
         with OutputFolder(case, Ranks.alone()) as output:

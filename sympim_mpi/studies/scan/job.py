@@ -29,7 +29,7 @@ from sympim_mpi.studies.scan import sharing
 from sympim_mpi.studies.scan.cases import Cases
 from sympim_mpi.studies.scan.folder import Plan, Record
 from sympim_mpi.studies.scan.studies import STUDIES
-from sympim_mpi.studies.scan.table import summarise, write_table
+from sympim_mpi.studies.scan.table import summarise, write_tables
 
 # Called on the first rank, with the cases that have ended and the number of all.
 Progress = Callable[[int, int], None]
@@ -44,11 +44,13 @@ def run_scan(
     ranks_per_case: int | str = 1,
     resume: bool = False,
     overwrite: bool = False,
+    keep_checkpoints: bool = False,
     walltime: float | None = None,
     progress: Progress | None = None,
 ) -> Summary:
     """With `resume`, any number of jobs may work on the same scan at once."""
-    plan = Plan(cases, _read("--study", Choice(*STUDIES), study), _read("--ranks-per-case", Count(1), ranks_per_case))
+    study = _read("--study", Choice(*STUDIES), study)
+    plan = Plan(cases, study, _read("--ranks-per-case", Count(1), ranks_per_case), keep_checkpoints=keep_checkpoints)
     if cases.seeds and not _has_scatter(cases):
         warn(
             "--seeds: no cavity states a scatter, so the seeds may all give the same result. Add one, like "
@@ -113,7 +115,8 @@ class _Job:
                 self.plan = replace(self.plan, files=self._check(group, place, groups))
             else:
                 self.ranks.on_root(self.plan.refuse_changed_files)
-            load_loop(self.ranks)  # all together, or each group would compile it for itself
+            if self.study.tracks:
+                load_loop(self.ranks)  # all together, or each group would compile it for itself
             if overwrite:
                 self.output.begin(overwrite=True)
             else:
@@ -140,19 +143,19 @@ class _Job:
         """Refuse the first bad case. Returns the checksums of the decks' files, or None if a signal came first."""
         cases, named = self.plan.cases, set[str]()
         # Reading a deck is quick, so a slip in the last case is found before any machine is built.
-        for build in (False, True):
+        for check in [None, self.study.check] if self.study.check else [None]:
             refusal: tuple[float, str] = (math.inf, "")
-            own = range(place, cases.count, groups)
-            counter = Counter("Checking this rank's case" if groups > 1 else "Checking case", len(own))
-            for number in own:
+            numbers = range(place, cases.count, groups)
+            counter = Counter("Checking this rank's case" if groups > 1 else "Checking case", len(numbers))
+            for number in numbers:
                 if group.max([int(self.stop.signalled)])[0]:
                     break
                 counter.count()
                 try:
                     with warnings.catch_warnings(action="ignore"):  # the case gives them again when it runs
                         deck = cases.deck_of(number)
-                        if build:
-                            self.study.check(deck, group)
+                        if check:
+                            check(deck, group)
                         else:
                             named.update(_named_files(deck.model_dump()))
                 except InputError as error:
@@ -219,6 +222,7 @@ class _Job:
                 if summary["status"] == "stopped":
                     return False
                 record["figures"] = group.on_root(lambda: self.study.figures(summary, folder))
+                group.on_root(lambda: files.write_modes(self.folder, number, self.study.modes(summary)))
         except (InputError, RunError) as error:
             record |= {"status": "failed", "reason": self._one_line(error)}
         except (Exception, KeyboardInterrupt) as error:
@@ -232,6 +236,8 @@ class _Job:
             record["warnings"] = files.noted_warnings(self.folder, number)
             record["wall_time_s"] = round(time.perf_counter() - started, 3)
             write_json(files.record_path(self.folder, number), record)
+            if record["status"] == "finished" and not self.plan.keep_checkpoints:
+                files.remove_checkpoints(self.folder, number)
 
         group.on_root(keep)
         return True
@@ -269,7 +275,7 @@ class _Job:
     def _publish(self, status_if_unfinished: str) -> Summary:
         # The summary is taken first, so that the table never has fewer rows done than the summary says.
         summary = summarise(self.plan, self.folder)
-        write_table(self.plan, self.folder)
+        write_tables(self.plan, self.folder)
         status = status_if_unfinished if summary["cases"]["waiting"] else "finished"
         summary = {"format_version": SUMMARY_VERSION, "status": status, **summary, "ranks": self.ranks.size}
         write_json(self.folder / SUMMARY, summary)

@@ -11,29 +11,53 @@ from sympim_mpi.base.errors import InputError
 from sympim_mpi.deck import Deck, deck_from_json
 from sympim_mpi.storage.folder import SUMMARY, Summary
 from sympim_mpi.storage.spreadsheets import read_frame
-from sympim_mpi.studies.scan.folder import RECORDS, TABLE, Plan
-from sympim_mpi.studies.scan.table import summarise, write_rows
+from sympim_mpi.studies.scan.folder import MODE_RECORDS, MODES_TABLE, RECORDS, TABLE, Plan
+from sympim_mpi.studies.scan.table import mode_rows, summarise, write_rows
 
 _TEXT_COLUMNS = ("mode_name", "status", "reason", "warnings")
 
 
 def read_scan(folder: Path) -> tuple[pd.DataFrame, Summary, Deck]:
-    """The deck is that before any key was varied."""
-    plan, summary = Plan.read(folder), {"status": "running"}
+    """The table of cases, the summary, and the deck before any key was varied."""
+    plan = Plan.read(folder)
+    summary: Summary = {"status": "running", "case_study": plan.study}
     with suppress(OSError, ValueError):
         summary |= json.loads((folder / SUMMARY).read_bytes())
-    source: io.StringIO | Path = folder / TABLE
     # The records are ahead of scan.csv while a job runs. But a user may have copied the table without them.
+    source: io.StringIO | Path = folder / TABLE
     if (folder / RECORDS).is_dir():
         summary |= summarise(plan, folder)
         source = io.StringIO(newline="")
-        write_rows(plan, folder, source)
+        write_rows(TABLE, plan, folder, source)
         source.seek(0)
-    texts = [*_TEXT_COLUMNS, *(axis.column for axis in plan.cases.axes if isinstance(axis.cells[0], str))]
     try:
-        table = read_frame(source, texts)
+        table = read_frame(source, [*_TEXT_COLUMNS, *_varied_texts(plan)])
         if not ({*plan.cases.cells_of(0), "status"} <= set(table) and "cases" in summary):
             raise ValueError(f"a column or {SUMMARY} is missing")
     except (OSError, ValueError) as error:
-        raise InputError(f"{folder / TABLE}: cannot be read ({error}). Restore the scan's folder.") from None
+        raise _unreadable(folder / TABLE, error) from None
     return table, summary, deck_from_json(plan.cases.deck)
+
+
+def read_scan_modes(folder: Path) -> pd.DataFrame | None:
+    """The long table, with a row for each mode of each case. Earlier releases wrote none."""
+    plan = Plan.read(folder)
+    if (folder / MODE_RECORDS).is_dir():
+        return pd.DataFrame(mode_rows(plan, folder))
+    if not (folder / MODES_TABLE).exists():
+        return None
+    try:
+        table = read_frame(folder / MODES_TABLE, ["name", "cavity_name", "above_cutoff", *_varied_texts(plan)])
+    except (OSError, ValueError) as error:
+        raise _unreadable(folder / MODES_TABLE, error) from None
+    if "above_cutoff" in table:
+        table["above_cutoff"] = table["above_cutoff"].map({"True": True, "False": False})
+    return table
+
+
+def _varied_texts(plan: Plan) -> list[str]:
+    return [axis.column for axis in plan.cases.axes if isinstance(axis.cells[0], str)]
+
+
+def _unreadable(path: Path, error: Exception) -> InputError:
+    return InputError(f"{path}: cannot be read ({error}). Restore the scan's folder.")

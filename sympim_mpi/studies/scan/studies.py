@@ -1,9 +1,9 @@
-"""What a scan can do with each case, and which figures of the result go into the case's row."""
+"""What a scan can do with each case. studies/figures.py says which figures of the result go into the case's row."""
 
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.builder import check
@@ -11,42 +11,54 @@ from sympim_mpi.deck import Deck
 from sympim_mpi.run import runner
 from sympim_mpi.storage.folder import Summary
 from sympim_mpi.studies.compare import last_bunch
-from sympim_mpi.studies.scan.cases import Cell
+from sympim_mpi.studies.figures import DECLARED, Cell, row_of
+from sympim_mpi.studies.modes import survey_modes
 from sympim_mpi.studies.threshold import Search, run_search
+from sympim_mpi.studies.wake import run_wake
 
 _MODES_WITH_A_COLUMN = 12
 
 
 class Study(NamedTuple):
-    check: Callable[[Deck, Ranks], object]  # refuses a bad deck, and tracks nothing
-    run: Callable[..., Summary]  # the function behind the command of that name
-    figures: Callable[[Summary, Path], dict[str, Cell]]  # from the summary and the folder of a finished case
+    name: str
+    run: Callable[..., Summary]  # takes the deck, the case's folder and the ranks, as `runner.run` does
+    # Refuses a bad deck, and tracks nothing. A study that never tracks has none, since it would be all of the work.
+    check: Callable[[Deck, Ranks], object] | None = None
+
+    @property
+    def tracks(self) -> bool:
+        return self.check is not None
+
+    def figures(self, summary: Summary, folder: Path) -> dict[str, Cell]:
+        """The row of a case that has finished in that folder."""
+        declared = DECLARED[self.name].figures
+        if self.name != "run":
+            return row_of(declared, summary)
+        row = row_of(declared, summary | {"last_bunch": last_bunch(folder)})
+        if len(summary["modes"]) <= _MODES_WITH_A_COLUMN:
+            row |= {f"cavity_{mode['cavity']}_{mode['name']}_energy_J": mode["energy_J"] for mode in summary["modes"]}
+        return row
+
+    def modes(self, summary: Summary) -> list[dict[str, Cell]]:
+        """The case's rows in the long table."""
+        listed = summary.get(DECLARED[self.name].modes_at, [])
+        return [{name: cell for name, cell in mode.items() if not isinstance(cell, list | dict)} for mode in listed]
 
 
-def _figures_of_a_run(summary: Summary, folder: Path) -> dict[str, Cell]:
-    figures: dict[str, Cell] = dict(summary.get("tube", {}))
-    if ring := summary.get("ring"):
-        for plane, fastest in ring["fastest"].items():
-            figures |= {f"growth_rate_{plane}_per_s": fastest["growth_rate_per_s"], f"mode_{plane}": fastest["mode"]}
-        figures["phase_spread_deg"] = ring["phase_spread_deg"]
-    figures |= {name: summary["beam"][name] for name in ("energy_gain_eV", "kick_x_eV", "kick_y_eV", "lost")}
-    figures |= last_bunch(folder)
-    figures |= {name: summary["energy"][name] for name in ("stored_J", "dissipated_J")}
-    if len(summary["modes"]) <= _MODES_WITH_A_COLUMN:
-        for mode in summary["modes"]:
-            figures[f"cavity_{mode['cavity']}_{mode['name']}_energy_J"] = mode["energy_J"]
-    return figures | {"energy_relative_error": summary["energy"]["relative_error"], "steps": summary["steps"]}
+def _modes(deck: Deck, _folder: Path, ranks: Ranks, **_: Any) -> Summary:
+    return {"status": "finished", **survey_modes(deck, ranks)}
 
 
-def _figures_of_a_search(summary: Summary, _folder: Path) -> dict[str, Cell]:
-    figures = {name: summary.get(name) for name in ("threshold_A", "uncertainty_A", "stable_up_to_A")}
-    figures |= {
-        f"mode_{name}": summary.get("mode", {}).get(name) for name in ("name", "cavity", "frequency_Hz", "share")
-    }
-    return figures | {name: summary.get(name) for name in ("threshold_charge_C", "beam_frequency_Hz", "field_shift")}
+def _wake(deck: Deck, _folder: Path, ranks: Ranks, **_: Any) -> Summary:
+    return run_wake(deck, None, ranks)
 
 
 STUDIES = {
-    "run": Study(check, runner.run, _figures_of_a_run),
-    "threshold": Study(partial(Search, rigid=True), run_search, _figures_of_a_search),
+    study.name: study
+    for study in (
+        Study("run", runner.run, check),
+        Study("threshold", run_search, partial(Search, rigid=True)),
+        Study("modes", _modes),
+        Study("wake", _wake),
+    )
 }

@@ -1,10 +1,11 @@
-"""scan.csv and the scan's summary, both made from the cases' records alone."""
+"""A scan's tables and its summary, all made from the cases' records alone."""
 
 import csv
 import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TextIO
 
@@ -14,7 +15,10 @@ from sympim_mpi.deck import deck_from_json
 from sympim_mpi.storage.files import replacing
 from sympim_mpi.storage.folder import Summary
 from sympim_mpi.storage.spreadsheets import guarded
-from sympim_mpi.studies.scan.folder import TABLE, Plan, Record, read_record
+from sympim_mpi.studies.figures import DECLARED, Cell, is_changed
+from sympim_mpi.studies.scan.folder import MODES_TABLE, TABLE, Plan, Record, read_modes, read_record
+
+Row = dict[str, Cell]
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 LAST_COLUMNS = ("status", "reason", "warnings", "wall_time_s")
@@ -26,35 +30,66 @@ def _records(plan: Plan, folder: Path) -> Iterator[Record]:
     return (read_record(folder, number) or _WAITING for number in range(plan.cases.count))
 
 
-def write_table(plan: Plan, folder: Path) -> None:
-    # Spreadsheets take a file for UTF-8 only if it starts with a byte-order mark, which plain ASCII does not need.
-    texts = (str([record["figures"], record["reason"], record["warnings"]]) for record in _records(plan, folder))
-    plain = str(plan.cases.axes).isascii() and all(text.isascii() for text in texts)
-    with (
-        replacing(folder / TABLE) as partial,
-        partial.open("w", encoding="utf-8" if plain else "utf-8-sig", errors="backslashreplace", newline="") as file,
-    ):
-        write_rows(plan, folder, file)
+def case_rows(plan: Plan, folder: Path) -> Iterator[Row]:
+    for number, record in enumerate(_records(plan, folder)):
+        ending = {name: record[name] for name in LAST_COLUMNS} | {"warnings": " | ".join(record["warnings"])}
+        yield plan.cases.cells_of(number) | record["figures"] | ending
 
 
-def write_rows(plan: Plan, folder: Path, file: TextIO) -> None:
-    """One row at a time, so that the memory does not grow with the scan."""
-    figures: dict[str, None] = {}
-    for record in _records(plan, folder):
-        figures |= dict.fromkeys(record["figures"])
-    columns = [*plan.cases.cells_of(0), *figures, *LAST_COLUMNS]
+def mode_rows(plan: Plan, folder: Path) -> Iterator[Row]:
+    for number in range(plan.cases.count):
+        cells = plan.cases.cells_of(number)
+        yield from (cells | mode for mode in read_modes(folder, number))
+
+
+TABLES = {TABLE: case_rows, MODES_TABLE: mode_rows}
+
+
+def write_tables(plan: Plan, folder: Path) -> None:
+    for name, rows_of in TABLES.items():
+        # Spreadsheets take a file for UTF-8 only if it starts with a byte-order mark, which ASCII does not need.
+        encoding = "utf-8" if all(str(row).isascii() for row in rows_of(plan, folder)) else "utf-8-sig"
+        with (
+            replacing(folder / name) as partial,
+            partial.open("w", encoding=encoding, errors="backslashreplace", newline="") as file,
+        ):
+            write_rows(name, plan, folder, file)
+
+
+def write_rows(name: str, plan: Plan, folder: Path, file: TextIO) -> None:
+    """The table of that name, one row at a time, so that the memory does not grow with the scan."""
+    found = dict.fromkeys(plan.cases.cells_of(0))
+    for row in TABLES[name](plan, folder):
+        found |= dict.fromkeys(row)
+    columns = sorted(found, key=lambda column: column in LAST_COLUMNS)
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow(columns)
-    for number, record in enumerate(_records(plan, folder)):
-        row = plan.cases.cells_of(number) | record["figures"] | record | {"warnings": " | ".join(record["warnings"])}
-        writer.writerow([guarded(row.get(column)) for column in columns])
+    writer.writerows([guarded(row.get(column)) for column in columns] for row in TABLES[name](plan, folder))
+
+
+@dataclass
+class _Range:
+    """Of one figure over the cases."""
+
+    lowest: float = math.inf
+    lowest_case: int = 0
+    highest: float = -math.inf
+    highest_case: int = 0
+
+    def widen(self, value: float | None, case: int) -> None:
+        if value is not None and value < self.lowest:
+            self.lowest, self.lowest_case = value, case
+        if value is not None and value > self.highest:
+            self.highest, self.highest_case = value, case
 
 
 def summarise(plan: Plan, folder: Path) -> Summary:
     """What summary.json holds, apart from the status."""
     cases = plan.cases
     counts = dict.fromkeys(("finished", "failed", "waiting", "warned"), 0)
-    failures, thresholds = [], []
+    failures = []
+    thresholds = []
+    ranges = {figure.column: _Range() for figure in DECLARED[plan.study].figures if figure.drawn}
     modes: Counter[str] = Counter()
     warnings: dict[str, Summary] = {}
     for number, record in enumerate(_records(plan, folder)):
@@ -63,6 +98,8 @@ def summarise(plan: Plan, folder: Path) -> Summary:
         figures = record["figures"]
         if record["status"] == "failed" and counts["failed"] <= _LISTED:
             failures.append({"case": number, "reason": record["reason"]})
+        for column, span in ranges.items():
+            span.widen(figures.get(column), number)
         if "threshold_A" in figures:
             thresholds.append(figures["threshold_A"] or math.inf)
             modes.update([figures["mode_name"]] if figures["threshold_A"] else [])
@@ -80,6 +117,11 @@ def summarise(plan: Plan, folder: Path) -> Summary:
         "cases": {"all": cases.count, **counts},
         "failures": failures,
         "warnings": list(warnings.values()),
+        "changed": [
+            {"column": column, **asdict(span)}
+            for column, span in ranges.items()
+            if is_changed(span.lowest, span.highest)
+        ],
     }
     if thresholds:
         summary["thresholds"] = {
