@@ -6,10 +6,11 @@ Both are worked out here, word by word, from fixed tables. Nothing is handed to 
 import math
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from scipy import constants
 
+from sympim_mpi.beam.species import find_species
 from sympim_mpi.formats.lattices.model import MAX_NESTING
 from sympim_mpi.formats.text import shorten
 
@@ -92,6 +93,7 @@ _RPN_UNARY: dict[str, Callable[..., float]] = _COMMON | {
     "p.gamma": lambda gamma: math.sqrt(gamma**2 - 1),
 }
 _RPN_BINARY: dict[str, Callable[..., float]] = _OPERATORS | {
+    "mult": operator.mul,
     "pow": math.pow,
     "mod": math.fmod,
     "hypot": math.hypot,
@@ -103,8 +105,11 @@ _RPN_BINARY: dict[str, Callable[..., float]] = _OPERATORS | {
 class Rpn:
     """elegant's calculator, whose variables and stack last from one expression to the next."""
 
-    def __init__(self) -> None:
+    def __init__(self, fixed: Mapping[str, float]) -> None:
+        """`fixed` has variables, by their names in small letters, that keep their values whatever the file stores."""
         self.variables = dict(_RPN_CONSTANTS)
+        self.mentioned: set[str] = set()  # the variables that the file stores or uses, in small letters
+        self._fixed = fixed
         self._any_case: dict[str, float] = {}
         self._stack: list[float] = []
 
@@ -124,7 +129,10 @@ class Rpn:
         for word in words:
             lower = word.lower()
             try:
-                if (value := self.variables.get(word, number(word))) is not None:
+                if lower in self._fixed:
+                    self.mentioned.add(lower)
+                    stack.append(self._fixed[lower])
+                elif (value := self.variables.get(word, number(word))) is not None:
                     stack.append(value)
                 elif lower in _RPN_BINARY:
                     last = stack.pop()
@@ -133,6 +141,8 @@ class Rpn:
                     stack.append(_apply(_RPN_UNARY[lower], word, stack.pop()))
                 elif lower == "sto":
                     name = next(words)
+                    self.mentioned.add(name.lower())
+                    stack[-1] = self._fixed.get(name.lower(), stack[-1])
                     self.variables[name] = self._any_case[name.lower()] = stack[-1]
                 elif lower == "swap":
                     stack[-1], stack[-2] = stack[-2], stack[-1]
@@ -168,9 +178,24 @@ BMAD_CONSTANTS = {
     "H_PLANCK": constants.h / constants.e,
     "H_BAR_PLANCK": constants.hbar / constants.e,
     "R_E": constants.value("classical electron radius"),
+    "R_P": constants.value("classical electron radius") * constants.m_e / constants.m_p,
+    "FINE_STRUCT_CONST": constants.alpha,
+    "E": math.e,
     "EMASS": _rest_energy("electron") / 1e9,
     "PMASS": _rest_energy("proton") / 1e9,
 } | {f"M_{name.upper()}": _rest_energy(name) for name in ("electron", "proton", "muon", "neutron", "deuteron")}
+# (g − 2)/2, where g refers to the particle's own charge and mass.
+_ANOMALIES = {
+    "electron": constants.value("electron mag. mom. anomaly"),
+    "muon": constants.value("muon mag. mom. anomaly"),
+    "proton": constants.value("proton g factor") / 2 - 1,
+    "deuteron": constants.value("deuteron g factor") * constants.value("deuteron-proton mass ratio") / 2 - 1,
+}
+BMAD_CONSTANTS |= {
+    f"ANOM_{word}_{name.upper()}": anomaly for name, anomaly in _ANOMALIES.items() for word in ("MOMENT", "MAG")
+}
+_ANTIPARTICLES = {"electron": "positron", "proton": "antiproton", "muon": "antimuon"}
+_ANTIPARTICLES |= {anti: name for name, anti in _ANTIPARTICLES.items()}
 _BMAD_FUNCTIONS: dict[str, Callable[..., float]] = _COMMON | {
     "log": math.log,
     "atan2": math.atan2,
@@ -182,16 +207,47 @@ _BMAD_FUNCTIONS: dict[str, Callable[..., float]] = _COMMON | {
     "min": min,
     "max": max,
 }
-_MASS_OF = re.compile(r"MASS_OF\s*\(\s*(?:ANTI_?)?(ELECTRON|POSITRON|PROTON|MUON|DEUTERON)\s*\)")
-_BINDING = {"+": 1, "-": 1, "*": 2, "/": 2, "^": 4}
-_SIGN_BINDING = 3  # -a^2 is -(a^2)
+_OF_A_SPECIES = re.compile(
+    r"\b(MASS_OF|CHARGE_OF|ANOMALOUS_MOMENT_OF)\s*\(([^()]*+(?:\([^()]*+(?:\([^()]*+\))?\))?)\s*\)"
+)
+_BINDING = {"+": 1, "-": 1, "*": 2, "/": 2, "^": 3}
 
 
-def evaluate(text: str, look_up: Callable[[str], float]) -> float:
+def species_called(text: str, particle: str) -> str:
+    """The name that a text like antiparticle(parameter[particle]) stands for, in a lattice for this `particle`."""
+    *functions, name = (word.strip("\"' )") for word in text.lower().split("("))
+    if name in ("parameter[particle]", "beam[particle]", "ref_particle", "anti_ref_particle", "antiparticle"):
+        functions += ["antiparticle"] * name.startswith("anti")
+        name = particle
+    name = known.name if (known := find_species(name)) else name
+    for function in functions:
+        if function == "antiparticle" and name in _ANTIPARTICLES:
+            name = _ANTIPARTICLES[name]
+        elif function != "species":
+            raise BadExpression(f"{shorten(function)} of {shorten(name)} is not known")
+    return name
+
+
+def _figure_of(function: str, name: str) -> float:
+    """Its rest energy in eV, its charge in units of e, or its magnetic anomaly."""
+    species = find_species(name)
+    anomaly = _ANOMALIES.get(name, _ANOMALIES.get(_ANTIPARTICLES.get(name, "")))
+    if species and function == "MASS_OF":
+        return species.rest_energy
+    if species and function == "CHARGE_OF":
+        return species.charge / constants.e
+    if function == "ANOMALOUS_MOMENT_OF" and anomaly:
+        return float(anomaly)
+    raise BadExpression(f"{function.lower()} is not known for {shorten(name)}; write its value")
+
+
+def evaluate(text: str, look_up: Callable[[str], float], particle: str = "positron") -> float:
     """The value of an expression like 2*sin(q[tilt])^2. `look_up` gives that of a name, in capitals."""
     if (value := number(text.strip())) is not None:
         return value
-    text = _MASS_OF.sub(lambda match: "M_" + match[1].replace("POSITRON", "ELECTRON"), text.upper())
+    text = _OF_A_SPECIES.sub(
+        lambda match: f"({_figure_of(match[1], species_called(match[2], particle))!r})", text.upper()
+    )
     tokens = ["", *reversed(_TOKEN.findall(text))]
 
     def expect(token: str) -> None:
@@ -202,7 +258,10 @@ def evaluate(text: str, look_up: Callable[[str], float]) -> float:
     def operand(depth: int) -> float:
         token = tokens.pop()
         if token in ("+", "-"):
-            return (-1 if token == "-" else 1) * expression(_SIGN_BINDING, depth)
+            # Bmad takes a sign as part of a plain number, so -2^2 is 4. Before anything else, it is applied after
+            # all products and powers, so -x^2 is -(x^2) and 8/-x/2 is 8/(-(x/2)).
+            is_plain = number(tokens[-1]) is not None
+            return (-1 if token == "-" else 1) * (operand(depth) if is_plain else expression(_BINDING["+"], depth))
         if token == "(":
             value = expression(0, depth)
             expect(")")

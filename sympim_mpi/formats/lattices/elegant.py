@@ -69,7 +69,7 @@ class _File:
         self.elements: dict[str, Element] = {}
         self.lines: dict[str, Line] = {}
         self.used: str | None = None
-        self.rpn = Rpn()
+        self.rpn = Rpn({})
         self.includes = Includes()
 
     def include(self, path: Path, included_at: str, folders: list[Path]) -> None:

@@ -5,7 +5,7 @@ import pytest
 from scipy.constants import c
 
 from sympim_mpi.base.errors import InputError
-from sympim_mpi.formats.lattices.arithmetic import evaluate
+from sympim_mpi.formats.lattices.arithmetic import BMAD_CONSTANTS, evaluate
 from sympim_mpi.formats.lattices.reference import Particle, for_beam
 
 ELECTRON = Particle(510998.95, -1)
@@ -132,10 +132,16 @@ def test_an_rfcavity_at_phase_zero_is_stable_above_transition(read, tables):
 
 @pytest.mark.parametrize(
     ("text", "value"),
-    [("-2^2", -4), ("2^-1", 0.5), ("8/2/2", 2), ("1-2-3", -4), ("2*(3+x)^2", 32), ("max(x, atan2(0, 1), -3)", 1)],
+    {
+        **{"2^-1": 0.5, "8/2/2": 2, "1-2-3": -4, "2*(3+x)^2": 50, "max(x, atan2(0, 1), -3)": 2, "2^3^2": 64},
+        **{"-2^2": 4, "-x^2": -4, "-(2)^2": -4, "1-2^2": -3, "3*-2^2": 12, "8/-2/2": -2, "8/-x/2": -8, "2*-x+3": -1},
+        **{"mass_of(positron)": 510998.95, "charge_of(antiparticle(species(proton)))": -1},
+        **{"anomalous_moment_of(parameter[particle])": 1.15965218e-3, "anom_moment_deuteron": -0.14298727},
+    }.items(),
 )
-def test_expressions_follow_the_usual_rules(text, value):
-    assert evaluate(text, {"X": 1.0}.__getitem__) == value
+def test_expressions_have_the_values_that_bmad_gives_them(text, value):
+    found = evaluate(text, (BMAD_CONSTANTS | {"X": 2.0}).__getitem__)
+    assert found == pytest.approx(value, rel=1e-7, abs=0)
 
 
 @pytest.mark.parametrize(
