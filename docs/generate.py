@@ -8,11 +8,26 @@ import re
 import textwrap
 from pathlib import Path
 
+import typer
+
+from sympim_mpi.cli.app import app
 from sympim_mpi.deck import Deck
 from sympim_mpi.deck.key import REQUIRED, grouped
 from sympim_mpi.deck.table import Table, headers, inner_table, key_of
 
 ROOT = Path(__file__).resolve().parents[1]
+# Where the manual says more of a command.
+GUIDES = {
+    "run": "deck.md",
+    "restart": "cluster.md#continuing",
+    "threshold": "threshold.md",
+    "compare": "#compare",
+    "scan": "scans.md",
+    "modes": "walls.md#the-modes",
+    "route": "lattices.md#what-route-shows",
+    "wake": "wake.md",
+    "plot": "plots.md",
+}
 
 
 def markdown_table(rows: list[list[str]]) -> str:
@@ -55,6 +70,30 @@ def deck_page(page: str) -> str:
     return page
 
 
+def as_cell(help_text: str) -> str:
+    """A help's first paragraph, in the style of the manual's tables."""
+    text = " ".join(help_text.partition("\n\n")[0].split()).removesuffix(".")
+    text = re.sub(r"(?<![\w`])(--[a-z][\w-]*|[\w.]+=[\w=,.-]*(?:\"[^\"]*\")?(?<![.,]))", r"`\1`", text)
+    return text[:1].lower() + text[1:]
+
+
+def commands_page(page: str) -> str:
+    command_rows = [["Command", "What it does"]]
+    users: dict[tuple[str, str], list[str]] = {}  # of each flag that has one meaning
+    for name, command in typer.main.get_command(app).commands.items():
+        arguments = [parameter.metavar for parameter in command.params if parameter.param_type_name == "argument"]
+        usage = f"`{' '.join([name, *arguments])}`"
+        command_rows.append([f"[{usage}]({GUIDES[name]})" if name in GUIDES else usage, as_cell(command.help)])
+        for option in (parameter for parameter in command.params if parameter.param_type_name == "option"):
+            meaning = as_cell(option.help)
+            if isinstance(option.default, str):
+                meaning += f". By default `{option.default}`"
+            users.setdefault((f"{option.opts[0]} {option.metavar or ''}".strip(), meaning), []).append(f"`{name}`")
+    flag_rows = [[f"`{flag}`", ", ".join(names), meaning] for (flag, meaning), names in users.items()]
+    flag_rows.sort(key=lambda row: -row[1].count(","))  # those of many commands first
+    return with_table(with_table(page, command_rows), [["Flag", "For", "Meaning"], *flag_rows])
+
+
 def constructor(table: type[Table]) -> str:
     lines = [f"class {table.__name__}Keys(Table):", "    def __init__(", "        self,", "        *,"]
     for parameter in inspect.signature(table).parameters.values():
@@ -82,7 +121,9 @@ def signatures_stub() -> str:
 def generated_files() -> dict[Path, str]:
     """What each file should hold."""
     deck = ROOT / "docs/deck.md"
+    commands = ROOT / "docs/commands.md"
     return {
+        commands: commands_page(commands.read_text(encoding="utf-8")),
         deck: deck_page(deck.read_text(encoding="utf-8")),
         ROOT / "sympim_mpi/deck/signatures.pyi": signatures_stub(),
     }

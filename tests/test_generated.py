@@ -29,3 +29,9 @@ def test_every_table_derives_from_its_own_signature():
     source = "".join(path.read_text(encoding="utf-8") for path in (GENERATOR["ROOT"] / "sympim_mpi/deck").glob("*.py"))
     names = [table.__name__ for table in headers() if issubclass(table, Table)]
     assert [name for name in names if f"class {name}({name}Keys):" not in source] == []
+
+
+def test_the_generator_restores_a_command_and_a_flag():
+    page = FILES[GENERATOR["ROOT"] / "docs/commands.md"]
+    assert "| `--together` | `scan` | move the keys together, and make no grid |\n" in page
+    assert GENERATOR["commands_page"](page.replace("`--together`", "`--apart`").replace("`doctor`", "")) == page

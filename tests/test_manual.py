@@ -153,17 +153,6 @@ def test_a_wrong_command_would_be_noticed(line, cli):
         run_line(line, cli)
 
 
-def test_every_command_and_flag_is_in_the_reference():
-    page = (ROOT / "docs" / "commands.md").read_text(encoding="utf-8")
-    users = {}
-    for name, command in typer.main.get_command(app).commands.items():
-        assert re.search(rf"^\| `{name}\b", page, re.M), name
-        for flag in (flag for option in command.params for flag in option.opts if flag.startswith("--")):
-            users.setdefault(flag, set()).add(name)
-    rows = re.findall(r"^\| `(--[\w-]+)[^|]*\|([^|]*)\|[^|\n]*\|$", page, re.M)
-    assert {flag: set(re.findall(r"`(\w+)`", names)) for flag, names in rows} == users
-
-
 @pytest.mark.parametrize("page", [README, *GUIDES], ids=lambda page: page.name)
 def test_excerpts_of_decks_use_keys_that_exist(page):
     keys = {name for table in headers() for name in table.model_fields}

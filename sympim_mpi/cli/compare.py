@@ -1,6 +1,6 @@
 """The command `compare`."""
 
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 
@@ -29,9 +29,7 @@ def compare(
     deck: options.DeckArgument,
     output: options.OutputFolder = None,
     settings: options.Settings = None,
-    resume: Annotated[
-        bool, typer.Option("--resume", help="Continue DIR's runs if there are any, and start otherwise.")
-    ] = False,
+    resume: options.Resume = False,
     overwrite: options.Overwrite = False,
     stop_after: options.StopAfter = None,
     walltime: options.Walltime = None,

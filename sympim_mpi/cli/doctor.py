@@ -19,7 +19,7 @@ _PACKAGES = ("sympim-mpi", "numpy", "scipy", "numba", "mpi4py", "h5py", "ngsolve
 
 
 def doctor() -> None:
-    """Report on MPI, HDF5 and versions, and say what to mend."""
+    """Report on MPI, HDF5 and versions, and say what to mend. Run it under the launcher that you will use."""
     rows = [("Python", f"{platform.python_version()} ({sys.executable})")]
     rows += [(package, _version(package) or "not installed") for package in _PACKAGES]
     try:

@@ -25,10 +25,10 @@ def modes(
     plot: Annotated[bool, typer.Option("--plot", help="Also draw the modes' fields.")] = False,
     output: Annotated[
         Path | None,
-        typer.Option("--output", metavar="DIR", help="Where --plot writes; by default results/<the deck's name>."),
+        typer.Option("--output", metavar="DIR", help="Where --plot writes; by default as for run."),
     ] = None,
 ) -> None:
-    """Check a deck, and list its modes, its step and the expected cost."""
+    """Check a deck without tracking, and list its modes with their scatter, its step and the expected cost."""
     with on_all_ranks() as job:
         if output and not plot:
             raise InputError("--output: only --plot writes anything. Add it, or leave out --output.")

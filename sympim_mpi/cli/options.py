@@ -24,19 +24,29 @@ Settings = Annotated[
 ]
 OutputFolder = Annotated[
     Path | None,
-    typer.Option("--output", metavar="DIR", help="Where the results go; by default results/<the deck's name>."),
+    typer.Option("--output", metavar="DIR", help="Where the results go; by default results/ and the deck's name."),
 ]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the results that DIR holds.")]
+Resume = Annotated[
+    bool,
+    typer.Option(
+        "--resume",
+        help="Continue the work in DIR, or start it if there is none, so that a batch script can be submitted again.",
+    ),
+]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Replace the results in DIR. Otherwise a folder that holds any is refused.")
+]
 StopAfter = Annotated[
     str | None,
-    typer.Option("--stop-after", metavar="STEPS", help="Write a checkpoint and stop after this many steps."),
+    typer.Option("--stop-after", metavar="STEPS", help="Write a checkpoint and stop after this many further steps."),
 ]
 Walltime = Annotated[
     str | None,
     typer.Option(
         "--walltime",
         metavar="TIME",
-        help='Write a checkpoint and stop by then: 3:50:00, 1-12:00:00 or "90 min".',
+        help='Write a checkpoint and stop after 3:50:00, 1-12:00:00, "90 min" or a number of seconds. Allow further '
+        "time for writing the files.",
     ),
 ]
 

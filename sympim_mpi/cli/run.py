@@ -26,10 +26,7 @@ def run(
     deck: options.DeckArgument,
     output: options.OutputFolder = None,
     settings: options.Settings = None,
-    resume: Annotated[
-        bool,
-        typer.Option("--resume", help="Continue from DIR's checkpoint if there is one, and start otherwise."),
-    ] = False,
+    resume: options.Resume = False,
     overwrite: options.Overwrite = False,
     stop_after: options.StopAfter = None,
     walltime: options.Walltime = None,

@@ -47,10 +47,7 @@ def scan(
     ] = False,
     output: options.OutputFolder = None,
     settings: options.Settings = None,
-    resume: Annotated[
-        bool,
-        typer.Option("--resume", help="Continue DIR's scan, also beside other jobs, or start it if there is none."),
-    ] = False,
+    resume: options.Resume = False,
     overwrite: options.Overwrite = False,
     walltime: options.Walltime = None,
 ) -> None:

@@ -1,6 +1,6 @@
 """The command `threshold`."""
 
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 
@@ -18,9 +18,7 @@ def threshold(
     deck: options.DeckArgument,
     output: options.OutputFolder = None,
     settings: options.Settings = None,
-    resume: Annotated[
-        bool, typer.Option("--resume", help="Continue DIR's search if there is one, and start otherwise.")
-    ] = False,
+    resume: options.Resume = False,
     overwrite: options.Overwrite = False,
     walltime: options.Walltime = None,
 ) -> None:

@@ -24,17 +24,36 @@ def wake(
     settings: options.Settings = None,
     overwrite: options.Overwrite = False,
     cavity: Annotated[
-        str, typer.Option("--cavity", metavar="WHICH", help="A [[cavity]] table's name, or its number from 0.")
+        str,
+        typer.Option(
+            "--cavity",
+            metavar="WHICH",
+            help="A cavity's name, or its table's number from 0. It has its detuning, but no scatter.",
+        ),
     ] = "0",
     sigma_z: Annotated[
         str | None,
-        typer.Option("--sigma-z", metavar="LENGTH", help='The rms bunch length, like "3 mm"; by default the beam\'s.'),
+        typer.Option(
+            "--sigma-z",
+            metavar="LENGTH",
+            help="The rms bunch length; by default the beam's or, for a point, the shortest that the modes resolve.",
+        ),
     ] = None,
     beta: Annotated[
-        str | None, typer.Option("--beta", metavar="V/C", help="The bunch's speed; by default the beam's.")
+        str | None,
+        typer.Option(
+            "--beta",
+            metavar="V/C",
+            help="The bunch's speed; by default the beam's initial one. State it for a gun or a slow linac.",
+        ),
     ] = None,
     distance: Annotated[
-        str | None, typer.Option("--distance", metavar="LENGTH", help="How far behind the bunch the tables reach.")
+        str | None,
+        typer.Option(
+            "--distance",
+            metavar="LENGTH",
+            help="How far behind the bunch the tables reach; by default a few wavelengths.",
+        ),
     ] = None,
 ) -> None:
     """Sum a cavity's modes into its wake and impedance, and write them as a picture and as tables for elegant."""
