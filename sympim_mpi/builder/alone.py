@@ -32,17 +32,19 @@ class CavityAlone(NamedTuple):
 def cavity_alone(deck: Deck, which: int | str, ranks: Ranks) -> CavityAlone:
     """Collective. `which` is the number or the name of a [[cavity]] table."""
     numbers = {str(number): number for number in range(len(deck.cavity))}
-    numbers |= {own.name.lower(): number for number, own in enumerate(deck.cavity) if own.name}
+    numbers |= {table.name.lower(): number for number, table in enumerate(deck.cavity) if table.name}
     if (number := numbers.get(str(which).strip().lower())) is None:
         known = f"Choose one of: {', '.join(list(numbers)[:20])}." if numbers else "Add a [[cavity]] table."
         raise InputError(
             f"cavity: the deck has no cavity {shown(int(which) if str(which).isdecimal() else which)}. {known}"
         )
-    check_memory(deck, [int(own == number) for own in range(len(deck.cavity))], stated_count(deck.beam), 0, ranks)
-    spec, imported = deck.cavity[number].model_copy(update=_SCATTERS), ranks.on_root(lambda: Imported.read(deck))
+    check_memory(deck, [int(other == number) for other in range(len(deck.cavity))], stated_count(deck.beam), 0, ranks)
+    spec = deck.cavity[number].model_copy(update=_SCATTERS)
+    imported = ranks.on_root(lambda: Imported.read(deck))
     station = Cavities(deck, imported).install(f"cavity.{number}", spec)
     source = build_source(deck.beam, slot_frequency(deck, [station]), ranks)
     squares = sum(float(chunk[WEIGHT] @ (chunk[Z] - source.means[Z]) ** 2) for chunk in chunks(source.particles))
-    speed, sigma_z = speed_of(source.reference), sqrt(ranks.sum(np.float64(squares)))
+    speed = speed_of(source.reference)
+    sigma_z = sqrt(ranks.sum(np.float64(squares)))
     sigma_t = (deck.beam.sigma_z or sigma_z) / speed if deck.beam.form != "continuous" else 0.0
     return CavityAlone(number, station, complete_to(spec, station.cavity), speed, sigma_t)

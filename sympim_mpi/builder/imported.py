@@ -44,8 +44,9 @@ def about(key: str) -> Iterator[None]:
 
 def _field_map(path: Path, **options: Any) -> MappedField:
     """A map is fitted once for all the cavities and cases that name it, while its files stay as they are."""
-    files = [own.stat() for own in (path, options["magnetic_file"]) if own and os.path.isfile(own)]
-    field, told = _fitted(path, tuple((own.st_ino, own.st_size, own.st_mtime_ns) for own in files), **options)
+    stats = [file.stat() for file in (path, options["magnetic_file"]) if file and os.path.isfile(file)]
+    stamps = tuple((stat.st_ino, stat.st_size, stat.st_mtime_ns) for stat in stats)
+    field, told = _fitted(path, stamps, **options)
     for each in told:
         warnings.warn(each.message, stacklevel=2)
     return field
@@ -100,7 +101,7 @@ class Imported:
                     imported.walls[f"cavity.{number}"] = _solved(problem)
             for index, mode in enumerate(cavity.mode):
                 if mode.file:
-                    key, is_stated = f"cavity.{number}.mode.{index}", bool(mode.r_over_q or mode.map_energy)
+                    key = f"cavity.{number}.mode.{index}"
                     with about(key):
                         imported.maps[key] = _field_map(
                             mode.file,
@@ -109,7 +110,7 @@ class Imported:
                             magnetic_file=mode.magnetic_file,
                             columns=mode.file_columns,
                             fit_radius=mode.fit_radius,
-                            energy_is_stated=is_stated,
+                            energy_is_stated=bool(mode.r_over_q or mode.map_energy),
                         )
                     counter.count()
         return imported
@@ -117,7 +118,7 @@ class Imported:
     def fields_of(self, key: str, spec: Cavity) -> list[MappedField | None]:
         """For each mode that a cavity's table lists, its mapped or solved field; None for the others."""
         if solved := self.walls.get(key):
-            by_name = {own.name: own.mode.field for own in solved.polarised}
+            by_name = {polarised.name: polarised.mode.field for polarised in solved.polarised}
             return [by_name[mode.name] for mode in spec.mode]
         return [self.maps.get(f"{key}.mode.{index}") for index in range(len(spec.mode))]
 
@@ -139,8 +140,8 @@ class Imported:
         firsts: dict[SolvedWall, str] = {}
         for key, solved in self.walls.items():
             first = firsts.setdefault(solved, key)
-            own = solved.to_arrays() if first == key else {"same_as_utf8": np.frombuffer(first.encode(), np.uint8)}
-            arrays |= {f"walls/{key}/{name}": values for name, values in own.items()}
+            group = solved.to_arrays() if first == key else {"same_as_utf8": np.frombuffer(first.encode(), np.uint8)}
+            arrays |= {f"walls/{key}/{name}": values for name, values in group.items()}
         return arrays
 
     @classmethod
@@ -153,24 +154,22 @@ class Imported:
         imported = cls()
         if _LATTICE in arrays:
             imported.lattice = Lattice.from_json(zlib.decompress(arrays[_LATTICE].tobytes()).decode())
+        # A wall that repeats another comes after it.
         for (kind, key), group in sorted(groups.items(), key=lambda item: "same_as_utf8" in item[1]):
-            if kind == "walls":
-                first = group["same_as_utf8"].tobytes().decode() if "same_as_utf8" in group else None
-                imported.walls[key] = imported.walls[first] if first else SolvedWall.from_arrays(group)
-                continue
             if kind == "maps":
                 imported.maps[key] = MappedField.from_arrays(group)
-                continue
-            rows = zip(group["names_utf8"].tobytes().decode().split("\0"), group["figures"].tolist(), strict=True)
-            imported.tables[key] = [
-                TableMode(
-                    name,
-                    frequency,
-                    r_over_q,
-                    None if isnan(q) else q,
-                    int(m),
-                    None if isnan(angle) else angle,
-                )
-                for name, (frequency, r_over_q, q, m, angle) in rows
-            ]
+            elif kind == "tables":
+                imported.tables[key] = _rows_from_arrays(group)
+            elif "same_as_utf8" in group:
+                imported.walls[key] = imported.walls[group["same_as_utf8"].tobytes().decode()]
+            else:
+                imported.walls[key] = SolvedWall.from_arrays(group)
         return imported
+
+
+def _rows_from_arrays(group: Mapping[str, NDArray[Any]]) -> list[TableMode]:
+    names = group["names_utf8"].tobytes().decode().split("\0")
+    return [
+        TableMode(name, frequency, r_over_q, None if isnan(q) else q, int(m), None if isnan(angle) else angle)
+        for name, (frequency, r_over_q, q, m, angle) in zip(names, group["figures"].tolist(), strict=True)
+    ]

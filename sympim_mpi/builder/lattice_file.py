@@ -1,7 +1,7 @@
 """A route that comes from another code's lattice file, and the deck's tables that replace parts of it."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterator
 from itertools import takewhile
 from math import cos, degrees, radians, remainder
 from typing import Any
@@ -26,60 +26,75 @@ SAME_PHASE = 1.0  # degrees, between a later pass in the file and in our time of
 _FUNDAMENTALS = {"pillbox": "TM010", "box": "TM110"}
 _FIELD_KEYS = ("voltage", "deflecting_voltage", "peak_field", "stored_energy", "generator_power")
 
+Replacements = dict[str, tuple[str, Cavity | tables.Element]]
 
-def replacements(deck: Deck) -> dict[str, tuple[str, Cavity | tables.Element]]:
+
+def named_tables(deck: Deck) -> Iterator[tuple[str, Cavity | tables.Element]]:
+    """The deck's cavities and elements, each with its key."""
+    yield from ((f"cavity.{number}", table) for number, table in enumerate(deck.cavity))
+    yield from ((f"element.{number}", table) for number, table in enumerate(deck.element))
+
+
+def replacements(deck: Deck) -> Replacements:
     """The deck's cavities and elements with their keys, by the name in capitals that each has in the file."""
-    found: dict[str, tuple[str, Cavity | tables.Element]] = {}
-    listed: Iterable[tuple[str, tuple[Cavity | tables.Element, ...]]] = (
-        ("cavity", deck.cavity),
-        ("element", deck.element),
-    )
-    for heading, own in listed:
-        for number, table in enumerate(own):
-            key = f"{heading}.{number}"
-            if (earlier := found.setdefault((table.name or "").upper(), (key, table))[0]) != key:
-                raise InputError(f"{key}.name: {shown(table.name)} is also the name of {earlier}. Remove one.")
+    found: Replacements = {}
+    for key, table in named_tables(deck):
+        earlier_key, _ = found.setdefault((table.name or "").upper(), (key, table))
+        if earlier_key != key:
+            raise InputError(f"{key}.name: {shown(table.name)} is also the name of {earlier_key}. Remove one.")
     return found
 
 
 def load_lattice(deck: Deck) -> Lattice:
     """The deck's lattice file, with its strengths converted for the deck's beam."""
     assert deck.route and deck.route.file
-    replaced, species = replacements(deck), deck.beam.particle
+    replaced = replacements(deck)
+    species = deck.beam.particle
     particle = Particle(species.rest_energy, species.charge / abs(species.charge) * abs(species.charge_number))
     energy = species.rest_energy + _starting_energy(deck)
     try:
         lattice = read_lattice(deck.route.file, deck.route.line, replaced)
         _check_beam(lattice, deck, particle, energy)
-        gains = {}
-        for table, _ in lattice.definitions:
-            _, own = replaced.get(table["name"].upper(), ("", None))
-            if isinstance(own, Cavity):
-                voltages = (
-                    mode.voltage * cos(radians(mode.phase_deg)) for mode in inherit(own, table).mode if mode.voltage
-                )
-                if gain := abs(particle.charge) * own.copies * sum(voltages):
-                    gains[table["name"].upper()] = gain
-            elif own:
-                gains[table["name"].upper()] = 0.0
+        gains = _gains_of_replacements(lattice, replaced, particle)
         with collector_paused():
             lattice = for_beam(lattice, particle, energy, gains)
     except InputError as error:
         raise InputError(f"route.file: {error}") from None
-    names = {table["name"].upper() for table, _ in lattice.definitions}
-    for name, (key, own) in replaced.items():
-        if name not in names:
-            guess = nearest(name, names)
-            mend = f"Did you mean {shown(guess)}?" if guess else "Give it the name of the one that it replaces."
-            raise InputError(f"{key}.name: the line {lattice.line} has no element {shown(own.name)}. {mend}")
+    _check_names(lattice, replaced)
     if summary := lattice.summary():
         warn(f"route.file: {summary}")
     return lattice
 
 
+def _gains_of_replacements(lattice: Lattice, replaced: Replacements, particle: Particle) -> dict[str, float]:
+    """By name, the eV that the reference particle gains in what the deck puts in the file's place."""
+    gains = {}
+    for of_file, _ in lattice.definitions:
+        name = of_file["name"].upper()
+        _, of_deck = replaced.get(name, ("", None))
+        if isinstance(of_deck, Cavity):
+            modes = inherit(of_deck, of_file).mode
+            voltage = sum(mode.voltage * cos(radians(mode.phase_deg)) for mode in modes if mode.voltage)
+            if voltage:
+                gains[name] = abs(particle.charge) * of_deck.copies * voltage
+        elif of_deck:
+            gains[name] = 0.0
+    return gains
+
+
+def _check_names(lattice: Lattice, replaced: Replacements) -> None:
+    names = {table["name"].upper() for table, _ in lattice.definitions}
+    for name, (key, table) in replaced.items():
+        if name not in names:
+            guess = nearest(name, names)
+            mend = f"Did you mean {shown(guess)}?" if guess else "Give it the name of the one that it replaces."
+            raise InputError(f"{key}.name: the line {lattice.line} has no element {shown(table.name)}. {mend}")
+
+
 def _starting_energy(deck: Deck) -> float:
     """The reference particle's kinetic energy in eV."""
-    beam, species = deck.beam, deck.beam.particle
+    beam = deck.beam
+    species = beam.particle
     if deck.ring and deck.ring.kinetic_energy:
         return deck.ring.kinetic_energy
     if beam.file:
@@ -107,7 +122,7 @@ def _check_beam(lattice: Lattice, deck: Deck, particle: Particle, energy: float)
     elif (stated := stated_energy(lattice, particle)) and not (
         abs(particle.momentum(stated) / particle.momentum(energy) - 1) < SAME_MOMENTUM
     ):
-        theirs, ours = (with_unit(own - particle.rest_energy, "eV", 7) for own in (stated, energy))
+        theirs, ours = (with_unit(total - particle.rest_energy, "eV", 7) for total in (stated, energy))
         whose = "the file's, and so focus the beam differently" if lattice.fields_are_fixed else "the beam's"
         warn(
             f"route.file: {lattice.file} starts with the kinetic energy {theirs}, and the beam with {ours}. "
@@ -139,11 +154,11 @@ def inherit(cavity: Cavity, replaced: dict[str, Any]) -> Cavity:
             Mode(name=name, voltage=theirs["voltage"], phase_deg=theirs["phase_deg"]).model_copy(update=figures)
         )
     else:
-        own = modes[index]
-        update = {} if "phase_deg" in own.model_fields_set else {"phase_deg": theirs["phase_deg"]}
-        if all(getattr(own, key) is None for key in _FIELD_KEYS):
+        mode = modes[index]
+        update = {} if "phase_deg" in mode.model_fields_set else {"phase_deg": theirs["phase_deg"]}
+        if all(getattr(mode, key) is None for key in _FIELD_KEYS):
             update["voltage"] = theirs["voltage"] / cavity.copies
-        modes[index] = own.model_copy(update=update)
+        modes[index] = mode.model_copy(update=update)
     return cavity.model_copy(update={"mode": tuple(modes)})
 
 
@@ -168,14 +183,13 @@ def check_against_file(lattice: Lattice, visits: list[Visit], rest_energy: float
 
 def _check_momenta(visits: list[Visit], rest_energy: float) -> None:
     """A particle of another momentum leaves a bend off the axis, and our reference particle stays on it."""
-    worst, culprit = SAME_MOMENTUM, None
-    for visit in visits:
-        meant_for = visit.item.bent_momentum
-        if meant_for and (apart := abs(visit.entry.momentum / meant_for - 1)) > worst:
-            worst, culprit = apart, (visit.item.key, meant_for, visit)
-    if culprit:
-        key, meant_for, visit = culprit
-        theirs, ours = (with_unit(own * rest_energy, "eV/c", 5) for own in (meant_for, visit.entry.momentum))
+    bent = [(visit, meant_for) for visit in visits if (meant_for := visit.item.bent_momentum)]
+    mismatches = [abs(visit.entry.momentum / meant_for - 1) for visit, meant_for in bent]
+    if (worst := max(mismatches, default=0.0)) > SAME_MOMENTUM:
+        visit, meant_for = bent[mismatches.index(worst)]
+        theirs = with_unit(meant_for * rest_energy, "eV/c", 5)
+        ours = with_unit(visit.entry.momentum * rest_energy, "eV/c", 5)
+        key = visit.item.key
         message = (
             f"{key}: bends a momentum of {theirs} along the axis, but the beam has {ours} there. The orbit and the "
             "flight time that follow from that are not modelled. Check the beam's energy and the cavities' phases, "
@@ -188,15 +202,7 @@ def _check_momenta(visits: list[Visit], rest_energy: float) -> None:
 
 def _check_phases(lattice: Lattice, visits: list[Visit]) -> None:
     """Bmad can set the phase of each pass by itself. Here the time of flight decides."""
-    stated: dict[str, list[list[float]]] = {}  # by name, for each piece of hardware, the phase of each pass
-    passes: dict[int, list[float]] = {}
-    for index, hardware, settings in lattice.path:
-        if settings.phase_deg is not None:
-            if hardware not in passes:
-                stated.setdefault(lattice.definitions[index].table["name"].upper(), []).append(
-                    passes.setdefault(hardware, [])
-                )
-            passes[hardware].append(settings.phase_deg)
+    stated = _stated_phases(lattice)
     met: dict[Station, list[float]] = {}
     # From a phasing element on, the deck has chosen the phases.
     for visit in takewhile(lambda visit: not visit.item.times_next_cavity, visits):
@@ -204,16 +210,33 @@ def _check_phases(lattice: Lattice, visits: list[Visit]) -> None:
             met.setdefault(visit.item, []).append(degrees(np.angle(visit.voltage)))
     seen: Counter[str] = Counter()
     for station, ours in met.items():
-        if name := station.name.upper() if station.name.upper() in stated else "":
-            theirs = stated[name][min(seen[name], len(stated[name]) - 1)]
-            seen[name] += 1
-            for number, (wanted, found) in enumerate(zip(theirs, ours, strict=False), 1):
-                wanted += ours[0] - theirs[0]  # the deck may have moved the first pass
-                if abs(remainder(found - wanted, 360)) > SAME_PHASE:
-                    return warn(
-                        f"{station.key}: the file has pass {number} at a phase of {remainder(wanted, 360):.1f}°, but "
-                        f"the time of flight gives {found:.1f}°, and that is used. If that is meant, state it with "
-                        "phi0_multipass. Otherwise correct the length of the way back, or replace one of its drifts "
-                        'by an [[element]] of kind "phasing".'
-                    )
-    return None
+        name = station.name.upper()
+        if name not in stated:
+            continue
+        theirs = stated[name][min(seen[name], len(stated[name]) - 1)]
+        seen[name] += 1
+        for number, (wanted, found) in enumerate(zip(theirs, ours, strict=False), 1):
+            wanted += ours[0] - theirs[0]  # the deck may have moved the first pass
+            if abs(remainder(found - wanted, 360)) > SAME_PHASE:
+                warn(
+                    f"{station.key}: the file has pass {number} at a phase of {remainder(wanted, 360):.1f}°, but "
+                    f"the time of flight gives {found:.1f}°, and that is used. If that is meant, state it with "
+                    "phi0_multipass. Otherwise correct the length of the way back, or replace one of its drifts "
+                    'by an [[element]] of kind "phasing".'
+                )
+                return
+
+
+def _stated_phases(lattice: Lattice) -> dict[str, list[list[float]]]:
+    """By name, for each piece of hardware, the phase of each pass in degrees."""
+    by_name: dict[str, list[list[float]]] = {}
+    by_hardware: dict[int, list[float]] = {}
+    for index, hardware, settings in lattice.path:
+        if settings.phase_deg is None:
+            continue
+        if hardware not in by_hardware:
+            by_hardware[hardware] = []
+            name = lattice.definitions[index].table["name"].upper()
+            by_name.setdefault(name, []).append(by_hardware[hardware])
+        by_hardware[hardware].append(settings.phase_deg)
+    return by_name

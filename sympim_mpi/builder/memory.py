@@ -25,13 +25,14 @@ def check_memory(deck: Deck, counts: list[int], particles: int, bunches: int, ra
 
     Each [[cavity]] table makes as many cavities as `counts` says.
     """
-    own = room_for(share(particles, 0, ranks.size))
-    needs = {"beam.macroparticles": own * (TABLE_BYTES + WRITING_BYTES + 0.0)}
+    room = room_for(share(particles, 0, ranks.size))
+    needs = {"beam.macroparticles": room * (TABLE_BYTES + WRITING_BYTES + 0.0)}
     if bunches:
         # The pool may be enlarged once more than is needed, and is copied when it is.
-        needs["beam.train" if deck.beam.train else "beam.macroparticles"] = bunches * (own * TABLE_BYTES * 1.3 + 500)
-        needs["beam"] = own * (TABLE_BYTES + WRITING_BYTES + 0.0)
-    full, modes = deck.run.has_transverse_fields, 0.0
+        needs["beam.train" if deck.beam.train else "beam.macroparticles"] = bunches * (room * TABLE_BYTES * 1.3 + 500)
+        needs["beam"] = room * (TABLE_BYTES + WRITING_BYTES + 0.0)
+    components = 3 if deck.run.has_transverse_fields else 1
+    modes = 0.0
     for number, (spec, count) in enumerate(zip(deck.cavity, counts, strict=True)):
         added = expected_count(spec, deck.run.adds_te_modes)
         modes += count * (added + len(spec.mode))
@@ -45,10 +46,11 @@ def check_memory(deck: Deck, counts: list[int], particles: int, bunches: int, ra
         highest = max((mode.frequency or 0.0 for mode in spec.mode), default=0.0)
         cells = (spec.length or 0.0) * 2 * pi * highest / c * len(spec.mode)
         stepped = count if (spec.model or deck.run.model) == "thick" else 1
-        needs[f"cavity.{number}"] = (1 + 2 * full) * (parts * PART_BYTES + stepped * cells * CELL_BYTES)
+        needs[f"cavity.{number}"] = components * (parts * PART_BYTES + stepped * cells * CELL_BYTES)
 
     needed = FIXED_BYTES + sum(needs.values())
-    neighbours, available = ranks.on_node()[1], available_memory()
+    _, neighbours = ranks.on_node()
+    available = available_memory()
     with ranks.together():
         if needed * neighbours > available:
             key = max(needs, key=lambda name: needs[name])

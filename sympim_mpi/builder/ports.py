@@ -55,7 +55,8 @@ def _pulse(table: tables.Pulse | None) -> Pulse | None:
     period = table.period or 0.0
     if table.times is None:
         return Pulse.switched(table.start or 0.0, table.stop or inf, period)
-    amplitudes, phases = table.amplitude or np.ones(len(table.times)), table.phase_deg or np.zeros(len(table.times))
+    amplitudes = table.amplitude or np.ones(len(table.times))
+    phases = table.phase_deg or np.zeros(len(table.times))
     return Pulse(table.times, tuple(amplitudes), tuple(np.radians(phases)), table.interpolation == "step", period)
 
 
@@ -88,13 +89,14 @@ def standing_ports(
         and not (mode.feedback or mode.shares_port)
     ]
     for owner, members in sorted(({index: [index] for index in matched} | _groups(spec)).items()):
-        mode, modes = spec.mode[owner], [spec.mode[index] for index in members]
+        mode = spec.mode[owner]
+        modes = [spec.mode[index] for index in members]
         is_driven = mode.generator_power or mode.feedback or owner in matched
         frequency = (mode.generator_frequency or nominal[owner]) if is_driven else frequencies[owner]
-        q0 = np.array([own.q0 or inf for own in modes])
+        q0 = np.array([member.q0 or inf for member in modes])
         if (q_loaded[members] >= q0).any():
             raise InputError(f"{key}.mode.{owner}.q0: is not above the loaded Q. Raise it, or make q_spread smaller.")
-        columns = np.array([frequencies[members], q_loaded[members], q0, [own.port_sign for own in modes]])
+        columns = np.array([frequencies[members], q_loaded[members], q0, [member.port_sign for member in modes]])
         loop = mode.feedback
         ports.append(
             Port(
@@ -118,9 +120,8 @@ def standing_ports(
 @lru_cache(16)
 def chain_of(spec: Cavity) -> Chain:
     assert spec.frequency and spec.cells and spec.phase_advance_deg and spec.group_velocity and spec.r_over_q_per_length
-    speeds, r_over_q = (
-        np.array(cell_by_cell(own, spec.cells)) for own in (spec.group_velocity, spec.r_over_q_per_length)
-    )
+    speeds = np.array(cell_by_cell(spec.group_velocity, spec.cells))
+    r_over_q = np.array(cell_by_cell(spec.r_over_q_per_length, spec.cells))
     q0 = np.array(cell_by_cell(spec.q0, spec.cells)) if spec.q0 else np.full(spec.cells, inf)
     return Chain(
         spec.frequency, radians(spec.phase_advance_deg), c * (spec.design_beta or 1.0), c * speeds, r_over_q, q0
@@ -148,43 +149,55 @@ def chain_port(key: str, spec: Cavity, count: int) -> Port:
     )
 
 
-class _Beam(NamedTuple):
-    """What leaves the start of the route, as a list of (from when, to when, the mean current)."""
+class _Window(NamedTuple):
+    """A time during which a steady current leaves the start of the route."""
 
-    whole: list[tuple[float, float, float]]  # one entry; none for a single bunch
-    trains: list[tuple[float, float, float]]  # one for each run of equal slots in the pattern
+    start: float  # s
+    stop: float
+    current: float  # A
+
+
+class _Currents(NamedTuple):
+    """The beam, seen coarsely and finely."""
+
+    whole: list[_Window]  # one entry; none for a single bunch
+    trains: list[_Window]  # one for each run of equal slots in the pattern
     repeats_after: float  # s; 0 if the entries of `trains` would not differ, or be too many
 
 
-def _beam(deck: Deck, charge: float, rate: float, ring_slots: int) -> _Beam:
+def _currents(deck: Deck, charge: float, rate: float, ring_slots: int) -> _Currents:
     train = deck.beam.train
     if train is None:
-        return _Beam([(0.0, inf, charge * rate)] if rate else [], [], 0.0)
-    pattern, count = np.array(train.pattern), train.count or inf
-    start, repeats = train.delay - 0.5 / rate, np.ceil(count / len(pattern))
+        return _Currents([_Window(0.0, inf, charge * rate)] if rate else [], [], 0.0)
+    pattern = np.array(train.pattern)
+    count = train.count or inf
+    start = train.delay - 0.5 / rate
     if ring_slots:
-        return _Beam([(start, inf, charge * rate * np.resize(pattern, train.count or 0).sum() / ring_slots)], [], 0.0)
-    whole = [(start, start + count / rate, charge * rate * pattern[: train.count].mean())]
+        stored = charge * rate * np.resize(pattern, train.count or 0).sum() / ring_slots
+        return _Currents([_Window(start, inf, stored)], [], 0.0)
+    whole = [_Window(start, start + count / rate, charge * rate * pattern[: train.count].mean())]
     changes = np.flatnonzero(np.diff(pattern, prepend=np.nan))
+    repeats = np.ceil(count / len(pattern))
     if len(changes) == 1 or repeats * len(changes) > _MOST_WINDOWS:
-        return _Beam(whole, [], 0.0)
+        return _Currents(whole, [], 0.0)
     firsts = (changes + len(pattern) * np.arange(int(repeats))[:, None]).ravel()
     firsts = firsts[firsts < count]
-    times, currents = start + np.append(firsts, count) / rate, charge * rate * pattern[firsts % len(pattern)]
-    return _Beam(whole, list(zip(times[:-1], times[1:], currents, strict=True)), len(pattern) / rate)
+    times = start + np.append(firsts, count) / rate
+    currents = charge * rate * pattern[firsts % len(pattern)]
+    return _Currents(whole, list(map(_Window, times[:-1], times[1:], currents)), len(pattern) / rate)
 
 
-def _at_cavity(
-    port: Port, times: list[float], trains: list[tuple[float, float, float]], period: float = 0.0
-) -> Schedule:
+def _at_cavity(port: Port, times: list[float], trains: list[_Window], period: float = 0.0) -> Schedule:
     """The current of all passages, which come at those times after a slot's, each at its phase to the first."""
     phasors = np.exp(-2j * pi * port.network.frequency * (np.array(times) - times[0]))
     passages = zip(times, phasors, strict=True)
-    parts = [(start + time, stop + time, own * phasor) for time, phasor in passages for start, stop, own in trains]
+    parts = [
+        (start + time, stop + time, current * phasor) for time, phasor in passages for start, stop, current in trains
+    ]
     return windows(parts, period if max(stop for _, stop, _ in parts) <= period else 0.0)
 
 
-def _with_beam(spec: Cavity, port: Port, times: list[float], beam: _Beam) -> Port:
+def _with_beam(spec: Cavity, port: Port, times: list[float], beam: _Currents) -> Port:
     if port.is_chain or not port.is_driven:
         return port
     table = FeedForward() if port.is_matched else spec.mode[port.modes[0]].feed_forward
@@ -193,24 +206,27 @@ def _with_beam(spec: Cavity, port: Port, times: list[float], beam: _Beam) -> Por
         # The steady beam is the level that lasts longest while any of it passes.
         pieces = _at_cavity(port, times, beam.whole).pieces[:-1]
         port = replace(port, current=complex(pieces["value"][1 + np.diff(pieces["end"]).argmax()]))
-    if table is None:
-        return port
+    return port if table is None else replace(port, feed_forward=_feed_forward(table, port, times, trains))
+
+
+def _feed_forward(table: FeedForward, port: Port, times: list[float], trains: list[_Window]) -> Schedule:
+    """The beam's own currents, but with the times and the size that the table states."""
     if not trains and None in (table.current, table.start):
         raise InputError(
             f"{port.key}.feed_forward: a single bunch has no current. State current and start, or add a train."
         )
     period = 0.0
     if table.start is not None or table.stop is not None:
-        start = trains[0][0] if table.start is None else table.start - times[0]
-        stop = (trains[-1][1] if trains else inf) if table.stop is None else table.stop - times[0]
+        start = trains[0].start if table.start is None else table.start - times[0]
+        stop = (trains[-1].stop if trains else inf) if table.stop is None else table.stop - times[0]
         if stop <= start:
             raise InputError(f"{port.key}.feed_forward: would end before it begins. State both its start and its stop.")
-        peak = max((own for *_, own in trains), default=0.0)
-        trains, period = [(start, stop, peak)], port.pulse.period if port.pulse else 0.0
+        trains = [_Window(start, stop, max((train.current for train in trains), default=0.0))]
+        period = port.pulse.period if port.pulse else 0.0
     if table.current is not None:
-        peak = max(own for *_, own in trains)
-        trains = [(start, stop, table.current * (own / peak if peak else 1.0)) for start, stop, own in trains]
-    return replace(port, feed_forward=_at_cavity(port, times, trains, period))
+        peak = max(train.current for train in trains)
+        trains = [train._replace(current=table.current * (train.current / peak if peak else 1.0)) for train in trains]
+    return _at_cavity(port, times, trains, period)
 
 
 def add_beam(
@@ -223,14 +239,14 @@ def add_beam(
     ring_slots: int,
 ) -> list[Excitation]:
     """Tell each port of the beam that will pass it: bunches of that charge, at that rate of slots."""
-    beam = _beam(deck, charge, rate, ring_slots)
+    beam = _currents(deck, charge, rate, ring_slots)
     times: dict[Station, list[float]] = defaultdict(list)
     for visit in visits:
         if isinstance(visit.item, Station):
             times[visit.item].append((visit.entry.time + visit.exit.time) / 2)
     return [
-        replace(own, ports=tuple(_with_beam(specs[station.key], port, met, beam) for port in own.ports))
-        for (station, met), own in zip(times.items(), excitations, strict=True)
+        replace(excitation, ports=tuple(_with_beam(specs[station.key], port, met, beam) for port in excitation.ports))
+        for (station, met), excitation in zip(times.items(), excitations, strict=True)
     ]
 
 

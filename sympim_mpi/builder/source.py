@@ -41,7 +41,6 @@ class Source:
     charge: float  # C, a magnitude
     means: Reals  # weighted, of x, y, z, u_x, u_y, u_z and γ − 1
     reference: Reals  # the reference particle's x, y, z, u_x, u_y, u_z
-
     wall_speed: float  # dz/dt, whose travel in one step is the macroparticle's length at the first wall
 
     @property
@@ -63,7 +62,8 @@ def build_source(beam: Beam, frequency: float | None, ranks: Ranks) -> Source:
     """`frequency` is the rate of the periods into which a continuous beam is cut."""
     if beam.file:
         storage, count, charge = _read(beam, ranks)
-        total, energy = int(ranks.sum(count)), None
+        total = int(ranks.sum(count))
+        energy = None  # γ − 1, if it is stated
     else:
         total = stated_count(beam)
         count = share(total, ranks.rank, ranks.size)
@@ -74,7 +74,8 @@ def build_source(beam: Beam, frequency: float | None, ranks: Ranks) -> Source:
         with ranks.together():
             _generate(storage[:, :count], beam, total, energy, frequency, ranks)
 
-    sums, slowest = np.zeros(7), c
+    sums = np.zeros(7)
+    slowest = c
     for chunk in chunks(storage[:, :count]):
         chunk[X] += beam.offset_x
         chunk[Y] += beam.offset_y
@@ -96,8 +97,10 @@ def build_source(beam: Beam, frequency: float | None, ranks: Ranks) -> Source:
         if not beam.points:
             reference[:Z] = beam.offset_x, beam.offset_y
     # Off a cathode, speeds differ so much that a longer macroparticle would let slow ones feel the field early.
-    speed, slowest = speed_of(reference), -float(ranks.max(-slowest))
-    return Source(storage, count, total, charge, means, reference, speed if slowest > speed / 2 else slowest)
+    speed = speed_of(reference)
+    slowest = -float(ranks.max(-slowest))
+    wall_speed = speed if slowest > speed / 2 else slowest
+    return Source(storage, count, total, charge, means, reference, wall_speed)
 
 
 def bunch_sizes(source: Source, ranks: Ranks) -> tuple[Reals, Reals, float]:
@@ -137,7 +140,9 @@ def _generate(table: Table, beam: Beam, total: int, energy: float, frequency: fl
     for chunk in chunks(table):
         ids = first + ranks.size * np.arange(chunk.shape[1])
         first = ids[-1] + ranks.size
-        chunk[ID], chunk[WEIGHT], chunk[UZ] = ids, 1 / total, momentum
+        chunk[ID] = ids
+        chunk[WEIGHT] = 1 / total
+        chunk[UZ] = momentum
         if beam.form == "points":
             chunk[: Z + 1] = points[ids].T
         elif beam.form == "gaussian":

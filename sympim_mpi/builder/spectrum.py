@@ -37,18 +37,32 @@ def complete_to(spec: Cavity, cavity: Eigenmodes) -> float | None:
     """The frequency below which the cavity has all its modes with E_z; None if its shape does not tell."""
     if spec.max_frequency or spec.shape not in ("box", "pillbox"):
         return spec.max_frequency
-    resonator, names = resonator_of(spec), {mode.name for mode in cavity.modes}
-    top, missing = c / (4 * resonator.area**0.5), list[Indices]()
+    resonator = resonator_of(spec)
+    names = {mode.name for mode in cavity.modes}
+    top = c / (4 * resonator.area**0.5)  # Hz, raised until a mode below it is missing
+    missing: list[Indices] = []
     while not missing:
         top *= 1.3
         modes = up_to_frequency(resonator, "TM", top)
-        missing = [own for own in modes if mode_name(*own[:4]) + "s" * bool(own.angle) not in names]
-    return min(hypot(resonator.cutoff(own), pi * own.p / resonator.length) for own in missing) * c / (2 * pi)
+        missing = [mode for mode in modes if mode_name(*mode[:4]) + "s" * bool(mode.angle) not in names]
+    return min(hypot(resonator.cutoff(mode), pi * mode.p / resonator.length) for mode in missing) * c / (2 * pi)
 
 
 def choose_modes(key: str, spec: Cavity, with_te: bool) -> dict[str, Indices]:
     """By name: the listed modes in their order, those that a limit adds, and the curl-free ones."""
     resonator = resonator_of(spec)
+    chosen = _listed_modes(key, spec, resonator)
+    for indices in _modes_up_to_limits(key, spec, resonator, with_te):
+        name = mode_name(*indices[:4])
+        if indices.angle:
+            # The second polarisation is at right angles to the first, which the deck may have turned.
+            indices = indices._replace(angle=indices.angle + chosen[name].angle)
+            name += "s"
+        chosen.setdefault(name, indices)
+    return chosen
+
+
+def _listed_modes(key: str, spec: Cavity, resonator: Resonator) -> dict[str, Indices]:
     chosen: dict[str, Indices] = {}
     for number, mode in enumerate(spec.mode):
         indices = Indices(*parse_mode_name(mode.name), radians(mode.polarization_deg or 0.0))
@@ -57,14 +71,18 @@ def choose_modes(key: str, spec: Cavity, with_te: bool) -> dict[str, Indices]:
                 f"{key}.mode.{number}.name: a {spec.shape} has no mode {mode.name}: {resonator.rule}. "
                 "Change the indices."
             )
-        name, earlier = mode.name, chosen.get(mode.name)
-        if earlier is not None:
-            name, two_ways = name + "s", len(resonator.angles(indices.m)) == 2
+        name = mode.name
+        if (earlier := chosen.get(name)) is not None:
+            name += "s"  # the second polarisation
+            two_ways = len(resonator.angles(indices.m)) == 2
             if name in chosen or abs(cos(indices.m * (indices.angle - earlier.angle))) > 1e-3:
                 other = f", or set their polarization_deg {90 / indices.m:g}° apart" if two_ways else ""
                 raise InputError(f"{key}.mode.{number}.name: {mode.name} is listed twice. Remove one{other}.")
         chosen[name] = indices
+    return chosen
 
+
+def _modes_up_to_limits(key: str, spec: Cavity, resonator: Resonator, with_te: bool) -> list[Indices]:
     for limit in ("max_index", "space_charge"):
         if spec.shape == "pillbox" and max((getattr(spec, limit) or (0,))[:2]) > HIGHEST_INDEX:
             raise InputError(f"{key}.{limit}: a pillbox's m and n are at most {HIGHEST_INDEX}. Lower them.")
@@ -79,10 +97,4 @@ def choose_modes(key: str, spec: Cavity, with_te: bool) -> dict[str, Indices]:
         if getattr(spec, limit) and not found:
             needs = "space charge needs p ≥ 1 too" if found is static else resonator.rule
             raise InputError(f"{key}.{limit}: the {spec.shape} has no mode up to there ({needs}). Raise it.")
-    for indices in added + static:
-        name = mode_name(*indices[:4])
-        if indices.angle:
-            # The second polarisation is at right angles to the first, which the deck may have turned.
-            name, indices = name + "s", indices._replace(angle=indices.angle + chosen[name].angle)
-        chosen.setdefault(name, indices)
-    return chosen
+    return added + static

@@ -42,13 +42,13 @@ class Excitation:
 
         It takes each generator for one that is always on, and so serves a run only for its start.
         """
-        slip, steady, initial = 2 * pi * (station.drive_frequencies - station.frequencies), self.steady, self.initial
+        slip = 2 * pi * (station.drive_frequencies - station.frequencies)
         # The head of a long bunch comes before t = 0; run backwards, a decay grows, so it is cut off at one τ.
         decay = np.exp(np.minimum(-station.rates * time, 1.0) - 1j * slip * time)
-        result: Amplitudes = steady + (initial - steady) * decay
+        result: Amplitudes = self.steady + (self.initial - self.steady) * decay
         for port in (port for port in station.ports if port.pulse or len(port.modes) > 1):
             modes = list(port.modes)
-            result[modes] = 0.0 if port.pulse and port.feedback else (initial * decay)[modes]
+            result[modes] = 0.0 if port.pulse and port.feedback else (self.initial * decay)[modes]
         return result
 
     def with_ports(self, ports: Sequence[Port]) -> "Excitation":
@@ -79,14 +79,15 @@ def _peak_fields(cavity: Eigenmodes) -> Reals:
     return cavity.peak_fields()
 
 
+def _has_voltage(station: Station, transit: complex, peak_field: float) -> bool:
+    return abs(transit) > SMALLEST_TRANSIT * peak_field * station.length
+
+
 def meet_port(station: Station, port: Port, transits: Amplitudes, sign: float, arrival: float) -> Port:
     """The port as a reference particle meets it, given the transit integrals of its modes. See `excite`."""
     first = station.cavity.modes[port.modes[0]]
     met = port.met(transits * first.steepness, -sign * np.exp(-2j * pi * port.network.frequency * arrival))
-    if (
-        port.is_chain
-        or abs(transits[0]) > SMALLEST_TRANSIT * _peak_fields(select(station.cavity, port.modes))[0] * station.length
-    ):
+    if port.is_chain or _has_voltage(station, transits[0], _peak_fields(select(station.cavity, port.modes))[0]):
         return met
     # Without a transit factor, φ is the phase of the field at that moment.
     return replace(met, orientation=met.orientation * np.exp(1j * (np.angle(transits[0]) + pi * (first.amplitude < 0))))
@@ -102,8 +103,9 @@ def excite(
     initial, steady = np.zeros((2, len(station.frequencies)), complex)
     peaks = _peak_fields(select(station.cavity, station.excited))
     for setting, transit, peak in zip(station.settings, transits, peaks, strict=True):
-        index, mode = setting.mode, station.cavity.modes[setting.mode]
-        has_voltage = abs(transit) > SMALLEST_TRANSIT * peak * station.length
+        index = setting.mode
+        mode = station.cavity.modes[index]
+        has_voltage = _has_voltage(station, transit, peak)
         _check_setting(setting, mode, has_voltage, bool(peak), speed)
         if voltage := setting.voltage or setting.deflecting_voltage:
             # By Panofsky and Wenzel, Δp⊥c = q|∇⊥V|/k, and a dipole's T is counted per kρ.
@@ -120,7 +122,8 @@ def excite(
 
 
 def _check_setting(setting: Setting, mode: Eigenmode, has_voltage: bool, has_ez: bool, speed: float) -> None:
-    key, is_dipole = setting.key, mode.azimuthal == 1 and has_ez
+    key = setting.key
+    is_dipole = mode.azimuthal == 1 and has_ez
     if (setting.voltage or setting.peak_field) and (mode.azimuthal or not has_ez):
         which = "voltage" if setting.voltage else "peak_field"
         others = "deflecting_voltage or stored_energy" if is_dipole else "stored_energy"
@@ -131,7 +134,8 @@ def _check_setting(setting: Setting, mode: Eigenmode, has_voltage: bool, has_ez:
             "particle on the axis. Check its azimuthal order, or set its voltage or stored_energy instead."
         )
     if (setting.voltage or setting.deflecting_voltage) and not has_voltage:
-        which, others = ("voltage", "peak_field or ") if setting.voltage else ("deflecting_voltage", "")
+        which = "voltage" if setting.voltage else "deflecting_voltage"
+        others = "peak_field or " if setting.voltage else ""
         raise InputError(
             f"{key}.{which}: the transit factor of {mode.name} vanishes at β = {speed / c:.6g}, so no "
             f"field gives that voltage. Set {others}stored_energy instead"
@@ -152,7 +156,8 @@ def largest_gain(station: Station) -> float:
     """A generous estimate of what the cavity's own field can give a particle, in V."""
     if not station.settings:
         return 0.0
-    excited, gain = select(station.cavity, station.excited), 0.0
+    excited = select(station.cavity, station.excited)
+    gain = 0.0
     filled = np.zeros(len(station.frequencies))
     for port in station.ports:
         on_resonance = port.network.inlet / (port.rate or 1.0)

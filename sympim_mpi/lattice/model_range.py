@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from scipy.constants import c, epsilon_0
 
 from sympim_mpi.base.errors import ModelWarning, warn
-from sympim_mpi.cavity.circuit import own_wake
 from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals
 from sympim_mpi.lattice.route import Visit
 from sympim_mpi.lattice.station import Station
@@ -18,16 +17,20 @@ from sympim_mpi.lattice.station import Station
 SHAPE_ERROR = 0.01  # of the wake that a cavity's lumped modes of one order build up
 SLOW = 0.95  # β, below which R/Q at v = c is in doubt
 # The R/Q that the beam meets, over that at the design speed: for a map, a lumped mode, and any mode at all.
-MAP_EXCESS, LUMPED_SHORTFALL, NO_VOLTAGE = 1.2, 0.5, 10.0
+MAP_EXCESS = 1.2
+LUMPED_SHORTFALL = 0.5
+NO_VOLTAGE = 10.0
 DEPRESSION = 0.03  # of the beam's voltage
 GAMMA_CHANGE = 0.25  # relative, of γ² within a tube
 PHASE_SLIP = 1.0  # degrees over a whole train
 LOST_SHARE = 1e-3
 UNSETTLED = 0.02  # of a tube's output power
 POOR_BALANCE = 0.01  # of all the energy that came in
-POOR_EXCHANGE, SLIGHT_ERROR = 0.05, 1e-4  # of the energy exchanged, if the error is also more than slight
+POOR_EXCHANGE = 0.05  # of the energy exchanged, if the error is also more than
+SLIGHT_ERROR = 1e-4  # of all the energy that came in
 MAP_SLIP = 0.3  # rad, by which a cavity's change of the beam's speed moves the beam against its field
-RF_EMITTANCE, SLIGHT_EMITTANCE = 0.2, 1e-8  # of the beam's emittance, and in m
+RF_EMITTANCE = 0.2  # of the beam's emittance
+SLIGHT_EMITTANCE = 1e-8  # m
 MAP_DECAY = 0.05  # e-folds during a passage, of which the linear model knows nothing
 
 _USE_THIN = 'Set model = "thin" under [run], which follows the circuit exactly, or give the real field as a map.'
@@ -65,42 +68,68 @@ def check_lumped_shapes(
     """
     for order in sorted({mode.azimuthal for mode in cavity.modes if mode.lumped}):
         # Beside a dipole field that the deck sets, such as a crab cavity's, the wake is a detail.
-        own = np.flatnonzero(cavity.column("lumped") & (cavity.column("azimuthal") == order) & ~(excited & (order > 0)))
-        if not len(own) or (order and not off_axis):
+        is_judged = cavity.column("lumped") & (cavity.column("azimuthal") == order) & ~(excited & (order > 0))
+        modes = np.flatnonzero(is_judged)
+        if not len(modes) or (order and not off_axis):
             continue
-        omega = 2 * pi * cavity.column("frequency")[own]
-        along = omega / (c * cavity.column("design_beta")[own])
-        strength = cavity.column("amplitude")[own] ** 2 * (omega / omega.max()) ** max(2 * order - 1, 0)
-        circuit = strength * own_wake(cavity.length, along, 1j * omega / speed).real
-        tracked = strength * own_wake(cavity.length, along, (1j * omega - rates[own]) / speed)
-        remembered = np.divide(bunch_rate, rates[own], out=np.full(len(own), inf), where=rates[own] > 0)
+        omega = 2 * pi * cavity.column("frequency")[modes]
+        along = omega / (c * cavity.column("design_beta")[modes])
+        strength = cavity.column("amplitude")[modes] ** 2 * (omega / omega.max()) ** max(2 * order - 1, 0)
+        circuit = strength * _self_wake(cavity.length, along, 1j * omega / speed).real
+        tracked = strength * _self_wake(cavity.length, along, (1j * omega - rates[modes]) / speed)
+        remembered = np.divide(bunch_rate, rates[modes], out=np.full(len(modes), inf), where=rates[modes] > 0)
         built_up = circuit @ np.minimum(min(bunches, 1e18), 1 + remembered)
         # A bunch meets half of its own wake, so the wake's peak is twice the circuit's W.
-        decay, kick = np.abs(tracked.real - circuit), np.abs(tracked.imag) / 2 * (order > 0)
+        decay = np.abs(tracked.real - circuit)
+        kick = np.abs(tracked.imag) / 2 * (order > 0)
         if decay.sum() > SHAPE_ERROR * built_up:
             worst = decay.argmax()
             warn(
-                f"{key}: the lumped mode {cavity.modes[own[worst]].name} decays while a particle crosses the "
+                f"{key}: the lumped mode {cavity.modes[modes[worst]].name} decays while a particle crosses the "
                 f"cavity, so its wake is {decay[worst] / circuit[worst]:.0%} off that of the stated R/Q and Q. "
                 + _USE_THIN
             )
         elif kick.sum() > SHAPE_ERROR * built_up:
             worst = kick.argmax()
             warn(
-                f"{key}: in the field shape assumed for the lumped mode {cavity.modes[own[worst]].name}, a point "
+                f"{key}: in the field shape assumed for the lumped mode {cavity.modes[modes[worst]].name}, a point "
                 f"charge kicks itself with {kick[worst] / circuit[worst]:.0%} of its peak wake, and in the stated "
                 f"circuit it does not. {_USE_THIN}"
             )
+
+
+def _self_wake(length: float, wavenumbers: Reals, exponents: NDArray[np.complex128]) -> NDArray[np.complex128]:
+    """W = ∫∫ f(z) f(z′) e^{s(z − z′)} over z′ < z, for a lumped mode's f = cos k_z(z − L/2), and s = (iω − 1/τ)/v.
+
+    A point charge loses q² Re W, and for m ≥ 1 it kicks itself in proportion to Im W. The circuit has
+    W = |T|²/2, which is the real part without damping.
+    """
+    turn = 1j * wavenumbers * length
+    (first_up, second_up), (first_down, second_down) = (_ramps(exponents * length + side * turn) for side in (1, -1))
+    # The autocorrelation of f is ½(L − u) cos k_z u + sin k_z(L − u) / 2k_z.
+    edges = (np.exp(turn) * first_down - np.exp(-turn) * first_up) / turn
+    wake: NDArray[np.complex128] = length**2 / 4 * (second_up + second_down + edges)
+    return wake
+
+
+def _ramps(x: NDArray[np.complex128]) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
+    """∫ e^{xu} du and ∫ (1 − u) e^{xu} du, from 0 to 1."""
+    small = np.abs(x) < 1e-3
+    safe = np.where(small, 1.0, x)
+    second = np.where(small, 1 / 2 + x / 6 + x**2 / 24 + x**3 / 120, (np.expm1(safe) - safe) / safe**2)
+    return 1 + x * second, second
 
 
 def check_design_speed(
     key: str, cavity: Eigenmodes, speeds: Sequence[float], *, scaled: NDArray[np.bool_], stated: NDArray[np.bool_]
 ) -> None:
     """`speeds` are the beam's in the cavity. Modes may be `scaled` to an R/Q, and have a `stated` design_beta."""
-    betas, beta = cavity.column("design_beta"), max(speeds) / c
+    betas = cavity.column("design_beta")
+    beta = max(speeds) / c
     design = np.abs(cavity.transit(c * betas)) ** 2
     met = np.max([np.abs(cavity.transit(speed)) ** 2 for speed in (max(speeds), float(np.mean(speeds)))], axis=0)
-    lumped, in_doubt = cavity.column("lumped"), ~stated & (beta < SLOW)
+    lumped = cavity.column("lumped")
+    in_doubt = ~stated & (beta < SLOW)
     strongest = np.arange(len(met)) == (met * (cavity.column("azimuthal") == 0)).argmax()
     # An R/Q that the program only reports spoils no other result, and a weak mode's is rightly small.
     too_strong = (met > NO_VOLTAGE * design) & (scaled | (in_doubt & strongest))
@@ -121,12 +150,8 @@ def check_passage_map(visit: Visit) -> None:
     if not isinstance(station, Station) or station.model == "thick":
         return
     entry, leaving = visit.entry.speed, visit.exit.speed
-    slip = (
-        pi
-        * station.drive_frequencies[list(station.excited)].max(initial=0.0)
-        * station.length
-        * abs(1 / entry - 1 / leaving)
-    )
+    highest = station.drive_frequencies[list(station.excited)].max(initial=0.0)
+    slip = pi * highest * station.length * abs(1 / entry - 1 / leaving)
     if slip > MAP_SLIP or abs(log(leaving / entry)) > 0.1:
         warn(
             f"{station.key}: the beam is too slow for the {station.model} model. This cavity changes its speed so much "
@@ -157,7 +182,8 @@ def check_map_range(stations: Sequence[Station], offsets: Reals, energies: Reals
         (energies, "the beam's rms deviation from the reference particle's energy"),
     ):
         if len(stations) and worst.max() > 1:
-            station, count = stations[int(worst.argmax())], np.count_nonzero(worst > 1)
+            station = stations[int(worst.argmax())]
+            count = np.count_nonzero(worst > 1)
             others = f" So is that of {count - 1:,} more." if count > 1 else ""
             warn(
                 f"{station.key}: the {station.model} model of cavity {station.number} is out of its range, since "
