@@ -20,9 +20,8 @@ from sympim_mpi.deck.rf import FeedForward
 from sympim_mpi.lattice.excitation import Excitation
 from sympim_mpi.lattice.route import Visit
 from sympim_mpi.lattice.station import Station
-from sympim_mpi.rf.feedback import Feedback
 from sympim_mpi.rf.network import Network
-from sympim_mpi.rf.port import Port
+from sympim_mpi.rf.port import Feedback, Port
 from sympim_mpi.rf.schedules import Pulse, Schedule, sine_detuning, tabulated_detuning, windows
 
 MOST_EVENTS = 1e10  # of one generator in a run, which take about ten minutes; fewer if it has several modes

@@ -14,7 +14,7 @@ from sympim_mpi.cli.job import FAILED, STOPPED, Job, on_all_ranks
 from sympim_mpi.cli.progress import progress_report
 from sympim_mpi.cli.terminal import print_table, say, tell
 from sympim_mpi.studies.figures import DECLARED, MOST_TELLING
-from sympim_mpi.studies.small_samples import caution_about_quantiles
+from sympim_mpi.studies.scan.table import caution_about_quantiles
 
 _MODES_SHOWN = 3
 

@@ -21,7 +21,6 @@ from sympim_mpi.cavity.evaluate import evaluate
 from sympim_mpi.deck import Deck
 from sympim_mpi.kernel.thick.layout import AX, AY, AZ
 from sympim_mpi.lattice.station import Station
-from sympim_mpi.plots.output import check_destination, write
 from sympim_mpi.plots.style import (
     COLOURS,
     DASHES,
@@ -34,7 +33,7 @@ from sympim_mpi.plots.style import (
     with_prefix,
 )
 from sympim_mpi.plots.walls import MOST_DRAWN, write_speeds, write_wall
-from sympim_mpi.storage.drawings import remove_stale
+from sympim_mpi.storage.drawings import check_destination, remove_stale, write
 
 MOST_MODES = 8  # of one cavity
 MOST_CAVITIES = 10

@@ -11,27 +11,22 @@ import numpy as np
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.deck import Deck, deck_from_json, deck_to_json
-from sympim_mpi.plots.bunches import draw_bunches, draw_passes, slot_axis
-from sympim_mpi.plots.cavities import draw_cavities
+from sympim_mpi.plots.bunches import draw_bunches, draw_passes, draw_probes, slot_axis
 from sympim_mpi.plots.comparison import draw_comparison
 from sympim_mpi.plots.energy import draw_energy
-from sympim_mpi.plots.findings import NO_GROWTH, summary_findings
-from sympim_mpi.plots.growth import draw_growth
+from sympim_mpi.plots.growth import draw_growth, draw_threshold
 from sympim_mpi.plots.modes import draw_modes, draw_spectrum
-from sympim_mpi.plots.output import check_destination, write
 from sympim_mpi.plots.page import page
 from sympim_mpi.plots.phase_space import draw_phase_space
-from sympim_mpi.plots.probes import draw_probes
 from sympim_mpi.plots.results import Results, open_results, reading
 from sympim_mpi.plots.rf import draw_rf
 from sympim_mpi.plots.ring import draw_coupled_modes, draw_fill, draw_turns
-from sympim_mpi.plots.style import Picture, house_style
+from sympim_mpi.plots.style import STEADY, Picture, house_style, with_prefix
 from sympim_mpi.plots.summary import ThresholdSummary, WakeSummary, checked, read_summary
-from sympim_mpi.plots.threshold import draw_threshold
 from sympim_mpi.plots.timing import draw_timing
-from sympim_mpi.plots.voltage import draw_voltage
+from sympim_mpi.plots.voltage import draw_cavities, draw_voltage
 from sympim_mpi.plots.wake import draw_wake
-from sympim_mpi.storage.drawings import REPORT, drawings_in, remove_stale
+from sympim_mpi.storage.drawings import REPORT, check_destination, drawings_in, remove_stale, write
 from sympim_mpi.storage.files import open_hdf5
 from sympim_mpi.storage.history import HISTORY, JOURNALS
 from sympim_mpi.studies.folder import MODELS
@@ -56,6 +51,9 @@ _OF_A_RUN = (
     draw_spectrum,
     draw_energy,
     draw_timing,
+)
+NO_GROWTH = (
+    "No mode is seen to grow exponentially. A slow growth can hide in a short run; the command threshold finds it."
 )
 
 
@@ -173,3 +171,23 @@ def write_report(folder: Path, destination: Path, columns: Sequence[str] = ()) -
     paths.append(write(destination / REPORT, text.encode(errors="backslashreplace")))
     remove_stale(drawings_in(destination), paths)
     return paths, notes
+
+
+def summary_findings(results: Results) -> list[str]:
+    if not (summary := results.summary):
+        return []
+    beam, findings = summary.beam, []
+    if (tube := summary.tube) and tube.output_power_W:
+        figures = [f"The tube gives {with_prefix(tube.output_power_W, 'W', 4)}"]
+        figures += [f"its gain is {tube.gain_dB:.1f} dB"] if tube.gain_dB is not None else []
+        figures += [f"its efficiency is {100 * tube.efficiency:.3g} %"] if tube.efficiency else []
+        findings.append("; ".join(figures) + ".")
+    elif not summary.ring and (gain := beam.energy_gain_eV) and abs(gain) > STEADY * beam.initial_kinetic_energy_eV:
+        last = "last " * bool(results.deck and results.deck.beam.train)
+        findings.append(
+            f"A particle of the {last}bunch starts with {with_prefix(beam.initial_kinetic_energy_eV, 'eV')}, and on "
+            f"average {'gains' if gain > 0 else 'loses'} {with_prefix(abs(gain), 'eV')}."
+        )
+    if beam.lost:
+        findings.append(f"{beam.lost:,} macroparticle{' was' if beam.lost == 1 else 's were'} lost.")
+    return findings

@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sympim_mpi.base.errors import InputError
-from sympim_mpi.plots.output import check_destination, write
 from sympim_mpi.plots.results import reading
 from sympim_mpi.plots.style import COLOURS, GREY, Picture, house_style, label, legend, panels
-from sympim_mpi.storage.drawings import SIGNATURE
+from sympim_mpi.storage.drawings import SIGNATURE, check_destination, write
 from sympim_mpi.storage.spreadsheets import guarded, read_frame
 
 if TYPE_CHECKING:

@@ -14,8 +14,7 @@ from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.messages import nearest, shown
 from sympim_mpi.plots.style import COLOURS, GREY, Picture, Quantity, label, label_axis, panels, plain, with_prefix
 from sympim_mpi.studies.figures import DECLARED, MOST_TELLING, THRESHOLD, Figure, is_changed
-from sympim_mpi.studies.scan.table import QUANTILES, quantiles
-from sympim_mpi.studies.small_samples import caution_about_quantiles
+from sympim_mpi.studies.scan.table import QUANTILES, caution_about_quantiles, quantiles
 
 _THRESHOLD = THRESHOLD.column
 _MOST_BARS = 12

@@ -9,8 +9,8 @@ from matplotlib.tri import Triangulation
 from scipy.constants import c
 
 from sympim_mpi.cavity.walls.solved import CrossSection, SolvedWall
-from sympim_mpi.plots.output import write
 from sympim_mpi.plots.style import COLOURS, Picture, house_style, label, legend, panels, plain, with_prefix
+from sympim_mpi.storage.drawings import write
 
 MODES_ON_A_PAGE = 12
 MOST_DRAWN = 20 * MODES_ON_A_PAGE

@@ -10,11 +10,10 @@ import pytest
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.deck import parse_deck
 from sympim_mpi.plots import samples
-from sympim_mpi.plots.bunches import draw_bunches, draw_passes
+from sympim_mpi.plots.bunches import draw_bunches, draw_passes, draw_probes
 from sympim_mpi.plots.energy import draw_energy
 from sympim_mpi.plots.modes import draw_modes, draw_spectrum
 from sympim_mpi.plots.phase_space import draw_phase_space
-from sympim_mpi.plots.probes import draw_probes
 from sympim_mpi.plots.report import draw_folder
 from sympim_mpi.plots.style import with_prefix
 from sympim_mpi.plots.summary import read_summary

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 
 from sympim_mpi import examples
-from sympim_mpi.plots.cavities import draw_cavities
 from sympim_mpi.plots.report import draw_folder
 from sympim_mpi.plots.rf import draw_rf
 from sympim_mpi.plots.summary import read_summary
-from sympim_mpi.plots.voltage import draw_voltage
+from sympim_mpi.plots.voltage import draw_cavities, draw_voltage
 
 LINAC = """
 run = { model = "thin", coupling = "longitudinal" }

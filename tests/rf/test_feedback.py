@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sympim_mpi import ModelWarning, Simulation
-from sympim_mpi.rf.feedback import Feedback
+from sympim_mpi.rf.port import Feedback
 
 F, R_OVER_Q, Q, V = 1.3e9, 1036.0, 3e6, 1e7
 TAU = Q / (pi * F)

@@ -9,9 +9,8 @@ from scipy.constants import c
 
 from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.cavity.gradients.field import MappedField
-from sympim_mpi.cavity.gradients.fit import fit_field
+from sympim_mpi.cavity.gradients.fit import fit_field, r_over_q_uncertainty
 from sympim_mpi.cavity.gradients.grid import Grid, standing_part
-from sympim_mpi.cavity.gradients.uncertainty import r_over_q_uncertainty
 from sympim_mpi.formats.maps.curves import lost_sign
 from sympim_mpi.formats.maps.reading import read_field_file
 from sympim_mpi.formats.maps.source import static_map, travelling_wave

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
+from math import sqrt
 from pathlib import Path
 from typing import TextIO
 
@@ -24,6 +25,8 @@ QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 LAST_COLUMNS = ("status", "reason", "warnings", "wall_time_s")
 _LISTED = 5  # failures, and kinds of warning, in the summary
 _WAITING: Record = {"status": "waiting", "figures": {}, "reason": None, "warnings": [], "wall_time_s": None}
+_ENOUGH = 100  # cases
+_SHARE = 0.05  # of the lowest quantile that a scan gives
 
 
 def _records(plan: Plan, folder: Path) -> Iterator[Record]:
@@ -149,3 +152,16 @@ def quantiles(values: Sequence[float] | np.ndarray) -> list[float]:
 
 def _finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
+
+
+def caution_about_quantiles(cases: int) -> str:
+    """A sentence for the user; empty if the cases are enough."""
+    if cases >= _ENOUGH:
+        return ""
+    # Whatever the distribution, the share below the k-th lowest of n draws has the beta distribution (k, n + 1 − k).
+    mean = (1 + _SHARE * (cases - 1)) / (cases + 1)
+    spread = sqrt(mean * (1 - mean) / (cases + 2))
+    return (
+        f"Quantiles of only {cases} case{'s' * (cases > 1)} are rough: ({100 * mean:.0f} ± {100 * spread:.0f}) % "
+        f"of all machines lie below the {100 * _SHARE:g} % quantile. Take {_ENOUGH} seeds or more."
+    )

@@ -7,9 +7,8 @@ from scipy.constants import c, epsilon_0, mu_0
 from scipy.special import iv, j0
 
 from sympim_mpi.base.errors import InputError, ModelWarning
-from sympim_mpi.cavity.gradients.fit import fit_field
+from sympim_mpi.cavity.gradients.fit import fit_field, r_over_q_uncertainty
 from sympim_mpi.cavity.gradients.grid import Grid
-from sympim_mpi.cavity.gradients.uncertainty import r_over_q_uncertainty
 from sympim_mpi.formats.maps import load_field_map
 from tests.sampled_modes import PillboxMode, rows_text, t7_text
 

@@ -3,8 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from sympim_mpi.studies.scan.table import quantiles
-from sympim_mpi.studies.small_samples import caution_about_quantiles
+from sympim_mpi.studies.scan.table import caution_about_quantiles, quantiles
 
 
 @pytest.mark.parametrize("cases", [1, 5, 20, 99])
