@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sympim_mpi.beam.profile import Separations
 from sympim_mpi.beam.random import normal
 from sympim_mpi.kernel.layout import NEVER, SCHEDULE
 
@@ -26,6 +27,7 @@ class Slots:
     offset_jitter: float = 0.0
     time_jitter: float = 0.0  # in steps
     seed: int = 0
+    separations: Separations | None = None  # the shape of a train's bunches, where it is known
 
     def filled_before(self, slot: int) -> int:
         repeats, rest = divmod(slot, len(self.pattern))

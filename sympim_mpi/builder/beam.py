@@ -8,7 +8,8 @@ from scipy.constants import c
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.parallel import Ranks
-from sympim_mpi.beam.particles import UX, UY, UZ, X, Y, Z, chunks, kinetic
+from sympim_mpi.beam.particles import UX, UY, UZ, WEIGHT, X, Y, Z, chunks, kinetic
+from sympim_mpi.beam.profile import Separations, nodes_over, on_grid
 from sympim_mpi.beam.random import WIDEST_NORMAL
 from sympim_mpi.beam.train import Slots
 from sympim_mpi.builder.path import Path
@@ -17,7 +18,10 @@ from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck
 from sympim_mpi.kernel.layout import FRACTIONS, NEVER
 from sympim_mpi.lattice.physics import Clock, Point
+from sympim_mpi.lattice.plan import Plan
 from sympim_mpi.lattice.reference import Start
+
+_FEW_POINTS = 16  # so many are taken pair by pair, and more on a grid
 
 
 class BeamFigures(NamedTuple):
@@ -96,6 +100,30 @@ def _head_and_tail(source: Source, particle_length: float, ranks: Ranks) -> tupl
         late = np.maximum(late, ((half_length - chunk[Z]) / speed).max())
     early, late = ranks.max(np.array([early, late])).tolist()
     return -early, late
+
+
+def separations_of(
+    deck: Deck, beam: BeamFigures, source: Source | None, highest_omega: float, plan: Plan
+) -> Separations | None:
+    """Collective. The shape of a train's bunches. A stated Gaussian is taken as such, free of a sample's noise."""
+    if deck.beam.train is None:
+        return None
+    speed = beam.reference.speed
+    if deck.beam.sigma_z is not None:
+        return Separations.of_gaussian(deck.beam.sigma_z / speed, highest_omega)
+    if deck.beam.points and len(deck.beam.points) <= _FEW_POINTS:
+        return Separations.of_points(np.array(deck.beam.points)[:, Z] / speed)
+    nodes = nodes_over(beam.bunch_time, highest_omega)
+    spacing = beam.bunch_time / (nodes - 1)
+    charges = np.zeros(nodes if source else 0)
+    if source:
+        for chunk in chunks(source.particles):
+            arrivals = -chunk[Z] * (1 + kinetic(chunk)) / (c * chunk[UZ])
+            charges += on_grid((arrivals - beam.head) / spacing, chunk[WEIGHT], nodes)
+        charges = plan.ranks.sum(charges)
+    # A checkpoint of an earlier release has neither the bunch as it started nor this record of it.
+    charges = plan.settle("bunch profile", lambda: charges)
+    return Separations.of_grid(charges, spacing) if len(charges) else None
 
 
 def check_countable(key: str, time: float, clock: Clock) -> None:

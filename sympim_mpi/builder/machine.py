@@ -16,7 +16,7 @@ from sympim_mpi.base.cache import Arrays, digest, kept
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.builder import format_1
 from sympim_mpi.builder.accuracy import StepErrors, check_errors, fit_step
-from sympim_mpi.builder.beam import BeamFigures, check_countable, measure_beam, slots_of, start_of
+from sympim_mpi.builder.beam import BeamFigures, check_countable, measure_beam, separations_of, slots_of, start_of
 from sympim_mpi.builder.cavities import Cavities
 from sympim_mpi.builder.checks import check_beam, check_deck, check_ending, check_in_solenoid, check_linearisable
 from sympim_mpi.builder.imported import Imported
@@ -32,6 +32,7 @@ from sympim_mpi.builder.validity import check_bunch_in_maps, check_models
 from sympim_mpi.deck import Checkpoint, Deck, Output, deck_to_json
 from sympim_mpi.kernel.driver import load_loop
 from sympim_mpi.kernel.layout import NEVER
+from sympim_mpi.lattice.hom_power import fastest_motion
 from sympim_mpi.lattice.legs import CurrentProbe, lay_out
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.model_range import noting_warnings
@@ -109,7 +110,7 @@ class _Builder:
         source = self.source
         off_axis = self._check_source(source) if source else False
         beam, step_errors = self._settle_step_and_beam()
-        machine = self._machine(beam, step_errors)
+        machine = self._with_bunch_shape(self._machine(beam, step_errors), beam)
         if source is None:
             return Built(machine, self.cavities, None, 0, 0.0)
         check_models(
@@ -120,6 +121,12 @@ class _Builder:
         in_flight = 0 if self.for_search else _bunches_in_flight(machine)
         memory = check_memory(self.deck, self.cavity_counts, machine.macroparticles, in_flight, self.ranks)
         return Built(machine, self.cavities, source, in_flight, memory)
+
+    def _with_bunch_shape(self, machine: Machine, beam: BeamFigures) -> Machine:
+        if self.is_format_1:  # its record lacks the reference particle's whole way, which the HOM power needs too
+            return machine
+        separations = separations_of(self.deck, beam, self.source, fastest_motion(machine), self.plan)
+        return replace(machine, slots=replace(machine.slots, separations=separations))
 
     def _read_files(self) -> Imported:
         check_deck(self.deck, self.cavity_counts)

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from sympim_mpi import examples
 from sympim_mpi.base.errors import InputError, worded
 from sympim_mpi.deck.limits import MAX_DECK_BYTES
 from sympim_mpi.deck.schema import Deck
@@ -17,10 +18,21 @@ from sympim_mpi.deck.values import Checked, File
 
 
 def load_deck(path: str | os.PathLike[str], settings: Iterable[str] = ()) -> Deck:
-    """Read a deck from a TOML file. Each of `settings` changes one key, like "beam.charge=2 nC"."""
+    """Read a deck from a TOML file or, if there is no such file, the embedded deck of that name.
+
+    Each of `settings` changes one key, like "beam.charge=2 nC".
+    """
     from sympim_mpi.formats.text import read_text
 
-    file = Path(path)
+    name = os.fspath(path)
+    file = Path(os.path.expanduser(name))
+    if not os.path.isfile(file) and name in examples.names():
+        return parse_deck(examples.read(name), name, Path.cwd(), settings)
+    if not os.path.exists(file) and not file.suffix:
+        raise InputError(
+            f"{name}: there is no such file or embedded deck. "
+            f"Check the path, or choose one of: {', '.join(examples.names())}."
+        )
     if os.path.isfile(file) and os.path.getsize(file) > MAX_DECK_BYTES:
         raise InputError(f"{file}: {too_large()}")
     return parse_deck(read_text(file), str(file), file.parent, settings)

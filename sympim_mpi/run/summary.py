@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from sympim_mpi.beam.particles import UX, WEIGHT
+from sympim_mpi.beam.profile import Separations
 from sympim_mpi.kernel.layout import NOT_FINITE
 from sympim_mpi.lattice import model_range
 from sympim_mpi.lattice.assembly import cavity_places
+from sympim_mpi.lattice.hom_power import check_settled, fastest_motion, hom_powers
 from sympim_mpi.rf.report import summarise_port
 from sympim_mpi.run.ring import describe_ring
 from sympim_mpi.run.rows import name_rows, port_rows
@@ -62,7 +64,21 @@ def summarise(tracker: Tracker) -> dict[str, Any]:
             summary["tube"] = _tube(tracker, machine.beam_power, cavities["period_load"].tolist(), summary["ports"])
         if machine.ring:
             summary["ring"] = describe_ring(machine, machine.ring, tracker.centres(), int(m.state["step"]))
+        summary["hom_power_W"] = _add_hom_powers(tracker, modes, summary.get("ring", {}).get("sigma_t_s"))
     return summary | {"warnings": noted}
+
+
+def _add_hom_powers(tracker: Tracker, modes: list[dict[str, Any]], stored_sigma_t: float | None) -> float | None:
+    """Give each mode its steady power, and return the total. A ring's bunches have the length that they took on."""
+    machine = tracker.machine
+    shape = None
+    if stored_sigma_t and machine.macroparticles > 1:
+        shape = Separations.of_gaussian(stored_sigma_t, fastest_motion(machine))
+    powers = hom_powers(machine, shape)
+    powers.add_to(modes)
+    if tracker.finished:
+        check_settled(machine, powers, modes)
+    return powers.total
 
 
 def _held(tracker: Tracker) -> list[int]:

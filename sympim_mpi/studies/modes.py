@@ -9,6 +9,7 @@ from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.builder import build
 from sympim_mpi.builder.wall_figures import describe_wall
 from sympim_mpi.deck import Deck
+from sympim_mpi.lattice.hom_power import hom_powers
 from sympim_mpi.lattice.station import Station
 from sympim_mpi.storage.folder import Summary
 
@@ -27,7 +28,9 @@ def survey_modes(deck: Deck, ranks: Ranks) -> Summary:
         # The wall lists a mode's two polarisations as one.
         of_wall = solved.get((stations[mode["cavity"]].key, mode["name"].removesuffix("s")), {})
         mode.update({name: value for name, value in of_wall.items() if name not in mode})
-    summary: Summary = {"modes": modes}
+    powers = hom_powers(machine)
+    powers.add_to(modes)
+    summary: Summary = {"modes": modes, "hom_power_W": powers.total}
     if stations:
         summary["fundamental"] = _fundamental(stations[0], modes, walls.get(stations[0].key))
     return summary
