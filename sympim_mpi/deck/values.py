@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import operator
 import os
 import re
 from collections.abc import Mapping
@@ -130,7 +129,7 @@ class Count:
                 number = int(match[1]) if match[1].isdigit() and len(match[1]) < 30 else float(match[1])
         if isinstance(number, bool) or not isinstance(number, numbers.Real) or number % 1 != 0:
             raise InputError(f"must be a whole number, not {shown(value)}")
-        whole: int = operator.index(math.trunc(number))
+        whole: int = int(number)  # type: ignore[call-overload]
         if whole < self.least:
             raise InputError(f"must be {self.least} or more, not {shown(value)}")
         if whole > self.most:

@@ -2,10 +2,11 @@
 
 import math
 
+import numpy as np
 import pytest
 from scipy.constants import c, e
 
-from sympim_mpi.deck import parse_mode_name
+from sympim_mpi.deck import Train, parse_mode_name
 
 
 @pytest.mark.parametrize(
@@ -147,3 +148,9 @@ def test_words_and_keys_may_be_in_any_case(box):
 def test_mode_names_have_one_spelling(box, typed, spelt, parts):
     assert box(edit=("TM210", typed)).cavity[0].mode[1].name == spelt
     assert parse_mode_name(typed) == parts
+
+
+@pytest.mark.parametrize("kind", [np.int64, np.int32, np.uint8, np.float32, np.float64])
+def test_numpys_numbers_are_counts(kind):
+    count = Train(frequency=1e9, count=kind(5)).count
+    assert count == 5 and type(count) is int
