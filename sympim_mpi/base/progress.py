@@ -1,13 +1,17 @@
 """How slow set-up tells the user what it is doing. The command line listens; by default nobody does."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from time import monotonic
+from typing import TypeVar
 
 from sympim_mpi.base.stopping import raise_if_interrupted
 
-_FIRST_LINE, _LONGEST_SILENCE = 3.0, 60.0  # s
+T = TypeVar("T")
+
+_FIRST_LINE = 3.0  # s
+_LONGEST_SILENCE = 60.0  # s
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 
 
@@ -26,15 +30,27 @@ def announce(text: str) -> None:
 
 
 class Counter:
-    """Counts the turns of a loop. If they take long, it announces lines like "`what` 120 of 800", and Ctrl-C works."""
+    """Counts the turns of a loop. If they take long, it announces lines like "`what` 120 of 800", and signals work."""
 
     def __init__(self, what: str, expected: int) -> None:
-        self._what, self._expected, self._done = what, expected, 0
-        self._last, self._pause = monotonic(), _FIRST_LINE
+        self._what = what
+        self._expected = expected
+        self._done = 0
+        self._started = self._last_line = monotonic()
+        self._pause = _FIRST_LINE
 
     def count(self) -> None:
         self._done += 1
-        raise_if_interrupted()
-        if monotonic() - self._last > self._pause:
+        raise_if_interrupted(self._started)
+        if monotonic() - self._last_line > self._pause:
             announce(f"{self._what} {self._done:,}" + f" of {self._expected:,}" * (self._expected >= self._done))
-            self._last, self._pause = monotonic(), min(2 * self._pause, _LONGEST_SILENCE)
+            self._last_line = monotonic()
+            self._pause = min(2 * self._pause, _LONGEST_SILENCE)
+
+
+def counted(what: str, items: Sequence[T]) -> Iterator[T]:
+    """The items, for a loop that a `Counter` follows."""
+    counter = Counter(what, len(items))
+    for item in items:
+        counter.count()
+        yield item

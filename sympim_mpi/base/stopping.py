@@ -32,7 +32,8 @@ class StopRequest:
     def __enter__(self) -> Self:
         outer = signal.getsignal(self._signals[0])
         if isinstance(outer, StopRequest):
-            self._started, self._received = outer._started, outer._received
+            self._started = outer._started
+            self._received = outer._received
         elif threading.current_thread() is threading.main_thread():
             self._replaced = {number: signal.signal(number, self) for number in self._signals}
         return self
@@ -69,8 +70,21 @@ def interruptible() -> Iterator[None]:
         raise KeyboardInterrupt
 
 
-def raise_if_interrupted() -> None:
-    """For slow set-up, which has nothing to save: a Ctrl-C that has waited a second for it ends the program."""
+class Terminated(KeyboardInterrupt):
+    """TERM has come during slow set-up, where there is no state to save yet."""
+
+
+def raise_if_interrupted(since: float = -math.inf) -> None:
+    """For slow set-up, which has nothing to save: a Ctrl-C or a TERM that has waited a second ends the program.
+
+    A TERM's wait counts from `since`, when the slow work began, so that a quick set-up still ends in a checkpoint.
+    USR1 and the wall time only ask for a stop, and a job that they cut off during set-up would never get anywhere.
+    """
     request = signal.getsignal(signal.SIGINT)
-    if isinstance(request, StopRequest) and time.monotonic() - request._received.get(signal.SIGINT, math.inf) > _ECHO_S:
+    if not isinstance(request, StopRequest):
+        return
+    now = time.monotonic()
+    if now - request._received.get(signal.SIGINT, math.inf) > _ECHO_S:
         raise KeyboardInterrupt
+    if now - max(since, request._received.get(signal.SIGTERM, math.inf)) > _ECHO_S:
+        raise Terminated

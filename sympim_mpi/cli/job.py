@@ -15,6 +15,7 @@ import typer
 from sympim_mpi import examples
 from sympim_mpi.base.errors import InputError, ModelWarning, RankError, RunError
 from sympim_mpi.base.progress import announcing_to
+from sympim_mpi.base.stopping import Terminated
 from sympim_mpi.cli.terminal import muted, say, tell
 
 if TYPE_CHECKING:
@@ -82,7 +83,8 @@ def on_all_ranks() -> Iterator[Job]:
     from sympim_mpi.base.parallel import Ranks
 
     ranks = Ranks.of(None)
-    job, stderr = Job(ranks), sys.__stderr__
+    job = Job(ranks)
+    stderr = sys.__stderr__  # which is not muted
     with muted(ranks.rank > 0), warnings.catch_warnings(), announcing_to(say):
         warnings.simplefilter("always", ModelWarning)
         warnings.showwarning = job._warn
@@ -96,6 +98,9 @@ def on_all_ranks() -> Iterator[Job]:
         except (InputError, RunError) as error:  # raised on all ranks together
             tell("error", job.placed(str(error)))
             raise typer.Exit(exit_status(error)) from None
+        except Terminated:
+            tell("error", "Stopped during set-up, with nothing new to save. Give the same command again.")
+            ranks.abort(STOPPED)
         except KeyboardInterrupt:
             tell("error", "Interrupted.")
             ranks.abort(FAILED)

@@ -1,10 +1,12 @@
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import pytest
 
-from sympim_mpi.base.stopping import StopRequest
+from sympim_mpi.base.progress import Counter
+from sympim_mpi.base.stopping import StopRequest, Terminated
 
 
 @pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGTERM, signal.SIGINT])
@@ -42,3 +44,19 @@ def test_the_clock_works_off_the_main_thread():
 
     with ThreadPoolExecutor(1) as pool:
         assert list(pool.map(expired, [0, 3600, None])) == [True, False, False]
+
+
+@pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGTERM])
+def test_only_a_term_ends_set_up_and_only_a_slow_one(monkeypatch, number):
+    clock = [0.0]
+    for name in ("time.monotonic", "sympim_mpi.base.progress.monotonic"):
+        monkeypatch.setattr(name, lambda: clock[0])
+    with StopRequest():
+        signal.raise_signal(number)
+        clock[0] = 10.0  # the libraries have been loaded
+        counter = Counter("Setting up", 3)
+        clock[0] = 10.5
+        counter.count()
+        clock[0] = 11.5
+        with pytest.raises(Terminated) if number == signal.SIGTERM else nullcontext():
+            counter.count()
