@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.constants import c
 
+from sympim_mpi.base.progress import counted
 from sympim_mpi.cavity.eigenmodes import Component, Eigenmodes, Reals
 from sympim_mpi.cavity.evaluate import patterns
 from sympim_mpi.kernel.thick.layout import AZ
@@ -27,6 +28,7 @@ Complexes = NDArray[np.complex128]
 
 _PHASE_STEP = 0.05  # rad of the fastest oscillation, in integrals along the axis
 _MOST_POINTS = 2**18  # along the axis
+_MOST_STEPS_IN_SIGMA = 1024  # of a bunch, however short the cavity is
 _NEGLIGIBLE = 1e-14  # a mode with less than this share of every strength is left out of the sums
 
 
@@ -154,7 +156,7 @@ class Resonances:
     def wake(self, delays: Reals, sigma_t: float = 0.0) -> Reals:
         """At delays in s behind the centre of a Gaussian bunch. A point charge feels half of its own wake."""
         total, exponents = np.zeros((3, len(delays))), self._exponents()
-        for mode in self._acting:
+        for mode in counted("Summing the wake of mode", self._acting):
             total += self.strengths[:, mode, None] * _planes(_ringing(exponents[mode], delays, sigma_t))
         for group, transits in self._groups:
             own = group.envelope(transits, delays) * _ringing(1j * group.omega, delays, sigma_t)
@@ -170,7 +172,7 @@ class Resonances:
     def impedance(self, frequencies: Reals, least_rate: float = 0.0) -> Complexes:
         """∫ W e^{−iωt} dt of each wake, in Ω and Ω/m, with no mode decaying more slowly than `least_rate`."""
         total = np.zeros((3, len(frequencies)), complex)
-        for mode in self._acting:
+        for mode in counted("Summing the impedance of mode", self._acting):
             p, omega = max(self.rates[mode], least_rate) + 2j * pi * frequencies, self.omegas[mode]
             response = 1 / (p * p + omega * omega)
             total += self.strengths[:, mode, None] * np.array([p * response, omega * response, omega * response])
@@ -191,11 +193,16 @@ class Resonances:
             return np.zeros((3, len(delays)))
         lags, early = self._precursor()
         step = max(min(lags[1], sigma_t / 8), lags[-1] / _MOST_POINTS)
-        reach = ceil(6 * sigma_t / step)
-        count = ceil(lags[-1] / step) + reach
+        count = ceil(lags[-1] / step)
         times = step * np.arange(-count, count + 1)
-        excess = np.array([np.interp(np.abs(times), lags, own, right=0.0) for own in early])
+        excess = np.array([np.interp(np.abs(times), lags, plane, right=0.0) for plane in early])
         excess[0] *= -np.sign(times)
+        if step < sigma_t / _MOST_STEPS_IN_SIGMA:
+            excess = _coarser(excess, step * _MOST_STEPS_IN_SIGMA / sigma_t)
+            step = sigma_t / _MOST_STEPS_IN_SIGMA
+        reach = ceil(6 * sigma_t / step)
+        excess = np.pad(excess, ((0, 0), (reach, reach)))
+        times = step * (np.arange(excess.shape[1]) - excess.shape[1] // 2)
         bunch = np.exp(-0.5 * (step * np.arange(-reach, reach + 1) / sigma_t) ** 2)
         smooth = fftconvolve(excess, bunch[None] / bunch.sum(), mode="same", axes=1)
         return np.array([np.interp(delays, times, own, left=0.0, right=0.0) for own in smooth])
@@ -209,13 +216,26 @@ class Resonances:
 
         count = self._stretches
         lags, total = np.arange(count) * self.cavity.length / count / self.speed, np.zeros((3, count))
-        for mode in np.unique(self.cavity.components[AZ].parts["mode"][self._weights.any(axis=0)]):
+        near_axis = np.unique(self.cavity.components[AZ].parts["mode"][self._weights.any(axis=0)])
+        for mode in counted("Summing the thick wake of mode", near_axis.tolist()):
             lines = self._lines(mode)
             phasors = np.exp(1j * self.omegas[mode] * lags)
             terms = fftconvolve(lines, lines[:, ::-1], axes=1)[:, count - 1 :] * phasors
             beyond = (terms[:, ::-1].cumsum(axis=1)[:, ::-1] - terms / 2) / phasors
             total += self._scaled(np.array([beyond[0].real, *beyond[1:].imag]), self.omegas[mode])
         return lags, total
+
+
+def _coarser(values: Reals, ratio: float) -> Reals:
+    """Rows that are centred on 0, on a grid with `ratio` times the density, with the same area and first moment."""
+    half = values.shape[1] // 2
+    new_half = 1 + ceil(half * ratio)
+    places = new_half + ratio * np.arange(-half, half + 1)
+    below = places.astype(int)
+    coarse = np.zeros((2 * new_half + 1, len(values)))
+    np.add.at(coarse, below, (values * (below + 1 - places)).T)
+    np.add.at(coarse, below + 1, (values * (places - below)).T)
+    return ratio * coarse.T
 
 
 def _planes(values: Complexes) -> Reals:

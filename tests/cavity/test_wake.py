@@ -1,5 +1,6 @@
 """The sums over modes, against the circuit's formulas and against plain numerical integrals."""
 
+import tracemalloc
 from math import pi, sqrt
 
 import numpy as np
@@ -78,3 +79,23 @@ def test_the_impedance_is_the_wakes_transform_and_peaks_at_the_shunt_impedance(l
         lumped.wake(times) @ np.exp(-2j * pi * np.outer(times, frequencies)) * 1e-12, rel=1e-3
     )
     assert found[0, 1].real == pytest.approx(100 / 2 * Q[0], rel=1e-3)
+
+
+def test_a_tiny_cavity_takes_no_more_memory_than_its_tables(monkeypatch):
+    def excess(length):
+        modes = [lumped_mode("a", 1.3e9, 100, 0, 0, length), lumped_mode("b", 1.8e9, 60, 1, 0, length)]
+        resonances = Resonances(series_cavity(length, np.inf, modes, 0.0, True), FREQUENCIES, 0 * OMEGAS, c)
+        return resonances.thick_excess(np.linspace(-4e-10, 4e-10, 41), 1e-10)[:2]
+
+    coarse = excess(1e-3)
+    tracemalloc.start()
+    tiny = excess(1e-5)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5e6
+    monkeypatch.setattr("sympim_mpi.cavity.wake._MOST_STEPS_IN_SIGMA", 1e9)
+    fine = excess(1e-3)
+    scale = np.abs(fine).max(axis=1, keepdims=True)
+    assert coarse / scale == pytest.approx(fine / scale, abs=1e-5)
+    # While both particles are in the cavity they feel the whole loss factor, so the excess goes as its length squared.
+    assert 1e4 * tiny[0] / scale[0] == pytest.approx(fine[0] / scale[0], abs=2e-3)
