@@ -12,13 +12,14 @@ from sympim_mpi.beam.particles import WEIGHT, Z, chunks
 from sympim_mpi.builder.cavities import Cavities
 from sympim_mpi.builder.imported import Imported
 from sympim_mpi.builder.memory import check_memory
+from sympim_mpi.builder.scatter import SPREADS_OF_MODES
 from sympim_mpi.builder.source import build_source, speed_of, stated_count
 from sympim_mpi.builder.spectrum import complete_to
 from sympim_mpi.builder.step import slot_frequency
 from sympim_mpi.deck import Deck
 from sympim_mpi.lattice.station import Station
 
-_SCATTERS = {"frequency_spread": 0.0, "q_spread": 0.0, "polarization_spread_deg": 0.0}
+_SCATTERS = dict.fromkeys(SPREADS_OF_MODES, 0.0)
 
 
 class CavityAlone(NamedTuple):

@@ -10,9 +10,9 @@ from scipy.constants import c
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.progress import Counter
-from sympim_mpi.beam.random import normal
 from sympim_mpi.builder.imported import Imported
-from sympim_mpi.builder.ports import chain_of, chain_port, coupled_modes, standing_ports
+from sympim_mpi.builder.ports import chain_of, chain_port, coupled_modes, driven_groups, standing_ports
+from sympim_mpi.builder.scatter import SPREADS_OF_MODES, check_spreads, draw_scatter
 from sympim_mpi.builder.spectrum import choose_modes, expected_count, resonator_of
 from sympim_mpi.builder.walls import WallCavity, wall_cavity
 from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals
@@ -24,12 +24,10 @@ from sympim_mpi.lattice.elements import Element
 from sympim_mpi.lattice.station import Model, Setting, Station
 
 MOST_WAVELENGTHS = 10_000  # along a lumped mode, each of which is sampled and cut into cells
-_FIRST_STREAM = 32  # after those of particles and trains, which may have the same seed
-_APART = 2**40  # between the numbers that one stream gives to the scatters of frequency, Q, polarisation and offset
 _OF_A_TUBE = ("shape", "radius", "width", "height")
 # Keys on which the modes' fields do not depend.
-_OF_THE_INSTALLATION = {"name", "model", "position", "q_loaded", "copies", "gap", "frequency_spread", "q_spread"}
-_OF_THE_INSTALLATION |= {"polarization_spread_deg", "offset_spread", "seed", "offset_x", "offset_y", "matrix"}
+_OF_THE_INSTALLATION = {"name", "model", "position", "q_loaded", "copies", "gap", *SPREADS_OF_MODES}
+_OF_THE_INSTALLATION |= {"offset_spread", "seed", "offset_x", "offset_y", "matrix"}
 _OF_THE_INSTALLATION |= {"band", "conductivity", "surface_resistance"}
 _OF_THE_INSTALLATION |= {"generator_power", "phase_deg", "pulse"}
 _OF_THE_SETTING = {*Setting._fields, "q_loaded", "detuning", "generator_frequency", "generator_power"}
@@ -60,7 +58,7 @@ class Cavities:
 
     def install(self, key: str, spec: Cavity, *, is_point: bool = False) -> Station:
         self._counter.count()
-        if key not in self.specs:
+        if is_first := key not in self.specs:
             if solved := self.imported.walls.get(key):
                 self.walls[key] = wall_cavity(key, spec, solved, self.imported.tables.get(key, ()))
                 spec = self.walls[key].spec
@@ -76,21 +74,25 @@ class Cavities:
             if mode.is_excited
         )
 
-        # Modes that are set or driven are tuned, and stay as they are.
+        q_loaded[[setting.mode for setting in settings if setting.held]] = inf
+
+        # Modes that are set or driven are tuned, and scatter only by the error of their tuner.
         is_free = design > 0
         is_free[[setting.mode for setting in settings]] = False
         is_free[nominal.column("coupled")] = False
-        numbers = np.arange(max(2, len(design))) + _APART * np.arange(4)[:, None]
-        random = normal(spec.seed, _FIRST_STREAM + number, numbers)
-        scatter, q_scatter, turns = random[:3, : len(design)] * is_free
-        scatter, turns = spec.frequency_spread * scatter, radians(spec.polarization_spread_deg) * turns
-        frequencies, q_loaded = design + scatter, q_loaded * np.exp(spec.q_spread * q_scatter)
+        in_ring = bool(self.deck.ring)
+        scatter = draw_scatter(spec, number, is_free, driven_groups(spec, q_loaded, in_ring).values())
+        if is_first:
+            check_spreads(key, spec, scatter, q_loaded, nominal.column("azimuthal"))
+        q_loaded *= scatter.q_factors
+        frequencies = design + scatter.frequencies + scatter.detunings
         frequencies[: len(spec.mode)] += [mode.detuning for mode in spec.mode]
         if (frequencies <= 0)[design > 0].any():
-            raise InputError(f"{key}: frequency_spread or a detuning takes a mode below 0 Hz. Make it smaller.")
+            raise InputError(
+                f"{key}: frequency_spread, detuning_spread or a detuning takes a mode below 0 Hz. Make it smaller."
+            )
         drives = frequencies.copy()
-        q_loaded[[setting.mode for setting in settings if setting.held]] = inf
-        ports = standing_ports(key, spec, design, frequencies, q_loaded, in_ring=bool(self.deck.ring))
+        ports = standing_ports(key, spec, design, frequencies, q_loaded, in_ring)
         if spec.shape == "travelling":
             ports.append(chain_port(key, spec, len(design)))
             q_loaded[list(ports[-1].modes)] = inf  # their loads are the port's concern
@@ -105,10 +107,11 @@ class Cavities:
         if self.as_maps and model == "thick":
             model = "linear"
         # A lumped mode is defined by its R/Q at its own frequency, so a thick one's field follows the scatter.
-        scatter = scatter if model == "thick" and scatter[nominal.column("lumped")].any() else scatter[:0]
-        is_reshaped = len(scatter) or turns[nominal.column("azimuthal") > 0].any()
-        cavity = _eigenmodes(key, self.deck, spec, self.imported, scatter, turns) if is_reshaped else nominal
-        x, y = (spec.offset_x, spec.offset_y) + spec.offset_spread * random[3, :2]
+        follows = model == "thick" and scatter.frequencies[nominal.column("lumped")].any()
+        shifts = scatter.frequencies if follows else np.zeros(0)
+        is_reshaped = follows or scatter.turns[nominal.column("azimuthal") > 0].any()
+        cavity = _eigenmodes(key, self.deck, spec, self.imported, shifts, scatter.turns) if is_reshaped else nominal
+        x, y = scatter.offset + np.array([spec.offset_x, spec.offset_y])
         station = Station(
             number,
             key,
@@ -259,7 +262,11 @@ def _series_cavity(key: str, deck: Deck, spec: Cavity, imported: Imported, scatt
             )
     modes += chain.modes(spec.generator_frequency or chain.frequency) if chain else []
     cavity = series_cavity(length, radius, modes, deck.beam.particle_radius, deck.run.has_transverse_fields)
-    return replace(cavity, series_radius=solved.series_radius) if solved else cavity
+    if not solved:
+        return cavity
+    leaking = {name for name, mode, _ in solved.polarised if solved.is_above_cutoff(mode)}
+    marked = [mode._replace(above_cutoff=mode.name in leaking) for mode in cavity.modes]
+    return replace(cavity, modes=marked, series_radius=solved.series_radius)
 
 
 def map_energy(key: str, mode: Mode, field: MappedField, beta: float) -> float:

@@ -72,30 +72,44 @@ def _microphonics(table: tables.Microphonics | None) -> Schedule | None:
 _coupler = lru_cache(64)(Network.of_coupler)
 
 
-def standing_ports(
-    key: str, spec: Cavity, nominal: Reals, frequencies: Reals, q_loaded: Reals, in_ring: bool
-) -> list[Port]:
-    """For modes with those frequencies before and after detuning."""
-    ports = []
-    # A stored beam needs its voltage for far longer than a load leaves it, so in a ring such a mode gets a generator.
-    matched = [
-        index
+def _matched(spec: Cavity, q_loaded: Reals, in_ring: bool) -> dict[int, list[int]]:
+    """A stored beam needs its voltage far longer than a load leaves it, so in a ring such a mode gets a generator."""
+    return {
+        index: [index]
         for index, mode in enumerate(spec.mode)
         if in_ring
         and (mode.voltage or mode.deflecting_voltage)
         and q_loaded[index] < inf
         and mode.generator_power is None
         and not (mode.feedback or mode.shares_port)
-    ]
-    for owner, members in sorted(({index: [index] for index in matched} | _groups(spec)).items()):
+    }
+
+
+def driven_groups(spec: Cavity, q_loaded: Reals, in_ring: bool) -> dict[int, list[int]]:
+    """The standing modes behind each generator, by the one that has it."""
+    matched = _matched(spec, q_loaded, in_ring)
+    return {
+        owner: members
+        for owner, members in (matched | _groups(spec)).items()
+        if spec.mode[owner].generator_power or spec.mode[owner].feedback or owner in matched
+    }
+
+
+def standing_ports(
+    key: str, spec: Cavity, nominal: Reals, frequencies: Reals, q_loaded: Reals, in_ring: bool
+) -> list[Port]:
+    """For modes with those frequencies before and after detuning."""
+    ports = []
+    matched = _matched(spec, q_loaded, in_ring)
+    driven = driven_groups(spec, q_loaded, in_ring)
+    for owner, members in sorted((matched | _groups(spec)).items()):
         mode = spec.mode[owner]
-        modes = [spec.mode[index] for index in members]
-        is_driven = mode.generator_power or mode.feedback or owner in matched
-        frequency = (mode.generator_frequency or nominal[owner]) if is_driven else frequencies[owner]
-        q0 = np.array([member.q0 or inf for member in modes])
+        frequency = (mode.generator_frequency or nominal[owner]) if owner in driven else frequencies[owner]
+        q0 = np.array([spec.mode[index].q0 or inf for index in members])
         if (q_loaded[members] >= q0).any():
             raise InputError(f"{key}.mode.{owner}.q0: is not above the loaded Q. Raise it, or make q_spread smaller.")
-        columns = np.array([frequencies[members], q_loaded[members], q0, [member.port_sign for member in modes]])
+        signs = [spec.mode[index].port_sign for index in members]
+        columns = np.array([frequencies[members], q_loaded[members], q0, signs])
         loop = mode.feedback
         ports.append(
             Port(

@@ -14,10 +14,10 @@ def describe_wall(key: str, cavity: WallCavity, beta: float) -> dict[str, Any]:
     """For a beam of that speed. An entry of "modes" stands for both polarisations; an infinite figure is None."""
     solved, spec = cavity.solved, cavity.spec
     loaded = {mode.name: mode.q_loaded for mode in spec.mode}
-    frequencies = {own.name: own.mode.field.frequency for own in solved.polarised}
+    frequencies = {name: mode.field.frequency for name, mode, _ in solved.polarised}
     modes = [
         {"name": name, **_figures(mode, spec, beta), "q_loaded": loaded[name]}
-        | {"above_cutoff": mode.field.frequency > solved.cutoff(mode.field.azimuthal)}
+        | {"above_cutoff": solved.is_above_cutoff(mode)}
         for name, mode, second in solved.polarised
         if not second
     ]
@@ -27,6 +27,7 @@ def describe_wall(key: str, cavity: WallCavity, beta: float) -> dict[str, Any]:
         "shape": spec.shape,
         "beta": beta,
         "length_m": solved.wall.z_end - solved.wall.z_start,
+        "ends": ["magnetic" if is_magnetic else "metal" for is_magnetic in solved.wall.magnetic],
         "radius_m": solved.wall.radius,
         "aperture_m": solved.wall.bore,
         "series_radius_m": solved.series_radius,
@@ -48,6 +49,7 @@ def _figures(mode: SolvedMode, spec: Cavity, beta: float) -> dict[str, Any]:
         "frequency_Hz": field.frequency,
         "frequency_error_Hz": mode.frequency_error,
         "r_over_q_Ohm": r_over_q,
+        "r_over_q_beta": beta,
         "r_over_q_error_Ohm": mode.r_over_q_error,
         "kick_factor_V_per_C_m": r_over_q * (pi * field.frequency) ** 2 / c if field.azimuthal == 1 else None,
         "geometry_factor_Ohm": mode.geometry_factor,

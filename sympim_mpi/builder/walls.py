@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.cavity.walls.elliptical import EllipticalCavity
-from sympim_mpi.cavity.walls.geometry import polygon_wall
+from sympim_mpi.cavity.walls.geometry import METAL_ENDS, polygon_wall
 from sympim_mpi.cavity.walls.matching import FURTHEST, Resonance, match_modes
 from sympim_mpi.cavity.walls.problem import Problem
 from sympim_mpi.cavity.walls.smoothing import smoothed
@@ -26,11 +26,13 @@ def problem_of(spec: Cavity) -> Problem:
 
     assert spec.max_frequency
     settings = spec.max_frequency, spec.max_azimuthal, spec.tune_to
+    ends = spec.ends or METAL_ENDS
     if spec.mid_cell and spec.cells:
-        halves = ((half or spec.mid_cell).dimensions() for half in (spec.mid_cell, spec.first_cell, spec.last_cell))
-        return Problem(EllipticalCavity(spec.cells, spec.pipe_length or 0.0, *halves), *settings)
-    wall = read_wall(spec.file, spec.file_columns) if spec.file else polygon_wall(spec.wall or ())
-    return Problem(smoothed(wall), *settings)
+        mid, first, last = ((half or spec.mid_cell).dimensions() for half in (None, spec.first_cell, spec.last_cell))
+        return Problem(EllipticalCavity(spec.cells, spec.pipe_length or 0.0, mid, first, last, ends), *settings)
+    if spec.file:
+        return Problem(smoothed(read_wall(spec.file, spec.file_columns, spec.ends)), *settings)
+    return Problem(smoothed(polygon_wall(spec.wall or ()).with_ends(ends)), *settings)
 
 
 class WallCavity(NamedTuple):
@@ -39,7 +41,7 @@ class WallCavity(NamedTuple):
     solved: SolvedWall
     spec: Cavity  # the deck's, but its `mode` lists every mode: first those that the deck names
     matches: list[tuple[TableMode, str | None]]  # each row of the measured table, and the name of its mode
-    leaking: list[str]  # modes above the pipe's cut-off that have only the Q of closed ends
+    leaking: list[str]  # modes above the pipe's cut-off, for which no Q of their own is stated
 
 
 def wall_cavity(key: str, spec: Cavity, solved: SolvedWall, table: Sequence[TableMode]) -> WallCavity:
@@ -47,46 +49,61 @@ def wall_cavity(key: str, spec: Cavity, solved: SolvedWall, table: Sequence[Tabl
     named = _named(key, spec, solved)
     matches = _matches(key, solved, table)
     rows = {name: row for row, name in matches if name}
-    modes, leaking, too_high, used = {}, [], [], set()
-    for own in solved.polarised:
-        field, mode = own.mode.field, named.get(own.name) or Mode(name=own.name)
-        first = own.name.removesuffix("s")
-        # A row stands for both polarisations, unless the other has a row of its own.
-        row = rows.get(own.name) or rows.get(first) or rows.get(first + "s")
-        bands = [number for number, band in enumerate(spec.band) if band.holds(field.frequency, field.azimuthal)]
-        used.update(bands)
-        stated = mode.q_loaded or (row and row.q_loaded) or (spec.band[bands[-1]].q_loaded if bands else spec.q_loaded)
-        q0 = own.mode.q0(spec.conductivity, spec.surface_resistance)
-        if stated and stated >= q0:
+    modes: dict[str, Mode] = {}
+    leaking: list[str] = []
+    too_high: list[str] = []
+    for polarised in solved.polarised:
+        name = polarised.name
+        field = polarised.mode.field
+        mode = named.get(name) or Mode(name=name)
+        row = _row_of(name, rows)
+        bands = [band for band in spec.band if band.holds(field.frequency, field.azimuthal)]
+        particular_q = mode.q_loaded or (row and row.q_loaded) or (bands[-1].q_loaded if bands else None)
+        # The cavity's q_loaded is that of a coupler, which says nothing of a mode that leaves by the pipes.
+        if not particular_q and solved.is_above_cutoff(polarised.mode):
+            leaking.append(name)
+        stated_q = particular_q or spec.q_loaded
+        q0 = polarised.mode.q0(spec.conductivity, spec.surface_resistance)
+        if stated_q and stated_q >= q0:
             if mode.q_loaded or has_port(mode):
                 raise InputError(
-                    f"{key}.mode.{list(named).index(own.name)}.q_loaded: {stated:.4g} is more than the wall alone "
-                    f"allows {own.name}, Q₀ = {q0:.4g}. Lower it, or check the wall's losses."
+                    f"{key}.mode.{list(named).index(name)}.q_loaded: {stated_q:.4g} is more than the wall alone "
+                    f"allows {name}, Q₀ = {q0:.4g}. Lower it, or check the wall's losses."
                 )
-            too_high.append(own.name)
-        if not stated and field.frequency > solved.cutoff(field.azimuthal):
-            leaking.append(own.name)
-        changes: dict[str, Any] = {"q_loaded": None if min(stated or inf, q0) == inf else min(stated or inf, q0)}
-        is_shared = any(other.shares_port == own.name for other in named.values())
+            too_high.append(name)
+        q_loaded = min(stated_q or inf, q0)
+        changes: dict[str, Any] = {"q_loaded": q_loaded if q_loaded < inf else None}
+        is_shared = any(other.shares_port == name for other in named.values())
         if (has_port(mode) or is_shared) and not mode.q0 and q0 < inf:
             changes["q0"] = q0
         if row and not mode.is_excited:
             changes["detuning"] = mode.detuning + row.frequency - field.frequency
         if field.azimuthal:
-            changes["polarization_deg"] = _direction(own, named, rows)
-        modes[own.name] = mode.model_copy(update=changes)
+            changes["polarization_deg"] = _direction(polarised, named, rows)
+        modes[name] = mode.model_copy(update=changes)
     if too_high:
         warn(f"{key}: the loaded Q of {_some(too_high)} is above the wall's Q₀, which is used instead. Lower it.")
-    for number in sorted(set(range(len(spec.band))) - used):
-        warn(f"{key}.band.{number}: holds no mode. Check its frequencies, or remove it.")
+    _check_bands(key, spec, solved)
     _check_accuracy(key, solved)
     ordered = tuple(modes[name] for name in named | modes)
     return WallCavity(solved, spec.model_copy(update={"mode": ordered}), matches, leaking)
 
 
+def _row_of(name: str, rows: dict[str, TableMode]) -> TableMode | None:
+    """A row stands for both polarisations, unless the other has a row of its own."""
+    first = name.removesuffix("s")
+    return rows.get(name) or rows.get(first) or rows.get(first + "s")
+
+
+def _check_bands(key: str, spec: Cavity, solved: SolvedWall) -> None:
+    for number, band in enumerate(spec.band):
+        if not any(band.holds(mode.field.frequency, mode.field.azimuthal) for mode in solved.modes):
+            warn(f"{key}.band.{number}: holds no mode. Check its frequencies, or remove it.")
+
+
 def _named(key: str, spec: Cavity, solved: SolvedWall) -> dict[str, Mode]:
     """The deck's modes, in its order, by their proper names."""
-    names = [own.name for own in solved.polarised]
+    names = [polarised.name for polarised in solved.polarised]
     proper = {name: name for name in names}
     if solved.fundamental is not None:
         proper[FUNDAMENTAL] = names[solved.fundamental]
@@ -106,12 +123,13 @@ def _named(key: str, spec: Cavity, solved: SolvedWall) -> dict[str, Mode]:
     return named
 
 
-def _direction(own: Polarised, named: dict[str, Mode], rows: dict[str, TableMode]) -> float:
+def _direction(polarised: Polarised, named: dict[str, Mode], rows: dict[str, TableMode]) -> float:
     """Of a mode's lobe, in degrees. The two polarisations of a mode stay orthogonal."""
-    first, apart = own.name.removesuffix("s"), 90 / own.mode.field.azimuthal
+    first = polarised.name.removesuffix("s")
+    apart = 90 / polarised.mode.field.azimuthal
     stated = [(named.get(first), 0.0), (rows.get(first), 0.0), (rows.get(first + "s"), apart)]
     angles = (by.polarization_deg - less for by, less in stated if by and by.polarization_deg is not None)
-    return next(angles, 0.0) + apart * own.second
+    return next(angles, 0.0) + apart * polarised.second
 
 
 def _matches(key: str, solved: SolvedWall, table: Sequence[TableMode]) -> list[tuple[TableMode, str | None]]:
@@ -137,7 +155,7 @@ def _matches(key: str, solved: SolvedWall, table: Sequence[TableMode]) -> list[t
 
 
 def _check_accuracy(key: str, solved: SolvedWall) -> None:
-    firsts = [own for own in solved.polarised if not own.second]
+    firsts = [polarised for polarised in solved.polarised if not polarised.second]
     if poor := [name for name, mode, _ in firsts if mode.field.residual > MISFIT]:
         warn(
             f"{key}: near the axis, the series of {_some(poor)} is more than {MISFIT:.0%} off the solved field. "
@@ -153,9 +171,10 @@ def _check_accuracy(key: str, solved: SolvedWall) -> None:
 def check_leaks(key: str, cavity: WallCavity) -> None:
     """For a beam of several bunches, whose fate depends on how long each mode rings."""
     if cavity.leaking:
+        damping = "the cavity's q_loaded" if cavity.spec.q_loaded else "the Q of the wall alone"
         warn(
             f"{key}: {_some(cavity.leaking)} would leak away through the beam pipe, but ring on between the closed "
-            "ends of the model. State their loaded Q in a [[cavity.band]], or lower max_frequency."
+            f"ends of the model, with {damping}. State their loaded Q in a [[cavity.band]], or lower max_frequency."
         )
 
 

@@ -145,6 +145,7 @@ class Eigenmode(NamedTuple):
     steepness: float = 1.0  # a further factor of f_z near the axis, for a box's dipole
     across: float = 0.0  # k⊥²/k², of a curl-free mode
     coupled: bool = False  # whether a port couples it to others, so that its phase is not free to choose
+    above_cutoff: bool = False  # whether the real mode leaks through the beam pipe, which the model closes
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import typer
 
 from sympim_mpi.base.messages import with_unit
 from sympim_mpi.cli.job import STOPPED
-from sympim_mpi.cli.terminal import print_table, say
+from sympim_mpi.cli.terminal import explain_marks, mode_label, print_table, say
 from sympim_mpi.studies.figures import OF_A_RUN, closing_rows
 
 _MODES_SHOWN = 6
@@ -48,6 +48,7 @@ def close_run(summary: dict[str, Any], folder: Path) -> None:
     rows.append(("Particles per rank", _shares(summary["particles_per_rank"])))
     rows.append(("Results", str(folder)))
     print_table(rows)
+    explain_marks(_fullest(summary["modes"])[0])
     if stopped:
         say(f"To continue: sympim-mpi restart {shlex.quote(str(folder))}")
         raise typer.Exit(STOPPED)
@@ -72,14 +73,19 @@ def _ring_rows(ring: dict[str, Any]) -> list[tuple[str, str]]:
     return rows
 
 
+def _fullest(modes: list[dict[str, Any]]) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
+    """The modes that get a row each, and the rest."""
+    if len(modes) <= _MODES_SHOWN + 1:
+        return modes, []
+    by_energy = sorted(modes, key=lambda mode: -mode["energy_J"])
+    return by_energy[:_MODES_SHOWN], by_energy[_MODES_SHOWN:]
+
+
 def _mode_rows(modes: list[dict[str, Any]]) -> list[tuple[str, str]]:
     several_cavities = len({mode["cavity"] for mode in modes}) > 1
-    rest = []
-    if len(modes) > _MODES_SHOWN + 1:
-        modes = sorted(modes, key=lambda mode: -mode["energy_J"])
-        modes, rest = modes[:_MODES_SHOWN], modes[_MODES_SHOWN:]
+    modes, rest = _fullest(modes)
     rows = [
-        (f"Energy in {mode['name']}" + f" of cavity {mode['cavity']}" * several_cavities, mode["energy_J"])
+        (f"Energy in {mode_label(mode)}" + f" of cavity {mode['cavity']}" * several_cavities, mode["energy_J"])
         for mode in modes
     ]
     if rest:

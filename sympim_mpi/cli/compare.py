@@ -9,7 +9,7 @@ from sympim_mpi.base.stopping import StopRequest
 from sympim_mpi.cli import options
 from sympim_mpi.cli.job import STOPPED, on_all_ranks
 from sympim_mpi.cli.progress import progress_report
-from sympim_mpi.cli.terminal import print_table, say
+from sympim_mpi.cli.terminal import explain_marks, mode_label, print_table, say
 
 _MODES_SHOWN = 12
 _BEAM = {
@@ -60,9 +60,10 @@ def _show(summary: dict[str, Any]) -> None:
     several_cavities = len({mode["cavity"] for mode in modes}) > 1
     fullest = sorted(modes, key=lambda mode: -max(mode["energy_J"]["thick"], mode["energy_J"]["thin"]))
     for mode in fullest[:_MODES_SHOWN]:
-        label = f"Energy in {mode['name']}" + f" of cavity {mode['cavity']}" * several_cavities
+        label = f"Energy in {mode_label(mode)}" + f" of cavity {mode['cavity']}" * several_cavities
         rows.append(_row(label, mode["energy_J"], "J"))
     print_table(rows, ("", "Thick", "Linear", "Thin", "Linear − thick", "Thin − thick"), numbers_from=1)
+    explain_marks(fullest[:_MODES_SHOWN])
     if len(modes) > _MODES_SHOWN:
         say(f"The other {len(modes) - _MODES_SHOWN:,} modes are in summary.json.")
 

@@ -4,8 +4,9 @@ import io
 import os
 import re
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from typing import Any
 
 from rich.console import Console
 from rich.table import Table
@@ -53,6 +54,17 @@ def say(text: str = "") -> None:
 def tell(kind: str, message: str) -> None:
     """An error or a warning. It is not wrapped, so that a log can be searched for it."""
     print(f"{kind}: {_plain(message)}", file=sys.stderr, flush=True)
+
+
+def mode_label(mode: Mapping[str, Any]) -> str:
+    """A mode's name, with the mark that `explain_marks` explains."""
+    return str(mode["name"]) + "*" * bool(mode.get("above_cutoff"))
+
+
+def explain_marks(modes: Iterable[Mapping[str, Any]]) -> None:
+    """The note under any table of modes."""
+    if any(mode.get("above_cutoff") for mode in modes):
+        say("* Above the beam pipe's cut-off. The real mode leaks away, so the closed ends cannot give its Q.")
 
 
 def print_table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), numbers_from: int | None = None) -> None:

@@ -9,7 +9,7 @@ from sympim_mpi.base.stopping import StopRequest
 from sympim_mpi.cli import options
 from sympim_mpi.cli.job import STOPPED, on_all_ranks
 from sympim_mpi.cli.progress import progress_report
-from sympim_mpi.cli.terminal import print_table, say
+from sympim_mpi.cli.terminal import explain_marks, mode_label, print_table, say
 
 _MODES_SHOWN = 6
 
@@ -51,7 +51,7 @@ def threshold(
         if listed := summary.get("dangerous_modes", [])[:_MODES_SHOWN]:
             rows = [
                 (
-                    mode["name"],
+                    mode_label(mode),
                     _cavity(mode),
                     with_unit(mode["frequency_Hz"], "Hz", 7),
                     with_unit(mode["threshold_A"], "A", 4),
@@ -61,6 +61,7 @@ def threshold(
             print_table(rows, ("Mode", "Cavity", "Frequency", "Threshold by itself"), numbers_from=2)
             say()
         print_table([*_verdict(summary), ("Results", str(folder))])
+        explain_marks([*listed, summary.get("mode") or {}])
 
 
 def _cavity(mode: dict[str, Any]) -> str:
@@ -79,6 +80,6 @@ def _verdict(summary: dict[str, Any]) -> list[tuple[str, str]]:
         ("Bunch charge there", with_unit(summary["threshold_charge_C"], "C")),
         (
             "At fault",
-            f"{mode['name']} of cavity {_cavity(mode)}, at {frequency} (share {mode['share']:.0%})",
+            f"{mode_label(mode)} of cavity {_cavity(mode)}, at {frequency} (share {mode['share']:.0%})",
         ),
     ]

@@ -8,7 +8,7 @@ from sympim_mpi.base.messages import with_unit
 from sympim_mpi.cli import options
 from sympim_mpi.cli.job import on_all_ranks
 from sympim_mpi.cli.plot import print_written
-from sympim_mpi.cli.terminal import print_table, say
+from sympim_mpi.cli.terminal import explain_marks, mode_label, print_table, say
 
 _MODES_SHOWN = 12
 _FACTORS = {
@@ -91,9 +91,10 @@ def _show(found: dict[str, Any]) -> None:
     )
     strongest = sorted(found["modes"], key=share, reverse=True)[:_MODES_SHOWN]
     strongest.sort(key=lambda mode: mode["frequency_Hz"])
-    rows = [(mode["name"], with_unit(mode["frequency_Hz"], "Hz", 7), *figures(mode)) for mode in strongest]
+    rows = [(mode_label(mode), with_unit(mode["frequency_Hz"], "Hz", 7), *figures(mode)) for mode in strongest]
     rows.append((f"Sum of all {len(found['modes']):,}", "", *figures(found)))
     print_table(rows, ("Mode", "Frequency", *_FACTORS.values()), numbers_from=1)
+    explain_marks(strongest)
     top = with_unit(found["complete_to_Hz"] or found["highest_frequency_Hz"], "Hz", 4)
     shortest = with_unit(found["shortest_sigma_z_m"], "m", 3)
     extent = (

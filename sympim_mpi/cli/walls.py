@@ -3,7 +3,7 @@
 from typing import Any
 
 from sympim_mpi.base.messages import with_unit
-from sympim_mpi.cli.terminal import print_table, say
+from sympim_mpi.cli.terminal import explain_marks, mode_label, print_table, say
 from sympim_mpi.studies.figures import OF_MODES, closing_rows
 
 _NOT_RESOLVED = 1e-7  # Ω; a smaller R/Q is round-off
@@ -12,6 +12,8 @@ _NOT_RESOLVED = 1e-7  # Ω; a smaller R/Q is round-off
 def print_wall(wall: dict[str, Any]) -> None:
     length, aperture, series = (with_unit(wall[name], "m", 4) for name in ("length_m", "aperture_m", "series_radius_m"))
     say(f"{wall['key']} is {length} long. Its aperture is {aperture}, and its fields hold out to r = {series}.")
+    if "magnetic" in wall["ends"]:
+        say("Its entrance is {}, and its exit {}. A magnetic plane has no losses.".format(*wall["ends"]))
     if tuning := wall["tuning"]:
         change, radius = tuning["radius_change_m"], wall["radius_m"]
         if wall["shape"] == "elliptical":
@@ -40,7 +42,7 @@ def _print_modes(modes: list[dict[str, Any]]) -> None:
     def row(mode: dict[str, Any]) -> tuple[str, ...]:
         kick, resolved = mode["kick_factor_V_per_C_m"], mode["r_over_q_Ohm"] > _NOT_RESOLVED
         return (
-            mode["name"] + "*" * mode["above_cutoff"],
+            mode_label(mode),
             with_unit(mode["frequency_Hz"], "Hz", 7),
             f"{mode['frequency_error_Hz'] / mode['frequency_Hz']:.0e}",
             _number(mode["r_over_q_Ohm"] * resolved, 5),
@@ -55,8 +57,7 @@ def _print_modes(modes: list[dict[str, Any]]) -> None:
     header = "Mode|Frequency|Δf/f|R/Q (Ohm)|ΔR/Q|Kick (V/pC/m)|G (Ohm)|Q0|Peak E|Peak B"
     print_table(map(row, modes), header.split("|"), numbers_from=1)
     say("Δ is the mesh's error, estimated from above: the change with elements of one degree less.")
-    if any(mode["above_cutoff"] for mode in modes):
-        say("* Above the beam pipe's cut-off. The real mode leaks away, so the closed ends cannot give its Q.")
+    explain_marks(modes)
     if modes[0]["peak_electric_at_1J_V_per_m"] is None:
         say("The field is infinite at the wall's sharp corners. Round them off to get its peak.")
 

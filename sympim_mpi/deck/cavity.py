@@ -9,7 +9,7 @@ from typing import Any, Literal
 from pydantic import ValidationInfo, field_validator
 
 from sympim_mpi.base.errors import InputError
-from sympim_mpi.cavity.walls.geometry import polygon_wall
+from sympim_mpi.cavity.walls.geometry import METAL_ENDS, polygon_wall
 from sympim_mpi.deck.key import REQUIRED, key
 from sympim_mpi.deck.limits import MAX_COPIES, MAX_MODES
 from sympim_mpi.deck.mode import Mode, ModeTable, check_shared_ports, mode_name, parse_mode_name
@@ -37,7 +37,7 @@ from sympim_mpi.deck.values import (
     Quantity,
     inside,
 )
-from sympim_mpi.deck.wall import POINTS, WALL_SHAPES, WALLS, Band, HalfCell, solved_mode_name
+from sympim_mpi.deck.wall import ENDS, POINTS, WALL_SHAPES, WALLS, Band, HalfCell, solved_mode_name
 
 MODEL = Choice("thick", "linear", "thin")
 _OF_STRUCTURE: dict[str, Any] = {"only": "travelling", "needed": "travelling"}
@@ -121,10 +121,15 @@ class Cavity(CavityKeys):
     polarization_spread_deg: float = key(
         Quantity("deg", "10 deg", least=0), "rms scatter of their polarisations", 0.0, only="lumped map"
     )
+    detuning_spread: float = key(
+        Quantity("Hz", "20 Hz", least=0),
+        "rms scatter of the detuning of the standing modes that a generator drives, which keeps its frequency",
+        0.0,
+    )
     offset_spread: float = key(
         Quantity("m", "0.3 mm", least=0, usual=(0, 1)), "rms scatter of the cavity's axis, in x and in y", 0.0
     )
-    seed: int = key(SEED, "seed of these four scatters, which differ from cavity to cavity", 0)
+    seed: int = key(SEED, "seed of these scatters, which differ from cavity to cavity", 0)
     offset_x: float = key(OFFSET, "shift of the cavity's axis", 0.0)
     offset_y: float = key(OFFSET, "shift of the cavity's axis", 0.0)
     matrix: tuple[tuple[float, ...], ...] | None = key(
@@ -151,6 +156,12 @@ class Cavity(CavityKeys):
     file: Path | None = key(File(), "instead of `wall`: a Superfish input, or a table of z and r", only="contour")
     file_columns: tuple[str, ...] | None = key(
         COLUMNS, 'the columns of that table, like `["z mm", "r mm"]`', only="contour"
+    )
+    ends: tuple[str, str] | None = key(
+        ENDS,
+        'what [closes](walls.md#the-ends) the entrance and the exit: `"metal"`, `"magnetic"` or `"mirror"`; if absent, '
+        "metal, or what a Superfish input says",
+        only=WALLS,
     )
     max_azimuthal: int = key(Count(0, 20), "the highest order m that is solved for", 1, only=WALLS)
     tune_to: float | None = key(FREQUENCY, "the wall's radius is changed until the fundamental is here", only=WALLS)
@@ -247,11 +258,17 @@ class Cavity(CavityKeys):
             raise KeyProblem(("file_columns",), "describes a table, but the cavity has none; add file")
         if self.tune_to and self.max_frequency and self.tune_to * 1.0001 > self.max_frequency:
             raise KeyProblem(("max_frequency",), "must be above tune_to, so that the fundamental is among the modes")
+        if self.shape == "elliptical" and "mirror" in (self.ends or ()):
+            raise KeyProblem(("ends",), 'elliptical cells are whole, so neither end is a "mirror"; state more cells')
         if self.wall:
             try:
-                polygon_wall(self.wall)
+                wall = polygon_wall(self.wall)
             except InputError as error:
                 raise inside(("wall",), error) from None
+            try:
+                wall.with_ends(self.ends or METAL_ENDS)
+            except InputError as error:
+                raise inside(("ends",), error) from None
         for index, mode in enumerate(self.mode):
             if mode.polarization_deg is not None and not re.fullmatch(r"m[1-9]\d*_\d+", mode.name):
                 mend = f"set that of {mode.name[:-1]}, which it follows" if mode.name[-1] == "s" else "m = 0 has none"

@@ -273,6 +273,7 @@ class CavityKeys(Table):
         frequency_spread: SupportsFloat | str | None = ...,
         q_spread: SupportsFloat | str | None = ...,
         polarization_spread_deg: SupportsFloat | str | None = ...,
+        detuning_spread: SupportsFloat | str | None = ...,
         offset_spread: SupportsFloat | str | None = ...,
         seed: SupportsFloat | str | None = ...,
         offset_x: SupportsFloat | str | None = ...,
@@ -286,6 +287,7 @@ class CavityKeys(Table):
         wall: Iterable[Any] | None = ...,
         file: str | Path | None = ...,
         file_columns: Iterable[Any] | None = ...,
+        ends: Iterable[Any] | None = ...,
         max_azimuthal: SupportsFloat | str | None = ...,
         tune_to: SupportsFloat | str | None = ...,
         conductivity: SupportsFloat | str | None = ...,
@@ -348,10 +350,12 @@ class CavityKeys(Table):
             rms scatter of ln Q of the same modes, like `"30 %"`
         polarization_spread_deg : deg, default 0, only for lumped or map
             rms scatter of their polarisations
+        detuning_spread : Hz, default 0
+            rms scatter of the detuning of the standing modes that a generator drives, which keeps its frequency
         offset_spread : m, default 0
             rms scatter of the cavity's axis, in x and in y
         seed : default 0
-            seed of these four scatters, which differ from cavity to cavity
+            seed of these scatters, which differ from cavity to cavity
         offset_x, offset_y : m, default 0
             shift of the cavity's axis
         matrix
@@ -372,6 +376,9 @@ class CavityKeys(Table):
             instead of `wall`: a Superfish input, or a table of z and r
         file_columns : only for contour
             the columns of that table, like `["z mm", "r mm"]`
+        ends : only for elliptical or contour
+            what closes the entrance and the exit: `"metal"`, `"magnetic"` or `"mirror"`; if absent, metal, or
+            what a Superfish input says
         max_azimuthal : default 1, only for elliptical or contour
             the highest order m that is solved for
         tune_to : Hz, only for elliptical or contour

@@ -5,15 +5,18 @@ import re
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.messages import shown
 from sympim_mpi.cavity.walls import elliptical
+from sympim_mpi.cavity.walls.geometry import END_KINDS
 from sympim_mpi.deck.key import REQUIRED, key
 from sympim_mpi.deck.signatures import BandKeys, HalfCellKeys
-from sympim_mpi.deck.values import FREQUENCY, Count, KeyProblem, ListOf, Quantity
+from sympim_mpi.deck.values import FREQUENCY, Choice, Count, KeyProblem, ListOf, Quantity
 
 WALL_SHAPES = ("elliptical", "contour")
 WALLS = " ".join(WALL_SHAPES)  # as `key` takes them
 FUNDAMENTAL = "fundamental"
 HALF_CELLS = ("mid_cell", "first_cell", "last_cell")
 POINTS = ListOf(ListOf(Quantity("m", "35 mm"), "[0.1, 0.035]", (2,)), "[[0, 0], [0, 0.1], [0.2, 0.1], [0.2, 0]]")
+
+ENDS = ListOf(Choice(*END_KINDS), '["metal", "magnetic"]', (2,))
 
 _SIZE = Quantity("m", "35 mm", above=0, usual=(0, 2))
 _AXES = ListOf(_SIZE, '["12 mm", "19 mm"]', (2,))

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sympim_mpi.base.errors import InputError
-from sympim_mpi.cavity.walls.geometry import Segment, stretched
+from sympim_mpi.cavity.walls.geometry import Ends, Segment, Wall, checked_wall, stretched
 from sympim_mpi.formats.cells import to_number
 from sympim_mpi.formats.text import read_text, shorten, without_look_alikes
 
@@ -15,6 +15,8 @@ _COMMENT = re.compile(r"[;!].*")
 _WHOLE = re.compile(r"^[ \t]*[&$](reg|po)\b([^&$]*)(?:[&$](?!reg\b|po\b))?|[&$](po)\b([^&$]*)[&$]?", re.I | re.M)
 _ASSIGNED = re.compile(r"([a-z]\w*)(?:\(\d+\))?\s*=", re.I)
 _POINT_KEYS = ("NT", "X", "Y", "X0", "Y0", "R", "THETA", "A", "B", "AOVRB", "RADIUS", "NEW")
+_SIDES = ("NBSLF", "NBSRT")  # the conditions on the left and on the right
+_CELL_MARKS = ("SCCAV", "CCL")  # by which a file says that it holds a cell of a longer cavity
 _OFF_THE_ARC = 2e-3  # of an arc's size: rounded figures may put its ends that far from it
 _LINE, _CENTRED_ARC, _ANTICLOCKWISE, _CLOCKWISE = 1, 2, 4, 5  # values of NT
 
@@ -45,23 +47,45 @@ class _Namelist(NamedTuple):
         return value
 
 
-def superfish_segments(path: Path) -> tuple[list[Segment], list[str]]:
-    """The outline of the first region in metres, and a name for each of its points."""
+def superfish_wall(path: Path) -> tuple[Wall, Ends]:
+    """The outline of the first region, and what the file makes of its two ends."""
     (region, points), *others = _regions(path, _COMMENT.sub("", without_look_alikes(read_text(path))))
     _check_problem(region)
-    for other, own in others:
+    for other, outline in others:
         # A region of vacuum, or a single line or point, only guides Superfish's mesh or drives its field.
-        if other.number("MAT", 1) != 1 and len(own) > 2:
+        if other.number("MAT", 1) != 1 and len(outline) > 2:
             raise other.error("this region is not vacuum, but only one wall around vacuum can be solved. Remove it.")
     if len(points) < 2:
         raise region.error("this region has no wall of &PO points. Check that the file is whole.")
     scale = region.size("CONV", 1.0) / 100  # CONV is the number of centimetres in the file's unit
-    here, segments = _end_point(points[0], None, 1.0), list[Segment]()
+    here = _end_point(points[0], None, 1.0)
+    segments: list[Segment] = []
     for point in points[1:]:
         segments.append(_segment(point, here, segments[-1].direction(1) if segments else 0j))
         here = segments[-1].end
     scaled = [segment._replace(start=segment.start * scale, end=segment.end * scale) for segment in segments]
-    return scaled, [f"line {point.line}" for point in points]
+    try:
+        wall = checked_wall(scaled, [f"line {point.line}" for point in points])
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return wall, _ends(region, wall)
+
+
+def _ends(region: _Namelist, wall: Wall) -> Ends:
+    """Superfish has one condition for metal and for an electric plane of symmetry, so the context must tell."""
+    kinds = ["magnetic" if region.number(name, 1) == 0 else "metal" for name in _SIDES]
+    for end, name in enumerate(_SIDES):
+        if kinds[end] == "magnetic" and not wall.ends_in_plane(end):
+            raise region.error(
+                f"{name} = 0 makes that side a magnetic plane, but the axis does not end there in a flat disc. "
+                f"Draw it so, or set {name} = 1."
+            )
+    if "magnetic" in kinds and any(region.number(name, 0) for name in _CELL_MARKS):
+        # Its tuning programs draw half a cell, from the plane of the equator. A gun's cathode looks just the same.
+        for end, radius in enumerate(wall.flat_ends):
+            if kinds[end] == "metal" and wall.ends_in_plane(end) and radius > (1 - _OFF_THE_ARC) * wall.radius:
+                kinds[end] = "mirror"
+    return kinds[0], kinds[1]
 
 
 def _regions(path: Path, text: str) -> list[tuple[_Namelist, list[_Namelist]]]:
@@ -92,12 +116,8 @@ def _check_problem(region: _Namelist) -> None:
         raise region.error("ICYLIN is not 1, so X and Y are not z and r of a body of revolution. Name such a cavity.")
     if region.number("MAT", 1) != 1:
         raise region.error("MAT is not 1, but the first region must be the cavity's vacuum. Mend it.")
-    for name in ("NBSLF", "NBSRT", "NBSUP"):
-        if region.number(name, 1) == 0:
-            raise region.error(
-                f"{name} = 0 makes that side a plane of symmetry and not metal, so the file holds only a part of the "
-                f"cavity. Draw the whole cavity, and set {name} = 1."
-            )
+    if region.number("NBSUP", 1) == 0:
+        raise region.error("NBSUP = 0 makes the outer wall magnetic, but only the two ends can be. Set NBSUP = 1.")
 
 
 def _centre(point: _Namelist) -> complex:

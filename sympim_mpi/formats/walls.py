@@ -4,10 +4,10 @@ from itertools import pairwise
 from pathlib import Path
 
 from sympim_mpi.base.errors import InputError
-from sympim_mpi.cavity.walls.geometry import Segment, Wall, checked_wall
+from sympim_mpi.cavity.walls.geometry import METAL_ENDS, Ends, Segment, Wall, checked_wall
 from sympim_mpi.formats.columns import column_factor, column_index, table_columns
 from sympim_mpi.formats.recognise import Format, expect
-from sympim_mpi.formats.superfish_input import superfish_segments
+from sympim_mpi.formats.superfish_input import superfish_wall
 from sympim_mpi.formats.table import Table
 from sympim_mpi.formats.table_files import TABLE_FORMATS, first_table
 
@@ -17,15 +17,15 @@ _NAMES = {spelling: name for name, spellings in _SPELLINGS.items() for spelling 
 WIDEST_BARE = 2.0  # m; a wall that is wider, and has no unit, is probably not in metres
 
 
-def read_wall(path: Path, columns: tuple[str, ...] | None = None) -> Wall:
-    """The wall in a file. `columns` names those of a table, in place of its header."""
+def read_wall(path: Path, columns: tuple[str, ...] | None = None, ends: Ends | None = None) -> Wall:
+    """The wall in a file. `columns` names those of a table, in place of its header. `ends` overrules the file's."""
     found = expect(path, "a wall", Format.SUPERFISH_INPUT, *TABLE_FORMATS)
     if found is Format.SUPERFISH_INPUT:
-        segments, names = superfish_segments(path)
-    else:
-        segments, names = _table_segments(first_table(path, found), columns)
+        wall, its_ends = superfish_wall(path)
+        return wall.with_ends(ends or its_ends)
+    segments, names = _table_segments(first_table(path, found), columns)
     try:
-        return checked_wall(segments, names)
+        return checked_wall(segments, names).with_ends(ends or METAL_ENDS)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

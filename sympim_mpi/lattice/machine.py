@@ -92,6 +92,8 @@ class Machine:
                     "frequency_Hz": float(frequencies[index]),
                     "azimuthal": station.cavity.modes[index].azimuthal,
                     "r_over_q_Ohm": float(r_over_q[station.cavity][index]),
+                    "r_over_q_beta": station.cavity.modes[index].design_beta,
+                    "above_cutoff": station.cavity.modes[index].above_cutoff,
                     "q_loaded": q_loaded if np.isfinite(q_loaded) else None,
                     "energy_J": float(energies[len(listed)]),
                 })  # fmt: skip

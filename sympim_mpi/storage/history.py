@@ -190,6 +190,7 @@ class History:
 def _describe_modes(file: h5py.File, modes: list[Mapping[str, Any]]) -> None:
     file["modes/name"] = np.array([fixed_text(mode["name"]) for mode in modes], dtype=np.bytes_)
     file["modes/cavity"] = np.array([mode["cavity"] for mode in modes], dtype=np.int64)
+    file["modes/above_cutoff"] = np.array([mode.get("above_cutoff", False) for mode in modes], dtype=np.int8)
     file["modes/frequency_Hz"] = np.array([mode["frequency_Hz"] for mode in modes], dtype=np.float64)
     file["modes/frequency_Hz"].attrs["unit"] = fixed_text("Hz")
 

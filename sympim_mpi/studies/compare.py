@@ -70,6 +70,7 @@ def _differences(folder: Path, runs: dict[str, Summary]) -> Summary:
     }
     modes = [
         {name: mode[name] for name in ("cavity", "name", "frequency_Hz")}
+        | {"above_cutoff": mode.get("above_cutoff", False)}  # which runs that earlier releases finished do not say
         | {"energy_J": _side_by_side({model: run["modes"][number]["energy_J"] for model, run in runs.items()})}
         for number, mode in enumerate(runs["thick"]["modes"])
     ]

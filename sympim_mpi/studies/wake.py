@@ -98,11 +98,18 @@ def _sum_up(
             f"too small. Add higher modes, or take a bunch of {shortest:.3g} m or longer."
         )
     sigma_t = sigma_z / speed
+    if leaking := [mode.frequency for mode in cavity.modes if mode.above_cutoff]:
+        warn(
+            f"{key}: {len(leaking):,} of the modes, from {min(leaking):.4g} Hz on, would leak away through the beam "
+            "pipe. They give the wake only until its first echo from the closed ends, and their peaks of impedance "
+            "are not real. Lengthen the pipes to put the echo off."
+        )
     distance = distance or max(2 * _HEAD * sigma_z, 2 * cavity.length, 5 * speed / lowest)
     tables, width = _tables(modes, sigma_t, distance / speed)
     factors, peaks = modes.factors(sigma_t), modes.strengths / (2 * np.where(modes.rates, modes.rates, np.nan))
     listed = [
         {"name": cavity.modes[index].name, "frequency_Hz": float(modes.frequencies[index])}
+        | {"above_cutoff": cavity.modes[index].above_cutoff}
         | _figures(_FACTORS, factors[:, index])
         | _figures(_PEAKS, peaks[:, index])
         for index in resonant

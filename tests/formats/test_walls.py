@@ -87,7 +87,8 @@ BOX = "&po x=0,y=0 &\n&po x=0,y=10 &\n&po x=13,y=10 &\n&po x=13,y=0 &\n"
         (HEAD + BOX.replace("x=13,y=10", "nt=5,radius=2,x=13,y=10"), "line 6: an arc of RADIUS = 2 cannot join"),
         (HEAD + BOX.replace("x=13,y=10", "nt=2,x0=6.5,y0=9,x=13,y=10"), "line 6: .* do not lie on one arc"),
         (HEAD + BOX + "&reg mat=2 &\n" + BOX, "line 8: this region is not vacuum"),
-        (HEAD.replace("dx=0.2", "nbsrt=0") + BOX, "NBSRT = 0 makes that side a plane of symmetry"),
+        (HEAD.replace("dx=0.2", "nbsrt=0") + BOX.replace("x=13,y=0", "x=15,y=0"), "NBSRT = 0 .* flat disc"),
+        (HEAD.replace("dx=0.2", "nbsup=0") + BOX, "NBSUP = 0 makes the outer wall magnetic"),
         (HEAD.replace("dx=0.2", "icylin=0") + BOX, "ICYLIN is not 1"),
         (HEAD.replace("kprob=1", "kprob=0") + BOX, "static problem"),
         (BOX, "line 1: this &PO comes before any &REG"),
@@ -96,3 +97,20 @@ BOX = "&po x=0,y=0 &\n&po x=0,y=10 &\n&po x=13,y=10 &\n&po x=13,y=0 &\n"
 def test_a_bad_file_is_refused_by_its_line(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("keys", "ends", "magnetic", "length"),
+    [
+        ("nbslf=1, nbsrt=0", None, (False, True), 0.05),  # as a gun is drawn, from its cathode
+        ("nbslf=0, nbsrt=0, sccav=1", None, (True, True), 0.05),
+        ("nbslf=1, nbsrt=0, sccav=1", None, (True, True), 0.1),
+        ("nbslf=1, nbsrt=0, sccav=1", ("metal", "metal"), (False, False), 0.05),
+    ],
+)
+def test_superfishs_planes_of_symmetry_become_the_ends(tmp_path, keys, ends, magnetic, length):
+    half_cell = [(0, 0), (0, 10), (4, 10), (4, 3), (5, 3), (5, 0)]
+    path = tmp_path / "half.am"
+    path.write_text(HEAD.replace("dx=0.2", keys) + "".join(f"&po x={z},y={r} &\n" for z, r in half_cell))
+    wall = read_wall(path, None, ends)
+    assert (wall.magnetic, wall.z_end - wall.z_start) == (magnetic, pytest.approx(length))

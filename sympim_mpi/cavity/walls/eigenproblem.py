@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from sympim_mpi.base.errors import RunError
+from sympim_mpi.base.progress import Counter
+from sympim_mpi.base.stopping import raise_if_interrupted
 
 MOST_IN_SLICE = 40  # the cost of one search grows as the square of this
 WIDEST_SLICE = 5.0  # its top over its bottom; a wider one would converge slowly beside the null space
@@ -23,6 +25,7 @@ class Pencil(NamedTuple):
     nullity: int  # of K
 
     def _factors(self, shift: float, pivoting: float) -> Any:
+        raise_if_interrupted()
         matrix = (self.stiffness - shift * self.mass).tocsc()
         return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=pivoting, options={"SymmetricMode": True})
 
@@ -30,10 +33,19 @@ class Pencil(NamedTuple):
         """How many positive eigenvalues are smaller."""
         return int(np.count_nonzero(self._factors(value, 0.0).U.diagonal() < 0)) - self.nullity
 
-    def between(self, low: float, high: float, count: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def between(
+        self, low: float, high: float, count: int, counter: Counter
+    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """The eigenvalues of a slice that holds `count`, which are just those nearest to its middle."""
-        shift, size = (low + high) / 2, self.mass.shape[0]
-        inverse = LinearOperator((size, size), self._factors(shift, 1e-4).solve, dtype=float)
+        shift = (low + high) / 2
+        size = self.mass.shape[0]
+        factors = self._factors(shift, 1e-4)
+
+        def solve(vector: NDArray[np.float64]) -> Any:
+            counter.count()
+            return factors.solve(vector)
+
+        inverse = LinearOperator((size, size), solve, dtype=float)
         start = np.random.default_rng(0).standard_normal(size)
         room = min(size, 2 * count + 20)
         values, vectors = eigsh(self.stiffness, count, self.mass, shift, v0=start, ncv=room, tol=1e-9, OPinv=inverse)

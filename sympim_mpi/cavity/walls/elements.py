@@ -4,7 +4,8 @@
 
     ∫ [r (curl E)² + |mE + ∇u|² / r] dr dz = k² ∫ [r |E|² + u² / r] dr dz
 
-stationary. For m = 0 there is no u, which leaves the modes with E_z.
+stationary. For m = 0 there is no u, which leaves the modes with E_z. The tangential E is held at zero on metal. On a
+magnetic plane nothing is held, and the tangential H then vanishes by itself.
 """
 
 from collections.abc import Iterator
@@ -17,6 +18,8 @@ from numpy.typing import NDArray
 from scipy.constants import c, epsilon_0, mu_0
 from scipy.sparse import csr_matrix
 
+from sympim_mpi.base.progress import Counter
+from sympim_mpi.base.stopping import raise_if_interrupted
 from sympim_mpi.cavity.walls.eigenproblem import Pencil
 
 Reals = NDArray[np.float64]
@@ -44,6 +47,7 @@ class Elements:
         self._free = np.array(space.FreeDofs(), bool)
 
         def matrix(integrand: Any) -> Any:
+            raise_if_interrupted()
             form = ngsolve.BilinearForm(integrand * ngsolve.dx(bonus_intorder=3)).Assemble()
             # The arrays are views of the form's own memory.
             whole = csr_matrix(tuple(np.array(part) for part in form.mat.CSR()))
@@ -85,8 +89,9 @@ class Elements:
     def modes(self, slices: list[tuple[float, float, int]]) -> Iterator[float]:
         """The frequency of each mode in turn. Until the next is asked for, the other methods describe that one."""
         around = pi if self.m else 2 * pi  # ∫ cos² mθ dθ
+        counter = Counter(f"Searching for the modes with m = {self.m}: iteration", 0)
         for low, high, count in slices:
-            values, vectors = self.pencil.between(low, high, count)
+            values, vectors = self.pencil.between(low, high, count, counter)
             for value, vector in zip(values, vectors.T, strict=True):
                 energy = epsilon_0 / 2 * around * self.unit**3 * (vector @ (self.pencil.mass @ vector))
                 self._solution.vec.FV().NumPy()[self._free] = vector / sqrt(energy)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sympim_mpi.base.errors import InputError
-from sympim_mpi.cavity.walls.geometry import Segment, Wall, checked_wall
+from sympim_mpi.cavity.walls.geometry import METAL_ENDS, Ends, Segment, Wall, checked_wall
 
 _TOUCHING = 1e-6  # of the half length: ellipses that overlap by less are joined where they touch
 
@@ -28,8 +28,10 @@ class HalfCell(NamedTuple):
             raise InputError(
                 f"equator_radius, {self.equator_radius:.6g} m, must exceed iris_radius, {self.iris_radius:.6g} m"
             )
-        (a, b), (big_a, big_b) = self.iris_axes, self.equator_axes
-        iris, equator = complex(0, self.iris_radius + b), complex(self.half_length, self.equator_radius - big_b)
+        a, b = self.iris_axes
+        big_a, big_b = self.equator_axes
+        iris = complex(0, self.iris_radius + b)  # the centres of the ellipses
+        equator = complex(self.half_length, self.equator_radius - big_b)
 
         def gap(slope: float) -> float:
             """The width of the widest strip, at that angle to the axis, that fits between the ellipses."""
@@ -53,7 +55,8 @@ class HalfCell(NamedTuple):
         if has_line := gap(slope) > 0:
             slope = brentq(gap, 0, slope, xtol=1e-15)
         # How far each ellipse turns until it has that slope.
-        small, big = atan2(a * sin(slope), b * cos(slope)), atan2(big_a * sin(slope), big_b * cos(slope))
+        small = atan2(a * sin(slope), b * cos(slope))
+        big = atan2(big_a * sin(slope), big_b * cos(slope))
         leaves = iris + complex(a * sin(small), -b * cos(small))
         arrives = equator + complex(-big_a * sin(big), big_b * cos(big)) if has_line else leaves
         return [
@@ -69,12 +72,16 @@ class EllipticalCavity(NamedTuple):
     mid_cell: HalfCell
     first_cell: HalfCell  # the half cell at the entrance
     last_cell: HalfCell
+    ends: Ends = METAL_ENDS
 
     def wall(self, equator_shift: float = 0.0) -> Wall:
         """The wall from z = 0, with every equator moved outwards by that many metres."""
         halves = [self.first_cell, *[self.mid_cell] * (2 * self.cells - 2), self.last_cell]
-        shapes = {half: half._replace(equator_radius=half.equator_radius + equator_shift).segments() for half in halves}
-        segments, names = list[Segment](), ["the entrance"]
+        shapes = {
+            half: half._replace(equator_radius=half.equator_radius + equator_shift).segments() for half in set(halves)
+        }
+        segments: list[Segment] = []
+        names = ["the entrance"]
 
         def line_to(end: complex, name: str) -> None:
             segments.append(Segment(segments[-1].end if segments else 0j, end))
@@ -84,9 +91,9 @@ class EllipticalCavity(NamedTuple):
         line_to(complex(0, self.first_cell.iris_radius), "the first pipe")
         for number, half in enumerate(halves):
             if number % 2:
-                pieces = [_moved(own, z + half.half_length, -1).reversed() for own in reversed(shapes[half])]
+                pieces = [_moved(piece, z + half.half_length, -1).reversed() for piece in reversed(shapes[half])]
             else:
-                pieces = [_moved(own, z, 1) for own in shapes[half]]
+                pieces = [_moved(piece, z, 1) for piece in shapes[half]]
             points = ["the iris", "the end of the iris's ellipse", "the end of the equator's ellipse", "the equator"]
             start, *others = (f"{point} of half cell {number + 1}" for point in points[:: -1 if number % 2 else 1])
             line_to(pieces[0].start, start)  # the pipe, or the step between two unequal equators
@@ -95,7 +102,7 @@ class EllipticalCavity(NamedTuple):
             z += half.half_length
         line_to(complex(z + self.pipe_length, self.last_cell.iris_radius), "the last pipe")
         line_to(complex(z + self.pipe_length, 0), "the exit")
-        return checked_wall(segments, names)
+        return checked_wall(segments, names).with_ends(self.ends)
 
 
 def _moved(segment: Segment, z: float, sign: int) -> Segment:

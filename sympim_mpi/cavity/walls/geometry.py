@@ -5,24 +5,31 @@ A point is the complex number z + ir, in metres.
 
 from cmath import phase
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from math import ceil, pi, radians, tan
+from math import ceil, radians, tan
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sympim_mpi.base.errors import InputError
+from sympim_mpi.cavity.walls.contact import first_contact
 
 Points = NDArray[np.complex128]
+Ends = tuple[str, str]  # what closes the entrance and the exit, each one of END_KINDS
+
+END_KINDS = ("metal", "magnetic", "mirror")
+METAL_ENDS = ("metal", "metal")
 
 MOST_SEGMENTS = 10_000
 SIZES = 1e-9, 1e5  # m
 SAME_POINT = 1e-7  # of the wall's size
 _OUTLINE_STEP = radians(3)  # between the points that stand for an arc in checks and pictures
 _END_SLOPE = 0.2  # dr/dz; a wall that leaves the axis more steeply is an end of the cavity, not its bore
+_PIPE_SLOPE = radians(20)  # a beam pipe runs within this angle of the axis
+_WIDEST_PIPE = 0.9  # of the cavity's radius
 SHARP_TURN = radians(10)  # a corner that turns by less is taken for one of many along a curve
 
 
@@ -36,7 +43,8 @@ class Segment(NamedTuple):
 
     def circle(self) -> tuple[complex, complex]:
         """The centre of that circle, and the vector from there to the start."""
-        start, end = (stretched(point, 1 / self.aspect) for point in (self.start, self.end))
+        start = stretched(self.start, 1 / self.aspect)
+        end = stretched(self.end, 1 / self.aspect)
         centre = (start + end) / 2 + 0.5j * (end - start) / tan(self.sweep / 2)
         return centre, start - centre
 
@@ -63,6 +71,11 @@ class Segment(NamedTuple):
     def reversed(self) -> "Segment":
         return Segment(self.end, self.start, -self.sweep, self.aspect)
 
+    def mirrored(self, z: float) -> "Segment":
+        """Its image in the plane at that z."""
+        start, end = (complex(2 * z - point.real, point.imag) for point in (self.start, self.end))
+        return Segment(start, end, -self.sweep, self.aspect)
+
 
 def stretched(point: complex, factor: float) -> complex:
     """The point with its r multiplied."""
@@ -79,6 +92,7 @@ class Wall:
     """A sound wall, as `checked_wall` makes it. It starts at the entrance, and has the vacuum on its right."""
 
     segments: tuple[Segment, ...]
+    magnetic: tuple[bool, bool] = (False, False)  # whether the flat entrance and exit are magnetic planes, not metal
 
     @cached_property
     def outline(self) -> Points:
@@ -125,54 +139,86 @@ class Wall:
         )
         return first, last
 
-    @property
+    @cached_property
     def pipe_radius(self) -> float | None:
-        """Of the wider beam pipe: a tube that a flat end closes, and that is narrower than the cavity."""
-        if len(self.segments) < 3:
-            return None
-        radii = [
-            radius
-            for radius, tube in zip(self.flat_ends, (self.segments[1], self.segments[-2]), strict=True)
-            if not tube.sweep and abs(phase(tube.direction(0))) < SHARP_TURN and 0 < radius < 0.9 * self.radius
-        ]
-        return max(radii, default=None)
+        """Of the wider beam pipe: a tube that a plate closes, and that is narrower than the cavity."""
+        backwards = -self.outline[::-1].conj()
+        radii = (_radius_behind_plate(points) for points in (self.outline, backwards))
+        return max((radius for radius in radii if 0 < radius < _WIDEST_PIPE * self.radius), default=None)
 
     @cached_property
     def cell_edges(self) -> NDArray[np.float64]:
-        """The z that divide the axis among the cells. A cell is a bulge at least half as deep as the deepest."""
-        depth, equators = (self.radius - self.bore) / 2, []
-        low, top, rising = 0.0, [0j], True
-        for point in self.outline:
-            if not rising:
-                low = min(low, point.imag)
-                rising, top = point.imag > low + depth, [point]
+        """The z that divide the axis among the cells."""
+        between = [(left + right) / 2 for left, right in pairwise(sorted(self._equators()))]
+        return np.array([self.z_start, *(z for z in between if self.z_start < z < self.z_end), self.z_end])
+
+    def _equators(self) -> list[float]:
+        """The z of each cell's top. A cell is a bulge at least half as deep as the deepest."""
+        depth = (self.radius - self.bore) / 2
+        equators = []
+        is_rising = True
+        valley = 0.0  # the least r since the last cell
+        top = [0j]  # the highest points of this cell so far
+        for point in self.outline.tolist():
+            if not is_rising:
+                valley = min(valley, point.imag)
+                is_rising = point.imag > valley + depth
+                top = [point]
             elif point.imag > top[0].imag * (1 + 1e-9):
                 top = [point]
             elif point.imag > top[0].imag * (1 - 1e-9):
                 top.append(point)
             elif point.imag < top[0].imag - depth:
                 equators.append((top[0] + top[-1]).real / 2)
-                low, rising = point.imag, False
-        between = [(left + right) / 2 for left, right in pairwise(sorted(equators))]
-        return np.array([self.z_start, *(z for z in between if self.z_start < z < self.z_end), self.z_end])
+                valley = point.imag
+                is_rising = False
+        return equators
 
-    @property
+    @cached_property
     def sharp_corners(self) -> list[complex]:
         """Where an edge or a point of metal juts into the vacuum, so that the field is infinite there."""
         # An end without a point stands at right angles to the axis.
         arriving = [1j, *(segment.direction(1) for segment in self.segments)]
         leaving = [*(segment.direction(0) for segment in self.segments), -1j]
-        joints = zip([self.segments[0].start, *(own.end for own in self.segments)], arriving, leaving, strict=True)
+        # At a magnetic plane, the wall meets its own mirror image.
+        if self.magnetic[0]:
+            arriving[1] = leaving[1].conjugate()
+        if self.magnetic[1]:
+            leaving[-2] = arriving[-2].conjugate()
+        points = [self.segments[0].start, *(segment.end for segment in self.segments)]
+        joints = zip(points, arriving, leaving, strict=True)
         return [point for point, before, after in joints if phase(after / before) > SHARP_TURN]
 
     def widened(self, factor: float) -> "Wall":
         """The wall with every r multiplied."""
-        return Wall(
-            tuple(
-                Segment(stretched(start, factor), stretched(end, factor), sweep, aspect * factor)
-                for start, end, sweep, aspect in self.segments
-            )
+        segments = (
+            Segment(stretched(start, factor), stretched(end, factor), sweep, aspect * factor)
+            for start, end, sweep, aspect in self.segments
         )
+        return replace(self, segments=tuple(segments))
+
+    def with_ends(self, ends: Ends) -> "Wall":
+        """A wall that is all metal, with its ends made so. At a "mirror" the wall goes on as its mirror image."""
+        if ends == ("mirror", "mirror"):
+            raise InputError("only one end can be a mirror, since the cavity would have no end. Change the other.")
+        for end, kind in enumerate(ends):
+            if kind != "metal" and not self.ends_in_plane(end):
+                raise InputError(
+                    f'the {("entrance", "exit")[end]} cannot be "{kind}", since it is no flat disc with all of the '
+                    "cavity on one side. Let the wall meet the axis there at a right angle."
+                )
+        if "mirror" not in ends:
+            return replace(self, magnetic=(ends[0] == "magnetic", ends[1] == "magnetic"))
+        mirror = ends.index("mirror")
+        half = self.segments[:-1] if mirror else self.segments[1:]
+        image = [segment.mirrored(self.z_end if mirror else self.z_start).reversed() for segment in reversed(half)]
+        whole = _merged([*half, *image] if mirror else [*image, *half])
+        return Wall(tuple(whole), ("magnetic" in ends,) * 2)
+
+    def ends_in_plane(self, end: int) -> bool:
+        """Whether the entrance (0) or the exit (1) is a flat disc, beyond whose plane nothing reaches."""
+        beyond = self.outline.real.max() - self.z_end if end else self.z_start - self.outline.real.min()
+        return bool(self.flat_ends[end] and beyond <= SAME_POINT * self.radius)
 
     def to_array(self) -> NDArray[np.float64]:
         """A row for each segment: z and r of the start and of the end, the sweep and the aspect."""
@@ -183,6 +229,16 @@ class Wall:
         return cls(tuple(Segment(complex(*row[:2]), complex(*row[2:4]), *row[4:]) for row in rows.tolist()))
 
 
+def _radius_behind_plate(points: Points) -> float:
+    """Where a wall that runs towards +z first turns along the axis; 0 unless it has risen there like a plate.
+
+    The plate's rim may be rounded, and the pipe may bow or taper, as a measured one does.
+    """
+    along_axis = np.flatnonzero(np.abs(np.angle(np.diff(points))) < _PIPE_SLOPE)
+    rim = points[along_axis[0]] if len(along_axis) else points[0]
+    return float(rim.imag) if abs(rim.real - points[0].real) < rim.imag / 2 else 0.0
+
+
 def polygon_wall(points: Sequence[Sequence[float]], names: Sequence[str] | None = None) -> Wall:
     """The wall of straight lines through points (z, r)."""
     corners = [complex(z, r) for z, r in points]
@@ -190,7 +246,7 @@ def polygon_wall(points: Sequence[Sequence[float]], names: Sequence[str] | None 
     return checked_wall([Segment(*pair) for pair in pairwise(corners)], names)
 
 
-class _Named(NamedTuple):
+class _Piece(NamedTuple):
     """A segment, and what the user calls its two ends."""
 
     segment: Segment
@@ -211,9 +267,18 @@ def checked_wall(segments: Sequence[Segment], names: Sequence[str]) -> Wall:
     if not SIZES[0] < (size := np.abs(ends).max()) < SIZES[1]:
         raise InputError(f"the wall reaches {size:.3g} m from the origin, which is no cavity's size. Check its units.")
     close = SAME_POINT * max(np.ptp(ends.real), np.ptp(ends.imag))
-    chain = _joined([_Named(segment, *pair) for segment, pair in zip(segments, pairwise(names), strict=True)], close)
+    chain = _joined([_Piece(segment, *pair) for segment, pair in zip(segments, pairwise(names), strict=True)], close)
     _check_above_axis(chain, close)
     chain = _off_axis(chain)
+    _check_meets_axis_at_ends(chain, close)
+    _check_crossings(chain, close)
+    kept = _merged([piece.segment for piece in chain])
+    if kept[0].start.real > kept[-1].end.real:
+        kept = [segment.reversed() for segment in reversed(kept)]
+    return Wall(tuple(kept))
+
+
+def _check_meets_axis_at_ends(chain: list[_Piece], close: float) -> None:
     for name, point in ((chain[0].start, chain[0].segment.start), (chain[-1].end, chain[-1].segment.end)):
         if point.imag:
             raise InputError(
@@ -230,21 +295,16 @@ def checked_wall(segments: Sequence[Segment], names: Sequence[str]) -> Wall:
         raise InputError(
             f"the wall starts and ends at {chain[0].start}, so no stretch of the axis is in vacuum. Mend it."
         )
-    _check_crossings(chain, close)
-    kept = _merged([piece.segment for piece in chain])
-    if kept[0].start.real > kept[-1].end.real:
-        kept = [segment.reversed() for segment in reversed(kept)]
-    return Wall(tuple(kept))
 
 
-def _joined(chain: list[_Named], close: float) -> list[_Named]:
+def _joined(chain: list[_Piece], close: float) -> list[_Piece]:
     """Without repeated points, and without the round-off that would tilt a flat end or lift a point off the axis."""
 
     def tidy(point: complex, before: complex) -> complex:
         z = before.real if abs(point.real - before.real) <= close else point.real
         return complex(z, point.imag if abs(point.imag) > close else 0.0)
 
-    joined: list[_Named] = []
+    joined: list[_Piece] = []
     for piece in chain:
         start = joined[-1].segment.end if joined else tidy(piece.segment.start, piece.segment.start)
         end = tidy(piece.segment.end, start)
@@ -253,52 +313,41 @@ def _joined(chain: list[_Named], close: float) -> list[_Named]:
     return joined
 
 
-def _check_above_axis(chain: list[_Named], close: float) -> None:
+def _check_above_axis(chain: list[_Piece], close: float) -> None:
     for segment, start, end in chain:
-        places = [(f"at {start}", segment.start), (f"at {end}", segment.end)]
-        places += [(f"between {start} and {end}", point) for point in segment.outline()]
-        for where, point in places:
+        outline = segment.outline()
+        lowest = complex(outline[outline.imag.argmin()])
+        places = {f"at {start}": segment.start, f"at {end}": segment.end, f"between {start} and {end}": lowest}
+        for where, point in places.items():
             if point.imag < -close:
                 raise InputError(
                     f"the wall goes below the axis {where} ({place(point)}). Give only the half with r ≥ 0."
                 )
 
 
-def _off_axis(chain: list[_Named]) -> list[_Named]:
+def _off_axis(chain: list[_Piece]) -> list[_Piece]:
     """Without the stretches along the axis by which a closed outline returns to its start."""
     on_axis = [not (segment.sweep or segment.start.imag or segment.end.imag) for segment, _, _ in chain]
     if all(on_axis):
         raise InputError("the wall encloses nothing. Give at least three points, from the axis to the axis.")
     if chain[0].segment.start == chain[-1].segment.end and any(on_axis):
         first = on_axis.index(True)
-        chain, on_axis = chain[first:] + chain[:first], on_axis[first:] + on_axis[:first]
+        chain = chain[first:] + chain[:first]
+        on_axis = on_axis[first:] + on_axis[:first]
     return chain[on_axis.index(False) : len(chain) - on_axis[::-1].index(False)]
 
 
-def _check_crossings(chain: list[_Named], close: float) -> None:
+def _check_crossings(chain: list[_Piece], close: float) -> None:
     outlines = [piece.segment.outline() for piece in chain]
     owners = np.repeat(np.arange(len(chain)), [len(outline) for outline in outlines])
     points = np.concatenate([*outlines, [chain[-1].segment.end]])
-    starts, ends = points[:-1], points[1:]
-    for index, (start, end) in enumerate(zip(starts[:-1], ends[:-1], strict=True)):
-        # The later sides, in a frame in which this one runs along the real axis from 0 to `length`.
-        length = abs(end - start)
-        a, b = ((own[index + 1 :] - start) * length / (end - start) for own in (starts, ends))
-        rise = np.where(a.imag == b.imag, 1.0, a.imag - b.imag)
-        meeting = a.real + (b - a).real * a.imag / rise
-        crosses = (np.minimum(a.imag, b.imag) <= close) & (np.maximum(a.imag, b.imag) >= -close)
-        in_line = (np.abs(a.imag) <= close) & (np.abs(b.imag) <= close)
-        overlaps = (np.minimum(a.real, b.real) <= length + close) & (np.maximum(a.real, b.real) >= -close)
-        meets = np.where(in_line, overlaps, crosses & (meeting >= -close) & (meeting <= length + close))
-        meets[0] = abs(phase(b[0] - a[0])) > pi - 1e-6  # the next side may only turn straight back
-        if meets.any():
-            other = int(meets.argmax())
-            one, two = chain[owners[index]], chain[owners[index + 1 + other]]
-            point = start + np.clip(meeting[other], 0, length) * (end - start) / length
-            raise InputError(
-                f"the wall crosses or touches itself near {place(point)}: the piece from {one.start} to {one.end} "
-                f"meets that from {two.start} to {two.end}. Check the order of the points, and their values."
-            )
+    if contact := first_contact(points, close):
+        first, second = (chain[owners[side]] for side in contact.sides)
+        raise InputError(
+            f"the wall crosses or touches itself near {place(contact.point)}: the piece from {first.start} to "
+            f"{first.end} meets that from {second.start} to {second.end}. Check the order of the points, and their "
+            "values."
+        )
 
 
 def _merged(segments: list[Segment]) -> list[Segment]:

@@ -1,6 +1,7 @@
 """A mesh of curved triangles inside a wall."""
 
 from cmath import phase
+from itertools import compress
 from math import pi
 from typing import Any
 
@@ -20,13 +21,17 @@ ELEMENTS_PER_RADIAN = 1.5  # along a curved wall
 def make_mesh(wall: Wall, size: float, unit: float, order: int) -> Any:
     """Triangles no larger than `size`, whose sides follow the wall to that order. Coordinates count in `unit`.
 
-    The boundaries are named "wall" and "axis".
+    The boundaries are named "wall", "axis" and "magnetic".
     """
     closed = [*wall.segments, Segment(complex(wall.z_end), complex(wall.z_start))]
     face = occ.Face(occ.Wire([_edge(segment, unit) for segment in closed]).Reversed())
     face.edges.name = "wall"
     axis = face.edges.Min(occ.Y)
-    axis.name, axis.maxh = "axis", min(size, AXIS_SIZE * wall.bore) / unit
+    axis.name = "axis"
+    axis.maxh = min(size, AXIS_SIZE * wall.bore) / unit
+    for disc in compress((wall.segments[0], wall.segments[-1]), wall.magnetic):
+        middle = (disc.start + disc.end) / 2 / unit
+        min(face.edges, key=lambda edge: abs(complex(edge.center.x, edge.center.y) - middle)).name = "magnetic"
     corners = [corner / unit for corner in wall.sharp_corners]
     for vertex in face.vertices if corners else ():
         if min(abs(complex(vertex.p.x, vertex.p.y) - corner) for corner in corners) < 1e-6:

@@ -1,6 +1,7 @@
 """Recovers the curves of a wall that is given by very many points, each of which would otherwise cost elements."""
 
 from cmath import phase
+from dataclasses import replace
 from itertools import groupby
 from math import pi
 
@@ -24,7 +25,7 @@ def smoothed(wall: Wall) -> Wall:
     ):
         lines = list(run)
         segments += _arcs(np.array([lines[0].start, *(line.end for line in lines)]), radius) if is_short else lines
-    return Wall(tuple(segments))
+    return replace(wall, segments=tuple(segments))
 
 
 def _arcs(points: Points, radius: float) -> list[Segment]:

@@ -1,7 +1,7 @@
 """A cavity's solved modes, in a form that needs no solver."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from math import inf, pi, sqrt
@@ -109,10 +109,15 @@ class SolvedWall:
         radius = self.wall.pipe_radius
         return float((jnp_zeros if m else jn_zeros)(m, 1)[0]) * c / (2 * pi * radius) if radius else inf
 
+    def is_above_cutoff(self, mode: SolvedMode) -> bool:
+        """Whether the real mode leaks away, so that the closed ends give neither its Q nor its exact frequency."""
+        return mode.field.frequency > self.cutoff(mode.field.azimuthal)
+
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """Plain numeric arrays. Checkpoints hold them in place of the solver, so the keys must not change."""
         arrays = {
             "wall": self.wall.to_array(),
+            "magnetic_ends": np.array(self.wall.magnetic, np.int64),
             "tuning": np.array([self.untuned_frequency, self.radius_change]),
             "figures": np.array([mode[1:] for mode in self.modes]),
         }
@@ -136,7 +141,10 @@ class SolvedWall:
         modes = tuple(
             SolvedMode(MappedField.from_arrays(field), *own) for field, own in zip(fields, figures, strict=True)
         )
-        return cls(Wall.from_array(arrays["wall"]), modes, *arrays["tuning"].tolist())
+        wall = Wall.from_array(arrays["wall"])
+        if "magnetic_ends" in arrays:  # the first releases had none
+            wall = replace(wall, magnetic=tuple(arrays["magnetic_ends"].astype(bool).tolist()))
+        return cls(wall, modes, *arrays["tuning"].tolist())
 
 
 def find_fundamental(wall: Wall, fields: Sequence[MappedField]) -> int | None:

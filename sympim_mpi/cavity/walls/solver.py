@@ -21,6 +21,7 @@ from sympim_mpi.cavity.walls.solved import CrossSection, SolvedMode, SolvedWall,
 DEGREE = 5  # of the elements' polynomials, and of their curved sides
 LARGEST_TUNING = 0.05  # of the frequency; a wall that is further off is another cavity
 TUNED = 1e-6  # of the frequency; a new mesh alone can move it by a part of this
+_MANY_SEGMENTS = 200  # from which a mesh takes long enough to speak of
 # A triangle's corners, and the middles of the sides that follow them.
 _DRAWN = [(0, 0), (1, 0), (0, 1), (0.5, 0), (0.5, 0.5), (0, 0.5)]
 
@@ -57,6 +58,8 @@ class _Meshed:
         self.wall: Wall = problem.wall(radius_change)
         self.max_frequency = problem.max_frequency
         self.unit = self.wall.radius / 100  # the mesher's tolerances are absolute, and suit sizes like this
+        if len(self.wall.segments) > _MANY_SEGMENTS:
+            announce(f"Meshing a wall of {len(self.wall.segments):,} pieces.")
         self.mesh = make_mesh(self.wall, problem.element_size(self.wall), self.unit, DEGREE)
         self.sampling = Sampling(self.wall, problem.max_frequency)
         points = self.sampling.points.ravel() / self.unit

@@ -243,6 +243,7 @@ def _mode_of(loop: BreakupLoop, resonance: int) -> Summary:
         "name": station.cavity.modes[index].name,
         "frequency_Hz": float(station.frequencies[index]),
         "azimuthal": station.cavity.modes[index].azimuthal,
+        "above_cutoff": station.cavity.modes[index].above_cutoff,
         "q_loaded": float(station.q_loaded[index]),
     }
 

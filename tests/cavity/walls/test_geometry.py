@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 from sympim_mpi import InputError
+from sympim_mpi.cavity.walls.contact import _overlapping_boxes, first_contact
 from sympim_mpi.cavity.walls.elliptical import EllipticalCavity, HalfCell
-from sympim_mpi.cavity.walls.geometry import Wall, polygon_wall
+from sympim_mpi.cavity.walls.geometry import Segment, Wall, polygon_wall
+from sympim_mpi.cavity.walls.smoothing import smoothed
 from tests.walls import NOSE_CONES, PILLBOX, PILLBOX_POINTS, RADIUS, SPHERE, TESLA_CELL, tesla_cells
 
 REENTRANT = HalfCell(0.0577, 0.035, 0.0987, (0.0072, 0.0092), (0.0519, 0.0365))
@@ -88,3 +90,90 @@ def test_a_walls_features_are_found():
     assert (PILLBOX.bore, PILLBOX.pipe_radius) == (RADIUS, None)
     assert (SPHERE.bore, SPHERE.flat_ends) == (pytest.approx(RADIUS, rel=0.03), (0, 0))
     assert Wall.from_array(wall.to_array()) == wall
+
+
+def test_a_taper_with_rounded_figures_does_not_cross_itself():
+    random = np.random.default_rng(0)
+    for widening, count in zip(10 ** random.uniform(-7, -2, 40), random.integers(5, 200, 40), strict=True):
+        along = np.linspace(0, 1, count)
+        barrel = np.column_stack([0.11 * along, 0.09 + widening * along]).round(8).tolist()
+        assert polygon_wall([[0, 0], *barrel, [0.11, 0]]).area == pytest.approx(0.11 * (0.09 + widening / 2))
+
+
+def test_a_line_meets_itself_exactly_when_whole_numbers_say_so():
+    def side(a, b, point):
+        return np.sign(((point - a) * (b - a).conjugate()).imag)
+
+    def holds(a, b, point):
+        return side(a, b, point) == 0 and ((point - a) * (point - b).conjugate()).real <= 0
+
+    def meet(a, b, c, d):
+        crossing = side(a, b, c) * side(a, b, d) < 0 and side(c, d, a) * side(c, d, b) < 0
+        return crossing or holds(a, b, c) or holds(a, b, d) or holds(c, d, a) or holds(c, d, b)
+
+    random = np.random.default_rng(1)
+    verdicts = []
+    for _ in range(500):
+        points = random.permutation((np.arange(6) + 1j * np.arange(6)[:, None]).ravel())[:5]
+        folds = any(holds(a, b, c) or holds(b, c, a) for a, b, c in zip(points, points[1:], points[2:], strict=False))
+        verdicts.append(folds or any(meet(*points[i : i + 2], *points[j : j + 2]) for i, j in ((0, 2), (0, 3), (1, 3))))
+        assert bool(first_contact(points, 1e-9)) == verdicts[-1], points
+    assert 100 < sum(verdicts) < 400
+
+
+def test_a_long_wall_is_not_checked_pair_by_pair():
+    points = tesla_cells(300).wall().outline
+    assert sum(len(earlier) for earlier, _ in _overlapping_boxes(points, 1e-6)) < len(points)
+
+
+def cell_between(pipe):
+    """A bulge between two pipes of 50 mm radius and 120 mm length, of which this is the first."""
+    along = np.linspace(0, 1, 61)[1:-1]
+    points = [*pipe, *(0.12 + 0.11 * along + 1j * (0.075 - 0.025 * np.cos(2 * np.pi * along)))]
+    points += [0.35 - point.conjugate() for point in reversed(pipe)]
+    return smoothed(polygon_wall([[point.real, point.imag] for point in points]))
+
+
+ALONG = np.linspace(0, 1, 41)
+PIPES = {
+    "bowed": [0j, *(0.12 * ALONG + 1j * (0.05 + 2e-4 * ALONG * (1 - ALONG)))],
+    "noisy": [0j, *(0.12 * ALONG + 1j * np.random.default_rng(2).normal(0.05, 5e-5, 41))],
+    "rounded rim": [0j, *(0.003 + 0.047j + 0.003 * np.exp(1j * np.pi * (1 - ALONG / 2))), 0.12 + 0.05j],
+    "tilted plate": [0j, 1e-4 + 0.05j, 0.12 + 0.05j],
+}
+
+
+@pytest.mark.parametrize("kind", PIPES)
+def test_a_pipe_is_found_however_it_was_measured(kind):
+    assert cell_between(PIPES[kind]).pipe_radius == pytest.approx(0.05, rel=1e-2)
+
+
+def test_a_closed_cavity_has_no_pipe():
+    chamfered = polygon_wall([[0, 0], [0, 0.07], [0.03, 0.1], [0.1, 0.1], [0.13, 0.07], [0.13, 0]])
+    assert [wall.pipe_radius for wall in (chamfered, SPHERE, SPHERE.widened(0.2))] == [None] * 3
+
+
+def test_a_mirror_gives_the_whole_of_half_a_cell():
+    whole = tesla_cells(1, 0.0)._replace(ends=("magnetic", "magnetic")).wall()
+    equator = complex(TESLA_CELL.half_length, TESLA_CELL.equator_radius)
+    left = Wall((*whole.segments[:4], Segment(equator, complex(equator.real))))
+    right = Wall((Segment(complex(equator.real), equator), *whole.segments[4:]))
+    for found in (left.with_ends(("magnetic", "mirror")), right.with_ends(("mirror", "magnetic"))):
+        assert found.magnetic == (True, True)
+        assert found.to_array() == pytest.approx(whole.to_array(), abs=1e-15)
+    assert right.with_ends(("mirror", "metal")).magnetic == (False, False)
+
+
+def test_a_wall_that_slopes_into_a_magnetic_plane_has_an_edge_there():
+    cone = polygon_wall([[0, 0], [0, 0.03], [0.05, 0.1], [0.1, 0.1], [0.1, 0]])
+    assert cone.sharp_corners == cone.with_ends(("metal", "magnetic")).sharp_corners == []
+    assert cone.with_ends(("magnetic", "metal")).sharp_corners == [0.03j]
+
+
+def test_only_a_flat_outermost_end_can_be_a_plane():
+    gun = polygon_wall([[0, 0], [0, 0.02], [-0.03, 0.02], [-0.03, 0.1], [0.1, 0.1], [0.1, 0]])
+    for wall in (SPHERE, gun):
+        with pytest.raises(InputError, match='the entrance cannot be "magnetic"'):
+            wall.with_ends(("magnetic", "metal"))
+    with pytest.raises(InputError, match="only one end"):
+        PILLBOX.with_ends(("mirror", "mirror"))

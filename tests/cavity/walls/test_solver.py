@@ -1,15 +1,17 @@
 """Solved modes, against the analytic ones of a pillbox and a sphere."""
 
+import signal
 from functools import cache
 from math import inf, pi
 
 import numpy as np
 import pytest
-from scipy.constants import c, mu_0
+from scipy.constants import c, epsilon_0, mu_0
 from scipy.optimize import brentq
-from scipy.special import jn_zeros, spherical_jn
+from scipy.special import j1, jn_zeros, jnp_zeros, spherical_jn
 
 from sympim_mpi import InputError
+from sympim_mpi.base.stopping import StopRequest, Terminated
 from sympim_mpi.cavity.eigenmodes import Indices
 from sympim_mpi.cavity.evaluate import evaluate
 from sympim_mpi.cavity.pillbox import Pillbox
@@ -18,7 +20,7 @@ from sympim_mpi.cavity.walls.geometry import polygon_wall
 from sympim_mpi.cavity.walls.problem import Problem
 from sympim_mpi.cavity.walls.smoothing import smoothed
 from sympim_mpi.cavity.walls.solver import solve
-from tests.walls import LENGTH, NOSE_CONES, PILLBOX, RADIUS, SPHERE, tesla_cells
+from tests.walls import LENGTH, NOSE_CONES, PILLBOX, RADIUS, SPHERE, TESLA_CELL, tesla_cells
 
 TOP = 4e9
 
@@ -163,3 +165,65 @@ def test_what_cannot_be_solved_is_refused(settings, message):
 
 def test_the_count_of_modes_is_foreseen():
     assert Problem(PILLBOX, TOP, 2).expected_size()[0] == pytest.approx(len(solved(PILLBOX, TOP, 2).polarised), rel=0.2)
+
+
+@pytest.mark.parametrize("ends", [("metal", "magnetic"), ("magnetic", "metal"), ("magnetic", "magnetic")])
+def test_a_pillbox_with_magnetic_ends_has_its_analytic_modes_and_no_others(ends):
+    top = 2.6e9
+    wall = solved(PILLBOX.with_ends(ends), top, 1)
+    half_waves = np.arange(5) + 0.5 * (ends[0] != ends[1])
+    for m in (0, 1):
+        # E_z vanishes on a magnetic plane, so between two there is a TE mode without variation, but no such TM one.
+        across_and_along = [(zero, p) for zero in jn_zeros(m, 3) for p in half_waves if p]
+        across_and_along += [(zero, p) for zero in jnp_zeros(m, 3) for p in half_waves if m]
+        exact = sorted(c / (2 * pi) * np.hypot(zero / RADIUS, pi * p / LENGTH) for zero, p in across_and_along)
+        found = [mode.field.frequency for mode in wall.modes if mode.field.azimuthal == m]
+        assert found == pytest.approx([frequency for frequency in exact if frequency < top], rel=1e-8)
+    # The series fit as well as between metal ends. TE12 is left out, whose steep pattern their powers cut short.
+    assert max(mode.field.residual for mode in wall.modes if mode.field.frequency < 2.5e9) < 3e-4
+
+    lowest = wall.modes[0]
+    k_z = pi * half_waves[half_waves > 0][0] / LENGTH
+    k = 2 * pi * lowest.field.frequency / c
+    zero = jn_zeros(0, 1)[0]
+    energy = epsilon_0 / 4 * pi * RADIUS**2 * LENGTH * (j1(zero) * k * RADIUS / zero) ** 2  # for 1 V/m on the axis
+    z = np.linspace(0, LENGTH, 2001)
+    profile = np.sin(k_z * z) if ends[0] == "magnetic" else np.cos(k_z * z)
+    voltage = abs(np.trapezoid(profile * np.exp(1j * k * z / 0.8), z))
+    assert lowest.r_over_q(0.8) == pytest.approx(voltage**2 / (c * k * energy), rel=1e-5)
+    # A magnetic plane has no losses.
+    surfaces = 1 + RADIUS / LENGTH * ends.count("metal")
+    assert lowest.geometry_factor == pytest.approx(mu_0 * c * k * RADIUS / (2 * surfaces), rel=1e-4)
+
+
+def test_one_inner_cell_has_the_pi_mode_of_a_row_of_them():
+    def fundamental(cells):
+        wall = solved(tesla_cells(cells, 0.0)._replace(ends=("magnetic", "magnetic")), 1.4e9, 0)
+        assert (len(wall.modes), wall.flatness) == (cells, pytest.approx(1, abs=1e-4))
+        return wall.modes[wall.fundamental]
+
+    one, three = fundamental(1), fundamental(3)
+    in_step = 4 * TESLA_CELL.half_length * one.field.frequency / c
+    assert three.field.frequency == pytest.approx(one.field.frequency, rel=1e-6)
+    assert three.r_over_q(in_step) == pytest.approx(3 * one.r_over_q(in_step), rel=1e-4)
+    assert three.geometry_factor == pytest.approx(one.geometry_factor, rel=1e-4)
+    # The published coupling of TESLA's cells is 1.87 %, and their G is 270 Ω.
+    zero_mode = solved(tesla_cells(1, 0.0), 1.4e9, 0).modes[0].field.frequency
+    assert 2 * (one.field.frequency - zero_mode) / (one.field.frequency + zero_mode) == pytest.approx(0.0187, rel=0.02)
+    assert one.geometry_factor == pytest.approx(270, rel=0.01)
+
+
+def test_a_solved_wall_keeps_its_ends_and_one_stored_without_them_is_metal():
+    wall = solved(PILLBOX.with_ends(("metal", "magnetic")), 2.6e9, 1)
+    arrays = wall.to_arrays()
+    assert type(wall).from_arrays(arrays).wall == wall.wall
+    del arrays["magnetic_ends"]
+    assert type(wall).from_arrays(arrays).wall == PILLBOX
+
+
+def test_a_term_ends_a_solve_that_has_nothing_to_save(monkeypatch):
+    with StopRequest():
+        signal.raise_signal(signal.SIGTERM)
+        monkeypatch.setattr("sympim_mpi.base.stopping._ECHO_S", 0.0)
+        with pytest.raises(Terminated):
+            solve(Problem(PILLBOX, 2e9, 0))
