@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from sympim_mpi.base.errors import InputError, ModelWarning, RunError
 
 if TYPE_CHECKING:
+    from sympim_mpi.api.coupling import optimum_coupling
     from sympim_mpi.api.results import Results, load_results
     from sympim_mpi.api.simulation import Simulation
     from sympim_mpi.api.studies import compare_models, compute_wake, find_threshold, list_modes, route_optics, scan
@@ -33,7 +34,8 @@ if TYPE_CHECKING:
         Train,
         load_deck,
     )
-    from sympim_mpi.rf.optimum import optimum_coupling
+
+    __version__: str
 
 __all__ = [
     "Arc",
@@ -83,17 +85,23 @@ _HOMES = {
     "list_modes": "api.studies",
     "load_results": "api.results",
     "route_optics": "api.studies",
-    "optimum_coupling": "rf.optimum",
+    "optimum_coupling": "api.coupling",
     "scan": "api.studies",
 }
 
 
-def __getattr__(name: str) -> Any:
-    # Imported on first use, so that the command line can limit threads before NumPy starts them.
+def _imported(name: str) -> Any:
+    """Names are imported on first use, so that the command line can limit threads before NumPy starts them."""
+    if name == "__version__":
+        return import_module("importlib.metadata").version("sympim-mpi")
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"sympim_mpi.{_HOMES.get(name, 'deck')}"), name)
 
 
+if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
+    __getattr__ = _imported
+
+
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "__version__"]

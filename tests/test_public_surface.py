@@ -1,5 +1,6 @@
 """What users' programs and scripts rely on. Lines may be added to public_surface.txt, but never changed or removed."""
 
+import ast
 import inspect
 import json
 from pathlib import Path
@@ -98,11 +99,39 @@ def tables(folder, cli):
             yield from (f"column {path.name} {name}" for name in next(lines).split(","))
 
 
+def arguments(line):
+    """Those of a function's line: the positional ones in order, and the default of each, or None."""
+    parsed = ast.parse(f"def f({line.partition('(')[2]}: ...").body[0].args
+    positional = [argument.arg for argument in parsed.args]
+    defaults = [None] * (len(positional) - len(parsed.defaults)) + parsed.defaults + parsed.kw_defaults
+    names = positional + [argument.arg for argument in parsed.kwonlyargs]
+    return positional, {name: default and ast.unparse(default) for name, default in zip(names, defaults, strict=True)}
+
+
+def widens(old, new):
+    """Whether every old call still means the same: arguments may gain defaults, or be added with one."""
+    if not (old.startswith(("function", "member")) and "(" in old and new.startswith(old.partition("(")[0] + "(")):
+        return False
+    old_order, old_defaults = arguments(old)
+    new_order, new_defaults = arguments(new)
+    kept = all(name in new_defaults and value in (None, new_defaults[name]) for name, value in old_defaults.items())
+    added = [default for name, default in new_defaults.items() if name not in old_defaults]
+    return new_order[: len(old_order)] == old_order and kept and None not in added
+
+
+def test_a_function_may_only_be_widened():
+    old = "function f(a, b, *, c=1)"
+    assert widens(old, "function f(a, b=None, *, d=2, c=1)")
+    for new in ("f(b, a, *, c=1)", "f(a, b, *, c=2)", "f(a, b, *, c=1, d)", "f(a, b)", "g(a, b, *, c=1)"):
+        assert not widens(old, f"function {new}")
+
+
 @pytest.mark.filterwarnings("ignore::sympim_mpi.ModelWarning")
 def test_the_public_surface_is_as_pinned(tmp_path, cli):
     found = sorted({*python_names(), *commands(), *outputs(tmp_path), *tables(tmp_path, cli)})
     (tmp_path / "public_surface.txt").write_text("\n".join(found) + "\n")
     pinned = set(Path(__file__).with_name("public_surface.txt").read_text().splitlines())
     optional = {line.partition(" = ")[0] for line in found if line.startswith("key ")}  # a key may gain a default
-    assert sorted(pinned - set(found) - optional) == [], "these were offered, and must stay"
+    gone = [line for line in sorted(pinned - set(found) - optional) if not any(widens(line, new) for new in found)]
+    assert gone == [], "these were offered, and must stay"
     assert sorted(set(found) - pinned) == [], f"if these are meant to last, pin them; the list is in {tmp_path}"

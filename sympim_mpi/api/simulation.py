@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sympim_mpi.api.calling import in_python, ranks_for, working
+from sympim_mpi.api.tables import Frames, Outcome, history_frames
 from sympim_mpi.base.errors import InputError
-from sympim_mpi.base.parallel import Ranks
+from sympim_mpi.base.messages import with_unit
 from sympim_mpi.base.stopping import StopRequest
 from sympim_mpi.deck import Deck
 from sympim_mpi.run import Tracker
@@ -25,9 +27,22 @@ class Simulation:
     """
 
     def __init__(self, deck: Deck, *, comm: Any = None) -> None:
-        if not isinstance(deck, Deck):
-            raise InputError("Simulation takes a Deck. Build one, or read one from a file with load_deck.")
-        self._tracker = Tracker.start(deck, Ranks.of(comm))
+        ranks = ranks_for("Simulation", deck, comm)
+        with working(ranks):
+            self._tracker = Tracker.start(deck, ranks)
+
+    def __repr__(self) -> str:
+        machine = self._tracker.machine
+        title = f" {machine.title!r}" if machine.title else ""
+        counts = (
+            ("cavity", "cavities", len(machine.route.stations)),
+            ("mode", "modes", int(machine.is_resonant.sum())),
+            ("macroparticle", "macroparticles", machine.macroparticles),
+            ("rank", "ranks", self._tracker.ranks.size),
+        )
+        sizes = ", ".join(f"{count:,} {one if count == 1 else many}" for one, many, count in counts)
+        state = "finished" if self.finished else f"of about {max(self.steps, self._tracker.expected_steps):,}"
+        return f"<Simulation{title}: step {self.steps:,} {state}, t = {with_unit(self.time, 's')}; {sizes}>"
 
     @property
     def steps(self) -> int:
@@ -52,26 +67,37 @@ class Simulation:
     def _advance_to(self, goal: float) -> None:
         """Ctrl-C waits until all ranks stand between the same two steps, so that the run can go on afterwards."""
         tracker = self._tracker
-        with StopRequest(signals=(signal.SIGINT,)) as stop:
+        with StopRequest(signals=(signal.SIGINT,)) as stop, working(tracker.ranks, "steps") as report:
             while not tracker.finished and tracker.steps < goal:
                 tracker.advance(int(min(goal - tracker.steps, tracker.steps_per_call)))
                 if tracker.ranks.max([int(stop.interrupted)])[0]:
                     raise KeyboardInterrupt
+                report(tracker.steps, int(min(goal, tracker.expected_steps)))
         if stop.interrupted:  # it came after the last look
             raise KeyboardInterrupt
 
-    def run(self, output: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> dict[str, Any]:
+    def run(self, output: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> Outcome:
         """Go on to the end, and return the summary. With `output`, write that folder as the command does."""
         if output is not None:
             from sympim_mpi.run.runner import run_tracker
 
-            return run_tracker(self._tracker, Path(output).expanduser(), overwrite=overwrite)
+            with working(self._tracker.ranks, "steps") as report:
+                folder = Path(output).expanduser()
+                return Outcome(run_tracker(self._tracker, folder, overwrite=overwrite, progress=report))
         self._advance_to(math.inf)
         return self.summary()
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Outcome:
         """The fields of summary.json, for the present moment."""
-        return {"status": "finished" if self.finished else "stopped", **summarise(self._tracker)}
+        with in_python():
+            return Outcome(status="finished" if self.finished else "stopped", **summarise(self._tracker))
+
+    @property
+    def tables(self) -> Frames:
+        """The summary's lists and the history so far, as the pandas frames that `load_results` would give."""
+        summary = self.summary()
+        modes = [(mode["cavity"], mode["name"]) for mode in summary["modes"]]
+        return summary.tables | history_frames(self.history(), modes)
 
     def amplitudes(self) -> NDArray[np.complex128]:
         """a = P + iωQ in √J for each of the summary's modes. The mode's energy is |a|²/2."""
@@ -95,5 +121,6 @@ class Simulation:
 
     def history(self) -> dict[str, NDArray[np.float64]]:
         """The datasets of history.h5 so far. Rows that `run` has written to a folder are no longer here."""
-        closing, rows = self._tracker.closing_row(), name_rows(self._tracker.machine, *self._tracker.rows())
+        closing = self._tracker.closing_row()
+        rows = name_rows(self._tracker.machine, *self._tracker.rows())
         return {name: np.concatenate([values, closing[name]]) for name, values in rows.items()}

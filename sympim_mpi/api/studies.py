@@ -5,9 +5,12 @@
 
 import os
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from sympim_mpi.api.calling import ranks_for, scratch_folder, working
+from sympim_mpi.api.tables import Frames, Outcome, summary_frames
 from sympim_mpi.base.display import as_html, as_image
 from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.base.parallel import Ranks
@@ -28,34 +31,43 @@ Folder = str | os.PathLike[str]
 
 def find_threshold(
     deck: Deck, output: Folder | None = None, *, resume: bool = False, overwrite: bool = False, comm: Any = None
-) -> dict[str, Any]:
+) -> Outcome:
     """Find the beam break-up threshold, and return what the command `threshold` writes to summary.json.
 
     With `output`, also write that folder as the command does.
     """
-    ranks = _ranks_for("find_threshold", deck, comm)
-    if output is None:
-        return threshold.find_threshold(deck, ranks)
-    with interruptible():
-        return threshold.run_search(deck, _path(output), ranks, resume=resume, overwrite=overwrite)
+    ranks = ranks_for("find_threshold", deck, comm)
+    with working(ranks, "tasks") as report:
+        if output is None:
+            return Outcome(threshold.find_threshold(deck, ranks))
+        with interruptible():
+            folder = _path(output)
+            return Outcome(
+                threshold.run_search(deck, folder, ranks, resume=resume, overwrite=overwrite, progress=report)
+            )
 
 
 def compare_models(
-    deck: Deck, output: Folder, *, resume: bool = False, overwrite: bool = False, comm: Any = None
-) -> dict[str, Any]:
-    """Run a deck in all three models into a folder, and return what the command `compare` writes there."""
-    ranks = _ranks_for("compare_models", deck, comm)
-    with interruptible():
-        return run_comparison(deck, _path(output), ranks, resume=resume, overwrite=overwrite)
+    deck: Deck, output: Folder | None = None, *, resume: bool = False, overwrite: bool = False, comm: Any = None
+) -> Outcome:
+    """Run a deck in all three models, and return what the command `compare` writes to summary.json.
+
+    With `output`, keep the three runs in that folder.
+    """
+    ranks = ranks_for("compare_models", deck, comm)
+    with working(ranks, "steps") as report, _folder(output, ranks) as folder, interruptible():
+        return Outcome(run_comparison(deck, folder, ranks, resume=resume, overwrite=overwrite, progress=report))
 
 
-def list_modes(deck: Deck, *, comm: Any = None) -> dict[str, Any]:
+def list_modes(deck: Deck, *, comm: Any = None) -> Outcome:
     """Check a deck without tracking, and return what the command `modes` prints.
 
     "modes" lists every mode of every cavity, "maps" the field maps, and "walls" the designer's figures of each
     cavity that is given by its wall.
     """
-    return describe(deck, _ranks_for("list_modes", deck, comm))
+    ranks = ranks_for("list_modes", deck, comm)
+    with working(ranks):
+        return Outcome(describe(deck, ranks))
 
 
 def compute_wake(
@@ -68,65 +80,69 @@ def compute_wake(
     distance: float | str | None = None,
     overwrite: bool = False,
     comm: Any = None,
-) -> dict[str, Any]:
+) -> Outcome:
     """Sum one cavity's modes into its wake, and return what the command `wake` writes to summary.json.
 
     The columns of its three tables are under "tables". With `output`, also write the tables and the summary there.
     """
-    ranks, folder = _ranks_for("compute_wake", deck, comm), None if output is None else _path(output)
-    return run_wake(
-        deck, folder, ranks, cavity=cavity, sigma_z=sigma_z, beta=beta, distance=distance, overwrite=overwrite
-    )
+    ranks = ranks_for("compute_wake", deck, comm)
+    folder = None if output is None else _path(output)
+    with working(ranks):
+        summary = run_wake(
+            deck, folder, ranks, cavity=cavity, sigma_z=sigma_z, beta=beta, distance=distance, overwrite=overwrite
+        )
+    return Outcome(summary)
 
 
 def scan(
     deck: Deck,
-    output: Folder,
+    output: Folder | None = None,
     *,
     vary: Varied | None = None,
     together: bool = False,
     seeds: int | range | None = None,
     study: str = "run",
     ranks_per_case: int = 1,
+    keep_checkpoints: bool = False,
     resume: bool = False,
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
     comm: Any = None,
 ) -> "Results":
-    """Run a deck, or find its threshold, for many values or seeds, and return the folder's results.
+    """Do a study, which is "run", "threshold", "modes" or "wake", for many values or seeds, and return the results.
 
     `vary` maps each key to its values: {"beam.charge": ["1 nC", "2 nC"], "arc.0.time": "9 ns:11 ns:21"}.
-    `progress` is called now and then, on the first rank, with the cases that have ended and the number of all.
-    A case that fails has its reason in its row, and draws a ModelWarning.
+    Without `output`, only the tables are kept, and an interrupted scan cannot be resumed.
+    `progress` replaces the bar. It is called now and then, on the first rank, with the cases that have ended and the
+    number of all. A case that fails has its reason in its row, and draws a ModelWarning.
     """
-    from sympim_mpi.api.results import load_results
+    from sympim_mpi.api.results import Results
 
-    ranks = _ranks_for("scan", deck, comm)
-    if not hasattr(vary or {}, "items"):
+    ranks = ranks_for("scan", deck, comm)
+    if vary is not None and not hasattr(vary, "items"):
         raise InputError('scan: vary takes a dictionary of keys and their values, like {"beam.charge": [1e-9, 2e-9]}.')
-    cases = Cases.of(deck, vary or {}, together=together, seeds=seeds)
-    with interruptible():
-        summary = run_scan(
-            cases, _path(output), ranks, study=study, ranks_per_case=ranks_per_case, resume=resume,
-            overwrite=overwrite, progress=progress,
-        )  # fmt: skip
+    with working(ranks, "cases") as report, _folder(output, ranks) as folder:
+        cases = Cases.of(deck, {} if vary is None else dict(vary.items()), together=together, seeds=seeds)
+        with interruptible():
+            summary = run_scan(
+                cases, folder, ranks, study=study, ranks_per_case=ranks_per_case, keep_checkpoints=keep_checkpoints,
+                resume=resume, overwrite=overwrite, progress=progress or report,
+            )  # fmt: skip
+        results = Results(folder) if output is not None else Results(folder)._without_folder()
     if failures := summary["failures"]:
         warn(
             f"{summary['cases']['failed']:,} of the cases failed, and their rows give the reasons. "
             f"That of case {failures[0]['case']} is: {failures[0]['reason']}"
         )
-    return load_results(output)
+    return results
 
 
-def route_optics(deck: Deck, *, twiss: Mapping[str, float] | None = None, comm: Any = None) -> optics.RouteOptics:
-    """What the command `route` shows: each passage's time, energy and phase, and the optics along the path.
+class ShownOptics(optics.RouteOptics):
+    @property
+    def tables(self) -> Frames:
+        """The frames that `load_results` gives for the folder of the command `route`."""
+        return summary_frames({"tables": {"route": self.path, "passages": self.passages}})
 
-    `twiss` sets the optics at the start, like {"beta_x": 5.0, "alpha_x": -1.0}. No beam is tracked.
-    """
-    return _ShownOptics(**vars(optics.find_optics(deck, _ranks_for("route_optics", deck, comm), twiss)))
-
-
-class _ShownOptics(optics.RouteOptics):
     def _repr_html_(self) -> str:
         """For a notebook: the picture, the summary and the passages."""
         from sympim_mpi.plots.route import draw_route
@@ -135,17 +151,22 @@ class _ShownOptics(optics.RouteOptics):
         with house_style():
             picture = draw_route(self.path, "")
             image = as_image(picture.png(), picture.caption)
-        rows = zip(*(column.tolist() for column in self.passages.values()), strict=True)
-        return image + as_html(
-            self.summary | {"passages": [dict(zip(self.passages, row, strict=True)) for row in rows]}
-        )
+        return image + as_html(self.summary | {"passages": self.tables["passages"].to_dict("records")})
 
 
-def _ranks_for(function: str, deck: Deck, comm: Any) -> Ranks:
-    if not isinstance(deck, Deck):
-        raise InputError(f"{function} takes a Deck. Build one, or read one from a file with load_deck.")
-    return Ranks.of(comm)
+def route_optics(deck: Deck, *, twiss: Mapping[str, float] | None = None, comm: Any = None) -> ShownOptics:
+    """What the command `route` shows: each passage's time, energy and phase, and the optics along the path.
+
+    `twiss` sets the optics at the start, like {"beta_x": 5.0, "alpha_x": -1.0}. No beam is tracked.
+    """
+    ranks = ranks_for("route_optics", deck, comm)
+    with working(ranks):
+        return ShownOptics(**vars(optics.find_optics(deck, ranks, twiss)))
 
 
 def _path(folder: Folder) -> Path:
     return Path(folder).expanduser()
+
+
+def _folder(output: Folder | None, ranks: Ranks) -> AbstractContextManager[Path]:
+    return scratch_folder(ranks) if output is None else nullcontext(_path(output))

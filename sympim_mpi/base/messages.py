@@ -6,6 +6,10 @@ import re
 from collections.abc import Iterable, Mapping
 
 _PREFIXES = dict(zip(range(-18, 13, 3), [*"afpnum", "", *"kMGT"], strict=True))
+_FLAG = re.compile(
+    r"(?<!\S)--(?P<flag>overwrite|resume|together|output|set|vary|seeds|study|ranks-per-case|column|twiss)(?![\w/-])"
+)
+_ARGUMENTS = {name: f"{name}=True" for name in ("overwrite", "resume", "together")} | {"set": "setting"}
 CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
@@ -29,6 +33,17 @@ def nearest(word: str, known: Iterable[str]) -> str | None:
     spellings = {own.lower(): own for own in known}
     close = difflib.get_close_matches(word[:60].lower(), spellings, n=1, cutoff=0.7)
     return spellings[close[0]] if close else None
+
+
+def with_arguments(message: str) -> str:
+    """A message for a Python user, who gives arguments where a command has flags."""
+
+    def in_python(match: re.Match[str]) -> str:
+        name = match["flag"].replace("-", "_")
+        return _ARGUMENTS.get(name, name)
+
+    message = re.sub(r"(?<=like )--vary (\S+?)=(\S+?)(?=[,.]?(?: |$))", r'vary={"\1": "\2"}', message)
+    return _FLAG.sub(in_python, message)
 
 
 def with_unit(value: float | None, unit: str, digits: int = 5) -> str:

@@ -27,7 +27,7 @@ class Separations(NamedTuple):
         nodes = max(24, nodes_over(_REACH * width, highest_omega))
         scaled = _REACH * np.arange(-nodes, nodes + 1) / nodes
         weights = np.exp(-(scaled**2) / 2)
-        return cls(width * scaled, weights / weights.sum())
+        return cls(np.asarray(width * scaled, float), weights / weights.sum())
 
     @classmethod
     def of_points(cls, times: Reals) -> "Separations":
@@ -50,4 +50,4 @@ def on_grid(places: Reals, weights: Reals, nodes: int) -> Reals:
     """Each weight, shared between the two nodes beside its place. The nodes are at 0, 1, 2 and so on."""
     below = np.clip(places.astype(int), 0, nodes - 2)
     above = weights * (places - below)
-    return np.bincount(below, weights - above, nodes) + np.bincount(below + 1, above, nodes)
+    return np.asarray(np.bincount(below, weights - above, nodes) + np.bincount(below + 1, above, nodes), float)

@@ -1,11 +1,11 @@
 """The program's commands, put together."""
 
 from collections.abc import Callable
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
+import sympim_mpi
 from sympim_mpi.cli.compare import compare
 from sympim_mpi.cli.doctor import doctor
 from sympim_mpi.cli.example import example
@@ -54,7 +54,7 @@ def program(
     Exit status: 0 finished, 2 bad input, 75 stopped early with a checkpoint, 1 any other failure.
     """
     if show_version:
-        print("sympim-mpi", version("sympim-mpi"))
+        print("sympim-mpi", sympim_mpi.__version__)
         raise typer.Exit
     if context.invoked_subcommand is None:
         run_default()

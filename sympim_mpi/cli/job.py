@@ -1,6 +1,5 @@
 """What every command that runs on ranks needs: one voice, a shared deck, and a common end."""
 
-import os
 import re
 import sys
 import traceback
@@ -13,7 +12,7 @@ from typing import TYPE_CHECKING
 import typer
 
 from sympim_mpi import examples
-from sympim_mpi.base.errors import InputError, ModelWarning, RankError, RunError
+from sympim_mpi.base.errors import InputError, ModelWarning, RankError, RunError, worded
 from sympim_mpi.base.progress import announcing_to
 from sympim_mpi.base.stopping import Terminated
 from sympim_mpi.cli.terminal import muted, say, tell
@@ -43,18 +42,8 @@ class Job:
         """The deck in a file, or else the embedded one of that name. Only the first rank reads it."""
         from sympim_mpi.deck import load_deck
 
-        def read() -> "Deck | None":
-            if not os.path.isfile(source) and source in examples.names():
-                return None
-            if not os.path.exists(source) and not Path(source).suffix:
-                raise InputError(
-                    f"{source}: there is no such file or embedded deck. "
-                    f"Check the path, or choose one of: {', '.join(examples.names())}."
-                )
-            return load_deck(source, settings or ())
-
         self.origin = source
-        return self.ranks.on_root(read) or self.read_example(source, settings)
+        return self.ranks.on_root(lambda: load_deck(source, settings or ()))
 
     def read_example(self, name: str, settings: list[str] | None) -> "Deck":
         from sympim_mpi.deck import parse_deck
@@ -85,7 +74,7 @@ def on_all_ranks() -> Iterator[Job]:
     ranks = Ranks.of(None)
     job = Job(ranks)
     stderr = sys.__stderr__  # which is not muted
-    with muted(ranks.rank > 0), warnings.catch_warnings(), announcing_to(say):
+    with muted(ranks.rank > 0), warnings.catch_warnings(), announcing_to(say), worded():
         warnings.simplefilter("always", ModelWarning)
         warnings.showwarning = job._warn
         try:

@@ -2,17 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from math import inf
 from time import monotonic
 
 from rich.console import Console
 
 from sympim_mpi.base.messages import duration
+from sympim_mpi.base.progress_bar import terminal_bar
 from sympim_mpi.cli.terminal import say
 
 Report = Callable[[int, int], None]
 
-_REDRAW = 0.1  # s
 _FIRST_LINE, _LONGEST_SILENCE = 5.0, 600.0  # s
 
 
@@ -21,29 +20,10 @@ def progress_report(counted: str = "steps") -> Iterator[Report]:
     """A function to call now and then with the work done and the work expected."""
     console = Console()
     if console.is_interactive:
-        with _bar(console, counted) as report:
+        with terminal_bar(console, counted) as report:
             yield report
     else:
         yield _Lines(counted)
-
-
-@contextmanager
-def _bar(console: Console, counted: str) -> Iterator[Report]:
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
-
-    columns = (BarColumn(), TaskProgressColumn(), f"{{task.completed:,}} {counted}", TimeRemainingColumn())
-    # No thread redraws it: a rank has one core, and all others would wait for it.
-    # The speed is that of the last thousand reports, however long ago: one case of a scan may take hours.
-    with Progress(*columns, console=console, auto_refresh=False, transient=True, speed_estimate_period=inf) as bar:
-        task, drawn = bar.add_task("", total=None), 0.0
-
-        def report(done: int, expected: int) -> None:
-            nonlocal drawn
-            if monotonic() - drawn >= _REDRAW:
-                bar.update(task, completed=done, total=max(done, expected), refresh=True)
-                drawn = monotonic()
-
-        yield report
 
 
 class _Lines:

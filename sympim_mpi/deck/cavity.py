@@ -39,7 +39,7 @@ from sympim_mpi.deck.values import (
 )
 from sympim_mpi.deck.wall import ENDS, POINTS, WALL_SHAPES, WALLS, Band, HalfCell, solved_mode_name
 
-MODEL = Choice("thick", "linear", "thin")
+MODEL: Choice = Choice("thick", "linear", "thin")
 _OF_STRUCTURE: dict[str, Any] = {"only": "travelling", "needed": "travelling"}
 _INDICES = ListOf(Count(0, MAX_MODES), "[8, 8, 3]", (3,))
 MAX_CELLS = 500  # the time and the memory for a structure's tables grow as the cube and the square of this

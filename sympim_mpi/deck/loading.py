@@ -9,6 +9,7 @@ from typing import Any
 
 from sympim_mpi import examples
 from sympim_mpi.base.errors import InputError, worded
+from sympim_mpi.base.messages import with_arguments
 from sympim_mpi.deck.limits import MAX_DECK_BYTES
 from sympim_mpi.deck.schema import Deck
 from sympim_mpi.deck.settings import apply_settings
@@ -17,6 +18,7 @@ from sympim_mpi.deck.table import Table, inner_table, key_of
 from sympim_mpi.deck.values import Checked, File
 
 
+@worded(with_arguments)
 def load_deck(path: str | os.PathLike[str], settings: Iterable[str] = ()) -> Deck:
     """Read a deck from a TOML file or, if there is no such file, the embedded deck of that name.
 

@@ -142,7 +142,7 @@ def _poles(station: Station, modes: np.ndarray, transits: Amplitudes) -> _Poles:
             motion = 1j * np.diag(2 * pi * network.frequency + network.detunings) - network.damping
             exponents, mixtures = np.linalg.eig(motion)
             pickups = transits[:, members] @ mixtures
-            deposits = np.linalg.solve(mixtures, transits[:, members].conj().T).T
+            deposits = np.linalg.solve(mixtures, transits[:, members].conj().T).T.astype(complex)
             parts.append(_Poles(np.full(len(members), members[0]), exponents, pickups, deposits))
             modes = np.setdiff1d(modes, members)
     omega = 2 * pi * station.frequencies[modes]

@@ -1,36 +1,34 @@
 """The detuning and the coupling with which a mode needs the least forward power for a steady beam."""
 
-from math import cos, hypot, inf, radians, sin
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 
 class Optimum(NamedTuple):
-    detuning_Hz: float
-    q_loaded: float  # infinite if the beam and the walls take nothing, and nothing shakes the cavity
-    forward_power_W: float
+    """Numbers, or arrays of them."""
+
+    detuning_Hz: Any
+    q_loaded: Any  # infinite if the beam and the walls take nothing, and nothing shakes the cavity
+    forward_power_W: Any
 
 
-def optimum_coupling(
-    *,
-    frequency: float,
-    r_over_q: float,
-    voltage: float,
-    current: float,
-    phase_deg: float = 0.0,
-    q0: float = inf,
-    microphonics: float = 0.0,
-) -> Optimum:
-    """The detuning and loaded Q that need the least forward power, and that power. All numbers are in SI.
+@np.errstate(divide="ignore")
+def least_power(
+    frequency: Any, r_over_q: Any, voltage: Any, current: Any, phase_deg: Any, q0: Any, microphonics: Any,
+    q_loaded: Any = None,
+) -> Optimum:  # fmt: skip
+    """In SI. With `q_loaded`, only the detuning is free.
 
-    `r_over_q` is in the linac convention, and `current` is the beam's mean current. `microphonics` is the largest
-    detuning in Hz, of either sign, that comes on top; the power is then that at the worst moment.
+    P = V² Q_ext/(4 R/Q) × [(1/Q_ext + taken)² + (2Δf/f + loading sin φ)²]
     """
+    phase = np.radians(phase_deg)
     loading = r_over_q * current / voltage  # the beam's 1/Q
-    taken, shaken = 1 / q0 + loading * cos(radians(phase_deg)), 2 * microphonics / frequency
-    # P = V² Q_ext/(4 R/Q) × [(1/Q_ext + taken)² + (2Δf/f + loading sin φ)²]
-    external = hypot(taken, shaken)
-    return Optimum(
-        detuning_Hz=-frequency * loading * sin(radians(phase_deg)) / 2 + 0.0,
-        q_loaded=1 / (external + 1 / q0) if external + 1 / q0 else inf,
-        forward_power_W=voltage**2 * (external + taken) / (2 * r_over_q),
-    )
+    taken = 1 / q0 + loading * np.cos(phase)
+    shaken = 2 * microphonics / frequency  # what the best detuning leaves of the second bracket
+    detuning = -frequency * loading * np.sin(phase) / 2 + 0.0
+    if q_loaded is None:
+        external = np.hypot(taken, shaken)  # 1/Q_ext
+        return Optimum(detuning, 1 / (external + 1 / q0), voltage**2 * (external + taken) / (2 * r_over_q))
+    external = 1 / q_loaded - 1 / q0
+    return Optimum(detuning, q_loaded, voltage**2 * ((external + taken) ** 2 + shaken**2) / (4 * r_over_q * external))

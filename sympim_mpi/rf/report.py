@@ -9,7 +9,7 @@ import numpy as np
 from sympim_mpi.base.errors import warn
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.kernel.rf.layout import FLOWS, PORT_COLUMNS
-from sympim_mpi.rf.optimum import optimum_coupling
+from sympim_mpi.rf.optimum import least_power
 from sympim_mpi.rf.port import Port
 
 _POWERS = tuple(f"{flow}_power_W" for flow in FLOWS)
@@ -88,7 +88,7 @@ def optimum_of(port: Port, voltage: complex) -> dict[str, float | None] | None:
         return None
     frequency, wall_rate = port.network.frequency, float(port.network.walls[0, 0])
     shaken = np.abs(port.microphonics.pieces["value"]).max() / (2 * pi) if port.microphonics else 0.0
-    best = optimum_coupling(
+    best = least_power(
         frequency=frequency,
         r_over_q=abs(port.volts[0]) ** 2 / (pi * frequency),
         voltage=abs(voltage),

@@ -8,12 +8,10 @@ import warnings
 from pathlib import Path
 
 import pytest
-import typer
 from scipy.constants import c
 
 from sympim_mpi import examples
 from sympim_mpi.base.errors import InputError, ModelWarning, RunError
-from sympim_mpi.cli.app import app
 from sympim_mpi.deck.values import Quantity
 from sympim_mpi.run import runner
 
@@ -147,14 +145,6 @@ def test_warnings_and_errors_are_plain_and_come_once(cli, deck, monkeypatch, err
     monkeypatch.setattr(runner, "run", run)
     result = cli("run", deck)
     assert (result.returncode, result.stderr) == (status, f"warning: {deck}: arc.0.matrix: odd\n{said}")
-
-
-def test_every_command_and_flag_is_documented():
-    manual = (Path(__file__).parents[2] / "docs" / "commands.md").read_text(encoding="utf-8")
-    for name, command in typer.main.get_command(app).commands.items():
-        assert f"\n| `{name}" in manual
-        for flag in (flag for option in command.params for flag in option.opts if flag.startswith("--")):
-            assert re.search(rf"^\| `{flag}\b[^|]*\|[^|]*`{name}`", manual, re.M), (name, flag)
 
 
 def test_modes_says_when_its_frequencies_are_scattered(cli, deck):

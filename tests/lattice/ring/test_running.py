@@ -171,7 +171,7 @@ def test_a_search_and_a_pasted_ring_are_pointed_to_what_serves(small):
     matrix[4, 5] = -0.4
     tables = small.tables(route=None, element=[], arc=()) | {"ring": None}
     tables["beam"]["train"]["count"] = 10
-    with pytest.raises(InputError, match=r"arc: 1,200 equal turns .* add a \[ring\] table"):
+    with pytest.raises(InputError, match=r"arc: 1,200 equal turns .* add a Ring\(...\)"):
         Simulation(Deck(**tables, arc=1200 * [{"time": small.revolution, "matrix": matrix.tolist()}]))
     assert Simulation(Deck(**tables, arc=30 * [{"time": small.revolution, "matrix": np.eye(4).tolist()}])).steps == 0
     assert "[ring]" in examples.read("storage_ring")
