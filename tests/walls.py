@@ -2,7 +2,7 @@
 
 from math import pi
 
-from sympim_mpi.cavity.walls.elliptical import EllipticalCavity, HalfCell
+from sympim_mpi.cavity.walls.elliptical import EllipticalCavity, HalfCellShape
 from sympim_mpi.cavity.walls.geometry import Segment, checked_wall, polygon_wall
 
 RADIUS, LENGTH = 0.1, 0.13
@@ -13,7 +13,7 @@ NOSE_CONES = polygon_wall([
     [0, 0], [0, 0.005], [0.026, 0.005], [0.026, 0.008], [0.018, 0.008], [0.018, 0.026], [0.042, 0.026],
     [0.042, 0.008], [0.034, 0.008], [0.034, 0.005], [0.06, 0.005], [0.06, 0],
 ])  # fmt: skip
-TESLA_CELL = HalfCell(0.0577, 0.035, 0.1033, (0.012, 0.019), (0.042, 0.042))
+TESLA_CELL = HalfCellShape(0.0577, 0.035, 0.1033, (0.012, 0.019), (0.042, 0.042))
 
 
 def tesla_cells(cells, pipe_length=0.08):

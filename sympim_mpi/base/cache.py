@@ -18,7 +18,9 @@ T = TypeVar("T")
 Arrays = Mapping[str, NDArray[Any]]
 
 PACKAGE = Path(__file__).parents[1]
-MOST_BYTES, MOST_FILES = 2e9, 500  # in one folder of results; beyond either, the oldest are dropped
+# In one folder of results; beyond either, the oldest are dropped.
+MOST_BYTES = 2e9
+MOST_FILES = 500
 
 
 def cache_folder(name: str) -> Path | None:
@@ -71,9 +73,13 @@ def _write(path: Path, arrays: dict[str, Any]) -> None:
         os.replace(partial, path)
     finally:
         Path(partial).unlink(missing_ok=True)
+    _drop_oldest(path.parent, spared=path)
+
+
+def _drop_oldest(folder: Path, spared: Path) -> None:
     with suppress(FileNotFoundError):  # another run is clearing up too
-        total = 0
-        for newer, own in enumerate(sorted(path.parent.iterdir(), key=lambda own: -own.stat().st_mtime)):
-            total += own.stat().st_size
-            if (total > MOST_BYTES or newer >= MOST_FILES) and own != path:
-                own.unlink()
+        total_bytes = 0
+        for newer_files, file in enumerate(sorted(folder.iterdir(), key=lambda file: -file.stat().st_mtime)):
+            total_bytes += file.stat().st_size
+            if (total_bytes > MOST_BYTES or newer_files >= MOST_FILES) and file != spared:
+                file.unlink()

@@ -9,7 +9,8 @@ from sympim_mpi.beam.particles import ID, UX, UY, UZ, Table, X, Y, Z
 from sympim_mpi.beam.random import normal, uniform
 
 # Steps that spread points evenly round a circle, from the golden ratio and from the plastic number.
-_AREA_STEP, _TURN_STEP = 0.3819660112501051, 0.7548776662466927
+_AREA_STEP = 0.3819660112501051
+_TURN_STEP = 0.7548776662466927
 
 
 def momentum_of(kinetic: float) -> float:
@@ -39,13 +40,13 @@ def gaussian(
         table[row] = sigma * first
         slopes.append(emittance / sigma * (normal(seed, UX + row, table[ID]) - alpha * first) if emittance else 0.0)
     table[Z] = sigma_z * normal(seed, Z, table[ID])
-    own = kinetic * (1 + chirp * table[Z] + (spread * normal(seed, UZ, table[ID]) if spread else 0.0))
-    if (own <= 0).any():
+    energies = kinetic * (1 + chirp * table[Z] + (spread * normal(seed, UZ, table[ID]) if spread else 0.0))
+    if (energies <= 0).any():
         raise InputError(
             "beam.energy_spread: with beam.chirp, it leaves some particles with no kinetic energy. "
             'Both are relative to the kinetic energy, like "0.1 %"; make them smaller.'
         )
-    aim(table, np.sqrt(own * (own + 2)), *slopes)
+    aim(table, np.sqrt(energies * (energies + 2)), *slopes)
 
 
 def stream(table: Table, seed: int, total: int, radius: float, length: float) -> None:
@@ -57,7 +58,7 @@ def stream(table: Table, seed: int, total: int, radius: float, length: float) ->
     near = round(_AREA_STEP * total)
     strides = [stride for stride in range(max(near - 6, 1), near + 7) if gcd(stride, total) == 1]
     # The pattern's harmonic that falls on the beam's frequency is the stride's inverse; a high one is weak.
-    stride = max(strides, key=lambda own: min(pow(own, -1, total), pow(-own, -1, total)))
+    stride = max(strides, key=lambda candidate: min(pow(candidate, -1, total), pow(-candidate, -1, total)))
     area = np.abs(2 * ((uniform(seed, 0, [0]) + table[ID] * (stride / total)) % 1) - 1)
     turn = (uniform(seed, 1, [0]) + table[ID] * _TURN_STEP) % 1
     table[X] = radius * np.sqrt(area) * np.cos(2 * np.pi * turn)

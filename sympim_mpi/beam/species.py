@@ -64,7 +64,9 @@ SPECIES = {
         Species("alpha", 2 * e, _mass_of("alpha particle")),
     )
 }
-DALTON, KILOGRAM = m_u / _EV, 1 / _EV  # as rest energies in eV
+# As rest energies in eV.
+DALTON = m_u / _EV
+KILOGRAM = 1 / _EV
 _OTHER_NAMES = {
     "electron": "e-",
     "positron": "e+",

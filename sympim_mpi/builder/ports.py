@@ -21,8 +21,8 @@ from sympim_mpi.lattice.excitation import Excitation
 from sympim_mpi.lattice.route import Visit
 from sympim_mpi.lattice.station import Station
 from sympim_mpi.rf.network import Network
-from sympim_mpi.rf.port import Feedback, Port
-from sympim_mpi.rf.schedules import Pulse, Schedule, sine_detuning, tabulated_detuning, windows
+from sympim_mpi.rf.port import FeedbackLoop, Port
+from sympim_mpi.rf.schedules import PulseShape, Schedule, sine_detuning, tabulated_detuning, windows
 
 MOST_EVENTS = 1e10  # of one generator in a run, which take about ten minutes; fewer if it has several modes
 WIDE_BAND = 0.15  # group over phase velocity, above which a chain's envelope no longer changes slowly
@@ -48,15 +48,15 @@ def coupled_modes(spec: Cavity, count: int) -> set[int]:
     return shared | set(range(count - (spec.cells or 0), count)) if spec.shape == "travelling" else shared
 
 
-def _pulse(table: tables.Pulse | None) -> Pulse | None:
+def _pulse(table: tables.Pulse | None) -> PulseShape | None:
     if table is None:
         return None
     period = table.period or 0.0
     if table.times is None:
-        return Pulse.switched(table.start or 0.0, table.stop or inf, period)
+        return PulseShape.switched(table.start or 0.0, table.stop or inf, period)
     amplitudes = table.amplitude or np.ones(len(table.times))
     phases = table.phase_deg or np.zeros(len(table.times))
-    return Pulse(table.times, tuple(amplitudes), tuple(np.radians(phases)), table.interpolation == "step", period)
+    return PulseShape(table.times, tuple(amplitudes), tuple(np.radians(phases)), table.interpolation == "step", period)
 
 
 @lru_cache(16)
@@ -120,7 +120,7 @@ def standing_ports(
                 phase=radians(mode.phase_deg),
                 power=mode.generator_power or 0.0,
                 voltage=mode.voltage or mode.deflecting_voltage or 0.0,
-                feedback=Feedback(loop.gain, loop.integral_time or inf, loop.delay) if loop else None,
+                feedback=FeedbackLoop(loop.gain, loop.integral_time or inf, loop.delay) if loop else None,
                 max_power=mode.max_power or inf,
                 pulse=_pulse(mode.pulse),
                 microphonics=_microphonics(mode.microphonics),

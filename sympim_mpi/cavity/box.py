@@ -46,34 +46,37 @@ class Box:
     def eigenmodes(self, chosen: dict[str, Indices], particle_radius: float, full: bool) -> Eigenmodes:
         modes = []
         parts: dict[int, list[tuple[int, int, int, int, float]]] = {AX: [], AY: [], AZ: [], PHI: []}
-        unit = sqrt(8 / (epsilon_0 * self.area * self.length))  # of a product of three sines
         for number, (name, mode) in enumerate(chosen.items()):
-            family, m, n, p, _ = mode
-            kx, ky, kz, across = (
-                pi * m / self.width,
-                pi * n / self.height,
-                pi * p / self.length,
-                self.cutoff(mode),
-            )
-            k = hypot(across, kz)
-            if family == "TM":
-                along = unit * across / k / (1 if p else sqrt(2))
-                weights = {AX: -along * kx * kz / across**2, AY: -along * ky * kz / across**2, AZ: along}
-                # An even index has a node on the axis. f_z then starts as x, y or xy; only its sign matters.
-                sign, order = (-1) ** (m // 2 + n // 2), 2 - m % 2 - n % 2
-                steepness = (ky if m % 2 else kx) / k if order == 1 else 1.0
-                modes.append(Eigenmode(name, c * k / (2 * pi), order, p, sign * along, p > 0, steepness=steepness))
-            elif family == "TE":
-                size = unit / across / (1 if m and n else sqrt(2))
-                weights = {AX: size * ky, AY: -size * kx}
-                modes.append(Eigenmode(name, c * k / (2 * pi), has_transverse=True))
-            else:
-                weights = {PHI: unit / k}
-                modes.append(Eigenmode(name, 0.0, across=(across / k) ** 2))
+            eigenmode, weights = self._weights(name, mode)
+            modes.append(eigenmode)
+            shape = disc_average(self.cutoff(mode) * particle_radius)
             for axis, weight in weights.items():
                 if weight and (full or axis in (AZ, PHI)):
-                    parts[axis].append((number, p, m, n, weight * disc_average(across * particle_radius)))
+                    parts[axis].append((number, mode.p, mode.m, mode.n, weight * shape))
         section = Rectangle(self.width, self.height)
-        arrays = {axis: np.array(own, PART) for axis, own in parts.items()}
+        arrays = {axis: np.array(listed, PART) for axis, listed in parts.items()}
         components = standing_components(dict.fromkeys(parts, section), self.length, arrays)
         return Eigenmodes(self.length, section, modes, components)
+
+    def _weights(self, name: str, mode: Indices) -> tuple[Eigenmode, dict[int, float]]:
+        """A mode's figures, and the weight of each of its components."""
+        family, m, n, p, _ = mode
+        kx = pi * m / self.width
+        ky = pi * n / self.height
+        kz = pi * p / self.length
+        across = self.cutoff(mode)
+        k = hypot(across, kz)
+        frequency = c * k / (2 * pi)
+        unit = sqrt(8 / (epsilon_0 * self.area * self.length))  # of a product of three sines
+        if family == "static":
+            return Eigenmode(name, 0.0, across=(across / k) ** 2), {PHI: unit / k}
+        if family == "TE":
+            size = unit / across / (1 if m and n else sqrt(2))
+            return Eigenmode(name, frequency, has_transverse=True), {AX: size * ky, AY: -size * kx}
+        along = unit * across / k / (1 if p else sqrt(2))
+        weights = {AX: -along * kx * kz / across**2, AY: -along * ky * kz / across**2, AZ: along}
+        # An even index has a node on the axis. f_z then starts as x, y or xy; only its sign matters.
+        sign = (-1) ** (m // 2 + n // 2)
+        order = 2 - m % 2 - n % 2
+        steepness = (ky if m % 2 else kx) / k if order == 1 else 1.0
+        return Eigenmode(name, frequency, order, p, sign * along, p > 0, steepness=steepness), weights

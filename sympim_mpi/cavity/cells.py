@@ -30,7 +30,7 @@ Whole = NDArray[np.int_]
 
 
 class Cells(NamedTuple):
-    """One component of a cavity's field, for the kernel. See kernel.field_layout.COMPONENT."""
+    """One component of a cavity's field, for the kernel. See kernel.thick.layout.COMPONENT."""
 
     section: Rectangle | Disc
     edges: Reals  # m from the entrance
@@ -54,14 +54,17 @@ def standing_cell(component: Component, second: Reals | None, length: float, wid
     if sum(widths) > length or (count - 1) * max(widths) > length:
         widths = (min(widths),) * 2
     mean = np.sinc(p * widths[0] / (2 * length))
-    weight, offset = weight * mean, 0
+    weight = weight * mean
+    offset = 0
     if second is not None:
         offset = count + count % 2
-        mode, u, v = (np.tile(own, 2) for own in (mode, u, v))
-        p, weight = np.concatenate([p, p + offset]), np.concatenate([weight, second * mean])
+        mode, u, v = (np.tile(column, 2) for column in (mode, u, v))
+        p = np.concatenate([p, p + offset])
+        weight = np.concatenate([weight, second * mean])
 
     keys, row = np.unique(p // 2 * (u.max() + 1) + u, return_inverse=True)
-    first, last = np.full(len(keys), v.max()), np.zeros(len(keys), int)
+    first = np.full(len(keys), v.max())
+    last = np.zeros(len(keys), int)
     np.minimum.at(first, row, v)
     np.maximum.at(last, row, v)
     rows = records(ROW, len(keys), u=keys % (u.max() + 1), v=first, count=last - first + 1)
@@ -82,15 +85,16 @@ def polynomial_cells(
 ) -> Cells:
     """The cells of F, or of Φ = ∫F dz if `integrated`. With a G to be `subtracted`, they hold Ψ = Φ − G too."""
     components = [component] if subtracted is None else [component, subtracted]
-    groups = {id(group): group for own in components for group in own.profiles}
+    groups = {id(group): group for summand in components for group in summand.profiles}
     edges = _edges(list(groups.values()), length, widths)
     rule_for = cache(partial(_top_hats, edges, length, widths))
     means = {key: _means(group, rule_for, widths) for key, group in groups.items()}
 
     # [profile, cell, power]
-    powers = [np.concatenate([means[id(group)] for group in own.profiles]) for own in components]
+    powers = [np.concatenate([means[id(group)] for group in summand.profiles]) for summand in components]
     powers[0] = _integral(powers[0], edges) if integrated else _times(powers[0], _interpolation()[1])
-    parts, in_psi = component.parts, np.zeros(len(component.parts), int)
+    parts = component.parts
+    in_psi = np.zeros(len(parts), int)
     if subtracted is not None:
         powers[1] = _times(powers[1], -_interpolation()[1])
         further = subtracted.parts.copy()
@@ -98,23 +102,28 @@ def polynomial_cells(
         parts = np.concatenate([parts, parts, further])
         in_psi = np.append(in_psi, np.ones(len(parts) - len(in_psi), int))
 
-    keys = np.array([parts["mode"], in_psi, parts["u"], parts["v"]])
-    order = np.lexsort(keys[::-1])
-    keys, parts = keys[:, order], parts[order]
-    firsts = np.flatnonzero(np.append(True, np.diff(keys).any(axis=0)))
-    profiles = np.concatenate(powers)
-    mixing = csr_array((parts["weight"], parts["profile"], np.append(firsts, len(parts))), (len(firsts), len(profiles)))
-    values = (mixing @ profiles.reshape(len(profiles), -1)).reshape(len(firsts), -1, POWERS)
-    # A round mode's G comes from f_x and f_y, whose shares in the terms that are not round cancel.
-    sizes = np.maximum.reduceat(_largest(profiles)[parts["profile"]] * np.abs(parts["weight"]), firsts)
-    kept = _largest(values) >= NEGLIGIBLE * sizes
-    mode, in_psi, u, v = keys[:, firsts[kept]]
+    (mode, in_psi, u, v), values = _sum_like_parts(parts, in_psi, np.concatenate(powers))
     terms, term = np.unique(u * (v.max() + 1) + v, return_inverse=True)
     rows = records(ROW, len(terms), u=terms // (v.max() + 1), v=terms % (v.max() + 1), count=1)
     second = 0 if subtracted is None else len(terms)
     entries = records(ENTRY, len(mode), mode=mode, slot=POWERS * (term + second * in_psi))
     size = POWERS * (len(terms) + second)
-    return Cells(component.section, edges, len(terms), second, rows, size, entries, values[kept].swapaxes(0, 1))
+    return Cells(component.section, edges, len(terms), second, rows, size, entries, values.swapaxes(0, 1))
+
+
+def _sum_like_parts(parts: NDArray[Any], in_psi: Whole, profiles: Reals) -> tuple[Whole, Reals]:
+    """The mode, the place in Ψ, u and v of each sum as four rows; and its powers, as [sum, cell, power]."""
+    keys = np.array([parts["mode"], in_psi, parts["u"], parts["v"]])
+    order = np.lexsort(keys[::-1])
+    keys = keys[:, order]
+    parts = parts[order]
+    firsts = np.flatnonzero(np.append(True, np.diff(keys).any(axis=0)))
+    mixing = csr_array((parts["weight"], parts["profile"], np.append(firsts, len(parts))), (len(firsts), len(profiles)))
+    values = (mixing @ profiles.reshape(len(profiles), -1)).reshape(len(firsts), -1, POWERS)
+    # A round mode's G comes from f_x and f_y, whose shares in the terms that are not round cancel.
+    sizes = np.maximum.reduceat(_largest(profiles)[parts["profile"]] * np.abs(parts["weight"]), firsts)
+    kept = _largest(values) >= NEGLIGIBLE * sizes
+    return keys[:, firsts[kept]], values[kept]
 
 
 def _times(means: Reals, matrix: Reals) -> Reals:
@@ -149,7 +158,8 @@ def _means(group: Profiles, rule_for: Callable[[float, float, int], Quadrature],
 
 def _top_hats(edges: Reals, length: float, widths: Widths, start: float, end: float, nodes: int) -> Quadrature:
     """The mean over the top-hat at each point of interpolation, for profiles that reach from start to end."""
-    starts, exit_wall = edges[:-1, None], _exit_wall(length)
+    starts = edges[:-1, None]
+    exit_wall = _exit_wall(length)
     z = starts + np.diff(edges)[:, None] * (_interpolation()[0] + 1) / 2
     at_exit = (starts >= length - widths[1] / 2) | (start > exit_wall)
     half = np.where(at_exit, widths[1], widths[0]) / 2

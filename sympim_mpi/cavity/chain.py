@@ -18,7 +18,8 @@ from sympim_mpi.kernel.thick.layout import AX, AY, AZ
 
 # A cell's f_z is a bump cos⁴ that reaches this many cells to either side. Such bumps add up to a wave whose backward
 # harmonic, at 120° a cell, is a quarter of the forward one. An end cell's bump stays within that cell.
-_REACH, _END_REACH = 1.5, 0.5
+_REACH = 1.5
+_END_REACH = 0.5
 _TERMS = [Term(AZ, 0, 0, 0, 1.0), Term(AZ, 2, 0, 1, -0.25), Term(AX, 1, 1, 0, -0.5), Term(AY, 1, 1, 0, 0.5j)]
 
 
@@ -69,8 +70,8 @@ class Chain:
         between = (self.group_velocities[1:] + self.group_velocities[:-1]) / 2
         couplings = -between / (2 * self.cell_length * sin(self.phase_advance))
         # The outer g of an end cell cancels against the detuning that matches its port.
-        own = -cos(self.phase_advance) * (np.append(couplings, 0.0) + np.append(0.0, couplings))
-        detunings, shapes = eigh_tridiagonal(own, couplings)
+        cell_detunings = -cos(self.phase_advance) * (np.append(couplings, 0.0) + np.append(0.0, couplings))
+        detunings, shapes = eigh_tridiagonal(cell_detunings, couplings)
         # A checkpoint holds the modes' amplitudes, so their signs must not be left to the solver.
         leading = (np.abs(shapes) > 1e-3 * np.abs(shapes).max(axis=0)).argmax(axis=0)
         return detunings, shapes * np.sign(shapes[leading, np.arange(self.cells)])
@@ -82,13 +83,15 @@ class Chain:
     @property
     def wall_rates(self) -> Reals:
         """The walls' damping of the amplitudes, 1/s, as a matrix among the modes."""
-        rates, shapes = pi * self.frequency / self.q0, self._modes[1]
+        rates = pi * self.frequency / self.q0
+        shapes = self._modes[1]
         return shapes.T @ ((rates - rates[0])[:, None] * shapes) + rates[0] * np.eye(self.cells)
 
     @property
     def ports(self) -> tuple[Reals, Reals]:
         """Each mode's κ at the input and at the output. An end cell has κ² = v_g/d."""
-        shapes, couplings = self._modes[1], np.sqrt(self.group_velocities / self.cell_length)
+        shapes = self._modes[1]
+        couplings = np.sqrt(self.group_velocities / self.cell_length)
         return couplings[0] * shapes[0], couplings[-1] * shapes[-1]
 
     def modes(self, frequency: float) -> list[SeriesMode]:
@@ -97,7 +100,8 @@ class Chain:
         A particle meets them all as a wave of one frequency, the generator's, whose envelope changes slowly. Their own
         frequencies belong to that envelope's motion, which is the ports' concern.
         """
-        bumps, modes = _Bumps(self), []
+        bumps = _Bumps(self)
+        modes = []
         for number, shape in enumerate(self._modes[1].T, start=1):
             evaluate = partial(bumps.profiles, shape, 2 * pi * frequency / c)
             profiles = Profiles(3, evaluate, 0.0, self.length, 2 * pi / self.cell_length)
@@ -109,20 +113,24 @@ class _Bumps:
     """The cells' fields. Every mode asks for them at the same points, so the latest are kept."""
 
     def __init__(self, chain: Chain) -> None:
-        self._cell_length, self._reaches = chain.cell_length, np.full(chain.cells, _REACH)
+        self._cell_length = chain.cell_length
+        self._reaches = np.full(chain.cells, _REACH)
         self._reaches[[0, -1]] = _END_REACH
         # The transit integral of a bump of height 1, for a particle that keeps step with the wave.
         turns = chain.phase_advance * self._reaches / pi
         harmonics = zip(range(-2, 3), (1, 4, 6, 4, 1), strict=True)
         transits = chain.cell_length * self._reaches * sum(share * np.sinc(turns + n) for n, share in harmonics) / 8
         self._heights = np.sqrt(pi * chain.frequency * chain.r_over_q_per_length * chain.cell_length) / transits
-        self._z, self._cells, self._values = np.zeros(0), np.zeros((3, 0), int), np.zeros((3, 3, 0))
+        self._z = np.zeros(0)
+        self._cells = np.zeros((3, 0), int)
+        self._values = np.zeros((3, 3, 0))
 
     def _tabulate(self, z: Reals) -> None:
         """The three cells that reach each point, and their bumps with two derivatives."""
         position = z / self._cell_length
         cells = np.floor(position).astype(int) + np.arange(-1, 2)[:, None]
-        self._z, self._cells = z.copy(), cells.clip(0, len(self._reaches) - 1)
+        self._z = z.copy()
+        self._cells = cells.clip(0, len(self._reaches) - 1)
         offsets = (position - cells - 0.5) / self._reaches[self._cells]
         heights = self._heights[self._cells] * ((cells == self._cells) & (np.abs(offsets) < 1))
         k = pi / (2 * self._reaches[self._cells] * self._cell_length)

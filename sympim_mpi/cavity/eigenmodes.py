@@ -61,7 +61,8 @@ class Profiles:
         highest = 1e5 / (self.end - self.start)
         z, weights = self._samples(min(wavenumbers.max(initial=0.0), highest))
         # A mode's leading profile is asked for again and again, at much the same speed and so at the same points.
-        rows, wanted = self._weighted, {(len(z), n) for n in which.tolist()}
+        rows = self._weighted
+        wanted = {(len(z), n) for n in which.tolist()}
         if not wanted <= rows.keys():
             values = self.evaluate(z)
             rows.clear()
@@ -80,7 +81,8 @@ class StandingWaves(Profiles):
     """cos(pπz/L), or sin(pπz/L), for p < count: the profiles of a cavity with flat end walls."""
 
     def __init__(self, length: float, count: int, *, cosine: bool) -> None:
-        k, wave = np.pi * np.arange(count) / length, np.cos if cosine else np.sin
+        k = np.pi * np.arange(count) / length
+        wave = np.cos if cosine else np.sin
         super().__init__(count, lambda z: wave(np.outer(k, z)), 0.0, length, k[-1])
 
     def transit(self, which: NDArray[np.int_], wavenumbers: Reals) -> NDArray[np.complex128]:
@@ -104,7 +106,7 @@ class Disc(NamedTuple):
     """A cross-section with U = 1, Re w, Im w, Re w², Im w², … for w = (x + iy)/radius, and polynomials V in |w|²."""
 
     radius: float
-    recurrence: NDArray[Any]  # of the V, as kernel.layout.RECURRENCE
+    recurrence: NDArray[Any]  # of the V, as kernel.thick.layout.RECURRENCE
 
 
 def angular_parts(order: int, factor: complex) -> Iterable[tuple[int, float]]:
@@ -122,11 +124,12 @@ class Component(NamedTuple):
     parts: NDArray[Any]  # of PART
 
     def transits(self, which: NDArray[np.int_], wavenumbers: Reals) -> NDArray[np.complex128]:
-        result, first = np.zeros(len(which), complex), 0
+        result = np.zeros(len(which), complex)
+        first = 0
         for group in self.profiles:
-            own = (which >= first) & (which < first + group.count)
-            if own.any():
-                result[own] = group.transit(which[own] - first, wavenumbers[own])
+            in_group = (which >= first) & (which < first + group.count)
+            if in_group.any():
+                result[in_group] = group.transit(which[in_group] - first, wavenumbers[in_group])
             first += group.count
         return result
 
@@ -155,7 +158,7 @@ class Eigenmodes:
     length: float
     aperture: Rectangle | float  # a radius, which may be infinite
     modes: list[Eigenmode]
-    components: dict[int, Component]  # by kernel.field_layout's AX, AY, AZ and PHI
+    components: dict[int, Component]  # by kernel.thick.layout's AX, AY, AZ and PHI
     # G with f⊥ = ∇⊥G, if the modes are series about the axis and none of them has a B_z.
     transverse_potential: Component | None = field(default=None, repr=False)
     series_radius: float = inf  # m, out to which the fields hold, if that is short of the aperture
@@ -208,9 +211,9 @@ def standing_components(
 ) -> dict[int, Component]:
     """Components whose profile p is a standing wave between two flat walls; those without parts are left out."""
     return {
-        axis: Component(sections[axis], [StandingWaves(length, own["profile"].max() + 1, cosine=axis == AZ)], own)
-        for axis, own in parts.items()
-        if len(own)
+        axis: Component(sections[axis], [StandingWaves(length, listed["profile"].max() + 1, cosine=axis == AZ)], listed)
+        for axis, listed in parts.items()
+        if len(listed)
     }
 
 

@@ -41,18 +41,19 @@ def _profile(component: Component, number: int, z: Reals) -> Reals:
 def _in_rectangle(
     section: Rectangle, axis: int, u: np.ndarray, v: np.ndarray, x: Reals, y: Reals
 ) -> tuple[Reals, Reals]:
-    along_x, along_y = (np.cos if axis == own else np.sin for own in (AX, AY))
+    along_x, along_y = (np.cos if axis == direction else np.sin for direction in (AX, AY))
     angle_x, angle_y = np.pi * (x / section.width + 0.5), np.pi * (y / section.height + 0.5)
     return along_x(np.multiply.outer(u, angle_x)), along_y(np.multiply.outer(v, angle_y))
 
 
 def _in_disc(section: Disc, u: np.ndarray, v: np.ndarray, x: Reals, y: Reals) -> tuple[Reals, Reals]:
     w = (x + 1j * y) / section.radius
-    s, polynomials = np.abs(w) ** 2, []
+    s = np.abs(w) ** 2
+    polynomials = []
     before, now = np.zeros(w.shape), np.ones(w.shape)
     for slope, offset, previous in section.recurrence[: len(v)].tolist():
         # A rule with no slope starts a new family of polynomials.
         before, now = (now, (slope * s + offset) * now - previous * before) if slope else (0 * s, 1 + 0 * s)
         polynomials.append(now)
-    angular = [(np.imag if own and own % 2 == 0 else np.real)(w ** ((own + 1) // 2)) for own in u.tolist()]
+    angular = [(np.imag if index and index % 2 == 0 else np.real)(w ** ((index + 1) // 2)) for index in u.tolist()]
     return np.array(angular), np.array(polynomials)

@@ -20,7 +20,6 @@ from sympim_mpi.kernel.thick.layout import (
     FIELD_ARRAYS,
     GROUPS,
     LANES,
-    PHI,
     SCHEME,
     SPAN,
     trigonometric_series,
@@ -44,28 +43,33 @@ def cut_field(eigenmodes: Eigenmodes, widths: Widths, step: float, length_is_sta
     """
     hold = 1 / np.sinc(eigenmodes.column("frequency") * step)
     top_hat = np.ones(len(hold)) if length_is_stated else hold
-    components, cells = dict(eigenmodes.components), {}
     is_gradient = _has_no_curl(eigenmodes)
-    if is_gradient:
-        components = {axis: own for axis, own in components.items() if axis in (AZ, PHI)}
-    for axis, component in components.items():
-        component, length = _scaled(component, top_hat * hold if axis == AZ else top_hat), eigenmodes.extent(axis)
+    cells = {}
+    for axis, component in eigenmodes.components.items():
+        if is_gradient and axis in (AX, AY):  # G stands for both
+            continue
+        component = _scaled(component, top_hat * hold if axis == AZ else top_hat)
+        length = eigenmodes.extent(axis)
         with_gradient = is_gradient and axis == AZ
-        if not isinstance(component.profiles[0], StandingWaves):
+        if isinstance(component.profiles[0], StandingWaves):
+            in_psi = None
+            if axis == AZ:
+                along = pi * component.parts["profile"] / length
+                component.parts["weight"] /= np.where(along > 0, along, 1.0)  # Φ = ∫ cos kz dz
+                in_psi = _weights_in_psi(eigenmodes, component.parts, along, hold) if with_gradient else None
+            cells[axis] = standing_cell(component, in_psi, length, widths)
+        else:
             potential = eigenmodes.transverse_potential if with_gradient else None
             subtracted = None if potential is None else _scaled(potential, top_hat)
             cells[axis] = polynomial_cells(component, axis == AZ, subtracted, length, widths)
-            continue
-        second, parts = None, component.parts
-        if axis == AZ:
-            along = pi * parts["profile"] / length
-            parts["weight"] /= np.where(along > 0, along, 1.0)  # Φ = ∫ cos kz dz
-            if with_gradient:  # a TM mode has G = −Φ k_z²/k⊥²
-                across = (2 * pi * eigenmodes.column("frequency")[parts["mode"]] / c) ** 2 - along**2
-                across = np.maximum(across, 1e-15 * along**2)  # round-off, in a cavity that is absurdly short
-                second = parts["weight"] * (1 + along**2 / across / hold[parts["mode"]])
-        cells[axis] = standing_cell(component, second, length, widths)
     return CutField(eigenmodes, widths, cells)
+
+
+def _weights_in_psi(eigenmodes: Eigenmodes, parts: NDArray[Any], k_z: Reals, hold: Reals) -> Reals:
+    """From the parts of Φ to those of Ψ = Φ − G. A TM mode has G = −Φ k_z²/k⊥²."""
+    across_squared = (2 * pi * eigenmodes.column("frequency")[parts["mode"]] / c) ** 2 - k_z**2
+    across_squared = np.maximum(across_squared, 1e-15 * k_z**2)  # round-off, in a cavity that is absurdly short
+    return np.asarray(parts["weight"] * (1 + k_z**2 / across_squared / hold[parts["mode"]]))
 
 
 def _has_no_curl(eigenmodes: Eigenmodes) -> bool:
@@ -109,49 +113,82 @@ class CellPacker:
                 continue
             if id(cells) not in self._packed:
                 self._packed[id(cells)] = cells, self._pack(cells, axis, placed.field.eigenmodes.extent(axis))
-            own = self._packed[id(cells)][1].copy()
-            own["cavity"], own["x"], own["y"], own["states"] = placed.cavity, placed.x, placed.y, self._states
-            own["z"] += placed.z
+            record = self._packed[id(cells)][1].copy()
+            record["cavity"] = placed.cavity
+            record["x"] = placed.x
+            record["y"] = placed.y
+            record["states"] = self._states
+            record["z"] += placed.z
             self._states += len(cells.values)
-            spans.append((*(placed.z + cells.edges[[0, -1]]), self._pieces.add("components", own)))
+            spans.append((*(placed.z + cells.edges[[0, -1]]), self._pieces.add("components", record)))
         # Where two cavities touch, their spans overlap by a macroparticle's length.
         start, end, item = np.reshape(sorted(spans), (-1, 3)).T
         return records(SPAN, len(spans), start=start, end=end, item=item)
 
     def _pack(self, cells: Cells, axis: int, length: float) -> NDArray[Any]:
         """The record of a component whose entrance is at z = 0."""
-        pieces, rows, shape = self._pieces, cells.rows, cells.section
-        own: dict[str, Any] = {
-            "axis": axis, "count": cells.functions, "second": cells.second, "size": cells.size, "z": length / 2,
-            "u_count": rows["u"].max() + 1, "v_count": (rows["v"] + rows["count"]).max(),
-            "rows": pieces.add("rows", rows), "entries": pieces.add("entries", cells.entries),
-            "entry_count": len(cells.entries), "cell_count": len(cells.values),
+        pieces = self._pieces
+        rows = cells.rows
+        shape = cells.section
+        fields: dict[str, Any] = {
+            "axis": axis,
+            "count": cells.functions,
+            "second": cells.second,
+            "size": cells.size,
+            "z": length / 2,
+            "u_count": rows["u"].max() + 1,
+            "v_count": (rows["v"] + rows["count"]).max(),
+            "rows": pieces.add("rows", rows),
+            "entries": pieces.add("entries", cells.entries),
+            "entry_count": len(cells.entries),
+            "cell_count": len(cells.values),
             "values": pieces.add("entry_values", np.ascontiguousarray(cells.values).view(LANES)),
-        }  # fmt: skip
+        }
         if isinstance(shape, Disc):
-            own["u_count"] |= 1  # real and imaginary parts are made in pairs
-            own |= {"round": 1, "recurrence": pieces.add("recurrences", shape.recurrence), "scale_x": 1 / shape.radius}
+            fields["u_count"] |= 1  # real and imaginary parts are made in pairs
+            fields |= {
+                "round": 1,
+                "recurrence": pieces.add("recurrences", shape.recurrence),
+                "scale_x": 1 / shape.radius,
+            }
         else:
-            own |= {"scale_x": pi / shape.width, "scale_y": pi / shape.height}
+            fields |= {"scale_x": pi / shape.width, "scale_y": pi / shape.height}
         if cells.bands is None:
-            edges = cells.edges - length / 2
-            ends, centres = np.append(edges[1:-1], np.inf), (edges[:-1] + edges[1:]) / 2
-            # With several bins in a cell, a bin's first cell is seldom the wrong one.
-            bins = np.linspace(edges[0], edges[-1], 16 * len(ends) + 1)
-            own |= {
-                "cells": pieces.add_records("cells", len(ends), end=ends, centre=centres, scale=2 / np.diff(edges)),
-                "bins": pieces.add("bins", np.searchsorted(ends, bins - 1e-6 * (bins[1] - bins[0]))),
-                "start": edges[0], "end": edges[-1], "scale_z": 1 / (bins[1] - bins[0]),
-            }  # fmt: skip
+            fields |= self._pack_polynomials(cells, length)
         else:
-            halves = np.array(cells.widths) / 2
-            sines = np.sin(np.outer(np.arange(cells.functions).clip(1), pi * halves / length))
-            own |= {
-                "standing": 1, "bands": len(cells.bands) - 1, "rows": pieces.add("bands", cells.bands + own["rows"]),
-                "cells": pieces.add("wall_factors", 1 / sines), "start": -length / 2, "end": length / 2,
-                "scale_z": pi / length, "entrance_half": halves[0], "exit_half": halves[1],
-            }  # fmt: skip
-        return records(COMPONENT, **own)
+            fields |= self._pack_waves(cells, cells.bands + fields["rows"], length)
+        return records(COMPONENT, **fields)
+
+    def _pack_polynomials(self, cells: Cells, length: float) -> dict[str, Any]:
+        edges = cells.edges - length / 2
+        ends = np.append(edges[1:-1], np.inf)
+        centres = (edges[:-1] + edges[1:]) / 2
+        # With several bins in a cell, a bin's first cell is seldom the wrong one.
+        bins = np.linspace(edges[0], edges[-1], 16 * len(ends) + 1)
+        bin_width = bins[1] - bins[0]
+        return {
+            "cells": self._pieces.add_records("cells", len(ends), end=ends, centre=centres, scale=2 / np.diff(edges)),
+            "bins": self._pieces.add("bins", np.searchsorted(ends, bins - 1e-6 * bin_width)),
+            "start": edges[0],
+            "end": edges[-1],
+            "scale_z": 1 / bin_width,
+        }
+
+    def _pack_waves(self, cells: Cells, first_rows: NDArray[np.int_], length: float) -> dict[str, Any]:
+        """`first_rows` has the place of each band's first row among all that are packed."""
+        halves = np.array(cells.widths) / 2
+        sines = np.sin(np.outer(np.arange(cells.functions).clip(1), pi * halves / length))
+        return {
+            "standing": 1,
+            "bands": len(first_rows) - 1,
+            "rows": self._pieces.add("bands", first_rows),
+            "cells": self._pieces.add("wall_factors", 1 / sines),
+            "start": -length / 2,
+            "end": length / 2,
+            "scale_z": pi / length,
+            "entrance_half": halves[0],
+            "exit_half": halves[1],
+        }
 
 
 def working_room(arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
@@ -159,7 +196,8 @@ def working_room(arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
     components = arrays.get("components", records(COMPONENT, 0))
     factors = np.maximum(components["count"], 2 * components["bands"])
     tables = 3 * (components["u_count"] + 1) + 2 * (components["v_count"] + 1) + 4 * factors
-    components["tables"], components["table_size"] = GROUPS * (tables.cumsum() - tables), tables
+    components["tables"] = GROUPS * (tables.cumsum() - tables)
+    components["table_size"] = tables
     cells = components["cell_count"]
     # Only the room of cells that are open at one time is ever touched, and only that takes memory.
     sizes = {

@@ -54,7 +54,8 @@ def _jacobi_rules(m: int, count: int) -> list[tuple[float, float, float]]:
     for j in range(2, count):
         n = 2 * j + m
         divisor = 2 * j * (j + m) * (n - 2)
-        slope, offset = 2 * (n - 1) * n * (n - 2), -(n - 1) * (n * (n - 2) + m * m)
+        slope = 2 * (n - 1) * n * (n - 2)
+        offset = -(n - 1) * (n * (n - 2) + m * m)
         rules.append((slope / divisor, offset / divisor, 2 * (j - 1) * (j + m - 1) * n / divisor))
     return rules[:count]
 
@@ -98,8 +99,8 @@ class Pillbox:
             for axis, pattern in patterns.items():
                 for order, factor in pattern if full or axis in (AZ, PHI) else ():
                     # J₋₁ e^{−iθ} = −conj(J₁ e^{iθ})
-                    own = shape * (factor if order >= 0 else -factor.conjugate())
-                    terms[axis].append((number, mode.p, abs(order), own, across * self.radius))
+                    averaged = shape * (factor if order >= 0 else -factor.conjugate())
+                    terms[axis].append((number, mode.p, abs(order), averaged, across * self.radius))
         sections: dict[int, Rectangle | Disc] = {}
         parts = {}
         for axis, listed in terms.items():
@@ -108,11 +109,14 @@ class Pillbox:
 
     def _patterns(self, name: str, mode: Indices) -> tuple[Eigenmode, dict[int, Pattern]]:
         family, m, _, p, angle = mode
-        across, kz = self.cutoff(mode), pi * p / self.length
-        k, zero = hypot(across, kz), across * self.radius
+        across = self.cutoff(mode)
+        kz = pi * p / self.length
+        k = hypot(across, kz)
+        zero = across * self.radius
         mean_square = (1 - (m / zero) ** 2) * jv(m, zero) ** 2 if family == "TE" else jv(m + 1, zero) ** 2
         unit = sqrt((2 if m else 1) * (2 if p else 1) / (epsilon_0 * self.area * self.length * mean_square))
-        factor, frequency = unit * exp(-1j * m * angle), c * k / (2 * pi)
+        factor = unit * exp(-1j * m * angle)
+        frequency = c * k / (2 * pi)
         if family == "static":
             return Eigenmode(name, 0.0, across=(across / k) ** 2), {PHI: [(m, factor / k)]}
         if family == "TE":  # f = ∇ψ × ẑ, where B_z follows ψ
@@ -137,8 +141,8 @@ class Pillbox:
         for number, p, order, factor, argument in terms:
             series = _zernike_series(order, argument)
             for u, weight in angular_parts(order, factor):
-                own = np.full(len(series), np.array((number, p, u, first[order], weight), PART))
-                own["v"] += np.arange(len(series))
-                own["weight"] *= series
-                parts.append(own)
+                expanded = np.full(len(series), np.array((number, p, u, first[order], weight), PART))
+                expanded["v"] += np.arange(len(series))
+                expanded["weight"] *= series
+                parts.append(expanded)
         return Disc(self.radius, np.array(rules, RECURRENCE)), np.concatenate(parts)

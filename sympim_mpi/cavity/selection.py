@@ -13,7 +13,8 @@ from sympim_mpi.kernel.thick.layout import AZ
 @lru_cache(256)
 def select(cavity: Eigenmodes, numbers: tuple[int, ...]) -> Eigenmodes:
     """The modes with those numbers, in that order. A number may be given twice."""
-    modes, components = [cavity.modes[number] for number in numbers], {}
+    modes = [cavity.modes[number] for number in numbers]
+    components = {}
     for axis, component in cavity.components.items():
         if chosen := _parts_of(component, numbers):
             components[axis] = chosen[0]
@@ -29,7 +30,7 @@ def _parts_of(component: Component, numbers: tuple[int, ...]) -> tuple[Component
     parts = np.concatenate([component.parts[:0], *chosen])
     if not len(parts):
         return None
-    parts["mode"] = np.repeat(np.arange(len(numbers)), [len(own) for own in chosen])
+    parts["mode"] = np.repeat(np.arange(len(numbers)), [len(of_mode) for of_mode in chosen])
     # Groups of profiles that none of these modes has would only cost time.
     groups = np.repeat(np.arange(len(component.profiles)), [group.count for group in component.profiles])
     used = np.unique(groups[parts["profile"]])

@@ -26,7 +26,7 @@ def without_space_charge(cavity: Eigenmodes) -> Eigenmodes:
     """The same list of modes, of which the curl-free ones no longer touch the beam."""
     if PHI not in cavity.components:
         return cavity  # and so the cells that have been cut for it
-    return replace(cavity, components={axis: own for axis, own in cavity.components.items() if axis != PHI})
+    return replace(cavity, components={axis: component for axis, component in cavity.components.items() if axis != PHI})
 
 
 def with_space_charge_of(cavity: Eigenmodes, tube: Eigenmodes) -> Eigenmodes:

@@ -40,16 +40,19 @@ def up_to_index(resonator: Resonator, family: str, highest: tuple[int, int, int]
 
 def up_to_frequency(resonator: Resonator, family: str, frequency: float) -> Iterator[Indices]:
     k = 2 * pi * frequency / c
-    m, found = 0, True
+    m = 0
+    found = True
     # Cutoffs rise with n, and from m = 1 on with m.
     while found or m <= 1:
-        n, found = 0, False
+        n = 0
+        found = False
         while True:
             if resonator.exists(Indices(family, m, n, 1)):
                 across = resonator.cutoff(Indices(family, m, n, 1))
                 if across > k:
                     break
-                found, p = True, 0
+                found = True
+                p = 0
                 while hypot(across, pi * p / resonator.length) <= k:
                     if resonator.exists(Indices(family, m, n, p)):
                         yield from (Indices(family, m, n, p, angle) for angle in resonator.angles(m))

@@ -46,9 +46,11 @@ class Coupled(NamedTuple):
         """
         from scipy.linalg import expm
 
-        whole, found = self.motion + 1j * self.omega * np.eye(len(self.modes)), []
+        whole = self.motion + 1j * self.omega * np.eye(len(self.modes))
+        found = []
         for sign in (1, -1):
-            step, total = expm(sign * interval * whole), np.zeros(lines.shape[:2], complex)
+            step = expm(sign * interval * whole)
+            total = np.zeros(lines.shape[:2], complex)
             for stretch in reversed(range(lines.shape[2])):
                 total = total @ step + lines[..., stretch]
             found.append(total)
@@ -60,11 +62,13 @@ class Coupled(NamedTuple):
 
         reach = float(delays.max(initial=0.0))
         times = np.linspace(0, reach, 2 + ceil(reach * np.linalg.norm(self.motion, 2) / _PHASE_STEP))
-        step, amplitudes, values = expm(self.motion * times[1]), transits[1], []
+        step = expm(self.motion * times[1])
+        amplitudes = transits[1]
+        values = []
         for _ in times:
             values.append(np.sum(transits[0] * amplitudes, axis=1))
             amplitudes = amplitudes @ step
-        return np.array([np.interp(delays, times, own) for own in np.transpose(values)])
+        return np.array([np.interp(delays, times, row) for row in np.transpose(values)])
 
     def transform(self, transits: Complexes, omegas: Reals, least_rate: float) -> Complexes:
         """∫ T e^{At} T′ e^{i(ω − omegas)t} dt. A matched line's eigenvectors are too nearly parallel to use."""
@@ -74,7 +78,8 @@ class Coupled(NamedTuple):
         p = max(0.0, least_rate + upper.diagonal().real.max()) + 1j * (omegas - self.omega)
         result = np.zeros((3, len(p)), complex)
         for row in np.flatnonzero(transits[0].any(axis=1)):
-            source, solution = transits[1, row] @ basis.conj(), np.zeros((len(upper), len(p)), complex)
+            source = transits[1, row] @ basis.conj()
+            solution = np.zeros((len(upper), len(p)), complex)
             for n in reversed(range(len(upper))):
                 solution[n] = (source[n] + upper[n, n + 1 :] @ solution[n + 1 :]) / (p - upper[n, n])
             result[row] = transits[0, row] @ basis @ solution
@@ -115,9 +120,10 @@ class Resonances:
         if AZ in self.cavity.components:
             component = self.cavity.components[AZ]
             near = self._weights.any(axis=0)
-            modes, profiles = component.parts["mode"][near], component.parts["profile"][near]
-            own = component.transits(profiles, self.omegas[modes] / self.speed)
-            np.add.at(transits.T, modes, (self._weights[:, near] * own).T)
+            modes = component.parts["mode"][near]
+            profiles = component.parts["profile"][near]
+            integrals = component.transits(profiles, self.omegas[modes] / self.speed)
+            np.add.at(transits.T, modes, (self._weights[:, near] * integrals).T)
         return self._scaled(np.abs(transits) ** 2, self.omegas)
 
     @cached_property
@@ -130,9 +136,9 @@ class Resonances:
     def _lines(self, mode: int) -> Reals:
         """The integrals of a mode's f_z and its gradient over each stretch, as [3, stretch]."""
         component = self.cavity.components[AZ]
-        own = self._weights.any(axis=0) & (component.parts["mode"] == mode)
-        profiles = component.parts["profile"][own]
-        return self._weights[:, own] @ _integrals(component, profiles, self.cavity.length, self._stretches)
+        near_axis = self._weights.any(axis=0) & (component.parts["mode"] == mode)
+        profiles = component.parts["profile"][near_axis]
+        return self._weights[:, near_axis] @ _integrals(component, profiles, self.cavity.length, self._stretches)
 
     @cached_property
     def _groups(self) -> list[tuple[Coupled, Complexes]]:
@@ -155,12 +161,13 @@ class Resonances:
 
     def wake(self, delays: Reals, sigma_t: float = 0.0) -> Reals:
         """At delays in s behind the centre of a Gaussian bunch. A point charge feels half of its own wake."""
-        total, exponents = np.zeros((3, len(delays))), self._exponents()
+        total = np.zeros((3, len(delays)))
+        exponents = self._exponents()
         for mode in counted("Summing the wake of mode", self._acting):
             total += self.strengths[:, mode, None] * _planes(_ringing(exponents[mode], delays, sigma_t))
         for group, transits in self._groups:
-            own = group.envelope(transits, delays) * _ringing(1j * group.omega, delays, sigma_t)
-            total += [own[0].real, *own[1:].imag]
+            ringing = group.envelope(transits, delays) * _ringing(1j * group.omega, delays, sigma_t)
+            total += [ringing[0].real, *ringing[1:].imag]
         return total
 
     def factors(self, sigma_t: float) -> Reals:
@@ -173,7 +180,8 @@ class Resonances:
         """∫ W e^{−iωt} dt of each wake, in Ω and Ω/m, with no mode decaying more slowly than `least_rate`."""
         total = np.zeros((3, len(frequencies)), complex)
         for mode in counted("Summing the impedance of mode", self._acting):
-            p, omega = max(self.rates[mode], least_rate) + 2j * pi * frequencies, self.omegas[mode]
+            p = max(self.rates[mode], least_rate) + 2j * pi * frequencies
+            omega = self.omegas[mode]
             response = 1 / (p * p + omega * omega)
             total += self.strengths[:, mode, None] * np.array([p * response, omega * response, omega * response])
         for group, transits in self._groups:
@@ -205,7 +213,7 @@ class Resonances:
         times = step * (np.arange(excess.shape[1]) - excess.shape[1] // 2)
         bunch = np.exp(-0.5 * (step * np.arange(-reach, reach + 1) / sigma_t) ** 2)
         smooth = fftconvolve(excess, bunch[None] / bunch.sum(), mode="same", axes=1)
-        return np.array([np.interp(delays, times, own, left=0.0, right=0.0) for own in smooth])
+        return np.array([np.interp(delays, times, plane, left=0.0, right=0.0) for plane in smooth])
 
     def _precursor(self) -> tuple[Reals, Reals]:
         """The undamped wake at times t ahead of a point charge: ∫ C(u) e^{iω(u/v − t)} du over u > vt.
@@ -215,7 +223,8 @@ class Resonances:
         from scipy.signal import fftconvolve
 
         count = self._stretches
-        lags, total = np.arange(count) * self.cavity.length / count / self.speed, np.zeros((3, count))
+        lags = np.arange(count) * self.cavity.length / count / self.speed
+        total = np.zeros((3, count))
         near_axis = np.unique(self.cavity.components[AZ].parts["mode"][self._weights.any(axis=0)])
         for mode in counted("Summing the thick wake of mode", near_axis.tolist()):
             lines = self._lines(mode)
@@ -258,7 +267,8 @@ def _ringing(exponent: complex, delays: Reals, sigma: float) -> Complexes:
 
 def _integrals(component: Component, profiles: NDArray[np.int_], length: float, count: int) -> Reals:
     """The integrals of those profiles over `count` equal stretches of the cavity."""
-    result, first = np.zeros((len(profiles), count)), 0
+    result = np.zeros((len(profiles), count))
+    first = 0
     for group in component.profiles:
         wanted = np.flatnonzero((profiles >= first) & (profiles < first + group.count))
         if len(wanted):

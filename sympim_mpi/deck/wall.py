@@ -34,8 +34,8 @@ class HalfCell(HalfCellKeys):
         _AXES, "half axes `[z, r]` of the ellipse at the equator. A common tangent joins the two", REQUIRED
     )
 
-    def dimensions(self) -> elliptical.HalfCell:
-        return elliptical.HalfCell(**self.model_dump())
+    def dimensions(self) -> elliptical.HalfCellShape:
+        return elliptical.HalfCellShape(**self.model_dump())
 
     def _check(self) -> None:
         self.dimensions().segments()

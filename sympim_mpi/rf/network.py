@@ -23,9 +23,8 @@ _MOST_LEVELS = 48
 class Level(NamedTuple):
     """The motion over one interval, as matrices that act on y, which is b with s after it."""
 
-    propagator: (
-        Complexes  # gives b at the end, then the integrals of κ·b and of κ′·b, or without κ′ of the first mode's b
-    )
+    # Gives b at the end, then the integrals of κ·b and of κ′·b, or without κ′ of the first mode's b.
+    propagator: Complexes
     forms: Complexes  # three of them: y†Wy is the energy emitted into the inlet, into the outlet, and lost in the walls
 
 
@@ -43,10 +42,13 @@ class Network:
         cls, frequency: float, frequencies: ArrayLike, q_loaded: ArrayLike, q0: ArrayLike, signs: ArrayLike = 1.0
     ) -> Self:
         """Standing modes behind one coupler, which is all of their load that the walls are not."""
-        own = np.atleast_1d(np.asarray(frequencies, float))
-        rates, wall_rates = pi * own / np.asarray(q_loaded), pi * own / np.asarray(q0)
+        resonances = np.atleast_1d(np.asarray(frequencies, float))
+        rates = pi * resonances / np.asarray(q_loaded)
+        wall_rates = pi * resonances / np.asarray(q0)
         inlet = np.asarray(signs) * np.sqrt(2 * (rates - wall_rates))
-        return cls(frequency, 2 * pi * (own - frequency), np.diag(wall_rates), inlet, 0 * inlet, 1 / float(rates[0]))
+        return cls(
+            frequency, 2 * pi * (resonances - frequency), np.diag(wall_rates), inlet, 0 * inlet, 1 / float(rates[0])
+        )
 
     @cached_property
     def damping(self) -> Reals:
@@ -78,15 +80,11 @@ class Network:
 
         count = len(self.inlet)
         generator = np.zeros((count + 1, count + 1), complex)
-        generator[:count, :count], generator[:count, count] = 1j * np.diag(self.detunings) - self.damping, self.inlet
-        rows, rates = np.zeros((2, count + 1)), np.zeros((3, count + 1, count + 1))
-        rows[:, :count] = self.inlet, self.outlet if self.outlet.any() else np.arange(count) == 0
-        rates[:, :count, :count] = (
-            np.outer(self.inlet, self.inlet) / 2,
-            np.outer(self.outlet, self.outlet) / 2,
-            self.walls,
-        )
-        integrals, forms = np.zeros(rows.shape, complex), np.zeros(rates.shape, complex)
+        generator[:count, :count] = 1j * np.diag(self.detunings) - self.damping
+        generator[:count, count] = self.inlet
+        rows, rates = self._observed()
+        integrals = np.zeros(rows.shape, complex)
+        forms = np.zeros(rates.shape, complex)
         for node, weight in zip(*gauss_rule(6), strict=True):
             motion = expm(generator * shortest * (node + 1) / 2)
             integrals += weight * shortest / 2 * rows @ motion
@@ -97,5 +95,18 @@ class Network:
             yield Level(np.vstack([motion[:count], integrals]), forms)
             if np.abs(motion[:count, :count]).max() < _DEAD:
                 return
-            integrals, forms = integrals + integrals @ motion, forms + motion.conj().T @ forms @ motion
+            integrals = integrals + integrals @ motion
+            forms = forms + motion.conj().T @ forms @ motion
             motion = motion @ motion
+
+    def _observed(self) -> tuple[Reals, Reals]:
+        """What a `Level` integrates over time: two rows that act on y, and three quadratic forms of it."""
+        count = len(self.inlet)
+        rows = np.zeros((2, count + 1))
+        rows[0, :count] = self.inlet
+        rows[1, :count] = self.outlet if self.outlet.any() else np.arange(count) == 0
+        rates = np.zeros((3, count + 1, count + 1))
+        rates[0, :count, :count] = np.outer(self.inlet, self.inlet) / 2
+        rates[1, :count, :count] = np.outer(self.outlet, self.outlet) / 2
+        rates[2, :count, :count] = self.walls
+        return rows, rates

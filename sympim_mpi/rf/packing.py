@@ -32,7 +32,8 @@ def _in_bands(matrix: Reals, size: int) -> Reals:
 
 def _add_tables(pieces: Pieces, network: Network) -> dict[str, float]:
     """What a port of several modes needs beyond its vectors."""
-    size, mixing = _size(len(network.inlet)), network.walls - np.diag(np.diag(network.walls))
+    size = _size(len(network.inlet))
+    mixing = network.walls - np.diag(np.diag(network.walls))
     fields = {"fastest": network.fastest, "levels": 0}
     fields["mixing"] = pieces.add("port_tables", _in_bands(mixing, size)) if mixing.any() else -1
     fields["first_level"] = pieces.lengths["port_tables"]
@@ -46,6 +47,40 @@ def _add_tables(pieces: Pieces, network: Network) -> dict[str, float]:
 def _add_aligned(pieces: Pieces, name: str, values: Reals) -> int:
     """So that what follows starts on a cache line."""
     return pieces.add(name, np.pad(values.ravel(), (0, -values.size % 8)))
+
+
+def _vectors(port: Port) -> Reals:
+    """The six vectors of its modes, each padded to the port's size."""
+    network = port.network
+    rows = network.detunings, np.diag(network.walls), network.inlet, network.outlet, port.volts.real, port.volts.imag
+    return np.pad(np.array(rows), ((0, 0), (0, _size(len(port.modes)) - len(port.modes))))
+
+
+def _add_schedules(pieces: Pieces, port: Port, first_pieces: dict[bytes, int]) -> dict[str, Any]:
+    """`first_pieces` remembers where each schedule that has been added begins."""
+    schedules = port.schedules()
+    for schedule in schedules:
+        if (content := schedule.pieces.tobytes()) not in first_pieces:
+            first_pieces[content] = pieces.add("port_pieces", schedule.pieces)
+    return {
+        "first_piece": [first_pieces[schedule.pieces.tobytes()] for schedule in schedules],
+        "pieces": [len(schedule.pieces) for schedule in schedules],
+        "period": [schedule.period for schedule in schedules],
+    }
+
+
+def _add_feedback(pieces: Pieces, port: Port, slot_time: float) -> dict[str, Any]:
+    loop = port.feedback
+    sample_time, delay_in_samples = port.sampling(slot_time)
+    line_length = int(delay_in_samples) + bool(loop)
+    return {
+        "gain": loop.gain * port.rate * port.wave_per_slope if loop else 0.0,
+        "integral_rate": 1 / loop.integral_time if loop else 0.0,
+        "sample_time": sample_time,
+        "line": pieces.add_records("delay_lines", line_length),
+        "line_length": line_length,
+        "older_share": delay_in_samples % 1,
+    }
 
 
 class Placed(NamedTuple):
@@ -65,27 +100,20 @@ def pack_ports(
 
     Copies of a cavity share their tables and their schedules.
     """
-    pieces, known_pieces = Pieces(PORT_ARRAYS), dict[bytes, int]()
+    pieces = Pieces(PORT_ARRAYS)
+    first_pieces: dict[bytes, int] = {}
     tables_of = lru_cache(maxsize=None)(lambda network: _add_tables(pieces, network))
     for port, first_mode, lag, drive, drive_low in ports:
-        network, count, size = port.network, len(port.modes), _size(len(port.modes))
-        vectors = np.zeros((6, size))
-        vectors[:4, :count] = network.detunings, np.diag(network.walls), network.inlet, network.outlet
-        vectors[4:, :count] = port.volts.real, port.volts.imag
-        schedules, first_pieces = port.schedules(), []
-        for schedule in schedules:
-            if (text := schedule.pieces.tobytes()) not in known_pieces:
-                known_pieces[text] = pieces.add("port_pieces", schedule.pieces)
-            first_pieces.append(known_pieces[text])
-        sample_time, samples = port.sampling(slot_time)
-        line_length = int(samples) + bool(port.feedback)
+        network = port.network
+        count = len(port.modes)
+        size = _size(len(port.modes))
         pieces.add_records(
             "ports",
             count=count,
             size=size,
             has_outlet=network.outlet.any(),
             members=pieces.add("port_members", first_mode + np.array(port.modes)),
-            vectors=_add_aligned(pieces, "port_tables", vectors),
+            vectors=_add_aligned(pieces, "port_tables", _vectors(port)),
             field=_add_aligned(pieces, "port_fields", np.zeros(4 * size)),
             drive=drive,
             drive_low=drive_low,
@@ -93,15 +121,8 @@ def pack_ports(
             orientation=port.orientation * np.exp(-2j * pi * network.frequency * lag),
             clock_start=delay - lag,
             longest_back=_LARGEST_GROWTH[port.is_chain] / network.fastest_decay,
-            first_piece=first_pieces,
-            pieces=[len(schedule.pieces) for schedule in schedules],
-            period=[schedule.period for schedule in schedules],
-            gain=port.feedback.gain * port.rate * port.wave_per_slope if port.feedback else 0.0,
-            integral_rate=1 / port.feedback.integral_time if port.feedback else 0.0,
-            sample_time=sample_time,
-            line=pieces.add_records("delay_lines", line_length),
-            line_length=line_length,
-            older_share=samples % 1,
+            **_add_schedules(pieces, port, first_pieces),
+            **_add_feedback(pieces, port, slot_time),
             largest_wave=sqrt(2 * port.max_power),
             design_voltage=port.design_voltage,
             slot_time=min(slot_time, 1e30),

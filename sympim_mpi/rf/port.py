@@ -9,7 +9,7 @@ import numpy as np
 
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.rf.network import Complexes, Network
-from sympim_mpi.rf.schedules import Pulse, Schedule, constant
+from sympim_mpi.rf.schedules import PulseShape, Schedule, constant
 
 _FOLLOWING = 30  # half-bandwidths from the generator, beyond which a mode holds under a thousandth of the energy
 _SAMPLES = 32  # in the time that the closed loop takes to respond
@@ -17,7 +17,7 @@ _LONGEST_LINE = 1024  # samples
 
 
 @dataclass(frozen=True)
-class Feedback:
+class FeedbackLoop:
     """It adds gain × (e + ∫e dt/integral_time), in units of the voltage that this would give on resonance."""
 
     gain: float
@@ -44,8 +44,8 @@ class Feedback:
         from scipy.optimize import brentq
 
         def lag(omega: Reals | float, offset: float, level: float = 0.0) -> Reals:
-            own = np.arctan((omega - offset) / rate) + np.arctan(1 / (omega * self.integral_time))
-            return np.asarray(own + omega * self.delay - level)
+            of_cavity_and_integral = np.arctan((omega - offset) / rate) + np.arctan(1 / (omega * self.integral_time))
+            return np.asarray(of_cavity_and_integral + omega * self.delay - level)
 
         gains = [inf]
         for offset in (detuning, -detuning):  # Ω of either sign
@@ -59,6 +59,10 @@ class Feedback:
                 omega = brentq(lag, omegas[index], omegas[index + 1], args=(offset, level))
                 gains.append(np.hypot(1, (omega - offset) / rate) / np.hypot(1, 1 / (omega * self.integral_time)))
         return float(min(gains))
+
+
+def _no_modes() -> Complexes:
+    return np.zeros(0, complex)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,16 +79,14 @@ class Port:
     phase: float = 0.0  # rad: that of the wave, or with feedback that of the voltage
     power: float = 0.0  # W, forward, without feedback
     voltage: float = 0.0  # V: what the feedback holds, or what the deck sets at the start
-    feedback: Feedback | None = None
+    feedback: FeedbackLoop | None = None
     max_power: float = inf
-    pulse: Pulse | None = None
+    pulse: PulseShape | None = None
     microphonics: Schedule | None = None
     attenuation: float | None = None  # of a travelling wave, in nepers; None for standing modes
     is_matched: bool = False  # whether, with no feedback, the generator gives what holds the voltage under the beam
     # These follow from the reference particle.
-    volts: Complexes = field(
-        default_factory=lambda: np.zeros(0, complex)
-    )  # per amplitude; real for a first standing mode
+    volts: Complexes = field(default_factory=_no_modes)  # per amplitude; real for a first standing mode
     orientation: complex = 1.0
     feed_forward: Schedule | None = None  # a beam's mean current in A, at its phase to the reference particle
     current: complex = 0j  # that of the deck's beam
@@ -102,7 +104,7 @@ class Port:
         """Those of its modes that the generator fills noticeably, and which so belong to the design field."""
         widths = _FOLLOWING * (self.network.damping.diagonal() + self.rate)
         near = self.is_chain | (np.abs(self.network.detunings) < widths)
-        return [own for own in range(len(self.modes)) if near[own] or not own]
+        return [member for member in range(len(self.modes)) if near[member] or not member]
 
     def met(self, volts: Complexes, orientation: complex) -> Self:
         """For a reference particle that gains Re(volts·a/orientation). The crest becomes the phase 0."""
@@ -155,9 +157,11 @@ class Port:
     def schedules(self) -> tuple[Schedule, Schedule, Schedule]:
         """The pulse, the feed-forward and the microphonics, in the kernel's units."""
         # One mode is run backwards to a bunch's head that comes before t = 0. Several just wait for it.
-        always = Pulse.switched(-inf if len(self.modes) == 1 else 0.0)
-        pulse, beam = (self.pulse or always).schedule(), self.feed_forward or constant()
-        shape, current = pulse.pieces, beam.pieces.copy()
+        always = PulseShape.switched(-inf if len(self.modes) == 1 else 0.0)
+        pulse = (self.pulse or always).schedule()
+        beam = self.feed_forward or constant()
+        shape = pulse.pieces
+        current = beam.pieces.copy()
         shape["value"] *= self.wave
         for name in ("set_point", "slope"):
             shape[name] *= self.design_voltage if self.feedback else 0.0

@@ -12,9 +12,8 @@ from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.kernel.records import records
 from sympim_mpi.kernel.rf.layout import PIECE
 
-_STAIRS = (
-    1024  # pieces in a change as large as a table's largest value, in a radian of its phase, or in a sine's period
-)
+# The pieces in a change as large as a table's largest value, in a radian of its phase, or in a sine's period.
+_STAIRS = 1024
 _MOST_STAIRS = 1_000_000  # beyond one for each row of a table
 
 
@@ -42,7 +41,7 @@ def _relative_changes(values: Reals) -> Reals:
 
 
 @dataclass(frozen=True)
-class Pulse:
+class PulseShape:
     """A generator's relative amplitude and added phase. It is off before the first time and after the last."""
 
     times: Sequence[float]
@@ -59,16 +58,20 @@ class Pulse:
         """With the pulse's shape as the set point, and its mean over each piece as the value."""
         times, amplitudes, phases = (np.array(row, float) for row in (self.times, self.amplitudes, self.phases))
         if self.held:
-            edges, ends = times, (amplitudes * np.exp(1j * phases))[:-1]
-            means, slopes = ends, 0 * ends
+            edges = times
+            ends = (amplitudes * np.exp(1j * phases))[:-1]
+            means = ends
+            slopes = 0 * ends
         else:
             edges = _stairs(times, np.maximum(_relative_changes(amplitudes), np.abs(np.diff(phases))))
             shape = np.interp(edges, times, amplitudes) * np.exp(1j * np.interp(edges, times, phases))
             spans = np.diff(edges)
-            ends, means = shape[1:], (shape[1:] + shape[:-1]) / 2
+            ends = shape[1:]
+            means = (shape[1:] + shape[:-1]) / 2
             slopes = np.divide(np.diff(shape), spans, out=0 * ends, where=spans > 0)
         pieces = records(PIECE, len(ends), end=edges[1:], on=1, value=means, set_point=ends, slope=slopes)
-        before, after = records(PIECE, end=edges[0]), records(PIECE, int(not self.period), end=inf)
+        before = records(PIECE, end=edges[0])
+        after = records(PIECE, int(not self.period), end=inf)
         return Schedule(np.concatenate([before, pieces, after]), self.period)
 
 
@@ -81,7 +84,8 @@ def sine_detuning(amplitude: float, frequency: float, phase: float) -> Schedule:
 
 def tabulated_detuning(times: ArrayLike, detunings: ArrayLike, period: float = 0.0) -> Schedule:
     """Straight lines between detunings in Hz. The first holds before the table, and the last after it."""
-    times, detunings = np.array(times, float), np.array(detunings, float)
+    times = np.array(times, float)
+    detunings = np.array(detunings, float)
     edges = _stairs(times, _relative_changes(detunings))
     means = [detunings[0], *np.interp((edges[1:] + edges[:-1]) / 2, times, detunings), detunings[-1]]
     return Schedule(records(PIECE, len(means), end=[*edges, period or inf], value=2 * pi * np.array(means)), period)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sympim_mpi import ModelWarning, Simulation
-from sympim_mpi.rf.port import Feedback
+from sympim_mpi.rf.port import FeedbackLoop
 
 F, R_OVER_Q, Q, V = 1.3e9, 1036.0, 3e6, 1e7
 TAU = Q / (pi * F)
@@ -44,7 +44,7 @@ def test_the_dip_when_the_beam_comes_on(cavity, model, delay):
 
 
 def test_the_limit_of_a_proportional_loop_is_near_the_rule_of_thumb():
-    assert Feedback(1, delay=2e-6).gain_limit(1 / TAU, 0) == pytest.approx(pi * TAU / 4e-6, rel=2e-3)
+    assert FeedbackLoop(1, delay=2e-6).gain_limit(1 / TAU, 0) == pytest.approx(pi * TAU / 4e-6, rel=2e-3)
 
 
 @pytest.mark.parametrize(

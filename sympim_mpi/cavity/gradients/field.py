@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Term(NamedTuple):
+class Monomial(NamedTuple):
     """The factor (x² + y²)^power (Im if sine else Re)(x + iy)^order in E along `axis` (0, 1, 2: x, y, z)."""
 
     axis: int
@@ -30,7 +30,7 @@ class MappedField:
     z_end: float
     radius: float  # m; the fit holds inside it
     azimuthal: int  # the dominant order
-    terms: tuple[Term, ...]
+    terms: tuple[Monomial, ...]
     knots: np.ndarray  # of the B-splines in z, m
     coefficients: np.ndarray  # [basis function, term]
     wavenumber: float  # rad/m, the highest along z that matters
@@ -82,7 +82,7 @@ class MappedField:
             z_end=float(arrays["z_range_m"][1]),
             radius=float(arrays["radius_m"][0]),
             azimuthal=int(arrays["azimuthal"][0]),
-            terms=tuple(Term(int(a), int(m), bool(s), int(j)) for a, m, s, j in arrays["terms"]),
+            terms=tuple(Monomial(int(a), int(m), bool(s), int(j)) for a, m, s, j in arrays["terms"]),
             knots=np.array(arrays["knots_m"], dtype=float),
             coefficients=np.array(arrays["coefficients"], dtype=float),
             wavenumber=float(arrays["wavenumber_per_m"][0]),

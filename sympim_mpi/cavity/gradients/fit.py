@@ -7,16 +7,16 @@ from scipy.constants import c
 from scipy.interpolate import CubicSpline, make_interp_spline
 
 from sympim_mpi.base.errors import InputError
-from sympim_mpi.cavity.gradients.field import MappedField, Term
+from sympim_mpi.cavity.gradients.field import MappedField, Monomial
 from sympim_mpi.cavity.gradients.grid import Grid, between_walls, energies, metal_radius, stored_energy
 from sympim_mpi.cavity.gradients.multipoles import (
     ALL_AXES,
     LONGITUDINAL,
     TRANSVERSE,
-    Component,
     Cylinder,
     Multipole,
     MultipoleFit,
+    MultipoleSeries,
     from_divergence,
     gradients,
     longitudinal_parts,
@@ -29,7 +29,9 @@ MAX_LINES = 1200
 MAX_PLANES = 8192
 CLEARANCE = 0.8  # the cylinder's radius over the metal's: a solver's field is poor next to a wall
 # Powers of ρ² that are kept: for a table, for a map, and to reach a radius that the user asks for.
-TABLE_POWERS, MAP_POWERS, MOST_POWERS = 4, 6, 12
+TABLE_POWERS = 4
+MAP_POWERS = 6
+MOST_POWERS = 12
 # Relative to the peak field, at the usable radius: the first power left out, and a term not worth its cost.
 TRUNCATION = 5e-3
 WEAK_TERM = 5e-5
@@ -68,7 +70,7 @@ def fit_field(grid: Grid, frequency: float, azimuthal: int | None, fit_radius: f
 
 
 def field_from_components(
-    components: list[Component],
+    components: list[MultipoleSeries],
     frequency: float,
     z_start: float,
     z_end: float,
@@ -77,7 +79,8 @@ def field_from_components(
     powers: int = MAP_POWERS,
 ) -> MappedField:
     """The waves as splines along z times powers of ρ², up to that radius or as far as so many powers reach."""
-    k0, length = 2 * np.pi * frequency / c, z_end - z_start
+    k0 = 2 * np.pi * frequency / c
+    length = z_end - z_start
     k_top = max(component.series.k[-1] for component in components)
     nodes = np.linspace(z_start, z_end, 48 + int(2 * k_top * length))
     profiles, radius = _truncate(gradients(components, k0, nodes, powers + 1), powers, radius, k0)
@@ -117,13 +120,7 @@ def _select(
 
     edge, planar = _extent(grid)
     metal = metal_radius(grid)
-    if fit_radius and (fit_radius > edge * (1 + 1e-9) or fit_radius >= metal):
-        limit = f"holds metal at {metal:.4g} m" if metal <= edge else f"ends at {edge:.4g} m"
-        raise InputError(f"fit_radius is {fit_radius:.4g} m, but the map {limit} from the axis; make it smaller")
-    radius = fit_radius or min(edge, CLEARANCE * metal)
-    if not fit_radius and k0 * (step := float(np.median(np.diff(grid.z)))) > COARSE_STEP:
-        # Within a step of the metal the field holds waves too short for the grid, which would pose as longer ones.
-        radius = min(radius, max(metal - step, metal / 3))
+    radius = _fitted_radius(grid, k0, edge, metal, fit_radius)
     live = grid.electric.any(axis=(0, 3)).ravel() & (rho < metal)
     lines = np.flatnonzero(live & (rho <= radius * (1 + 1e-9)))
     if len(lines) < (2 if planar else 12):
@@ -144,6 +141,21 @@ def _select(
         highest = min(max(MAX_ORDER, azimuthal or 0), (directions - 1) // 2, len(lines) // 2)
         orders = list(range(highest + 1))
     return lines, float(radius), [Multipole(m, sine) for m in orders for sine in (False, True)]
+
+
+def _fitted_radius(grid: Grid, k0: float, edge: float, metal: float, stated: float | None) -> float:
+    """For a grid that ends at the radius `edge`, and has its nearest metal at the radius `metal`."""
+    if stated:
+        if stated > edge * (1 + 1e-9) or stated >= metal:
+            limit = f"holds metal at {metal:.4g} m" if metal <= edge else f"ends at {edge:.4g} m"
+            raise InputError(f"fit_radius is {stated:.4g} m, but the map {limit} from the axis; make it smaller")
+        return stated
+    radius = min(edge, CLEARANCE * metal)
+    step = float(np.median(np.diff(grid.z)))
+    if k0 * step > COARSE_STEP:
+        # Within a step of the metal the field holds waves too short for the grid, which would pose as longer ones.
+        return min(radius, max(metal - step, metal / 3))
+    return radius
 
 
 def _extent(grid: Grid) -> tuple[float, bool]:
@@ -175,7 +187,7 @@ def _evenly_spaced(z: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nd
 
 def _components(
     cylinder: Cylinder, multipoles: list[Multipole], has_transverse: bool
-) -> tuple[list[Component], str | None, slice]:
+) -> tuple[list[MultipoleSeries], str | None, slice]:
     """The fit, why it lacks transverse fields if it does, and the axes of E that it was fitted to."""
     samples = cylinder.electric
     shapes = {multipole: longitudinal_parts(multipole) for multipole in multipoles}
@@ -194,7 +206,7 @@ def _components(
     return components + implied, None, LONGITUDINAL
 
 
-def _dominant_order(cylinder: Cylinder, components: list[Component], stated: int | None) -> int:
+def _dominant_order(cylinder: Cylinder, components: list[MultipoleSeries], stated: int | None) -> int:
     fields: dict[int, np.ndarray] = {}
     for component in components:
         order = component.multipole.order
@@ -208,7 +220,7 @@ def _dominant_order(cylinder: Cylinder, components: list[Component], stated: int
     return strongest if stated is None else stated
 
 
-def _size(profiles: dict[Term, np.ndarray], radius: float) -> float:
+def _size(profiles: dict[Monomial, np.ndarray], radius: float) -> float:
     """The terms' rms round a circle, added in quadrature, at the z where that is largest."""
     squares = (
         profile**2 * radius ** (2 * term.order + 4 * term.power) / (2 if term.order else 1)
@@ -218,8 +230,8 @@ def _size(profiles: dict[Term, np.ndarray], radius: float) -> float:
 
 
 def _truncate(
-    profiles: dict[Term, np.ndarray], powers: int, radius: float, k0: float
-) -> tuple[dict[Term, np.ndarray], float]:
+    profiles: dict[Monomial, np.ndarray], powers: int, radius: float, k0: float
+) -> tuple[dict[Monomial, np.ndarray], float]:
     """The terms that matter below the power `powers`, and the radius up to which that many suffice."""
     leading = {term: profile for term, profile in profiles.items() if term.power == 0}
     omitted = {term: profile for term, profile in profiles.items() if term.power == powers}
@@ -235,7 +247,8 @@ def _residual(field: MappedField, grid: Grid, lines: np.ndarray, axes: slice) ->
     """The misfit of the final terms to the original samples, inside the usable radius."""
     rho = np.abs(grid.points()[lines])
     lines = lines[rho <= max(field.radius * (1 + 1e-9), np.sort(rho)[:2].max())]
-    points, samples = grid.points()[lines], grid.cartesian(lines)
+    points = grid.points()[lines]
+    samples = grid.cartesian(lines)
     fitted = np.zeros_like(samples)
     for term, profile in zip(field.terms, field.profiles(grid.z), strict=True):
         fitted[term.axis] += np.outer(term.at(points), profile)
@@ -260,7 +273,8 @@ def _thinned(grid: Grid, across: int, along: int) -> Grid:
     def kept(axis: np.ndarray, first: int) -> np.ndarray:
         return np.unique([0, *range(first, len(axis), 2), len(axis) - 1]) if len(axis) > 8 else np.arange(len(axis))
 
-    u, z = kept(grid.u, across), kept(grid.z, along)
+    u = kept(grid.u, across)
+    z = kept(grid.z, along)
     v = np.arange(len(grid.v)) if grid.polar else kept(grid.v, across)
     samples = np.ix_(np.arange(3), u, v, z)
     return replace(

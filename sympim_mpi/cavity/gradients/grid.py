@@ -47,7 +47,8 @@ class Grid:
         field = self.electric.reshape(3, -1, len(self.z))[:, lines]
         if self.polar:
             angle = self.v[lines % len(self.v), None]
-            cos, sin = np.cos(angle), np.sin(angle)
+            cos = np.cos(angle)
+            sin = np.sin(angle)
             return np.stack([field[0] * cos - field[1] * sin, field[0] * sin + field[1] * cos, field[2]])
         return field
 

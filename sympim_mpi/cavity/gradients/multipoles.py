@@ -16,14 +16,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import hyp0f1, poch
 
-from sympim_mpi.cavity.gradients.field import Term
+from sympim_mpi.cavity.gradients.field import Monomial
 from sympim_mpi.cavity.gradients.series import Overhang, Series, SeriesFit
 
 # Relative to the rms field: a wave, and a whole multipole, that are too weak to pay for.
 WEAK_WAVE = 1e-5
 WEAK_MULTIPOLE = 1e-4
 MAX_SWEEPS = 12
-TRANSVERSE, LONGITUDINAL, ALL_AXES = slice(0, 2), slice(2, 3), slice(0, 3)
+TRANSVERSE = slice(0, 2)
+LONGITUDINAL = slice(2, 3)
+ALL_AXES = slice(0, 3)
 
 
 class Multipole(NamedTuple):
@@ -31,7 +33,7 @@ class Multipole(NamedTuple):
     sine: bool
 
 
-class Part(NamedTuple):
+class PatternPart(NamedTuple):
     """E_axis gains (constant + slope κ²) × (Im if sine else Re) ψ_order × a series in z."""
 
     axis: int
@@ -41,49 +43,54 @@ class Part(NamedTuple):
     slope: float = 0.0
 
 
-class Component(NamedTuple):
+class MultipoleSeries(NamedTuple):
+    """One series along z, and the pattern across the cylinder that goes with it."""
+
     multipole: Multipole
-    parts: tuple[Part, ...]
+    parts: tuple[PatternPart, ...]
     series: Series
 
 
-def longitudinal_parts(multipole: Multipole) -> tuple[Part, ...]:
-    return () if multipole == (0, True) else (Part(2, multipole.order, multipole.sine, 1.0),)
+def longitudinal_parts(multipole: Multipole) -> tuple[PatternPart, ...]:
+    return () if multipole == (0, True) else (PatternPart(2, multipole.order, multipole.sine, 1.0),)
 
 
-def _outward(multipole: Multipole, constant: float, slope: float) -> tuple[Part, ...]:
+def _outward(multipole: Multipole, constant: float, slope: float) -> tuple[PatternPart, ...]:
     """The parts of α."""
     order, sine = multipole
     sign = -1 if sine else 1
-    return Part(0, order + 1, sine, constant, slope), Part(1, order + 1, not sine, sign * constant, sign * slope)
+    return PatternPart(0, order + 1, sine, constant, slope), PatternPart(
+        1, order + 1, not sine, sign * constant, sign * slope
+    )
 
 
-def transverse_parts(multipole: Multipole) -> tuple[Part, ...]:
+def transverse_parts(multipole: Multipole) -> tuple[PatternPart, ...]:
     """The parts of the second series, which has no E_z."""
     order, sine = multipole
     if order == 0:
         return _outward(multipole, 1.0, 0.0) if sine else ()
-    inward = Part(0, order - 1, sine, 1.0), Part(1, order - 1, not sine, 1.0 if sine else -1.0)
+    inward = PatternPart(0, order - 1, sine, 1.0), PatternPart(1, order - 1, not sine, 1.0 if sine else -1.0)
     outward = _outward(multipole, 0.0, -1 / (4 * order * (order + 1)))
     return tuple(part for part in inward + outward if part.order or not part.sine)
 
 
-def from_divergence(longitudinal: Component) -> Component:
+def from_divergence(longitudinal: MultipoleSeries) -> MultipoleSeries:
     """The transverse field that must go with an E_z."""
     multipole = longitudinal.multipole
     parts = _outward(multipole, -1 / (2 * (multipole.order + 1)), 0.0)
-    return Component(multipole, parts, longitudinal.series.derivative())
+    return MultipoleSeries(multipole, parts, longitudinal.series.derivative())
 
 
-def gradients(components: list[Component], k0: float, z: np.ndarray, powers: int) -> dict[Term, np.ndarray]:
+def gradients(components: list[MultipoleSeries], k0: float, z: np.ndarray, powers: int) -> dict[Monomial, np.ndarray]:
     """The components as a power series in ρ²: each term's function of z."""
-    profiles: dict[Term, np.ndarray] = {}
+    profiles: dict[Monomial, np.ndarray] = {}
     for _, parts, series in components:
-        waves, kappa2 = series.waves(z), series.k**2 - k0**2
+        waves = series.waves(z)
+        kappa2 = series.k**2 - k0**2
         for part in parts:
             for j in range(powers):
                 weights = (kappa2 / 4) ** j / (factorial(j) * poch(part.order + 1, j))
-                term = Term(part.axis, part.order, part.sine, j)
+                term = Monomial(part.axis, part.order, part.sine, j)
                 profiles[term] = profiles.get(term, 0.0) + (part.constant + part.slope * kappa2) * weights @ waves
     return profiles
 
@@ -98,7 +105,7 @@ class Cylinder:
     k0: float  # ω/c
     k_max: float
 
-    def pattern(self, parts: tuple[Part, ...], k: np.ndarray) -> np.ndarray:
+    def pattern(self, parts: tuple[PatternPart, ...], k: np.ndarray) -> np.ndarray:
         """Each wave's field across the lines, as [axis, line, wave]."""
         radii, ring = np.unique(np.abs(self.points), return_inverse=True)
         kappa2 = k**2 - self.k0**2
@@ -106,14 +113,14 @@ class Cylinder:
         radial = {order: hyp0f1(order + 1, argument)[ring] for order in {part.order for part in parts}}
         field = np.zeros((3, len(self.points), len(k)))
         for part in parts:
-            angular = Term(part.axis, part.order, part.sine, 0).at(self.points[:, None])
+            angular = Monomial(part.axis, part.order, part.sine, 0).at(self.points[:, None])
             field[part.axis] += (part.constant + part.slope * kappa2) * angular * radial[part.order]
         return field
 
-    def field(self, component: Component) -> np.ndarray:
+    def field(self, component: MultipoleSeries) -> np.ndarray:
         return self.pattern(component.parts, component.series.k) @ component.series.waves(self.z)
 
-    def span(self, parts: tuple[Part, ...], axes: slice) -> np.ndarray:
+    def span(self, parts: tuple[PatternPart, ...], axes: slice) -> np.ndarray:
         """Orthonormal patterns that roughly span a multipole, to tell cheaply whether it is there."""
         reach = np.abs(self.points).max()
         k = np.array([0.0, self.k0, np.hypot(self.k0, 2 / reach) if reach else 0.0])
@@ -131,16 +138,18 @@ class MultipoleFit:
     """
 
     def __init__(
-        self, cylinder: Cylinder, samples: np.ndarray, axes: slice, shapes: dict[Multipole, tuple[Part, ...]]
+        self, cylinder: Cylinder, samples: np.ndarray, axes: slice, shapes: dict[Multipole, tuple[PatternPart, ...]]
     ) -> None:
-        self.cylinder, self.axes, self.shapes = cylinder, axes, shapes
+        self.cylinder = cylinder
+        self.axes = axes
+        self.shapes = shapes
         self.total = float(np.sum(cylinder.electric**2))
         self.left = samples[axes].reshape(-1, len(cylinder.z)).copy()
         self.spans = {multipole: cylinder.span(parts, axes) for multipole, parts in shapes.items() if parts}
-        self.found: dict[Multipole, tuple[Component, np.ndarray]] = {}
+        self.found: dict[Multipole, tuple[MultipoleSeries, np.ndarray]] = {}
         self.overhang: Overhang | None = None
 
-    def components(self) -> list[Component]:
+    def components(self) -> list[MultipoleSeries]:
         for _ in range(MAX_SWEEPS):
             change = sum(self._refit(multipole) for multipole in list(self.found))
             waiting = [multipole for multipole in self.spans if multipole not in self.found]
@@ -158,13 +167,17 @@ class MultipoleFit:
 
     def _is_promising(self, multipole: Multipole) -> bool:
         # White noise gives every pattern the same share.
-        share, rank, lines = self._share(multipole), self.spans[multipole].shape[1], len(self.left)
+        share = self._share(multipole)
+        rank = self.spans[multipole].shape[1]
+        lines = len(self.left)
         noise = (np.sum(self.left**2) - share) / (lines - rank) if lines > rank else 0.0
         return bool(share > max((rank + 1) * noise, WEAK_MULTIPOLE**2 * self.total))
 
     def _refit(self, multipole: Multipole) -> float:
         """Returns the sum of squares of the change."""
-        cylinder, parts, left = self.cylinder, self.shapes[multipole], self.left
+        cylinder = self.cylinder
+        parts = self.shapes[multipole]
+        left = self.left
         leads = next(iter(self.found), multipole) == multipole
         before = self.found[multipole][1] if multipole in self.found else 0.0
         left += before
@@ -180,7 +193,7 @@ class MultipoleFit:
         )
         # The strongest multipole settles the ends for all.
         trial = problem.best(None if leads else self.overhang)
-        component = Component(multipole, parts, trial.series)
+        component = MultipoleSeries(multipole, parts, trial.series)
         after = cylinder.field(component)[self.axes].reshape(left.shape)
         misfit = np.sum((left - after) ** 2)
         # Mesh noise is smooth along z, so a multipole must outweigh several whole lines of it.

@@ -46,7 +46,7 @@ class Series:
         return Series(self.k, self.amplitudes * self.k * (1 if self.odd else -1), self.origin, not self.odd)
 
 
-class Trial(NamedTuple):
+class TrialFit(NamedTuple):
     series: Series
     overhang: Overhang
     explained: float  # the part of the sum of squares that the series accounts for
@@ -65,7 +65,7 @@ class SeriesFit:
     k0: float  # ω/c
     negligible: float  # a wave that explains less of the sum of squares is not worth having
 
-    def best(self, overhang: Overhang | None) -> Trial:
+    def best(self, overhang: Overhang | None) -> TrialFit:
         """The fit with that overhang; with None, the samples decide which ends are open."""
         first = self._solve(overhang or (0.0, 0.0))
         if overhang or (first.price <= self.negligible and first.freedom <= 2 * OPEN_END_COST):
@@ -94,15 +94,17 @@ class SeriesFit:
         # A plain transform of the strongest line shows roughly how far the spectrum reaches.
         line = self.samples[np.argmax(np.sum(self.samples**2, axis=1))]
         rough, _ = _cutoff(dct(line, 1, norm="ortho") ** 2, np.ones(len(line)), self.negligible / len(self.samples))
-        step, stretch = np.pi / np.ptp(self.z), 1 + sum(overhang)
+        step = np.pi / np.ptp(self.z)
+        stretch = 1 + sum(overhang)
         top = min(self.k_max / step, 5 * rough + 48, len(self.z) - 1 - self.odd)
         # One line has no more to tell than it has samples, and some of that must go to measure the noise.
         most = len(self.z) if len(self.samples) == 1 else MAX_WAVES
         count = min(int(top * stretch) + 1, most, MAX_SMOOTH_WAVES if max(overhang) > 1 else MAX_WAVES)
         return np.arange(int(self.odd), max(count, 2)) * step / stretch
 
-    def _solve(self, overhang: Overhang, coarse: bool = False) -> Trial:
-        z, k = self.z, self._wavenumbers(overhang)
+    def _solve(self, overhang: Overhang, coarse: bool = False) -> TrialFit:
+        z = self.z
+        k = self._wavenumbers(overhang)
         origin = z[0] - overhang[0] * np.ptp(z)
         root = np.sqrt(trapezoid_weights(z) / (z[1] - z[0]))
         along = Series(k, np.ones(len(k)), origin, self.odd).waves(z) * root
@@ -119,15 +121,9 @@ class SeriesFit:
         power = (inverse @ moments) ** 2
         # and this is its share of a degree of freedom, which is small if they nearly span it.
         freedom = np.maximum(1 - RIDGE * np.sum(inverse**2, axis=1), 0.5 / (1 + sum(overhang)))
-        if coarse:
-            # Short waves are no sign of noise here. Only what no wave explains is: lines that disagree.
-            spare = self.samples.size - len(k)
-            noise = (self._total - power.sum()) / spare if spare > len(z) / 2 else 0.0
-            price = max(self.negligible, SIGNIFICANT * noise)
-            count = _worthwhile(power, freedom, price)
-        else:
-            count, price = _cutoff(power, freedom, max(self.negligible, SIGNIFICANT * self._white_noise))
-        explained, amplitudes = 0.0, np.zeros(0)
+        count, price = self._coarse_cutoff(power, freedom) if coarse else self._usual_cutoff(power, freedom)
+        explained = 0.0
+        amplitudes = np.zeros(0)
         if count:
             # Noise must not buy large waves that cancel on the samples and part at an open end.
             ridge = RIDGE + (price - self.negligible) / SIGNIFICANT / power.sum()
@@ -139,7 +135,17 @@ class SeriesFit:
                 # Between walls the waves are orthogonal, so those that are only noise can go one by one.
                 amplitudes[power[:count] < (price - self.negligible) / 2] = 0
         spent = freedom[:count].sum() + OPEN_END_COST * np.count_nonzero(overhang)
-        return Trial(Series(k[:count], amplitudes, origin, self.odd), overhang, explained, price, float(spent))
+        return TrialFit(Series(k[:count], amplitudes, origin, self.odd), overhang, explained, price, float(spent))
+
+    def _usual_cutoff(self, power: np.ndarray, freedom: np.ndarray) -> tuple[int, float]:
+        return _cutoff(power, freedom, max(self.negligible, SIGNIFICANT * self._white_noise))
+
+    def _coarse_cutoff(self, power: np.ndarray, freedom: np.ndarray) -> tuple[int, float]:
+        """On a coarse grid, short waves are no sign of noise. Only what no wave explains is: lines that disagree."""
+        spare = self.samples.size - len(power)
+        noise = (self._total - power.sum()) / spare if spare > len(self.z) / 2 else 0.0
+        price = max(self.negligible, SIGNIFICANT * noise)
+        return _worthwhile(power, freedom, price), price
 
 
 def _worthwhile(power: np.ndarray, freedom: np.ndarray, price: float) -> int:

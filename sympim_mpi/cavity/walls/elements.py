@@ -37,8 +37,12 @@ class Elements:
     """The modes of order m on a mesh whose coordinates count in `unit`, with polynomials of a degree."""
 
     def __init__(self, mesh: Any, unit: float, m: int, degree: int) -> None:
-        self.mesh, self.unit, self.m, self.degree = mesh, unit, m, degree
-        metal, r = "wall|axis" if m else "wall", ngsolve.y
+        self.mesh = mesh
+        self.unit = unit
+        self.m = m
+        self.degree = degree
+        metal = "wall|axis" if m else "wall"
+        r = ngsolve.y
         in_plane = ngsolve.HCurl(mesh, order=degree, dirichlet=metal)
         potentials = ngsolve.H1(mesh, order=degree + 1, dirichlet=metal)
         space = in_plane * potentials if m else in_plane
@@ -57,8 +61,9 @@ class Elements:
         mass = matrix(r * self._field(trial) * self._field(test))
         # The gradient of every potential has no curl, and so is a mode of zero frequency.
         self.pencil = Pencil(stiffness, mass, potentials.FreeDofs().NumSet())
-        own = self._solution.components if m else self._solution
-        self._electric, self._magnetic = self._field(own), self._curl(own)
+        unknowns = self._solution.components if m else self._solution
+        self._electric = self._field(unknowns)
+        self._magnetic = self._curl(unknowns)
         self._wavenumber = 0.0
         self._counts: dict[float, int] = {}
 
@@ -103,8 +108,9 @@ class Elements:
         return np.asarray(self._electric(located)).T
 
     def surface(self) -> Surface:
-        electric, curl = (ngsolve.BoundaryFromVolumeCF(own) for own in (self._electric, self._magnetic))
-        wall, order = self.mesh.Boundaries("wall"), 2 * self.degree + 2
+        electric, curl = (ngsolve.BoundaryFromVolumeCF(field) for field in (self._electric, self._magnetic))
+        wall = self.mesh.Boundaries("wall")
+        order = 2 * self.degree + 2
         points = self.mesh.MapToAllElements(ngsolve.IntegrationRule(ngsolve.SEGM, order), wall)
         omega = c * self._wavenumber
         to_field = 1 / (omega * mu_0 * self.unit)  # from curl E to H

@@ -11,7 +11,7 @@ from sympim_mpi.cavity.walls.geometry import METAL_ENDS, Ends, Segment, Wall, ch
 _TOUCHING = 1e-6  # of the half length: ellipses that overlap by less are joined where they touch
 
 
-class HalfCell(NamedTuple):
+class HalfCellShape(NamedTuple):
     """The wall from an iris to an equator: two ellipses and their common tangent. Lengths are in m."""
 
     half_length: float
@@ -22,8 +22,6 @@ class HalfCell(NamedTuple):
 
     def segments(self) -> list[Segment]:
         """From the iris, at z = 0, to the equator."""
-        from scipy.optimize import brentq, minimize_scalar
-
         if self.equator_radius <= self.iris_radius:
             raise InputError(
                 f"equator_radius, {self.equator_radius:.6g} m, must exceed iris_radius, {self.iris_radius:.6g} m"
@@ -32,6 +30,25 @@ class HalfCell(NamedTuple):
         big_a, big_b = self.equator_axes
         iris = complex(0, self.iris_radius + b)  # the centres of the ellipses
         equator = complex(self.half_length, self.equator_radius - big_b)
+
+        slope, has_line = self._common_tangent(iris, equator)
+        # How far each ellipse turns until it has that slope.
+        small = atan2(a * sin(slope), b * cos(slope))
+        big = atan2(big_a * sin(slope), big_b * cos(slope))
+        leaves = iris + complex(a * sin(small), -b * cos(small))
+        arrives = equator + complex(-big_a * sin(big), big_b * cos(big)) if has_line else leaves
+        return [
+            Segment(complex(0, self.iris_radius), leaves, small, b / a),
+            Segment(leaves, arrives),
+            Segment(arrives, complex(self.half_length, self.equator_radius), -big, big_b / big_a),
+        ]
+
+    def _common_tangent(self, iris: complex, equator: complex) -> tuple[float, bool]:
+        """Its angle to the axis, and whether it has any length, for ellipses with those centres."""
+        from scipy.optimize import brentq, minimize_scalar
+
+        a, b = self.iris_axes
+        big_a, big_b = self.equator_axes
 
         def gap(slope: float) -> float:
             """The width of the widest strip, at that angle to the axis, that fits between the ellipses."""
@@ -54,24 +71,15 @@ class HalfCell(NamedTuple):
             )
         if has_line := gap(slope) > 0:
             slope = brentq(gap, 0, slope, xtol=1e-15)
-        # How far each ellipse turns until it has that slope.
-        small = atan2(a * sin(slope), b * cos(slope))
-        big = atan2(big_a * sin(slope), big_b * cos(slope))
-        leaves = iris + complex(a * sin(small), -b * cos(small))
-        arrives = equator + complex(-big_a * sin(big), big_b * cos(big)) if has_line else leaves
-        return [
-            Segment(complex(0, self.iris_radius), leaves, small, b / a),
-            Segment(leaves, arrives),
-            Segment(arrives, complex(self.half_length, self.equator_radius), -big, big_b / big_a),
-        ]
+        return slope, has_line
 
 
 class EllipticalCavity(NamedTuple):
     cells: int
     pipe_length: float  # m, at each end
-    mid_cell: HalfCell
-    first_cell: HalfCell  # the half cell at the entrance
-    last_cell: HalfCell
+    mid_cell: HalfCellShape
+    first_cell: HalfCellShape  # the half cell at the entrance
+    last_cell: HalfCellShape
     ends: Ends = METAL_ENDS
 
     def wall(self, equator_shift: float = 0.0) -> Wall:

@@ -21,8 +21,8 @@ from scipy.special import hyp0f1
 from sympim_mpi.cavity.gradients.field import MappedField
 from sympim_mpi.cavity.gradients.fit import CLEARANCE, field_from_components
 from sympim_mpi.cavity.gradients.multipoles import (
-    Component,
     Multipole,
+    MultipoleSeries,
     from_divergence,
     longitudinal_parts,
     transverse_parts,
@@ -69,11 +69,13 @@ class Sampling:
         k0 = 2 * pi * frequency / c
         multipole = Multipole(m, False)
         e_z_is_odd = self.wall.magnetic[0]
-        along = Component(multipole, longitudinal_parts(multipole), self._fit(e_z, inside, k0, m, e_z_is_odd, weak))
+        along = MultipoleSeries(
+            multipole, longitudinal_parts(multipole), self._fit(e_z, inside, k0, m, e_z_is_odd, weak)
+        )
         components = [along, from_divergence(along)]
         if m:
             across = self._fit((e_r - e_theta) / 2, inside, k0, m - 1, not e_z_is_odd, weak)
-            components.append(Component(multipole, transverse_parts(multipole), across))
+            components.append(MultipoleSeries(multipole, transverse_parts(multipole), across))
         field = field_from_components(components, frequency, self.wall.z_start, self.wall.z_end, self.radius, m)
         # A solver leaves the sign to chance. Here the first large lobe of the first line is positive.
         line = electric[:2, 0][np.argmax(np.abs(electric[:2, 0]).max(axis=1))]

@@ -23,19 +23,7 @@ def make_mesh(wall: Wall, size: float, unit: float, order: int) -> Any:
 
     The boundaries are named "wall", "axis" and "magnetic".
     """
-    closed = [*wall.segments, Segment(complex(wall.z_end), complex(wall.z_start))]
-    face = occ.Face(occ.Wire([_edge(segment, unit) for segment in closed]).Reversed())
-    face.edges.name = "wall"
-    axis = face.edges.Min(occ.Y)
-    axis.name = "axis"
-    axis.maxh = min(size, AXIS_SIZE * wall.bore) / unit
-    for disc in compress((wall.segments[0], wall.segments[-1]), wall.magnetic):
-        middle = (disc.start + disc.end) / 2 / unit
-        min(face.edges, key=lambda edge: abs(complex(edge.center.x, edge.center.y) - middle)).name = "magnetic"
-    corners = [corner / unit for corner in wall.sharp_corners]
-    for vertex in face.vertices if corners else ():
-        if min(abs(complex(vertex.p.x, vertex.p.y) - corner) for corner in corners) < 1e-6:
-            vertex.maxh = CORNER_SIZE * min(size, wall.bore) / unit
+    face = _face(wall, size, unit)
     try:
         flat = occ.OCCGeometry(face, dim=2).GenerateMesh(
             maxh=size / unit, grading=GRADING, curvaturesafety=ELEMENTS_PER_RADIAN
@@ -52,6 +40,24 @@ def make_mesh(wall: Wall, size: float, unit: float, order: int) -> Any:
             "the rest, and remove it."
         )
     return mesh
+
+
+def _face(wall: Wall, size: float, unit: float) -> Any:
+    """The region to mesh, with its boundaries named, and with small elements asked for where they are needed."""
+    closed = [*wall.segments, Segment(complex(wall.z_end), complex(wall.z_start))]
+    face = occ.Face(occ.Wire([_edge(segment, unit) for segment in closed]).Reversed())
+    face.edges.name = "wall"
+    axis = face.edges.Min(occ.Y)
+    axis.name = "axis"
+    axis.maxh = min(size, AXIS_SIZE * wall.bore) / unit
+    for disc in compress((wall.segments[0], wall.segments[-1]), wall.magnetic):
+        middle = (disc.start + disc.end) / 2 / unit
+        min(face.edges, key=lambda edge: abs(complex(edge.center.x, edge.center.y) - middle)).name = "magnetic"
+    corners = [corner / unit for corner in wall.sharp_corners]
+    for vertex in face.vertices if corners else ():
+        if min(abs(complex(vertex.p.x, vertex.p.y) - corner) for corner in corners) < 1e-6:
+            vertex.maxh = CORNER_SIZE * min(size, wall.bore) / unit
+    return face
 
 
 def _edge(segment: Segment, unit: float) -> Any:

@@ -36,7 +36,8 @@ class Problem(NamedTuple):
 
     def expected_size(self) -> tuple[int, float]:
         """Roughly how many modes there are, with both polarisations, and the bytes that they take to find and use."""
-        wall, k = self.wall(), 2 * pi * self.max_frequency / c
+        wall = self.wall()
+        k = 2 * pi * self.max_frequency / c
         # Weyl's law, for each family in the half plane. An order m lives only where kr > m.
         family = wall.area * k * k / (4 * pi)
         shares = (max(0.0, 1 - m / (k * wall.radius)) ** 2 for m in range(1, self.max_azimuthal + 1))
@@ -45,6 +46,7 @@ class Problem(NamedTuple):
         elements = 2.5 * wall.area / self.element_size(wall) ** 2 + 4 * (len(wall.segments) + bores)
         elements += 80 * len(wall.sharp_corners)
         waves = bores * 8 + k * (wall.z_end - wall.z_start) / pi
-        return modes, SOLVER_BYTES + elements * (
-            ELEMENT_BYTES + 40 * modes
-        ) + modes * bores * FIELD_BYTES + 50 * waves**2
+        for_elements = elements * (ELEMENT_BYTES + 40 * modes)
+        for_fields = modes * bores * FIELD_BYTES
+        for_fit = 50 * waves**2
+        return modes, SOLVER_BYTES + for_elements + for_fields + for_fit

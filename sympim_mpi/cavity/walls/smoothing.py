@@ -12,16 +12,19 @@ from sympim_mpi.cavity.walls.geometry import SHARP_TURN, Points, Segment, Wall
 MANY_PIECES = 100  # a wall with no more is taken as it is
 # Relative to the wall's radius: the longest line that may be part of a curve, how far an arc may pass from a
 # point, and how far from the middle of a line.
-SHORT, OFF_POINT, OFF_LINE = 0.05, 2e-5, 3e-4
+SHORT = 0.05
+OFF_POINT = 2e-5
+OFF_LINE = 3e-4
 
 
 def smoothed(wall: Wall) -> Wall:
     """The wall with its runs of short lines replaced by a few arcs of circles. Corners stay where they are."""
     if len(wall.segments) <= MANY_PIECES:
         return wall
-    radius, segments = wall.radius, list[Segment]()
+    radius = wall.radius
+    segments: list[Segment] = []
     for is_short, run in groupby(
-        wall.segments, lambda own: not own.sweep and abs(own.end - own.start) < SHORT * radius
+        wall.segments, lambda segment: not segment.sweep and abs(segment.end - segment.start) < SHORT * radius
     ):
         lines = list(run)
         segments += _arcs(np.array([lines[0].start, *(line.end for line in lines)]), radius) if is_short else lines
@@ -29,11 +32,14 @@ def smoothed(wall: Wall) -> Wall:
 
 
 def _arcs(points: Points, radius: float) -> list[Segment]:
-    arcs, first = [], 0
+    arcs = []
+    first = 0
     while first < len(points) - 1:
-        arc, last = Segment(*points[first : first + 2].tolist()), first + 1
+        arc = Segment(*points[first : first + 2].tolist())
+        last = first + 1
         while last + 1 < len(points) and (longer := _arc_through(points[first : last + 2], radius)):
-            arc, last = longer, last + 1
+            arc = longer
+            last = last + 1
         arcs.append(arc)
         first = last
     return arcs
@@ -51,5 +57,7 @@ def _arc_through(points: Points, radius: float) -> Segment | None:
         return None
     arc = Segment(start, end, sweep)
     centre, arm = arc.circle()
-    at_points, at_lines = (np.abs(np.abs(own - centre) - abs(arm)) for own in (points, (points[1:] + points[:-1]) / 2))
+    at_points, at_lines = (
+        np.abs(np.abs(places - centre) - abs(arm)) for places in (points, (points[1:] + points[:-1]) / 2)
+    )
     return arc if at_points.max() < OFF_POINT * radius and at_lines.max() < OFF_LINE * radius else None

@@ -75,7 +75,8 @@ class SolvedWall:
     @cached_property
     def polarised(self) -> list[Polarised]:
         """All modes by name: "m1_7" is the seventh with m = 1, and "m1_7s" its second polarisation."""
-        listed, counts = [], dict[int, int]()
+        listed = []
+        counts: dict[int, int] = {}
         for mode in self.modes:
             m = mode.field.azimuthal
             counts[m] = counts.get(m, 0) + 1
@@ -124,8 +125,8 @@ class SolvedWall:
         # Each array of the fields is stored for all modes at once, since a file is slow to give up many small ones.
         fields = [mode.field.to_arrays() for mode in self.modes]
         for name in fields[0]:
-            arrays[f"values.{name}"] = np.concatenate([own[name].ravel() for own in fields])
-            arrays[f"shapes.{name}"] = np.array([own[name].shape for own in fields], np.int64)
+            arrays[f"values.{name}"] = np.concatenate([field[name].ravel() for field in fields])
+            arrays[f"shapes.{name}"] = np.array([field[name].shape for field in fields], np.int64)
         return arrays
 
     @classmethod
@@ -139,7 +140,7 @@ class SolvedWall:
             for field, piece, shape in zip(fields, pieces, shapes, strict=True):
                 field[name] = piece.reshape(shape)
         modes = tuple(
-            SolvedMode(MappedField.from_arrays(field), *own) for field, own in zip(fields, figures, strict=True)
+            SolvedMode(MappedField.from_arrays(field), *of_mode) for field, of_mode in zip(fields, figures, strict=True)
         )
         wall = Wall.from_array(arrays["wall"])
         if "magnetic_ends" in arrays:  # the first releases had none

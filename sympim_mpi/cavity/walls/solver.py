@@ -77,7 +77,8 @@ class _Meshed:
 
     def _r_over_q(self, samples: Any, frequency: float, m: int) -> float:
         """From the innermost line alone, which is good enough to see how far it changes with the mesh."""
-        k, z = 2 * pi * frequency / c, self.sampling.z
+        k = 2 * pi * frequency / c
+        z = self.sampling.z
         voltage = abs(samples[0, 0] @ np.exp(1j * k * z)) * (z[1] - z[0]) / (k * self.sampling.rho[0]) ** m
         return float(voltage**2 / (k * c))
 
@@ -85,15 +86,17 @@ class _Meshed:
         """Those of one order. Their fields at the drawn points are added to `pictures`."""
         elements = Elements(self.mesh, self.unit, m, DEGREE)
         slices = elements.slices(self.max_frequency)
-        count = sum(own for _, _, own in slices)
+        count = sum(in_slice for _, _, in_slice in slices)
         if not count:
             return []
         announce(f"Solving for {count} mode{'s' * (count > 1)} with m = {m} on {self.mesh.ne:,} elements.")
         rough = self._rough_figures(m, count)
-        modes, counter = [], Counter("Expanding mode", count)
+        modes = []
+        counter = Counter("Expanding mode", count)
         for frequency, (rough_frequency, rough_r_over_q) in zip(elements.modes(slices), rough, strict=True):
             counter.count()
-            samples, surface = self._samples(elements), elements.surface()
+            samples = self._samples(elements)
+            surface = elements.surface()
             if self.wall.sharp_corners:
                 # A monopole's H runs along the edge, and stays finite.
                 surface = surface._replace(peak_electric=inf, peak_magnetic=inf if m else surface.peak_magnetic)
@@ -104,21 +107,24 @@ class _Meshed:
 
     def _rough_figures(self, m: int, count: int) -> list[tuple[float, float]]:
         """The frequency and R/Q of the lowest modes, with elements of one degree less."""
-        elements, top = Elements(self.mesh, self.unit, m, DEGREE - 1), self.max_frequency
+        elements = Elements(self.mesh, self.unit, m, DEGREE - 1)
+        top = self.max_frequency
         while elements.count_below(top) < count:
             top *= 1.002
         figures = [
-            (own, self._r_over_q(self._samples(elements), own, m)) for own in elements.modes(elements.slices(top))
+            (frequency, self._r_over_q(self._samples(elements), frequency, m))
+            for frequency in elements.modes(elements.slices(top))
         ]
         return figures[:count]
 
     def monopoles(self, top: float) -> list[MappedField]:
         elements = Elements(self.mesh, self.unit, 0, DEGREE)
         frequencies = elements.modes(elements.slices(top))
-        return [self.sampling.expand(self._samples(elements), self.inside, own, 0) for own in frequencies]
+        return [self.sampling.expand(self._samples(elements), self.inside, frequency, 0) for frequency in frequencies]
 
     def lowest_frequency(self) -> float:
-        elements, top = Elements(self.mesh, self.unit, 0, DEGREE), 0.5 * c / self.wall.radius
+        elements = Elements(self.mesh, self.unit, 0, DEGREE)
+        top = 0.5 * c / self.wall.radius
         while elements.count_below(top) <= 0:
             top *= 1.5
         return next(elements.modes(elements.slices(top)))
@@ -141,13 +147,16 @@ def _tune(problem: Problem, target: float) -> tuple[float, float]:
             )
         return fields[index].frequency
 
-    change, now = 0.0, frequency(0.0)
-    untuned, slope = now, -now / problem.wall().radius
+    change = 0.0
+    now = frequency(0.0)
+    untuned = now
+    slope = -now / problem.wall().radius
     announce(f"Tuning the fundamental from {untuned / 1e6:.7g} to {target / 1e6:.7g} MHz.")
     for _ in range(10):
         if abs(now - target) < TUNED * target:
             return change, untuned
-        step, before = (target - now) / slope, now
+        step = (target - now) / slope
+        before = now
         change += step
         now = frequency(change)
         slope = (now - before) / step

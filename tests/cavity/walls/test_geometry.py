@@ -6,12 +6,12 @@ import pytest
 
 from sympim_mpi import InputError
 from sympim_mpi.cavity.walls.contact import _overlapping_boxes, first_contact
-from sympim_mpi.cavity.walls.elliptical import EllipticalCavity, HalfCell
+from sympim_mpi.cavity.walls.elliptical import EllipticalCavity, HalfCellShape
 from sympim_mpi.cavity.walls.geometry import Segment, Wall, polygon_wall
 from sympim_mpi.cavity.walls.smoothing import smoothed
 from tests.walls import NOSE_CONES, PILLBOX, PILLBOX_POINTS, RADIUS, SPHERE, TESLA_CELL, tesla_cells
 
-REENTRANT = HalfCell(0.0577, 0.035, 0.0987, (0.0072, 0.0092), (0.0519, 0.0365))
+REENTRANT = HalfCellShape(0.0577, 0.035, 0.0987, (0.0072, 0.0092), (0.0519, 0.0365))
 
 
 @pytest.mark.parametrize(
@@ -65,7 +65,7 @@ def test_a_half_cell_lies_on_its_ellipses_and_has_no_kink(half):
 
 
 def test_two_circles_that_just_touch_are_joined_there():
-    half = HalfCell(0.05, 0.03, 0.08, (0.01, 0.01), (0.04, 0.04))
+    half = HalfCellShape(0.05, 0.03, 0.08, (0.01, 0.01), (0.04, 0.04))
     wall = EllipticalCavity(1, 0.0, half, half, half).wall()
     assert [bool(segment.sweep) for segment in wall.segments] == [False, True, True, True, True, False]
     assert wall.area == pytest.approx(2 * (0.04 * 0.05 + np.pi / 4 * (0.04**2 - 0.01**2)), rel=1e-3)
@@ -77,7 +77,7 @@ def test_ellipses_that_overlap_have_no_tangent():
 
 
 def test_cells_that_cut_into_each_other_are_named():
-    bulging = HalfCell(0.04, 0.03, 0.16, (0.005, 0.005), (0.05, 0.03))
+    bulging = HalfCellShape(0.04, 0.03, 0.16, (0.005, 0.005), (0.05, 0.03))
     with pytest.raises(InputError, match=r"crosses.*half cell 2.*half cell 3"):
         EllipticalCavity(2, 0.1, bulging, bulging, bulging).wall()
 
