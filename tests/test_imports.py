@@ -10,8 +10,8 @@ import sympim_mpi
 PACKAGE = Path(sympim_mpi.__file__).parent
 # A part may import from those before it, and from itself.
 ORDER = [
-    "base", "examples", "kernel", "beam", "cavity", "rf", "lattice", "formats", "deck", "builder", "storage", "run",
-    "studies", "plots", "api", "cli", "__init__", "__main__",
+    "base", "examples", "kernel", "beam", "cavity", "rf", "lattice", "formats", "deck", "builder", "storage",
+    "importing", "run", "studies", "plots", "api", "cli", "__init__", "__main__",
 ]  # fmt: skip
 
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from itertools import takewhile
-from math import cos, degrees, radians, remainder
+from math import cos, degrees, hypot, radians, remainder
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,13 @@ from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.base.messages import nearest, shown, with_unit
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.beam.particles import WEIGHT, kinetic
+from sympim_mpi.builder.mapped_lattice import check_species, fit_maps_to_deck, is_phasing
 from sympim_mpi.deck import Cavity, Deck, Mode
 from sympim_mpi.formats.lattices import collector_paused, read_lattice
 from sympim_mpi.formats.lattices.model import Lattice, held_mode
+from sympim_mpi.formats.lattices.passes import Flight, joined, with_common_hardware
 from sympim_mpi.formats.lattices.reference import Particle, for_beam, stated_energy
+from sympim_mpi.lattice.elements import Matrix
 from sympim_mpi.lattice.route import Visit
 from sympim_mpi.lattice.station import Station
 
@@ -46,18 +49,25 @@ def replacements(deck: Deck) -> Replacements:
 
 
 def load_lattice(deck: Deck) -> Lattice:
-    """The deck's lattice file, with its strengths converted for the deck's beam."""
+    """The deck's lattice files as one line, with their strengths converted for the deck's beam."""
     assert deck.route and deck.route.file
     replaced = replacements(deck)
     species = deck.beam.particle
     particle = Particle(species.rest_energy, species.charge / abs(species.charge) * abs(species.charge_number))
-    energy = species.rest_energy + _starting_energy(deck)
+    replacing = {name: table for name, (_, table) in replaced.items()}
+    phasings = {name: table.phase_deg or 0.0 for name, table in replacing.items() if is_phasing(table)}
+    flight = Flight(species.rest_energy + _starting_energy(deck), phasings)
+    multipass = {name.upper() for name in deck.route.multipass or ()}
     try:
-        lattice = read_lattice(deck.route.file, deck.route.line, replaced)
-        _check_beam(lattice, deck, particle, energy)
-        gains = _gains_of_replacements(lattice, replaced, particle)
-        with collector_paused():
-            lattice = for_beam(lattice, particle, energy, gains)
+        parts = [read_lattice(file, line, replaced, multipass) for file, line in deck.route.files_and_lines]
+        if len(parts) > 1:
+            parts = with_common_hardware(parts, {name for name in replacing if isinstance(replacing[name], Cavity)})
+        for number, part in enumerate(parts):
+            _check_beam(part, deck, particle, flight.energy)
+            gains = _gains_of_replacements(part, replaced, particle)
+            with collector_paused():
+                parts[number] = for_beam(part, particle, flight.energy, gains, flight)
+        lattice = fit_maps_to_deck(joined(parts) if len(parts) > 1 else parts[0], deck, replacing)
     except InputError as error:
         raise InputError(f"route.file: {error}") from None
     _check_names(lattice, replaced)
@@ -112,7 +122,9 @@ def _starting_energy(deck: Deck) -> float:
 
 def _check_beam(lattice: Lattice, deck: Deck, particle: Particle, energy: float) -> None:
     """Compare the beam with the one that the file was written for."""
-    if lattice.species and not deck.beam.particle.is_called(lattice.species):
+    if lattice.maps_for:  # `check_against_file` compares the momenta
+        check_species(lattice, deck.beam.particle)
+    elif lattice.species and not deck.beam.particle.is_called(lattice.species):
         differs = (
             f"{lattice.file} is for the species {shown(lattice.species)}, and the beam is {deck.beam.particle.name}."
         )
@@ -176,9 +188,27 @@ def _fundamental(cavity: Cavity, frequency: float) -> int | None:
 
 def check_against_file(lattice: Lattice, visits: list[Visit], rest_energy: float) -> None:
     """What only the reference particle can show: that it has the momenta and the phases that the file expects."""
-    _check_momenta(visits, rest_energy)
+    (_check_momenta_of_maps if lattice.maps_for else _check_momenta)(visits, rest_energy)
     if not lattice.absolute_time:
         _check_phases(lattice, visits)
+
+
+def _check_momenta_of_maps(visits: list[Visit], rest_energy: float) -> None:
+    """A map holds no magnets, so it cannot be found anew for another momentum."""
+    for limit in (FOLLOWED_MOMENTUM, SAME_MOMENTUM):
+        for visit in visits:
+            meant_for = isinstance(visit.item, Matrix) and visit.item.momentum
+            if meant_for and abs(visit.entry.momentum / meant_for - 1) > limit:
+                theirs = with_unit(rest_energy * (hypot(1, meant_for) - 1), "eV", 7)
+                message = (
+                    f"route.file: {visit.item.key} is a map for the kinetic energy {theirs}, but the beam has "
+                    f"{with_unit(rest_energy * visit.entry.kinetic, 'eV', 7)} there. Check beam.kinetic_energy and the "
+                    "cavities' voltages and phases, or change the lattice and import it again."
+                )
+                if limit == FOLLOWED_MOMENTUM:
+                    raise InputError(message)
+                return warn(message)
+    return None
 
 
 def _check_momenta(visits: list[Visit], rest_energy: float) -> None:

@@ -21,6 +21,7 @@ from sympim_mpi.builder.cavities import Cavities
 from sympim_mpi.builder.checks import check_beam, check_deck, check_ending, check_in_solenoid, check_linearisable
 from sympim_mpi.builder.imported import Imported
 from sympim_mpi.builder.lattice_file import check_against_file
+from sympim_mpi.builder.mapped_lattice import with_radiation_of
 from sympim_mpi.builder.memory import check_memory
 from sympim_mpi.builder.path import Path, build_path, count_cavities
 from sympim_mpi.builder.ports import add_beam
@@ -96,6 +97,7 @@ class _Builder:
         self.plan = Plan(ranks) if settled is None else Plan.from_arrays(settled, ranks)
         self.cavity_counts = count_cavities(deck)
         self.imported = self._read_files() if settled is None else Imported.from_arrays(settled)
+        self.deck = deck = with_radiation_of(self.imported.lattice, deck)
         self.cavities = Cavities(deck, self.imported, expected=sum(self.cavity_counts), as_maps=for_search)
         self.path = build_path(deck, self.cavities)
         self.source: Source | None = None  # a restart makes no bunch

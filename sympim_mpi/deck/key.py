@@ -60,6 +60,8 @@ class Key:
             return f"Sequence[{one}]" if self.many else one
         if isinstance(self.kind, Choice):
             return f"Literal[{', '.join(map(json.dumps, self.kind.words))}] | str"
+        if annotation := getattr(self.kind, "annotation", None):
+            return str(annotation)
         for kinds, annotation in (
             (Quantity | Count, "SupportsFloat | str"),
             (ListOf | Matrix, "Iterable[Any]"),

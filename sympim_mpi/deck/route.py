@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -61,6 +62,22 @@ class _Mentioned(Text):
 _MENTIONS = ListOf(_Mentioned(), '["C1", "gap", "4*cell"]')
 
 
+class _Files(File):
+    annotation = "str | Path | Sequence[str | Path]"
+
+    def read(self, value: Any) -> Any:
+        return (
+            ListOf(File(), '["a.lte", "b.lte"]').read(value) if isinstance(value, list | tuple) else super().read(value)
+        )
+
+
+class _LineNames(Text):
+    annotation = "str | Sequence[str]"
+
+    def read(self, value: Any) -> Any:
+        return ListOf(Text(), '["one", "two"]').read(value) if isinstance(value, list | tuple) else super().read(value)
+
+
 class Lines:
     """Lists of names, each under a name of its own."""
 
@@ -87,26 +104,36 @@ class Route(RouteKeys):
     )
     multipass: tuple[str, ...] | None = key(
         ListOf(Name(), '["linac"]'),
-        "with `path` only: the lines that are one piece of hardware, however often the path goes through them. "
+        "the lines, of the deck or of an elegant lattice, that are one piece of hardware however often they are taken. "
         "Any other mention of a cavity makes a new cavity",
     )
-    file: Path | None = key(
-        File(), "instead of `path`: a lattice of elegant or Bmad, a TFS table of MAD-X, or a table of matrices"
+    file: Path | tuple[Path, ...] | None = key(
+        _Files(),
+        "instead of `path`: a lattice of elegant or Bmad, a file from `import`, a TFS table of MAD-X, or a table of "
+        "matrices. A list of them is taken in turn, and their cavities of the same name are one piece of hardware",
     )
-    line: str | None = key(
-        Text(), "the line of that file to use; if absent, the one that the file uses, or else its last"
+    line: str | tuple[str, ...] | None = key(
+        _LineNames(),
+        "the line of that file to use; if absent, the one that the file uses, or else its last. A list names one for "
+        "each file, or several of one file",
     )
 
     _exclusive = (("path", "file"),)
 
+    @property
+    def files_and_lines(self) -> list[tuple[Path, str | None]]:
+        """The lattices that the route takes in turn."""
+        files = self.file if isinstance(self.file, tuple) else (self.file,) if self.file else ()
+        lines = self.line if isinstance(self.line, tuple) else (self.line,)
+        return list(zip(files, lines, strict=True) if len(files) == len(lines) else product(files, lines))
+
     def _check(self) -> None:
         if self.path is None and self.file is None:
             raise KeyProblem(("path",), "missing; list the cavities and elements in order, or name a lattice in file")
-        if self.multipass and self.file is not None:
-            raise KeyProblem(
-                ("multipass",),
-                "is only for path. Of lattice files, only Bmad's can pass a cavity twice, with line[multipass]",
-            )
+        if isinstance(self.file, tuple) and isinstance(self.line, tuple) and len(self.file) != len(self.line):
+            raise KeyProblem(("line",), f"names {len(self.line)} lines for {len(self.file)} files; name one for each")
+        if self.multipass and tuple in (type(self.file), type(self.line)):
+            raise KeyProblem(("multipass",), "is for one line of one file. In a list, equal names are the same cavity")
         if self.line and self.file is None:
             raise KeyProblem(("line",), "picks a line of a lattice file; add file, or mention the line in path")
 

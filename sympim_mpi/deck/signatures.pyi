@@ -782,8 +782,8 @@ class RouteKeys(Table):
         *,
         path: Iterable[Any] | None = ...,
         multipass: Iterable[Any] | None = ...,
-        file: str | Path | None = ...,
-        line: str | None = ...,
+        file: str | Path | Sequence[str | Path] | None = ...,
+        line: str | Sequence[str] | None = ...,
     ) -> None:
         r"""The way that the beam takes.
 
@@ -793,12 +793,15 @@ class RouteKeys(Table):
             the names of cavities, elements and lines, in the order in which the beam meets them. `"4*name"`
             repeats one
         multipass
-            with `path` only: the lines that are one piece of hardware, however often the path goes through
-            them. Any other mention of a cavity makes a new cavity
+            the lines, of the deck or of an elegant lattice, that are one piece of hardware however often they
+            are taken. Any other mention of a cavity makes a new cavity
         file
-            instead of `path`: a lattice of elegant or Bmad, a TFS table of MAD-X, or a table of matrices
+            instead of `path`: a lattice of elegant or Bmad, a file from `import`, a TFS table of MAD-X, or a
+            table of matrices. A list of them is taken in turn, and their cavities of the same name are one
+            piece of hardware
         line
-            the line of that file to use; if absent, the one that the file uses, or else its last
+            the line of that file to use; if absent, the one that the file uses, or else its last. A list names
+            one for each file, or several of one file
         """
 
 class RingKeys(Table):

@@ -33,13 +33,14 @@ class Format(Enum):
     # Lattices and walls
     ELEGANT_LATTICE = "an elegant lattice", _LATTICE
     BMAD_LATTICE = "a Bmad lattice", _LATTICE
+    IMPORTED_LATTICE = "a lattice that `sympim-mpi import` wrote", _LATTICE
     TFS = "a TFS table of MAD-X", _LATTICE
     SUPERFISH_INPUT = "a Superfish input", 'It belongs in the key file of a [[cavity]] with shape = "contour".'
 
     # Formats that nothing here reads
     MADX_INPUT = (
         "a MAD-X input",
-        "Run it in MAD-X, write the optics with `twiss, rmatrix, file=optics.tfs;`, and give that table in route.file.",
+        "Convert it with `sympim-mpi import`, or give a table from MAD-X's `twiss, rmatrix, file=optics.tfs;`.",
     )
     ELEGANT_COMMANDS = "a command file of elegant", "Give the lattice or the bunch that it names."
     ASTRA_INPUT = "an input deck of ASTRA", "Give the field table or the particle file that it names."

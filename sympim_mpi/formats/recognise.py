@@ -42,6 +42,7 @@ def _line(pattern: str) -> re.Pattern[str]:
 
 OPAL_KEYWORD = _line(r'((?:Astra|[123]D)(?:Dynamic|(?:Electro|Magneto)Static\w*|Profile\d))\b[ \t,;"]*(\w*)')
 _KEYWORDS = {
+    Format.IMPORTED_LATTICE: _line(r"format[ \t]*=[ \t]*.sympim-mpi lattice"),
     Format.LFS_POINTER: _line(r"version https://git-lfs"),
     Format.WEB_PAGE: _line(r"<!doctype html|<html\b"),
     Format.VTK: _line(r"<VTKFile"),

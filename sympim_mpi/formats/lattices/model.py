@@ -66,6 +66,9 @@ class Lattice:
     absolute_time: bool = False  # the file, too, leaves the phases of later passes to the time of flight
     twiss: dict[str, float] = field(default_factory=dict)  # at the start: beta_x, alpha_x, dispersion_x, ...
     simplified: dict[str, list[str]] = field(default_factory=dict)  # what was done, and to which elements
+    # If it holds a program's maps instead of magnets: the rest energy in eV and the |q|/e of that program's particle.
+    maps_for: list[float] | None = None
+    radiation: dict[str, float] = field(default_factory=dict)  # of a ring, by the keys of a deck's [ring]
 
     @property
     def length(self) -> float:

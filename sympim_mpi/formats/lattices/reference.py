@@ -15,6 +15,7 @@ from scipy.constants import c
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.lattices import pieces
 from sympim_mpi.formats.lattices.model import PLAIN, Definition, Lattice, Settings, Visit, held_mode
+from sympim_mpi.formats.lattices.passes import Flight
 
 _BEHIND = 0.01  # relative, between the beam's energy and a reference that the cavities have left as it was
 _BEHIND_NOTE = (
@@ -39,12 +40,15 @@ def stated_energy(lattice: Lattice, particle: Particle) -> float | None:
     return particle.energy(lattice.momentum) if lattice.momentum else lattice.energy
 
 
-def for_beam(lattice: Lattice, particle: Particle, energy: float, gains: Mapping[str, float]) -> Lattice:
-    """The lattice for a beam that starts with this total energy in eV.
+def for_beam(
+    lattice: Lattice, particle: Particle, energy: float, gains: Mapping[str, float], flight: Flight | None = None
+) -> Lattice:
+    """The lattice for a beam that starts with this total energy in eV. `flight` is taken to its end.
 
     Quadrupoles and solenoids get their fields. A bend or a matrix that is meant for a certain momentum gets the key
     `momentum`, in eV/c. `gains` has the energy gains, in eV, of the cavities that the deck replaces.
     """
+    flight = flight or Flight(energy)
     reference = (stated_energy(lattice, particle) if lattice.fields_are_fixed else None) or energy
     # Where the file's reference momentum is the beam's by definition, its k1 is ours, and nothing is converted.
     follows_beam = reference == energy and not lattice.fields_are_fixed
@@ -79,17 +83,35 @@ def for_beam(lattice: Lattice, particle: Particle, energy: float, gains: Mapping
         path.append(Visit(made[key], hardware, settings))
         if lattice.closes:  # a ring's cavities only restore what it radiates
             continue
-        if own_gains[index]:
+        gain = own_gains[index] + _change_on_later_pass(table, hardware, particle, flight, energy)
+        if gain:
             follows_beam = False
-            energy += settings.reference_gain * abs(particle.charge) if lattice.fields_are_fixed else own_gains[index]
+            energy += settings.reference_gain * abs(particle.charge) if lattice.fields_are_fixed else gain
         if settings is not PLAIN:
             reference += settings.reference_gain * abs(particle.charge)
             if settings.reference_momentum:
                 reference, follows_beam = particle.energy(settings.reference_momentum), False
             elif settings.reference_follows_beam:
                 reference, follows_beam = energy, True
+    flight.energy = energy
     simplified = lattice.simplified | ({_BEHIND_NOTE: list(behind)} if behind else {})
     return replace(lattice, definitions=definitions, path=path, simplified=simplified)
+
+
+def _change_on_later_pass(
+    table: dict[str, Any], hardware: int, particle: Particle, flight: Flight, energy: float
+) -> float:
+    """Takes `flight` through an element. Returns the eV by which the time there changes the file's own gain."""
+    speed = c * particle.momentum(energy) / energy or c
+    mode = held_mode(table)
+    if mode is None:
+        flight.fly(table, speed)
+        return 0.0
+    flight.fly(table, speed, 0.5)
+    is_first = not flight.has_met(hardware)
+    met = flight.meet(hardware, table)
+    flight.fly(table, speed, 0.5)
+    return 0.0 if is_first else abs(particle.charge) * met.real - _gain(table, particle, {})
 
 
 def _gain(table: dict[str, Any], particle: Particle, gains: Mapping[str, float]) -> float:

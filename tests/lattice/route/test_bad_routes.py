@@ -13,7 +13,7 @@ from sympim_mpi.base.stopping import StopRequest
 REFUSED = {
     r'route.path: no cavity, element or line is named "linak". Did you mean "linac"': ['route.path=["linak"]'],
     r'lines.linac: no cavity, element or line is named "nothing"': ['lines={linac = ["A", "nothing"]}'],
-    r"route.multipass: is only for path": ["route.path=", "route.file=a.lte"],
+    r"route.multipass: is for one line of one file": ["route.path=", "route.file=a.lte", 'route.line=["a", "b"]'],
     r'route.multipass: no cavity, element or line is named "north"': ['route.multipass=["north"]'],
     r'element.1.name: "GAP" is also the name of element.0': ["element.1.name=GAP"],
     r'cavity.1.name: "linac" is also the name of lines.linac': ["cavity.1.name=linac"],
