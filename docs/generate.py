@@ -24,6 +24,7 @@ GUIDES = {
     "compare": "#compare",
     "scan": "scans.md",
     "modes": "walls.md#the-modes",
+    "import": "import.md",
     "route": "lattices.md#what-route-shows",
     "wake": "wake.md",
     "plot": "plots.md",

@@ -7,6 +7,7 @@ from sympim_mpi.base.errors import InputError, ModelWarning, RunError
 
 if TYPE_CHECKING:
     from sympim_mpi.api.coupling import optimum_coupling
+    from sympim_mpi.api.importing import import_lattice
     from sympim_mpi.api.results import Results, load_results
     from sympim_mpi.api.simulation import Simulation
     from sympim_mpi.api.studies import compare_models, compute_wake, find_threshold, list_modes, route_optics, scan
@@ -67,6 +68,7 @@ __all__ = [
     "compare_models",
     "compute_wake",
     "find_threshold",
+    "import_lattice",
     "list_modes",
     "load_deck",
     "load_results",
@@ -82,6 +84,7 @@ _HOMES = {
     "compare_models": "api.studies",
     "compute_wake": "api.studies",
     "find_threshold": "api.studies",
+    "import_lattice": "api.importing",
     "list_modes": "api.studies",
     "load_results": "api.results",
     "route_optics": "api.studies",

@@ -9,6 +9,7 @@ import sympim_mpi
 from sympim_mpi.cli.compare import compare
 from sympim_mpi.cli.doctor import doctor
 from sympim_mpi.cli.example import example
+from sympim_mpi.cli.importing import import_lattice
 from sympim_mpi.cli.modes import modes
 from sympim_mpi.cli.plot import plot
 from sympim_mpi.cli.route import route
@@ -24,6 +25,7 @@ COMMANDS: tuple[Callable[..., None], ...] = (
     compare,
     scan,
     modes,
+    import_lattice,
     route,
     wake,
     plot,
@@ -38,7 +40,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in COMMANDS:
-    app.command()(command)
+    app.command("import" if command is import_lattice else None)(command)
 
 
 @app.callback(invoke_without_command=True)

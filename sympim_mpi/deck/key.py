@@ -53,6 +53,11 @@ class Key:
         """The first sentence of the meaning, for a message."""
         return _without_links(self.meaning).partition(". ")[0].replace("`", "")
 
+    @property
+    def takes_several(self) -> bool:
+        """Whether a list may stand in place of its one value."""
+        return getattr(self.kind, "takes_several", False)
+
     def accepted_type(self, inner_table: str | None) -> str:
         """What a constructor takes for this key, as an annotation."""
         if inner_table:
@@ -60,8 +65,6 @@ class Key:
             return f"Sequence[{one}]" if self.many else one
         if isinstance(self.kind, Choice):
             return f"Literal[{', '.join(map(json.dumps, self.kind.words))}] | str"
-        if annotation := getattr(self.kind, "annotation", None):
-            return str(annotation)
         for kinds, annotation in (
             (Quantity | Count, "SupportsFloat | str"),
             (ListOf | Matrix, "Iterable[Any]"),
@@ -70,7 +73,7 @@ class Key:
             (Text, "str"),
         ):
             if isinstance(self.kind, kinds):
-                return annotation
+                return f"{annotation} | Sequence[{annotation}]" if self.takes_several else annotation
         return "Any"
 
 

@@ -17,6 +17,8 @@ from sympim_mpi.deck.syntax import parse_toml, too_large
 from sympim_mpi.deck.table import Table, inner_table, key_of
 from sympim_mpi.deck.values import Checked, File
 
+_RADIATION = {"energy_loss", "geometric_emittance_x", "geometric_emittance_y", "energy_spread"}
+
 
 @worded(with_arguments)
 def load_deck(path: str | os.PathLike[str], settings: Iterable[str] = ()) -> Deck:
@@ -58,10 +60,18 @@ def _anchor_files(table: type[Table], given: Any, folder: Path) -> None:
             value = entry[name]
             if inner := inner_table(table, name):
                 _anchor_files(inner, value, folder)
-            elif isinstance(key_of(table, name).kind, File) and isinstance(value, str) and value.strip():
-                # Decks written on Windows have backslashes.
-                path = re.sub(r"\\+", "/", value)
-                entry[name] = path if path.startswith("~/") else folder / path
+            elif isinstance(key_of(table, name).kind, File):
+                entry[name] = _anchored(value, folder)
+
+
+def _anchored(value: Any, folder: Path) -> Any:
+    if isinstance(value, list):
+        return [_anchored(item, folder) for item in value]
+    if not (isinstance(value, str) and value.strip()):
+        return value
+    # Decks written on Windows have backslashes.
+    path = re.sub(r"\\+", "/", value)
+    return path if path.startswith("~/") else folder / path
 
 
 def deck_to_json(deck: Deck) -> str:
@@ -72,6 +82,8 @@ def deck_to_json(deck: Deck) -> str:
             for table, keys in zip((cavity, *cavity.mode), (dumped, *dumped["mode"]), strict=True):
                 if "phase_deg" not in table.model_fields_set:
                     del keys["phase_deg"]
+        for name in _RADIATION - deck.ring.model_fields_set if deck.ring else ():  # and so is a ring's radiation
+            tables["ring"].pop(name, None)
     return json.dumps(tables, default=str)
 
 

@@ -63,7 +63,7 @@ _MENTIONS = ListOf(_Mentioned(), '["C1", "gap", "4*cell"]')
 
 
 class _Files(File):
-    annotation = "str | Path | Sequence[str | Path]"
+    takes_several = True
 
     def read(self, value: Any) -> Any:
         return (
@@ -72,7 +72,7 @@ class _Files(File):
 
 
 class _LineNames(Text):
-    annotation = "str | Sequence[str]"
+    takes_several = True
 
     def read(self, value: Any) -> Any:
         return ListOf(Text(), '["one", "two"]').read(value) if isinstance(value, list | tuple) else super().read(value)

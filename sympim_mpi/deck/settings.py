@@ -57,7 +57,8 @@ def _apply(
     if isinstance(value, _Typed):
         text, value = str(value), _value(str(value))
         takes_text = isinstance(holder, dict) and isinstance(key_of(table, place).kind, Text | File)
-        if takes_text and not isinstance(value, str):
+        is_list = takes_text and isinstance(value, list) and key_of(table, place).takes_several
+        if takes_text and not is_list and not isinstance(value, str):
             value = text
     holder[place] = value
     if isinstance(holder, list):
