@@ -43,7 +43,8 @@ def comment_of(line: str) -> str | None:
 def without_remark(line: str, has_names: bool) -> str:
     """The line up to its remark. In a table that may hold names, the mark of "HOM #1" begins none."""
     for mark in _REMARK.finditer(line):
-        before, after = line[: mark.start()], line[mark.start() :]
+        before = line[: mark.start()]
+        after = line[mark.start() :]
         if not mark["quoted"] and not (has_names and _is_within_a_name(before, after)):
             return before
     return line

@@ -35,7 +35,8 @@ def parse_column(label: str, known: Container[str]) -> Column:
     if match := _BRACKETED.fullmatch(label):
         return Column(column_key(match[1]), (match[2] or match[3] or "").strip() or None, label)
     for cut in reversed(list(re.finditer(r"[\s/_]+(?:in\s+)?", label))):
-        name, unit = column_key(label[: cut.start()]), label[cut.end() :]
+        name = column_key(label[: cut.start()])
+        unit = label[cut.end() :]
         if name in known and unit:
             return Column(name, unit.replace("_per_", "/").replace("_", "/"), label)
     return Column(column_key(label), None, label)
@@ -70,7 +71,8 @@ def header_columns(table: Table, width: int, known: Container[str], start: int =
             count = sum(column.name in known for column in columns)
             if count >= most:
                 below = header[index + 1].text if index + 1 < len(header) else ""
-                best, most = _with_units_row(columns, below), count
+                best = _with_units_row(columns, below)
+                most = count
     return best
 
 

@@ -146,7 +146,9 @@ class _TextPages:
     """Each text page's parameters, and the range of lines that holds its rows."""
 
     def __init__(self, path: Path, header: Any, lines: list[str], start: int) -> None:
-        self.path, self.header, self.lines = path, header, lines
+        self.path = path
+        self.header = header
+        self.lines = lines
         self.at = start + self._whole(header.data.nm.get("additional_header_lines", 0), start)
         self.counted = not self._whole(header.data.nm.get("no_row_counts", 0), start)
         self.lines_per_row = self._whole(header.data.nm.get("lines_per_row", 1), start)

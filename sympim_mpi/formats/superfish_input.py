@@ -18,7 +18,11 @@ _POINT_KEYS = ("NT", "X", "Y", "X0", "Y0", "R", "THETA", "A", "B", "AOVRB", "RAD
 _SIDES = ("NBSLF", "NBSRT")  # the conditions on the left and on the right
 _CELL_MARKS = ("SCCAV", "CCL")  # by which a file says that it holds a cell of a longer cavity
 _OFF_THE_ARC = 2e-3  # of an arc's size: rounded figures may put its ends that far from it
-_LINE, _CENTRED_ARC, _ANTICLOCKWISE, _CLOCKWISE = 1, 2, 4, 5  # values of NT
+# Values of NT.
+_LINE = 1
+_CENTRED_ARC = 2
+_ANTICLOCKWISE = 4
+_CLOCKWISE = 5
 
 
 class _Namelist(NamedTuple):
@@ -90,9 +94,11 @@ def _ends(region: _Namelist, wall: Wall) -> Ends:
 
 def _regions(path: Path, text: str) -> list[tuple[_Namelist, list[_Namelist]]]:
     regions: list[tuple[_Namelist, list[_Namelist]]] = []
-    line, counted = 1, 0
+    line = 1
+    counted = 0
     for match in _WHOLE.finditer(text):
-        line, counted = line + text.count("\n", counted, match.start()), match.start()
+        line = line + text.count("\n", counted, match.start())
+        counted = match.start()
         _, *pairs = _ASSIGNED.split(match[2] or match[4] or "")
         entries = {name.upper(): value.strip(" \t\n,") for name, value in zip(pairs[::2], pairs[1::2], strict=True)}
         namelist = _Namelist(path, line, entries)
@@ -143,7 +149,8 @@ def _segment(point: _Namelist, start: complex, heading: complex) -> Segment:
         return _centred_arc(point, start, heading)
     if kind not in (_ANTICLOCKWISE, _CLOCKWISE):
         raise point.error(f"NT = {kind:g} cannot be read. Draw this piece with lines (NT = 1) or arcs (NT = 2, 4, 5).")
-    end, radius = _end_point(point, None, 1.0), point.size("RADIUS")
+    end = _end_point(point, None, 1.0)
+    radius = point.size("RADIUS")
     half_chord = abs(end - start) / 2
     if half_chord > radius * (1 + _OFF_THE_ARC):
         raise point.error(f"an arc of RADIUS = {radius:g} cannot join points {2 * half_chord:g} apart. Enlarge it.")

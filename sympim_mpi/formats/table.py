@@ -48,7 +48,8 @@ class Table:
         """From declared columns, each an array of numbers or a sequence of numbers and text."""
         count = len(columns[0])
         numbers = np.array(lines, dtype=np.int64) if lines else np.arange(1, count + 1)
-        values, words = np.empty((count, len(columns))), {}
+        values = np.empty((count, len(columns)))
+        words = {}
         for index, column in enumerate(columns):
             if len(column) != count:
                 raise InputError(f"{path}: its columns differ in length. It is damaged or cut short: copy it again.")
@@ -57,7 +58,8 @@ class Table:
             else:
                 values[:, index] = np.array([to_number(str(cell)) for cell in column], dtype=float)
             for row in np.flatnonzero(~np.isfinite(values[:, index])):
-                words[int(numbers[row]), index], values[row, index] = str(column[row]), np.nan
+                words[int(numbers[row]), index] = str(column[row])
+                values[row, index] = np.nan
         return cls(path, values.ravel(), np.full(count, len(columns)), numbers, (), words, labels, row_name)
 
     def __len__(self) -> int:
@@ -109,7 +111,8 @@ class Table:
 
     def block(self, start: int = 0) -> NDArray[np.float64]:
         """The rows from `start` on, which must be equally long. Row i is on line `lines[start + i]`."""
-        values, widths = self.flat(start), self.widths[start:]
+        values = self.flat(start)
+        widths = self.widths[start:]
         counts = np.bincount(widths)
         width = len(counts) - 1 - int(counts[::-1].argmax())  # the usual one, and of two the longer
         if (odd := np.flatnonzero(widths != width)).size:

@@ -120,7 +120,8 @@ class _TableReader:
 
     def add_lines(self, first: int, lines: list[str]) -> None:
         values: list[float] = []
-        widths, numbers = [], []
+        widths = []
+        numbers = []
         for number, line in enumerate(lines, first):
             if row := self._row(number, line):
                 values += row
@@ -190,6 +191,7 @@ def _check_last_number(table: Table, text: str) -> None:
     *before, last = (re.split(r"[\s;]|,(?=[-+]?\d\.)", line.strip())[-1] for line in text[-4096:].split("\n")[-6:])
     shapes = {re.sub(r"\d", "0", cell.lstrip("+-")).replace("-", "+") for cell in before}
     if len(before) == 5 and len(shapes) == 1:
-        whole, cut = shapes.pop(), re.sub(r"\d", "0", last.lstrip("+-")).replace("-", "+")
+        whole = shapes.pop()
+        cut = re.sub(r"\d", "0", last.lstrip("+-")).replace("-", "+")
         if "+" in whole and whole != cut and whole.startswith(cut):
             raise table.error(-1, f"the file ends inside the number {shorten(last)}. It is cut short: copy it again.")

@@ -51,7 +51,8 @@ def _sheets(path: Path) -> dict[str, str]:
             typed.reset_dimensions()
             rows = [list(map(_cell, *pair)) for pair in zip(sheet.values, typed.values, strict=True)]
             if sheet.sheet_state == "visible" and any(not isinstance(cell, str) for row in rows for cell in row):
-                width, text = max(map(len, rows)), io.StringIO()
+                width = max(map(len, rows))
+                text = io.StringIO()
                 csv.writer(text, lineterminator="\n").writerows(row and row + [""] * (width - len(row)) for row in rows)
                 sheets[sheet.title] = text.getvalue()
     return sheets

@@ -61,17 +61,7 @@ def write_beam(path: Path, bunch: Bunch, ranks: Ranks, writer: Writer | None = N
     charge = float(ranks.sum([bunch.column("weight").sum()])[0])
 
     def describe(file: h5py.File) -> None:
-        for key, text in {
-            "openPMD": "2.0.0",
-            "openPMDextension": "BeamPhysics;SpeciesType",
-            "basePath": "/data/%T/",
-            "particlesPath": "particles/",
-            "iterationEncoding": "groupBased",
-            "iterationFormat": "/data/%T/",
-            "software": "sympim-mpi",
-            "softwareVersion": version("sympim-mpi"),
-        }.items():
-            file.attrs[key] = fixed_text(text)
+        _describe_standard(file)
         file["data/0"].attrs.update(time=bunch.time_s, dt=0.0, timeUnitSI=1.0)
         group = file[home]
         group.attrs.update(speciesType=fixed_text(bunch.species.name), numParticles=count)
@@ -97,6 +87,22 @@ def write_beam(path: Path, bunch: Bunch, ranks: Ranks, writer: Writer | None = N
         describe=describe,
         writer=writer,
     )
+
+
+def _describe_standard(file: h5py.File) -> None:
+    """The attributes by which a reader knows an openPMD file, and finds its particles."""
+    attributes = {
+        "openPMD": "2.0.0",
+        "openPMDextension": "BeamPhysics;SpeciesType",
+        "basePath": "/data/%T/",
+        "particlesPath": "particles/",
+        "iterationEncoding": "groupBased",
+        "iterationFormat": "/data/%T/",
+        "software": "sympim-mpi",
+        "softwareVersion": version("sympim-mpi"),
+    }
+    for key, text in attributes.items():
+        file.attrs[key] = fixed_text(text)
 
 
 def _set_unit(record: h5py.HLObject, unit: _Unit) -> None:

@@ -40,7 +40,8 @@ def _multiply(a: int, b: int) -> int:
 
 
 def _power_of_x(exponent: int) -> int:
-    result, square = _ONE, _ONE >> 1
+    result = _ONE
+    square = _ONE >> 1
     while exponent:
         if exponent & 1:
             result = _multiply(result, square)

@@ -34,7 +34,7 @@ Rows = Mapping[str, NDArray[np.float64]]
 Block = NDArray[np.float64]
 
 
-class _Table:
+class _JournalOfRows:
     """Datasets that have a row in common, side by side in one journal."""
 
     def __init__(self, folder: Path, name: str, shapes: dict[str, list[int]]) -> None:
@@ -61,7 +61,8 @@ class _Table:
         """Keep only the journal's first rows."""
         with self.path.open("ab") as journal:
             journal.truncate(8 * self.width * rows)
-        self.rows, self.checksum = rows, checksum
+        self.rows = rows
+        self.checksum = checksum
 
     def append(self, block: Block) -> None:
         if len(block):
@@ -113,7 +114,7 @@ class History:
         for key in sorted(example):
             table = key.partition("/")[0] if "/" in key else "steps"
             shapes.setdefault(table, {})[key] = list(example[key].shape[1:])
-        self._tables = {name: _Table(folder, name, shapes[name]) for name in shapes}
+        self._tables = {name: _JournalOfRows(folder, name, shapes[name]) for name in shapes}
 
     def begin(self, first_step: int = 0) -> None:
         self.first_step = first_step
@@ -195,7 +196,7 @@ def _describe_modes(file: h5py.File, modes: list[Mapping[str, Any]]) -> None:
     file["modes/frequency_Hz"].attrs["unit"] = fixed_text("Hz")
 
 
-def _copy(table: _Table, closing: Rows, file: h5py.File) -> None:
+def _copy(table: _JournalOfRows, closing: Rows, file: h5py.File) -> None:
     last = table.join(closing) if table.shapes.keys() <= closing.keys() else np.empty((0, table.width))
     for key, shape in table.shapes.items():
         dataset = file.create_dataset(key, (table.rows + len(last), *shape), np.float64)

@@ -175,7 +175,8 @@ def _batches(pieces: Pieces) -> Iterator[list[NDArray[Any]]]:
             view = piece[start : start + BLOCK]
             if size + view.size > BLOCK:
                 yield batch
-                batch, size = [], 0
+                batch = []
+                size = 0
             batch.append(view)
             size += view.size
     if batch:

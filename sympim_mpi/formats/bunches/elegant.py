@@ -31,7 +31,9 @@ def read_elegant(path: Path, number: int | None) -> StoredBunch:
         return values[:, index[name]] * _factor(path, name, table.labels[index[name]].unit, _UNITS[name])
 
     bunch = StoredBunch.allocate(len(table), table.place)
-    bunch.table[X], bunch.table[Y], bunch.table[TIME] = column("x"), column("y"), column("t")
+    bunch.table[X] = column("x")
+    bunch.table[Y] = column("y")
+    bunch.table[TIME] = column("t")
     aim(bunch.table, column("p"), column("xp"), column("yp"))
     bunch.table[WEIGHT] = 1
     if "charge" in parameters:

@@ -35,7 +35,9 @@ def read_gpt(table: Table, species: Species) -> StoredBunch:
         return values[:, index[name]] * (column_factor(table, column, unit, "the file") if unit and column.unit else 1)
 
     bunch = StoredBunch.allocate(len(table), table.place)
-    bunch.table[X], bunch.table[Y], bunch.table[Z] = get("x", "m"), get("y", "m"), get("z", "m")
+    bunch.table[X] = get("x", "m")
+    bunch.table[Y] = get("y", "m")
+    bunch.table[Z] = get("z", "m")
     if "t" in index:
         bunch.table[TIME] = get("t", "s")
     if "gbz" in index:
@@ -47,6 +49,13 @@ def read_gpt(table: Table, species: Species) -> StoredBunch:
 
     charge = get("q", "C") if "q" in index else np.full(len(table), species.charge)
     mass = get("m") if "m" in index else np.full(len(table), species.mass)
+    _check_species(table, charge, mass, species)
+    bunch.weights_in_coulombs = "nmacro" in index
+    bunch.table[WEIGHT] = np.abs(charge) * get("nmacro") if "nmacro" in index else 1
+    return bunch
+
+
+def _check_species(table: Table, charge: np.ndarray, mass: np.ndarray, species: Species) -> None:
     same = np.maximum(np.abs(charge / species.charge - 1), np.abs(mass / species.mass - 1)) < _SAME_SPECIES
     if not same.all():
         row = int(same.argmin())
@@ -55,6 +64,3 @@ def read_gpt(table: Table, species: Species) -> StoredBunch:
             f"this particle has the charge {charge[row] / e:.4g} e and the mass {mass[row] * c**2 / e / 1e6:.6g} MeV, "
             f"but the deck's species is {species.name!r}. Set beam.species, or keep one species in the file.",
         )
-    bunch.weights_in_coulombs = "nmacro" in index
-    bunch.table[WEIGHT] = np.abs(charge) * get("nmacro") if "nmacro" in index else 1
-    return bunch

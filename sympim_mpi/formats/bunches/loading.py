@@ -99,7 +99,8 @@ def _drop_strays(path: Path, bunch: StoredBunch, ranks: Ranks) -> tuple[NDArray[
 
 def _drift_to_one_time(path: Path, table: NDArray[np.float64], ranks: Ranks) -> None:
     """Move each particle along its straight path, to the time when the centre of charge is at the mean z."""
-    weight, time = table[WEIGHT], table[TIME]
+    weight = table[WEIGHT]
+    time = table[TIME]
     for row in (table[Z], time):
         # Subtracting a value of the row first is exact for a short bunch far from the origin.
         row -= ranks.max(row.max(initial=-np.inf))

@@ -97,7 +97,8 @@ class _Records:
     """A bunch's records, each a dataset or a constant."""
 
     def __init__(self, path: Path, group: Any) -> None:
-        self.path, self.group = path, group
+        self.path = path
+        self.group = group
         if missing := [name for name in _VECTORS if name not in group]:
             raise InputError(f"{path}: {group.name} has no {', '.join(missing)}. Write the bunch with them.")
         self.count = self._length("position/x")
@@ -143,7 +144,8 @@ class _Records:
 
 def _read_part(records: _Records, species: Species, part: int, parts: int) -> StoredBunch:
     status, first = records.first_live()
-    start, stop = records.count * part // parts, records.count * (part + 1) // parts
+    start = records.count * part // parts
+    stop = records.count * (part + 1) // parts
     kept = records.read("particleStatus", start, stop, _ALIVE) == status
     bunch = StoredBunch.allocate(int(kept.sum()), lambda column: f"index {start + np.flatnonzero(kept)[column]}")
     for row, name in zip((X, Y, Z, UX, UY, UZ, TIME), [*_VECTORS, "time"], strict=True):

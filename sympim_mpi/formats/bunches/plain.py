@@ -57,23 +57,12 @@ def plain_columns(table: Table, stated: tuple[str, ...] | None) -> list[Column] 
 
 
 def read_plain(table: Table, columns: list[Column] | None, species: Species) -> StoredBunch:
-    if columns is None and table.widths[0] in (6, 9):
-        extra = ', "skip", "charge C", "skip"' * bool(table.widths[0] == 9)
-        raise table.error(
-            0,
-            f"no header names these {table.widths[0]} columns. List them in {COLUMNS_KEY}. IMPACT-T and OPAL write "
-            f'["x m", "ux", "y m", "uy", "z m", "uz"{extra}], where ux is βγ along x; but OPAL has "t s" in place of z '
-            'for a bunch that is emitted, and may have "px eV/c" in place of ux.',
-        )
     if columns is None:
-        raise table.error(
-            0,
-            f"no header names these {table.widths[0]} columns. Add one, or list them in {COLUMNS_KEY}, like "
-            '["x mm", "y mm", "z mm", "px MeV/c", "py MeV/c", "pz MeV/c"].',
-        )
+        raise _unnamed(table)
     named = _NamedColumns(table, columns, species)
     bunch = StoredBunch.allocate(len(named.rows), lambda column: table.place(named.rows[column]))
-    bunch.table[X], bunch.table[Y] = named.get("x", "m"), named.get("y", "m")
+    bunch.table[X] = named.get("x", "m")
+    bunch.table[Y] = named.get("y", "m")
     named.one_of("z", "t")
     for row, name, unit in ((Z, "z", "m"), (TIME, "t", "s")):
         if name in named.index:
@@ -83,7 +72,8 @@ def read_plain(table: Table, columns: list[Column] | None, species: Species) -> 
         for row, axis in ((UX, "x"), (UY, "y"), (UZ, "z")):
             bunch.table[row] = named.momentum(transverse[0] + axis)
     else:
-        slope_x, slope_y = named.slope("xp"), named.slope("yp")
+        slope_x = named.slope("xp")
+        slope_y = named.slope("yp")
         name = named.one_of("p", "pz", "uz", "gamma", "kinetic_energy", "total_energy")
         stretch = np.sqrt(1 + slope_x**2 + slope_y**2) if name in ("pz", "uz") else 1
         aim(bunch.table, named.momentum(name) * stretch, slope_x, slope_y)
@@ -97,11 +87,31 @@ def read_plain(table: Table, columns: list[Column] | None, species: Species) -> 
     return bunch
 
 
+def _unnamed(table: Table) -> InputError:
+    width = table.widths[0]
+    if width in (6, 9):
+        extra = ', "skip", "charge C", "skip"' if width == 9 else ""
+        mend = (
+            f"List them in {COLUMNS_KEY}. IMPACT-T and OPAL write "
+            f'["x m", "ux", "y m", "uy", "z m", "uz"{extra}], where ux is βγ along x; but OPAL has "t s" in place of z '
+            'for a bunch that is emitted, and may have "px eV/c" in place of ux.'
+        )
+    else:
+        mend = (
+            f"Add one, or list them in {COLUMNS_KEY}, like "
+            '["x mm", "y mm", "z mm", "px MeV/c", "py MeV/c", "pz MeV/c"].'
+        )
+    return table.error(0, f"no header names these {width} columns. {mend}")
+
+
 class _NamedColumns:
     """The live rows of a table, by the columns' standard names."""
 
     def __init__(self, table: Table, columns: list[Column], species: Species) -> None:
-        self.table, self.columns, self.species, self.values = table, columns, species, table.block()
+        self.table = table
+        self.columns = columns
+        self.species = species
+        self.values = table.block()
         self.index = column_index(table, columns, _NAMES, COLUMNS_KEY)
         self.rows = np.arange(len(table))
         if "status" in self.index:
@@ -141,7 +151,8 @@ class _NamedColumns:
 
     def momentum(self, name: str) -> NDArray[np.float64]:
         """A momentum, or the momentum that goes with an energy, in units of mc."""
-        unit, rest_energy = self.unit(name), self.species.rest_energy
+        unit = self.unit(name)
+        rest_energy = self.species.rest_energy
         if name in ("gamma", "kinetic_energy", "total_energy"):
             energy = self.get(name, None) if name == "gamma" else self.get(name, "eV") / rest_energy
             kinetic = energy if name == "kinetic_energy" else energy - 1

@@ -38,48 +38,44 @@ def load_field_map(
 
     `energy_is_stated` says that the deck gives r_over_q or map_energy, so that the map's own energy is not used.
     """
-    grid, own_frequency, half = read_field_file(path, columns, frequency)
-    if own_frequency == 0:
+    grid, file_frequency, half = read_field_file(path, columns, frequency)
+    if file_frequency == 0:
         raise static_map(path, "its frequency is 0")
     if not grid.electric.any():
         raise InputError(
             f"{path}: holds no electric field. A static magnet's map is no RF mode, and a mode's H export "
             "belongs in magnetic_file, with its E export in file."
         )
-    frequency = _settle_frequency(path, own_frequency, frequency)
-    _check_magnitudes(path, grid, own_frequency or frequency)
+    frequency = _settle_frequency(path, file_frequency, frequency)
+    _check_magnitudes(path, grid, file_frequency or frequency)
     if magnetic_file is not None:
         grid = _with_magnetic(path, grid, magnetic_file, columns)
 
-    grid, quadrature = standing_part(grid)
-    evidence = f"its phase varies from point to point: {quadrature:.0%} of the field is in quadrature"
-    if quadrature > _QUADRATURE[1]:
-        raise travelling_wave(path, evidence)
-    if quadrature > _QUADRATURE[0]:
-        warn(f"{path}: {evidence}. Only the standing wave is kept.")
+    grid = _standing_wave(path, grid)
     try:
         # The samples obey the wave equation at the frequency that they were solved for.
-        field = fit_field(grid, own_frequency or frequency, azimuthal, fit_radius)
+        field = fit_field(grid, file_frequency or frequency, azimuthal, fit_radius)
     except InputError as error:
         raise InputError(f"{path}: {error}.") from None
     _check_fit(path, field)
+    _check_end(path, field)
     _check_axis(path, grid, half)
     if field.stored_energy and not energy_is_stated:
         _check_energy(path, grid, field)
     return replace(field, frequency=frequency)
 
 
-def _settle_frequency(path: Path, own: float | None, stated: float | None) -> float:
-    if own is None:
+def _settle_frequency(path: Path, of_file: float | None, stated: float | None) -> float:
+    if of_file is None:
         if stated is None:
             raise InputError(f'{path}: the file states no frequency. Give the mode one, like frequency = "1.3 GHz".')
         return stated
     if stated is None:
-        return own
-    both = f"{path}: frequency is {stated / 1e6:.9g} MHz, but the file is for {own / 1e6:.9g} MHz."
-    if not abs(stated - own) <= _DETUNING[1] * own:
+        return of_file
+    both = f"{path}: frequency is {stated / 1e6:.9g} MHz, but the file is for {of_file / 1e6:.9g} MHz."
+    if not abs(stated - of_file) <= _DETUNING[1] * of_file:
         raise InputError(f"{both} Correct frequency, or remove it.")
-    if abs(stated - own) > _DETUNING[0] * own:
+    if abs(stated - of_file) > _DETUNING[0] * of_file:
         warn(f"{both} The mode takes the first, and the field's shape stays that of the file.")
     return stated
 
@@ -111,6 +107,16 @@ def _with_magnetic(path: Path, grid: Grid, magnetic_file: Path, columns: tuple[s
     if not (same and all(np.allclose(a, b, 1e-5, 1e-6 * np.ptp(b)) for a, b in pairs)):
         raise InputError(f"{magnetic_file}: magnetic_file is not on the grid of {path}. Export both on one grid.")
     return replace(grid, magnetic=other.magnetic)
+
+
+def _standing_wave(path: Path, grid: Grid) -> Grid:
+    grid, quadrature = standing_part(grid)
+    evidence = f"its phase varies from point to point: {quadrature:.0%} of the field is in quadrature"
+    if quadrature > _QUADRATURE[1]:
+        raise travelling_wave(path, evidence)
+    if quadrature > _QUADRATURE[0]:
+        warn(f"{path}: {evidence}. Only the standing wave is kept.")
+    return grid
 
 
 def _check_axis(path: Path, grid: Grid, half: bool | None) -> None:
@@ -153,7 +159,10 @@ def _check_fit(path: Path, field: MappedField) -> None:
         raise InputError(misfit)
     if field.residual > _RESIDUAL[0]:
         warn(misfit)
-    # A list of points can stop unseen. A whole cavity's E_z dies away, or meets a wall without slope.
+
+
+def _check_end(path: Path, field: MappedField) -> None:
+    """A list of points can stop unseen. A whole cavity's E_z dies away, or meets a wall without slope."""
     z = np.linspace(field.z_start, field.z_end, 2001)
     point = np.full(len(z), field.radius * np.exp(0.5j) * (field.azimuthal > 0) / 2)
     e_z = field.electric(point.real, point.imag, z)

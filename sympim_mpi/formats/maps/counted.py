@@ -9,7 +9,9 @@ from sympim_mpi.cavity.gradients.grid import Grid
 from sympim_mpi.formats.maps.source import FieldFile
 from sympim_mpi.formats.table import Table
 
-CM, MHZ, MV = 1e-2, 1e6, 1e6
+CM = 1e-2
+MHZ = 1e6
+MV = 1e6
 
 
 def frequency_line(table: Table, row: int) -> float:
@@ -31,7 +33,8 @@ def _records(table: Table, ranges: dict[str, int], start: int, width: int) -> tu
         if not table.is_range(row):
             raise table.error(row, f"`{name}min {name}max intervals` must stand here, in cm. Mend the header.")
     shape = [int(table.row(row)[2]) + 1 for row in ranges.values()]
-    values, count = table.flat(start), prod(shape)
+    values = table.flat(start)
+    count = prod(shape)
     if len(values) == (count + 1) * width and np.array_equal(values[-width:], values[-2 * width : -width]):
         values = values[:-width]
     if len(values) != count * width:

@@ -40,33 +40,8 @@ def read_listed(
     if block.shape[1] == 1:
         raise table.error(start, "there is only one column. Export z beside the field.")
     columns = _columns(table, start, block.shape[1], stated)
-    for (line, index), word in table.words.items():
-        if line < table.lines[start]:
-            continue
-        name = columns[index].name
-        # HFSS writes "Nan" for a point outside the solved volume.
-        if name in _COORDINATES or (name in _FIELDS and (len(columns) < 6 or word.lower() != "nan")):
-            raise table.not_a_number(line, index)
-
-    coordinates: dict[str, np.ndarray] = {}
-    fields: dict[tuple[str, str], np.ndarray] = {}
-    seen = set()
-    for column, values in zip(columns, np.nan_to_num(block).T, strict=True):
-        meaning = _COORDINATES.get(column.name) or _FIELDS.get(column.name)
-        if meaning in seen:
-            raise table.error(
-                start,
-                f'two columns are {shorten(column.label)}. Name the columns in file_columns, one as "skip".',
-            )
-        if isinstance(meaning, str):
-            coordinates[meaning] = values * _factor(table, start, column, "m")
-        elif meaning:
-            field, axis, part = meaning
-            scale = _factor(table, start, column, _SI[field]) * (mu_0 if field == "h" else 1)
-            key = "e" if field == "e" else "b", axis
-            # These solvers use exp(+iωt).
-            fields[key] = fields.get(key, 0) + values * scale * np.conj(part)
-        seen |= {meaning} - {None}
+    _require_numbers(table, start, columns)
+    coordinates, fields = _in_si(table, start, columns)
     polar = "r" in coordinates
     axes = ("r", "phi", "z") if polar else ("x", "y", "z")
     if "z" not in coordinates or not fields or (polar and coordinates.keys() & {"x", "y"}):
@@ -97,31 +72,53 @@ def read_listed(
     return grid
 
 
+def _require_numbers(table: Table, start: int, columns: list[Column]) -> None:
+    for (line, index), word in table.words.items():
+        if line < table.lines[start]:
+            continue
+        name = columns[index].name
+        # HFSS writes "Nan" for a point outside the solved volume.
+        if name in _COORDINATES or (name in _FIELDS and (len(columns) < 6 or word.lower() != "nan")):
+            raise table.not_a_number(line, index)
+
+
+def _in_si(
+    table: Table, start: int, columns: list[Column]
+) -> tuple[dict[str, np.ndarray], dict[tuple[str, str], np.ndarray]]:
+    """The coordinates by their axis, and the complex fields by "e" or "b" and their axis."""
+    coordinates: dict[str, np.ndarray] = {}
+    fields: dict[tuple[str, str], np.ndarray] = {}
+    seen = set()
+    for column, values in zip(columns, np.nan_to_num(table.block(start)).T, strict=True):
+        meaning = _COORDINATES.get(column.name) or _FIELDS.get(column.name)
+        if meaning in seen:
+            raise table.error(
+                start,
+                f'two columns are {shorten(column.label)}. Name the columns in file_columns, one as "skip".',
+            )
+        if isinstance(meaning, str):
+            coordinates[meaning] = values * _factor(table, start, column, "m")
+        elif meaning:
+            field, axis, part = meaning
+            scale = _factor(table, start, column, _SI[field]) * (mu_0 if field == "h" else 1)
+            key = "e" if field == "e" else "b", axis
+            # These solvers use exp(+iωt).
+            fields[key] = fields.get(key, 0) + values * scale * np.conj(part)
+        seen |= {meaning} - {None}
+    return coordinates, fields
+
+
 def _columns(table: Table, start: int, width: int, stated: Sequence[str] | None) -> list[Column]:
     if stated is not None:
         if width == 2:
             review_header(table, start, overruled=True)
         return table_columns(table, width, _KNOWN, stated, "file_columns", start) or []
-    for line in table.header(start):
-        if (match := _HFSS_COLUMNS.search(line.text)) and width == (9 if match[1] else 6):
-            field = "h" if re.search(r"(?<![A-Za-z])H(?:x|vec|field)?(?![A-Za-z])", match[2], re.I) else "e"
-            keys = [field + axis + part for axis in "xyz" for part in (("re", "im") if match[1] else ("",))]
-            unit = _hfss_unit(table, start)
-            return [Column(axis, unit, axis) for axis in "xyz"] + [Column(key, None, match[0]) for key in keys]
+    if of_hfss := _hfss_columns(table, start, width):
+        return of_hfss
     columns = header_columns(table, width, _KNOWN, start) or []
     names = [_COORDINATES.get(column.name) for column in columns]
     if "z" in names and width > 2:
-        magnitudes = [column for column in columns if meaning_of(column) is Meaning.MAGNITUDE]
-        columns = [column._replace(name="skip") if column in magnitudes else column for column in columns]
-        if magnitudes and not any(column.name in _FIELDS for column in columns):
-            raise refusal(table, start, magnitudes[0].label, Meaning.MAGNITUDE)
-        if any(re.search("phase|arg|angle", column.name) for column in columns):
-            raise table.error(
-                start,
-                "a column holds a phase. Export the field's real and imaginary parts instead, or, if the "
-                'phase is of no account, name it "skip" in file_columns.',
-            )
-        return columns
+        return _without_magnitudes(table, start, columns)
     if width != 2:
         raise table.error(
             start,
@@ -139,6 +136,32 @@ def _columns(table: Table, start: int, width: int, stated: Sequence[str] | None)
     if columns[other].name not in _FIELDS:
         unit = columns[other].unit
         columns[other] = Column("ez", unit if unit and unit_factor(unit, "V/m") else None, columns[other].label)
+    return columns
+
+
+def _hfss_columns(table: Table, start: int, width: int) -> list[Column]:
+    """Empty, unless the header is that of HFSS."""
+    for line in table.header(start):
+        if (match := _HFSS_COLUMNS.search(line.text)) and width == (9 if match[1] else 6):
+            field = "h" if re.search(r"(?<![A-Za-z])H(?:x|vec|field)?(?![A-Za-z])", match[2], re.I) else "e"
+            keys = [field + axis + part for axis in "xyz" for part in (("re", "im") if match[1] else ("",))]
+            unit = _hfss_unit(table, start)
+            return [Column(axis, unit, axis) for axis in "xyz"] + [Column(key, None, match[0]) for key in keys]
+    return []
+
+
+def _without_magnitudes(table: Table, start: int, columns: list[Column]) -> list[Column]:
+    """A magnitude is skipped beside the field itself, and cannot stand for it, even with a phase."""
+    magnitudes = [column for column in columns if meaning_of(column) is Meaning.MAGNITUDE]
+    columns = [column._replace(name="skip") if column in magnitudes else column for column in columns]
+    if magnitudes and not any(column.name in _FIELDS for column in columns):
+        raise refusal(table, start, magnitudes[0].label, Meaning.MAGNITUDE)
+    if any(re.search("phase|arg|angle", column.name) for column in columns):
+        raise table.error(
+            start,
+            "a column holds a phase. Export the field's real and imaginary parts instead, or, if the "
+            'phase is of no account, name it "skip" in file_columns.',
+        )
     return columns
 
 
@@ -179,7 +202,8 @@ def _check_monotonic(table: Table, start: int) -> None:
 
 def _check_metres(table: Table, grid: Grid, frequency: float) -> None:
     """Read as metres, millimetres make a long cavity whose field varies far too slowly for its frequency."""
-    length, wavelength = np.ptp(grid.z), c / frequency
+    length = np.ptp(grid.z)
+    wavelength = c / frequency
     if len(grid.z) < 2 or not grid.electric.any():
         return
     slope = np.linalg.norm(np.diff(grid.electric) / np.diff(grid.z)) / np.linalg.norm(grid.electric)
@@ -196,7 +220,8 @@ def _arrange(
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The ascending axes and the values on them, whatever the order of the rows."""
     tolerance = 1e-9 * max(np.abs(column).max() for column in coordinates)
-    axes, indices = [], []
+    axes = []
+    indices = []
     for column in coordinates:
         distinct = np.unique(column)
         axis = distinct[np.append(True, np.diff(distinct) > tolerance)]

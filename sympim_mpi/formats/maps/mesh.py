@@ -59,7 +59,8 @@ def _read(path: Path, mesh: h5py.Group) -> FieldFile:
     geometry = _texts(mesh.attrs["gridGeometry"])[0].lower()
     if geometry not in _LABELS or _number(mesh, "gridCurvatureRadius", 0):
         raise InputError(f"{where}: the grid must be straight, and its gridGeometry cylindrical or rectangular.")
-    labels, polar = _LABELS[geometry], geometry == "cylindrical"
+    labels = _LABELS[geometry]
+    polar = geometry == "cylindrical"
     shape = tuple(int(size) for size in mesh.attrs["gridSize"])
     if len(shape) != 3 or min(shape) < 1 or np.prod(shape, dtype=float) > _MAX_POINTS:
         raise InputError(f"{where}: gridSize must be three positive counts, of {_MAX_POINTS:.0e} points at most.")

@@ -22,7 +22,9 @@ def read_tracewin(table: Table) -> Grid:
     if re.fullmatch(r"\.[eb]d[xyzrq]", suffix) and suffix != ".edz":
         kind = "a magnetic" if suffix[1] == "b" else "a transverse"
         raise InputError(f"{table.path}: TraceWin's {suffix} holds {kind} field, not E_z. Give the .edz file.")
-    (intervals, length), norm, values = table.row(0), table.row(1)[0], table.flat(2)
+    (intervals, length) = table.row(0)
+    norm = table.row(1)[0]
+    values = table.flat(2)
     if not (length > 0 and abs(norm) > 1e-100):
         raise table.error(0, "TraceWin needs a positive length here, and below it a norm other than 0. Mend them.")
     _check_count(table, len(values), intervals + 1)
@@ -41,7 +43,8 @@ def read_rfdata(table: Table, fourier: bool) -> Grid:
     The values are a₀, a₁, b₁, ... of a₀/2 + Σ aₙ cos nθ + bₙ sin nθ, with θ = 0 in the middle of the first period.
     In the newer form each is a row of E_z and three of its derivatives, at even steps over one period.
     """
-    numbers, width = table.flat(), 1 if fourier else 4
+    numbers = table.flat()
+    width = 1 if fourier else 4
     count, start, end, period = numbers[:4].tolist()
     values, solenoid = np.split(numbers[4:], [min(int(count) * width, len(numbers))])
     _check_count(table, len(values), count * width)

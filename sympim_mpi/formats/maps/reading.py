@@ -68,7 +68,9 @@ def _read_opal(path: Path, columns: Sequence[str] | None) -> FieldFile:
     text = read_text(path)
     keyword = OPAL_KEYWORD.search(text)
     assert keyword, "the file was recognised by it"
-    line, kind, orientation = text.count("\n", 0, keyword.start()) + 1, keyword[1], keyword[2].upper()
+    line = text.count("\n", 0, keyword.start()) + 1
+    kind = keyword[1]
+    orientation = keyword[2].upper()
     if not kind.lower().endswith("dynamic"):
         raise static_map(f"{path}, line {line}", f"OPAL's {kind}")
     # "1DDynamic 40" begins with a digit, so it may count as a row.

@@ -46,9 +46,11 @@ def read_listing(path: Path) -> FieldFile:
 def _table(path: Path, lines: list[str], heading: int) -> Table:
     """The table whose names are on the line with this index."""
     names = _UNIT.sub(" ", lines[heading]).replace(";", " ").split()
-    units, first = _UNIT.findall(lines[heading]), heading + 1
+    units = _UNIT.findall(lines[heading])
+    first = heading + 1
     if not units and first < len(lines):
-        units, first = _UNIT.findall(lines[first]), first + 1
+        units = _UNIT.findall(lines[first])
+        first = first + 1
     where = f"{path}, line {heading + 1}"
     if names[0].upper() == "X":
         raise InputError(f"{where}: this is a problem in x and y. Give a cavity that is round about z (ICYLIN = 1).")

@@ -1,14 +1,17 @@
 """Tables of a cavity's modes, in the formats and conventions of other codes."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.base.units import unit_factor
+from sympim_mpi.formats.columns import Column
 from sympim_mpi.formats.modes.namelist import read_namelist
 from sympim_mpi.formats.modes.names import COLUMNS_KEY, ORDER_WORDS, named_columns
 from sympim_mpi.formats.modes.rows import Row, strength_columns
 from sympim_mpi.formats.recognise import Format, expect
+from sympim_mpi.formats.table import Table
 from sympim_mpi.formats.table_files import TABLE_FORMATS, first_table
 from sympim_mpi.formats.text import shorten
 
@@ -52,16 +55,7 @@ def read_mode_table(
         azimuthal = _order_from_unit(path, named[strengths[0]].unit if from_elegant else None)
 
     modes: dict[str, TableMode] = {}
-    seen: dict[tuple[object, ...], int] = {}
-    for number, values in enumerate(table.block().tolist()):
-        row = Row(table, named, convention, number, values)
-        if row.is_absent(strengths):
-            continue
-        # In a typed table a repeated row is a slip. In another code's file, that code counts it twice.
-        if not table.labels and (earlier := seen.setdefault(row.content(), number)) != number:
-            message = f"repeats {table.place(earlier)}, and is left out. If it is another mode, name it."
-            warn(str(row.error(message)))
-            continue
+    for row in _filled_rows(table, named, convention, strengths):
         for mode in _polarisations(row, _mode(row, strengths, azimuthal, cavity_q), found is Format.SDDS):
             if modes.setdefault(mode.name, mode) is not mode:
                 raise row.error(
@@ -70,6 +64,21 @@ def read_mode_table(
     if not modes:
         raise InputError(f"{path}: zeros mark every row as having no mode. Check the columns, or remove the table.")
     return list(modes.values())
+
+
+def _filled_rows(table: Table, columns: list[Column], convention: str, strengths: list[int]) -> Iterator[Row]:
+    """Without the rows that zeros mark as empty, and those that repeat another."""
+    seen: dict[tuple[object, ...], int] = {}
+    for number, values in enumerate(table.block().tolist()):
+        row = Row(table, columns, convention, number, values)
+        if row.is_absent(strengths):
+            continue
+        # In a typed table a repeated row is a slip. In another code's file, that code counts it twice.
+        if not table.labels and (earlier := seen.setdefault(row.content(), number)) != number:
+            message = f"repeats {table.place(earlier)}, and is left out. If it is another mode, name it."
+            warn(str(row.error(message)))
+        else:
+            yield row
 
 
 def _order_from_unit(path: Path, stated: str | None) -> int:
@@ -109,7 +118,8 @@ def _name(row: Row) -> str:
 
 
 def _mode(row: Row, strengths: list[int], azimuthal: int | None, cavity_q: float | None) -> TableMode:
-    frequency, order = row.number("frequency", "Hz"), _order(row, azimuthal)
+    frequency = row.number("frequency", "Hz")
+    order = _order(row, azimuthal)
     if not 1 <= frequency < 1e15:
         raise row.error(f"the frequency is {frequency:g} Hz. Check it and its unit.")
     q0, loaded = row.qualities()
@@ -125,7 +135,8 @@ def _mode(row: Row, strengths: list[int], azimuthal: int | None, cavity_q: float
 
 
 def _polarisations(row: Row, mode: TableMode, both_by_default: bool) -> list[TableMode]:
-    order, word = mode.azimuthal, (row.word("polarization") or "").lower()
+    order = mode.azimuthal
+    word = (row.word("polarization") or "").lower()
     splitting = row.optional("splitting", "Hz")
     if splitting and (order == 0 or abs(splitting) >= mode.frequency):
         fault = "a monopole has no polarisations to split" if order == 0 else "the splitting exceeds the frequency"
@@ -143,7 +154,8 @@ def _polarisations(row: Row, mode: TableMode, both_by_default: bool) -> list[Tab
     angle = None if both else _PLANES[word] if word in _PLANES and order == 1 else row.optional("polarization", "deg")
     if splitting is None and not both and not (both_by_default and angle is None):
         return [mode._replace(polarization_deg=angle)]
-    half, first = (splitting or 0) / 2, angle or 0.0
+    half = (splitting or 0) / 2
+    first = angle or 0.0
     return [
         mode._replace(name=f"{mode.name}a", frequency=mode.frequency - half, polarization_deg=first),
         mode._replace(name=f"{mode.name}b", frequency=mode.frequency + half, polarization_deg=first + 90 / order),

@@ -55,9 +55,11 @@ def _entries(path: Path) -> dict[int, tuple[int, dict[str, str]]]:
                 separated = True
             elif token["comma"]:
                 # Nothing between two commas leaves a component as it is.
-                waiting, separated = waiting[separated:], True
+                waiting = waiting[separated:]
+                separated = True
             elif token["value"]:
-                count, separated = int(token["repeat"] or 1), False
+                count = int(token["repeat"] or 1)
+                separated = False
                 if count > len(waiting) or "=" in token["value"] or token["value"].lower().startswith("lr"):
                     raise InputError(
                         f"{path}, line {number}: {shorten(token[0])} belongs to no mode. Write each mode like "

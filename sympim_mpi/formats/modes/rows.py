@@ -48,7 +48,11 @@ def _tolerance(values: Iterable[float]) -> float:
 
 class Row:
     def __init__(self, table: Table, columns: list[Column], convention: str, row: int, values: list[float]) -> None:
-        self.table, self.columns, self.convention, self.row, self.values = table, columns, convention, row, values
+        self.table = table
+        self.columns = columns
+        self.convention = convention
+        self.row = row
+        self.values = values
         self.index = {column.name: number for number, column in enumerate(columns)}
 
     def error(self, message: str) -> InputError:
@@ -118,7 +122,8 @@ class Row:
     def _figure(self, number: int, frequency: float, order: int) -> float:
         """A column's R/Q, or shunt impedance, in Ω and in the linac definition."""
         k = 2 * math.pi * frequency / c
-        name, unit = self._kind(number), self.columns[number].unit
+        name = self._kind(number)
+        unit = self.columns[number].unit
         if name == "kick_factor":
             return 4 * self._number(number, "V/C/m^2" if unit else None) / (c * k**2)
         if name == "loss_factor":
