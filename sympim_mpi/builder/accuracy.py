@@ -5,6 +5,7 @@ in a step it meets the wall, so the longer step is tried with several such place
 """
 
 import warnings
+from collections import Counter as Tally
 from collections.abc import Iterator
 from dataclasses import replace
 from math import ceil, hypot, inf, nan, pi, sqrt
@@ -18,8 +19,10 @@ from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.base.progress import Counter
 from sympim_mpi.builder.step import StepRange, clock_of
 from sympim_mpi.cavity.eigenmodes import Reals, Rectangle
+from sympim_mpi.cavity.selection import select
 from sympim_mpi.cavity.space_charge import without_space_charge
 from sympim_mpi.lattice.excitation import Amplitudes, Excitation, largest_gain
+from sympim_mpi.lattice.passage_map import is_focusing_tracked, thin_transits
 from sympim_mpi.lattice.physics import Clock, Physics, Point
 from sympim_mpi.lattice.plan import Plan
 from sympim_mpi.lattice.reference import Path, Start, follow_reference
@@ -33,12 +36,15 @@ LARGE_ERROR = 1e-2  # draws a warning whatever accuracy was asked for
 _MARGIN = 0.7  # of the error allowed, since the places that are tried may miss the worst
 _CLOSE_ENOUGH = 1.15  # the ratio of a step that fails to one that passes, at which the search ends
 _PLACES = (0.0, 0.25, 0.5, 0.75)  # within a step, at which the test particle enters
-_FINER, _FINE_ENOUGH = 6, 2.5  # the short step's ratio to the tested one: when it is made, and for as long as it serves
+_FINER = 6  # the tested step over the short one, when that is made
+_FINE_ENOUGH = 2.5  # the same, for as long as it serves
 _FIRST_KINDS = 3  # of cavity along the route, which are always tested since the beam is slowest there
+_STIFFER = 3  # if the route can raise the energy so many times, a cavity is tested at the highest energy too
 _MOST_STEPS = 20_000  # of a crossing; a longer cavity is not tested
 _WEAK_MODE = 0.05  # of the strongest amplitude of its kind; a weaker mode's error counts against that share
 _SMALL_RESULT = 0.1  # of a result's natural size; a smaller one's error counts against that share
 _SMALL_ACROSS = 0.3  # the same for x and p_x, whose natural sizes are the offset and p × offset/length
+_NEGLIGIBLE_ACROSS = 1e-4  # of that size of p_x; no error counts against less
 _LEAST_CHARGE = 1e-12  # C
 _LONG_TRAIN = 1000  # bunches, over which the growth of an undamped mode is to be right
 
@@ -62,36 +68,57 @@ class _Outcome(NamedTuple):
     growth: Amplitudes  # by what share of itself a small amplitude changes that, since it moves the bunch
 
 
+def _beside_axis(station: Station, entry: Point) -> Point:
+    """The entry at t = 0, moved beside the axis and askew, so that it meets every kind of mode."""
+    aperture = station.cavity.aperture
+    wall = min(aperture) / 2 if isinstance(aperture, Rectangle) else aperture
+    offset = 0.02 * min(wall, station.length, c / (2 * pi * station.frequencies.max()))
+    if hypot(entry.x - station.x, entry.y - station.y) < offset:
+        entry = entry._replace(x=station.x + 0.8 * offset, y=station.y + 0.6 * offset)
+    skew = 0.02 * offset / station.length * entry.uz
+    if hypot(entry.ux, entry.uy) < skew:
+        entry = entry._replace(ux=0.6 * skew, uy=-skew)
+    return entry._replace(time=0.0)
+
+
 class _Trial:
-    """The first passage of one cavity."""
+    """One passage of one cavity."""
 
     def __init__(self, physics: Physics, visit: Visit, excitation: Excitation, speed: float, charge: float) -> None:
         assert isinstance(visit.item, Station)
-        self.physics, self.station, self.charge = physics, visit.item, charge or _LEAST_CHARGE
-        station, entry, cavity = self.station, visit.entry, visit.item.cavity
-        self.cavity, self.design = without_space_charge(cavity), excitation.design_at(station, entry.time)
+        self.physics = physics
+        self.station = station = visit.item
+        self.charge = charge or _LEAST_CHARGE
+        self.cavity = without_space_charge(station.cavity)
+        self.design = excitation.design_at(station, visit.entry.time)
         self.voltage = max(abs(visit.voltage), _SMALL_RESULT * largest_gain(station))
         exit_speed = visit.exit.speed if abs(visit.exit.speed / speed - 1) > SAME_SPEED else speed
         self.speeds = rounded_speed(speed), rounded_speed(exit_speed)
-
-        # Beside the axis and askew, so that it meets every kind of mode.
-        wall = min(cavity.aperture) / 2 if isinstance(cavity.aperture, Rectangle) else cavity.aperture
-        offset = 0.02 * min(wall, station.length, c / (2 * pi * station.frequencies.max()))
-        if hypot(entry.x - station.x, entry.y - station.y) < offset:
-            entry = entry._replace(x=station.x + 0.8 * offset, y=station.y + 0.6 * offset)
-        skew = 0.02 * offset / station.length * entry.uz
-        if hypot(entry.ux, entry.uy) < skew:
-            entry = entry._replace(ux=0.6 * skew, uy=-skew)
-        self.entry, self.offset = entry._replace(time=0.0), hypot(entry.x - station.x, entry.y - station.y)
+        self.entry = _beside_axis(station, visit.entry)
+        self.offset = hypot(self.entry.x - station.x, self.entry.y - station.y)
+        self.rigid_kick = self._rigid_kick()
 
         self.is_driven = (station.frequencies > 0) & ~station.held & (station.model != "thin")
         # Small amplitudes in all modes, with unrelated phases, for the growth that a train can cause.
         self.stir = np.zeros(len(station.frequencies), complex)
         if physics.clock.slot_frequency and charge:
-            peaks = np.maximum(cavity.peak_fields(), 0.1 / sqrt(epsilon_0 * station.length**3))
-            volts = 1e-4 * max(entry.kinetic, visit.exit.kinetic) * physics.species.rest_voltage
+            peaks = np.maximum(station.cavity.peak_fields(), 0.1 / sqrt(epsilon_0 * station.length**3))
+            volts = 1e-4 * max(visit.entry.kinetic, visit.exit.kinetic) * physics.species.rest_voltage
             self.stir = self.is_driven * volts / (peaks * station.length) * np.exp(2.4j * np.arange(len(peaks)))
-        self.fine_step, self.fine = inf, _Outcome(np.zeros(6), np.zeros(6), self.stir, self.stir)
+        self.fine_step = inf
+        self.fine = _Outcome(np.zeros(6), np.zeros(6), self.stir, self.stir)
+
+    def _rigid_kick(self) -> float:
+        """The largest kick, in mc, that the design field gives a rigid particle at any phase: |∇⊥V| c/ω."""
+        station, entry = self.station, self.entry
+        if not station.settings:
+            return 0.0
+        excited = list(station.excited)
+        drives = station.drive_frequencies[excited]
+        place = entry.x - station.x, entry.y - station.y
+        transits = thin_transits(select(station.cavity, station.excited), drives, entry.speed, entry.speed, *place)
+        kicks = np.linalg.norm(transits[2:], axis=0) * np.abs(self.design[excited]) * c / (2 * pi * drives)
+        return float(kicks.sum() / self.physics.species.rest_voltage)
 
     def errors(self, clock: Clock) -> Reals:
         """As in `StepErrors`. They are 1 at most, as when only the shorter step lets the particle through."""
@@ -101,8 +128,8 @@ class _Trial:
         if not np.isfinite(self.fine.exit).all():
             return np.full(3, nan)
         differences = [
-            [*self._motion_errors(own.exit), self._wake_error(own, clock.slot_frequency)]
-            for own in self._outcomes(clock.step)
+            [*self._motion_errors(outcome.exit), self._wake_error(outcome, clock.slot_frequency)]
+            for outcome in self._outcomes(clock.step)
         ]
         errors: Reals = np.nan_to_num(differences, nan=1.0, posinf=1.0).max(axis=0)
         errors /= 1 - (self.fine_step / clock.step) ** 2  # for the error that the short step still has
@@ -111,42 +138,50 @@ class _Trial:
         return errors.clip(max=1.0)
 
     def _outcomes(self, step: float) -> Iterator[_Outcome]:
-        physics, station = replace(self.physics, clock=Clock(step)), self.station
+        physics = replace(self.physics, clock=Clock(step))
+        station = self.station
         field = field_of(physics, self.cavity, self.speeds)
         tracer = Tracer.of_cavity(physics, replace(undamped(station), settings=(), ports=()), field)
         most_steps = patience(physics, station, field, self.entry)
 
-        def trace(point: Point, amplitudes: Amplitudes, charge: float, time: float) -> tuple[Reals, Amplitudes]:
+        def trace(amplitudes: Amplitudes, charge: float, time: float) -> tuple[Reals, Amplitudes]:
             turned = np.exp(2j * pi * station.drive_frequencies * time)
-            traced = tracer.trace(point.later(time), amplitudes / turned, charge=charge, most_steps=most_steps)
+            traced = tracer.trace(self.entry.later(time), amplitudes / turned, charge=charge, most_steps=most_steps)
             return traced.points[:, 0], traced.amplitudes * turned - amplitudes
 
         # A whole bunch in one point may stop itself, where the real one does not.
-        if step == self.fine_step and not np.isfinite(trace(self.entry, self.design, self.charge, 0.0)[0]).all():
+        if step == self.fine_step and not np.isfinite(trace(self.design, self.charge, 0.0)[0]).all():
             self.charge = _LEAST_CHARGE
         for time in step * np.array(_PLACES):
-            leaving, _ = trace(self.entry, self.design, 0.0, time)
-            charged, wake = trace(self.entry, self.design, self.charge, time)
+            leaving, _ = trace(self.design, 0.0, time)
+            charged, wake = trace(self.design, self.charge, time)
             growth = np.zeros(len(wake), complex)
             if self.stir.any():
-                stirred = trace(self.entry, self.design + self.stir, self.charge, time)[1]
+                _, stirred = trace(self.design + self.stir, self.charge, time)
                 np.divide(stirred - wake, self.stir, out=growth, where=self.is_driven)
             yield _Outcome(leaving, charged - leaving, wake, growth)
 
     def _motion_errors(self, leaving: Reals) -> tuple[float, float]:
+        """Of the gain, and of the motion across the axis."""
         station, entry = self.station, self.entry
-        exact, error = Point(*self.fine.exit), Point(*(leaving - self.fine.exit))
         if not station.settings:
             return 0.0, 0.0
-        kick, offset = hypot(exact.ux - entry.ux, exact.uy - entry.uy), self.offset
+        exact = Point(*self.fine.exit)
+        error = Point(*(leaving - self.fine.exit))
+        kick = hypot(exact.ux - entry.ux, exact.uy - entry.uy)
         voltage = max(self.voltage / self.physics.species.rest_voltage, abs(exact.kinetic - entry.kinetic))
-        place = max(hypot(exact.x - station.x, exact.y - station.y), _SMALL_ACROSS * offset)
-        momentum = max(kick, _SMALL_ACROSS * exact.momentum * offset / station.length)
-        across = np.max([hypot(error.x, error.y) / place, hypot(error.ux, error.uy) / momentum])
+        place = max(hypot(exact.x - station.x, exact.y - station.y), _SMALL_ACROSS * self.offset)
+        # A stiff beam's kick is far below this size, and its error must still be a small part of it.
+        natural = exact.momentum * self.offset / station.length
+        small = np.clip(
+            max(kick, self.rigid_kick) / _SMALL_RESULT, _NEGLIGIBLE_ACROSS * natural, _SMALL_ACROSS * natural
+        )
+        across = np.max([hypot(error.x, error.y) / place, hypot(error.ux, error.uy) / max(kick, small)])
         return abs(error.kinetic) / (max(voltage, _SMALL_RESULT * kick) or inf), float(across)
 
     def _wake_error(self, outcome: _Outcome, rate: float) -> float:
-        sizes, kinds = np.abs(self.fine.wake), 2 * self.cavity.column("azimuthal")
+        sizes = np.abs(self.fine.wake)
+        kinds = 2 * self.cavity.column("azimuthal")
         kinds += self.cavity.column("amplitude") == 0  # TE modes are driven far less than others
         for kind in np.unique(kinds):
             sizes[kinds == kind] = np.maximum(sizes[kinds == kind], _WEAK_MODE * sizes[kinds == kind].max())
@@ -162,7 +197,8 @@ class _Trial:
 
     def _recoil_errors(self, outcome: _Outcome) -> tuple[float, float]:
         """Of the energy that a bunch loses to its own wake, and of its own kick over the wake's largest."""
-        exact, error = Point(*self.fine.recoil), Point(*(outcome.recoil - self.fine.recoil))
+        exact = Point(*self.fine.recoil)
+        error = Point(*(outcome.recoil - self.fine.recoil))
         losses = np.abs(self.fine.wake) ** 2 / (2 * abs(self.charge) * self.physics.species.rest_voltage)
         loss = max(losses.sum(), abs(exact.kinetic), 1e-9 * (1 + self.entry.kinetic))  # the last is for round-off
         per_metre = self.cavity.column("azimuthal") * c / (pi * np.maximum(self.station.frequencies, 1.0))
@@ -174,21 +210,33 @@ def _trials(physics: Physics, path: Path, start: Start, charge: float) -> list[_
     """Of the first few kinds of cavity, the shortest, and that with the highest frequency. None if one is too long."""
     stations = {index: item for index, item in enumerate(path) if isinstance(item, Station)}
     firsts: dict[str, int] = {}
-    for index, own in stations.items():
-        is_traced = own.settings and physics.transverse and not own.is_point  # for a thin cavity's focusing
-        if own.frequencies.any() and (own.model != "thin" or is_traced):
-            firsts.setdefault(own.key, index)
+    for index, station in stations.items():
+        if station.frequencies.any() and (station.model != "thin" or is_focusing_tracked(physics, station)):
+            firsts.setdefault(station.key, index)
     if not (tested := list(firsts.values())):
         return []
     highest = max(tested, key=lambda index: stations[index].frequencies.max())
-    tested = sorted({*tested[:_FIRST_KINDS], highest, min(tested, key=lambda index: stations[index].length)})
+    shortest = min(tested, key=lambda index: stations[index].length)
+    tested = sorted({*tested[:_FIRST_KINDS], highest, shortest})
     if any(crossing_steps(physics, stations[index], start.point) > _MOST_STEPS for index in tested):
         return None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)  # the walk with the chosen step gives them
         visits, excitations = follow_reference(physics, path[: tested[-1] + 1], start, Plan(Ranks.alone()))
     speeds = {index: visits[index].entry.speed for index in tested} | {min(stations): start.wall_speed}
-    return [_Trial(physics, visits[n], excitations[stations[n].number], speeds[n], charge) for n in tested]
+    trials = [_Trial(physics, visits[n], excitations[stations[n].number], speeds[n], charge) for n in tested]
+
+    # The focusing weakens along a linac, but the step's error in it does not.
+    passes = Tally(station.key for station in stations.values())
+    repeated = max(tested, key=lambda index: passes[stations[index].key] * abs(visits[index].voltage))
+    visit, station = visits[repeated], stations[repeated]
+    gain = (passes[station.key] - 1) * abs(visit.voltage) / physics.species.rest_voltage
+    if gain > (_STIFFER - 1) * visit.entry.kinetic:
+        stiff = visit.entry._replace(kinetic=visit.entry.kinetic + gain)
+        leaving = stiff._replace(kinetic=visit.exit.kinetic + gain)
+        last = visit._replace(entry=stiff, exit=leaving)
+        trials.append(_Trial(physics, last, excitations[station.number], stiff.speed, charge))
+    return trials
 
 
 def fit_step(physics: Physics, steps: StepRange, path: Path, start: Start, charge: float) -> tuple[Clock, StepErrors]:
@@ -196,10 +244,12 @@ def fit_step(physics: Physics, steps: StepRange, path: Path, start: Start, charg
 
     The charge is that of one bunch, with its sign.
     """
-    rate, trials = physics.clock.slot_frequency, _trials(physics, path, start, charge)
+    rate = physics.clock.slot_frequency
+    trials = _trials(physics, path, start, charge)
     counter = Counter("Choosing the step: trial", 0)
-    # Numbers of steps in `steps.time`: the one that is tried, the most that were too few, and the fewest that sufficed.
-    count, too_few, enough = steps.time / steps.longest, 0.0, inf
+    count = steps.time / steps.longest  # the number of steps in that time which is tried
+    too_few = 0.0  # the most that have failed
+    enough = inf  # the fewest that have passed
     best = clock_of(steps.untested, rate), StepErrors()
     while trials is not None:
         counter.count()
@@ -207,9 +257,11 @@ def fit_step(physics: Physics, steps: StepRange, path: Path, start: Start, charg
         errors = StepErrors(*np.max([np.zeros(3), *(trial.errors(clock) for trial in trials)], axis=0).tolist())
         if np.isnan(errors).any():
             break
-        count, excess = min(count, steps.time / steps.shortest), errors.excess(steps.accuracy) / _MARGIN
+        count = min(count, steps.time / steps.shortest)
+        excess = errors.excess(steps.accuracy) / _MARGIN
         if excess <= 1:
-            enough, best = count, (clock, errors)
+            enough = count
+            best = clock, errors
         elif clock.step <= steps.shortest * (1 + 1e-9):
             return best if enough < inf else (clock, errors)
         else:

@@ -17,11 +17,19 @@ from sympim_mpi.builder.spectrum import choose_modes, expected_count, resonator_
 from sympim_mpi.builder.walls import WallCavity, wall_cavity
 from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals
 from sympim_mpi.cavity.gradients.field import MappedField
-from sympim_mpi.cavity.series import SeriesMode, lumped_mode, map_voltage, mapped_lobe, mapped_mode, series_cavity
+from sympim_mpi.cavity.series import (
+    SeriesMode,
+    lumped_mode,
+    map_voltage,
+    mapped_lobe,
+    mapped_mode,
+    series_cavity,
+    without_focusing,
+)
 from sympim_mpi.cavity.space_charge import with_space_charge_of, without_space_charge
 from sympim_mpi.deck import MAX_MODES, Cavity, Deck, Mode
 from sympim_mpi.lattice.elements import Element
-from sympim_mpi.lattice.station import Model, Setting, Station
+from sympim_mpi.lattice.station import Model, Setting, StatedFocusing, Station
 
 MOST_WAVELENGTHS = 10_000  # along a lumped mode, each of which is sampled and cut into cells
 _OF_A_TUBE = ("shape", "radius", "width", "height")
@@ -56,13 +64,15 @@ class Cavities:
         self._nominal: dict[str, Eigenmodes] = {}
         self._counter = Counter("Setting up cavity", expected)
 
-    def install(self, key: str, spec: Cavity, *, is_point: bool = False) -> Station:
+    def install(
+        self, key: str, spec: Cavity, *, is_point: bool = False, focusing: StatedFocusing | None = None
+    ) -> Station:
         self._counter.count()
         if is_first := key not in self.specs:
             if solved := self.imported.walls.get(key):
                 self.walls[key] = wall_cavity(key, spec, solved, self.imported.tables.get(key, ()))
                 spec = self.walls[key].spec
-            self.specs[key], self._nominal[key] = spec, self._shared_eigenmodes(key, spec)
+            self.specs[key], self._nominal[key] = spec, self._shared_eigenmodes(key, spec, focuses=not focusing)
         spec = self.walls[key].spec if key in self.walls else spec
         nominal, number = self._nominal[key], len(self.stations)
         stated = [mode.q_loaded for mode in spec.mode] + [row.q_loaded for row in self.imported.rows_of(key)]
@@ -110,7 +120,11 @@ class Cavities:
         follows = model == "thick" and scatter.frequencies[nominal.column("lumped")].any()
         shifts = scatter.frequencies if follows else np.zeros(0)
         is_reshaped = follows or scatter.turns[nominal.column("azimuthal") > 0].any()
-        cavity = _eigenmodes(key, self.deck, spec, self.imported, shifts, scatter.turns) if is_reshaped else nominal
+        cavity = (
+            _eigenmodes(key, self.deck, spec, self.imported, shifts, scatter.turns, not focusing)
+            if is_reshaped
+            else nominal
+        )
         x, y = scatter.offset + np.array([spec.offset_x, spec.offset_y])
         station = Station(
             number,
@@ -126,23 +140,24 @@ class Cavities:
             y,
             is_point,
             tuple(ports),
+            focusing,
         )
         self.stations.append(station)
         return station
 
-    def _shared_eigenmodes(self, key: str, spec: Cavity) -> Eigenmodes:
+    def _shared_eigenmodes(self, key: str, spec: Cavity, *, focuses: bool) -> Eigenmodes:
         def without(table: Cavity | Mode, names: set[str]) -> tuple[Any, ...]:
             return tuple(getattr(table, name) for name in type(table).model_fields if name not in names)
 
         shape = (
             without(spec, _OF_THE_INSTALLATION | {"mode"}),
-            tuple(without(mode, _OF_THE_SETTING) for mode in spec.mode),
+            tuple((*without(mode, _OF_THE_SETTING), mode.is_excited) for mode in spec.mode),
             tuple(self.imported.fields_of(key, spec)),
             tuple(self.imported.rows_of(key)),
-            (self.deck.run.coupling, self.deck.beam.particle_radius),
+            (self.deck.run.coupling, self.deck.beam.particle_radius, focuses),
         )
         cavity = _eigenmodes_made.pop(shape, None) or _eigenmodes(
-            key, self.deck, spec, self.imported, *np.zeros((2, 0))
+            key, self.deck, spec, self.imported, np.zeros(0), np.zeros(0), focuses
         )
         _eigenmodes_made[shape] = cavity
         if len(_eigenmodes_made) > _REMEMBERED:
@@ -206,13 +221,18 @@ class Cavities:
         return [self.stations[item.number] if isinstance(item, Station) else item for item in path]
 
 
-def _eigenmodes(key: str, deck: Deck, spec: Cavity, imported: Imported, scatter: Reals, turns: Reals) -> Eigenmodes:
-    """With the lumped modes' frequencies moved by `scatter` and all lobes by `turns`, unless those are empty."""
+def _eigenmodes(
+    key: str, deck: Deck, spec: Cavity, imported: Imported, scatter: Reals, turns: Reals, focuses: bool
+) -> Eigenmodes:
+    """With the lumped modes' frequencies moved by `scatter` and all lobes by `turns`, unless those are empty.
+
+    Unless it `focuses`, the design field of a lumped cavity is E_z alone.
+    """
     if spec.shape in ("box", "pillbox"):
         chosen = choose_modes(key, spec, deck.run.adds_te_modes)
         cavity = resonator_of(spec).eigenmodes(chosen, deck.beam.particle_radius, deck.run.has_transverse_fields)
     else:
-        cavity = _series_cavity(key, deck, spec, imported, scatter, turns)
+        cavity = _series_cavity(key, deck, spec, imported, scatter, turns, focuses)
     coupled = coupled_modes(spec, len(cavity.modes))
     modes = [
         mode._replace(design_beta=design_beta(spec, index), coupled=index in coupled)
@@ -221,7 +241,9 @@ def _eigenmodes(key: str, deck: Deck, spec: Cavity, imported: Imported, scatter:
     return replace(cavity, modes=modes)
 
 
-def _series_cavity(key: str, deck: Deck, spec: Cavity, imported: Imported, scatter: Reals, turns: Reals) -> Eigenmodes:
+def _series_cavity(
+    key: str, deck: Deck, spec: Cavity, imported: Imported, scatter: Reals, turns: Reals, focuses: bool
+) -> Eigenmodes:
     keys = [f"{key}.mode.{index}" for index in range(len(spec.mode))]
     fields = dict(zip(keys, imported.fields_of(key, spec), strict=True))
     maps, solved = [field for field in fields.values() if field], imported.walls.get(key)
@@ -255,11 +277,10 @@ def _series_cavity(key: str, deck: Deck, spec: Cavity, imported: Imported, scatt
                     f"{own}: at {frequency:.4g} Hz the cavity's {length:.4g} m are {length * frequency / beta / c:.3g} "
                     f"wavelengths, and the limit is {MOST_WAVELENGTHS:,}. Check the units of both."
                 )
-            modes.append(
-                lumped_mode(
-                    mode.name, frequency, mode.r_over_q, mode.azimuthal or 0, (angle or 0.0) + turn, length, beta
-                )
-            )
+            figures = mode.name, frequency, mode.r_over_q, mode.azimuthal or 0, (angle or 0.0) + turn
+            is_excited = index < len(spec.mode) and spec.mode[index].is_excited
+            lumped = lumped_mode(*figures, length, beta, is_excited=is_excited)
+            modes.append(without_focusing(lumped) if is_excited and not focuses else lumped)
     modes += chain.modes(spec.generator_frequency or chain.frequency) if chain else []
     cavity = series_cavity(length, radius, modes, deck.beam.particle_radius, deck.run.has_transverse_fields)
     if not solved:

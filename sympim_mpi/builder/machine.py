@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sympim_mpi.base.cache import Arrays, digest, kept
+from sympim_mpi.base.errors import warn
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.builder import format_1
 from sympim_mpi.builder.accuracy import StepErrors, check_errors, fit_step
@@ -100,6 +101,7 @@ class _Builder:
         self.deck = deck = with_radiation_of(self.imported.lattice, deck)
         self.cavities = Cavities(deck, self.imported, expected=sum(self.cavity_counts), as_maps=for_search)
         self.path = build_path(deck, self.cavities)
+        self._mark_open_ends(is_restart=settled is not None)
         self.source: Source | None = None  # a restart makes no bunch
         if settled is None:
             check_in_solenoid(self.path, deck.run.solenoid_field)
@@ -129,6 +131,19 @@ class _Builder:
             return machine
         separations = separations_of(self.deck, beam, self.source, fastest_motion(machine), self.plan)
         return replace(machine, slots=replace(machine.slots, separations=separations))
+
+    def _mark_open_ends(self, *, is_restart: bool) -> None:
+        """The first two releases left the lenses at a lumped cavity's ends out. Their runs get them, and say so."""
+        opened = next((station for station in self.cavities.stations if station.cavity.column("has_rims").any()), None)
+        if opened is None:
+            return
+        if is_restart and "open_ends" not in self.plan.settled:
+            self.plan.settled.pop("maps", None)
+            warn(
+                f"{opened.key}: this run began with a release whose lumped cavities focused wrongly at this length. "
+                "It goes on with the corrected focusing. For results across the axis, run it afresh."
+            )
+        self.plan.settle("open_ends", lambda: [1.0])
 
     def _read_files(self) -> Imported:
         check_deck(self.deck, self.cavity_counts)

@@ -22,7 +22,7 @@ from sympim_mpi.deck.table import key_of
 from sympim_mpi.formats.lattices import collector_paused
 from sympim_mpi.formats.lattices.model import Lattice
 from sympim_mpi.lattice.elements import KINDS, Arc, Drift, Element, Matrix, Monitor
-from sympim_mpi.lattice.station import Station
+from sympim_mpi.lattice.station import StatedFocusing, Station
 
 Path = list[Element | Station]
 _DEEPEST = 8 * MAX_NESTING  # lines within lines
@@ -130,7 +130,9 @@ def _of_file(deck: Deck, lattice: Lattice, cavities: Cavities) -> Path:
         if table["kind"] != "cavity":
             return [_element_of_file(key, table, rest_energy)]
         spec = specs.get(index) or specs.setdefault(index, _cavity_of_file(key, table))
-        return [cavities.install(key, spec, is_point=not length)]
+        is_stated = "focusing" in table and length and deck.run.coupling is None
+        focusing = StatedFocusing(**table["focusing"]) if is_stated else None
+        return [cavities.install(key, spec, is_point=not length, focusing=focusing)]
 
     by_hardware: dict[int, Path] = {}
     by_definition: dict[int, Path] = {}  # elements whose copies cannot differ
@@ -178,7 +180,7 @@ def _field_names(kind: str) -> frozenset[str]:
 
 
 def _cavity_of_file(key: str, table: dict[str, Any]) -> tables.Cavity:
-    keys = {name: value for name, value in table.items() if name not in ("kind", "name")}
+    keys = {name: value for name, value in table.items() if name not in ("kind", "name", "focusing")}
     if not table["length"]:  # its modes still need a shape, which the thin model does not look at
         keys |= {"length": c / max(mode["frequency"] for mode in table["mode"]) / 2, "model": "thin"}
     with about(key):

@@ -28,7 +28,8 @@ MOST_STEPS = 200  # where the search gives up
 COARSE_STEPS = 20  # fewer than these for what is not measured draw a warning
 STATIC_STEPS = 20  # per wavelength along z of the finest curl-free mode, at the usual accuracy
 # A particle that starts almost at rest crosses the cathode to first order only, so a gun gets a shorter step.
-GUN_GAIN, GUN_REFINEMENT = 100, 10
+GUN_GAIN = 100  # times the energy of entry, above which a cavity is a gun
+GUN_REFINEMENT = 10
 WITHOUT_CAVITIES = 1e-9  # s; a route of elements alone has no time to resolve
 
 
@@ -58,7 +59,7 @@ def slot_frequency(deck: Deck, stations: list[Station]) -> float | None:
     """The rate of a train's slots, or of the periods into which a continuous beam is cut."""
     if deck.beam.form != "continuous":
         return deck.beam.train.frequency if deck.beam.train else None
-    driven = [port.network.frequency for own in stations for port in own.ports if port.is_driven]
+    driven = [port.network.frequency for station in stations for port in station.ports if port.is_driven]
     resonant = [frequency for station in stations for frequency in station.frequencies if frequency]
     frequency = deck.beam.frequency or (driven[0] if driven else min(resonant, default=None))
     if frequency is None:
@@ -68,16 +69,11 @@ def slot_frequency(deck: Deck, stations: list[Station]) -> float | None:
 
 def step_range(deck: Deck, cavities: Cavities, source: Source, ranks: Ranks) -> StepRange:
     """Collective."""
-    culprit, highest = "", 0.0
-    for station in cavities.stations:
-        if station.frequencies.max() > highest:
-            name = station.cavity.modes[station.frequencies.argmax()].name
-            culprit, highest = f"{name} of {station.key}", station.frequencies.max()
-        if station.drive_frequencies.max() > highest:
-            culprit, highest = f"the generator of {station.key}", station.drive_frequencies.max()
+    highest, culprit = _highest_frequency(cavities.stations)
     period = 1 / highest if highest else inf
     crossing, collective = _other_times(deck, cavities, source, ranks)
-    natural, run = min(period, crossing, collective), deck.run
+    natural = min(period, crossing, collective)
+    run = deck.run
     accuracy = run.accuracy or USUAL_ACCURACY
     if not run.step and not run.steps_per_period:
         finer = sqrt(USUAL_ACCURACY / accuracy)  # errors go as the square of the step
@@ -103,32 +99,44 @@ def step_range(deck: Deck, cavities: Cavities, source: Source, ranks: Ranks) -> 
     return StepRange(step, step, step, natural, accuracy, key)
 
 
+def _highest_frequency(stations: list[Station]) -> tuple[float, str]:
+    """Of all modes and generators, in Hz; and whose it is."""
+    candidates = [(0.0, "")]
+    for station in stations:
+        mode = station.cavity.modes[station.frequencies.argmax()]
+        candidates.append((station.frequencies.max(), f"{mode.name} of {station.key}"))
+        candidates.append((station.drive_frequencies.max(), f"the generator of {station.key}"))
+    return max(candidates, key=lambda candidate: candidate[0])
+
+
 def _other_times(deck: Deck, cavities: Cavities, source: Source, ranks: Ranks) -> tuple[float, float]:
     """Times that the step must resolve: the shortest of crossing a cavity, and of space charge and the solenoid."""
-    species, speed = deck.beam.particle, speed_of(source.reference)
-    gamma = start = sqrt(1 + source.reference[3:] @ source.reference[3:])
-    crossings, times = [] if cavities.stations else [WITHOUT_CAVITIES], [inf]
+    species = deck.beam.particle
+    speed = speed_of(source.reference)
+    gamma = first_gamma = sqrt(1 + source.reference[3:] @ source.reference[3:])
+    crossings = [] if cavities.stations else [WITHOUT_CAVITIES]
+    collective = [inf]
     sizes = _rms_sizes(source, ranks) if any(spec.space_charge for spec in cavities.specs.values()) else np.zeros(3)
     for station in cavities.stations:
         crossings.append(station.cavity.length / speed)
         if PHI in station.cavity.components and (indices := cavities.specs[station.key].space_charge):
             m, n, p = indices
-            times.append(2 * station.cavity.length / (p * speed) * UNTESTED_STEPS / STATIC_STEPS)
+            collective.append(2 * station.cavity.length / (p * speed) * UNTESTED_STEPS / STATIC_STEPS)
             # The modes see no bunch as smaller than their finest half wavelength.
             wall = station.cavity.aperture
             finest = (wall.width / m, wall.height / n) if isinstance(wall, Rectangle) else (wall / n, wall / n)
             volume = np.maximum(sqrt(12) * sizes, (*finest, station.cavity.length / p)).prod()
             if source.charge:
-                plasma = abs(species.charge) * source.charge / (volume * epsilon_0 * species.mass * start)
-                times.append(2 * pi / sqrt(plasma))
+                plasma = abs(species.charge) * source.charge / (volume * epsilon_0 * species.mass * first_gamma)
+                collective.append(2 * pi / sqrt(plasma))
         if gain := largest_gain(station):
             if gain > GUN_GAIN * (gamma - 1) * species.rest_voltage:
                 crossings.append(1 / (GUN_REFINEMENT * station.frequencies[station.frequencies > 0].min()))
             gamma += gain / species.rest_voltage
             speed = c * sqrt(1 - gamma**-2)
     if deck.run.solenoid_field:
-        times.append(2 * pi * start * species.mass / abs(species.charge * deck.run.solenoid_field))
-    return float(min(crossings)), float(min(times))
+        collective.append(2 * pi * first_gamma * species.mass / abs(species.charge * deck.run.solenoid_field))
+    return float(min(crossings)), float(min(collective))
 
 
 def _rms_sizes(source: Source, ranks: Ranks) -> Reals:

@@ -149,6 +149,7 @@ class Eigenmode(NamedTuple):
     across: float = 0.0  # k⊥²/k², of a curl-free mode
     coupled: bool = False  # whether a port couples it to others, so that its phase is not free to choose
     above_cutoff: bool = False  # whether the real mode leaks through the beam pipe, which the model closes
+    has_rims: bool = False  # whether it is lumped, and has the radial field of open ends at which E_z does not vanish
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from math import atan2, cos, pi, sin, sqrt
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.polynomial import Polynomial, polymul
 from scipy.constants import c
 from scipy.sparse import csr_array
 
@@ -29,6 +30,10 @@ from sympim_mpi.kernel.thick.layout import AX, AY, AZ, RECURRENCE
 
 _SHEET = 1e-6  # the thickness of a sheet of f_z, over its mode's length
 _G = -1  # stands beside the axes for the G of f⊥ = ∇⊥G
+_RIM = 1 / 8  # of a wavelength, within which the radial field of an open end lies
+# The mean of a rim's Δ over its value at the end. At 0 the lens is at the end itself; this makes up for the ∫Δ² too.
+_RIM_MEAN = 0.05
+_NODE = 5e-3  # of the peak; an E_z that is smaller at the ends has its nodes there
 _BESSEL_TERMS = 4  # of I_m(κρ), which give it to 0.1 % up to κρ = 2
 
 
@@ -54,15 +59,26 @@ class SeriesMode:
     terms: list[Term]
     balance: tuple[Term, ...] = ()  # further terms of f_z, which go with the sheets at the ends
     lumped: bool = False
+    rims: tuple[tuple[Profiles, list[Term]], ...] = ()  # the fields of open ends, which vanish on the axis
 
 
 def lumped_mode(
-    name: str, frequency: float, r_over_q: float, m: int, angle: float, length: float, beta: float = 1.0
+    name: str,
+    frequency: float,
+    r_over_q: float,
+    m: int,
+    angle: float,
+    length: float,
+    beta: float = 1.0,
+    *,
+    is_excited: bool = False,
 ) -> SeriesMode:
     """f_z ∝ cos k_z(z − L/2) I_m(κρ) cos m(θ − angle), with k_z = k/β and κ² = k_z² − k².
 
     That solves the wave equation, and at the speed βc it has a voltage at any L. Near the axis it goes as (kρ)^m.
     Its transverse field is that of a TM mode: f⊥ = ∇⊥G, with the least G that makes div f = 0.
+
+    A monopole that `is_excited` has open ends, unless it is shorter than one cell: then it is a gap between grids.
     """
     k = 2 * pi * frequency / c
     kz = k / beta
@@ -78,10 +94,38 @@ def lumped_mode(
         potential.append(Term(AZ, 1, m, j + 1, factor * kz / (4 * (j + 1) * (j + 1 + m))))
         terms += [Term(AZ, 0, m, j, factor), *_gradient(potential[-1])]
         factor *= (kz**2 - k**2) / (4 * (j + 1) * (j + 1 + m))
+    mode = SeriesMode(name, frequency, m, amplitude, Profiles(2, evaluate, 0.0, length, kz), terms, lumped=True)
+    if is_excited and m == 0 and kz * length > pi and abs(cos(kz * length / 2)) > _NODE:
+        rim_terms = [term._replace(profile=0) for term in potential]
+        rim_terms += [across for term in potential for across in _gradient(term)]
+        return replace(mode, rims=tuple((_rim(kz, length, at_exit), rim_terms) for at_exit in (False, True)))
     # The sheets at the ends have a voltage of −sin k_z L × G. This takes it back, so that V stays as I_m(κρ).
     share = sin(kz * length) / transit
-    balance = tuple(term._replace(profile=0, factor=share * term.factor) for term in potential)
-    return SeriesMode(name, frequency, m, amplitude, Profiles(2, evaluate, 0.0, length, kz), terms, balance, True)
+    return replace(mode, balance=tuple(term._replace(profile=0, factor=share * term.factor) for term in potential))
+
+
+def without_focusing(mode: SeriesMode) -> SeriesMode:
+    """The mode's f_z alone, which at β = 1 gives a monopole no transverse force at all."""
+    return replace(mode, terms=[term for term in mode.terms if term.axis == AZ], balance=(), rims=())
+
+
+def _rim(kz: float, length: float, at_exit: bool) -> Profiles:
+    """The profiles of f_z and of G beside the axis, near an open end at which the wave has no node.
+
+    Where E_z ends, the field lines leave through a radial field, which is a lens. Beside the axis, the mode is
+    therefore that of the profile g + Δ, in which Δ brings the wave g and its slope down to 0. To lowest order in ρ,
+    Δ adds −ρ²(Δ″ + k_z² Δ)/4 to f_z, and −ρ² Δ′/4 to G.
+    """
+    depth = _RIM * 2 * pi / kz
+    end, inner = (length, length - depth) if at_exit else (0.0, depth)
+    # Δ = (1 − s)²(a + b s + c s²), where s runs from 0 at the end to 1 at that depth.
+    a = -cos(kz * length / 2)
+    b = 2 * a - kz * depth * sin(kz * length / 2)
+    shape = polymul([1, -2, 1], [a, b, 30 * (_RIM_MEAN * a - a / 3 - b / 12)])
+    change = Polynomial(shape, domain=[end, inner], window=[0, 1])
+    along = -(change.deriv(2) + kz**2 * change) / kz
+    potential = -change.deriv() / kz
+    return Profiles(2, lambda z: np.array([along(z), potential(z)]), min(end, inner), max(end, inner), kz)
 
 
 def _gradient(term: Term) -> list[Term]:
@@ -244,6 +288,18 @@ def _over_disc(term: Term, radius: float) -> list[Term]:
     return terms
 
 
+def _pieces(mode: SeriesMode) -> list[tuple[int, Profiles, list[Term]]]:
+    """A mode's terms by axis and by their profiles, with the G and the sheets that follow from them."""
+    pieces = []
+    for profiles, terms in ((mode.profiles, [*mode.terms, *mode.balance]), *mode.rims):
+        potential = _radial_integral(term for term in terms if term.axis != AZ)
+        pieces += [(axis, profiles, [term for term in terms if term.axis == axis]) for axis in (AZ, AX, AY)]
+        pieces.append((_G, profiles, potential))
+    if not mode.rims:  # which bring G down to 0
+        pieces += [(AZ, *sheet) for sheet in _end_sheets(mode.profiles, potential)]
+    return pieces
+
+
 def series_cavity(
     length: float, radius: float, modes: list[SeriesMode], particle_radius: float, full: bool
 ) -> Eigenmodes:
@@ -253,18 +309,14 @@ def series_cavity(
     profiles: dict[int, list[Profiles]] = {key: [] for key in parts}
     counts, eigenmodes, has_curl = dict.fromkeys(parts, 0), [], False
     for number, mode in enumerate(modes):
-        eigenmodes.append(
-            Eigenmode(mode.name, mode.frequency, mode.azimuthal, counts[AZ], mode.amplitude, True, lumped=mode.lumped)
-        )
-        along = [term for term in mode.terms if term.axis == AZ]
         transverse = [term for term in mode.terms if term.axis != AZ] if full else []  # a map may give E_z alone
-        pieces = [(AZ, mode.profiles, [*along, *mode.balance] if transverse else along)]
+        figures = Eigenmode(mode.name, mode.frequency, mode.azimuthal, counts[AZ], mode.amplitude, has_transverse=True)
+        eigenmodes.append(figures._replace(lumped=mode.lumped, has_rims=bool(transverse and mode.rims)))
         if transverse:
-            potential = _radial_integral(transverse)
             has_curl = has_curl or (not mode.lumped and _has_curl(mode.profiles, transverse))
-            pieces += [(axis, mode.profiles, [term for term in transverse if term.axis == axis]) for axis in (AX, AY)]
-            pieces += [(_G, mode.profiles, potential)]
-            pieces += [(AZ, *sheet) for sheet in _end_sheets(mode.profiles, potential)]
+            pieces = _pieces(mode)
+        else:
+            pieces = [(AZ, mode.profiles, [term for term in mode.terms if term.axis == AZ])]
         for key, group, terms in pieces:
             for term in _merged(own for t in terms for own in _over_disc(t, particle_radius)):
                 for u, weight in angular_parts(term.order, term.factor * scale ** (term.order + 2 * term.power)):

@@ -132,7 +132,8 @@ class _Layout:
         assert visit.field
         first_position = self.first_positions.setdefault(station, visit.position)
         half_width = visit.field.widths[0] / 2  # of a macroparticle
-        if not (self.steppable and self._join(visit, station, half_width)):
+        self._extend(visit.maps)
+        if visit.maps or not (self.steppable and self._join(visit, station, half_width)):
             self._make_time(visit, station)
             self.shift = first_position - visit.position
             self.sections.append(Section())
@@ -147,7 +148,8 @@ class _Layout:
         leg.finish = max(leg.finish, field_end(visit.field, z))
         for number, probe in self._probes_up_to(visit.position + visit.length):
             self.sections[-1].planes.append(probe_plane(number, probe.position + self.shift, self.lag))
-        self.steppable = True
+        self._extend(visit.maps_after)
+        self.steppable = not visit.maps_after
         self.busy_until = visit.exit.time + self.lag
 
     def _join(self, visit: Visit, station: Station, half_width: float) -> bool:

@@ -1,7 +1,6 @@
 """Linear optics, on (x, x′, y, y′, z, δ). Matrices come from test particles, so they are what tracking does."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +12,7 @@ from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.lattice.elements import ElementMap
 from sympim_mpi.lattice.physics import KINETIC, Physics, Point
 from sympim_mpi.lattice.route import Visit
-from sympim_mpi.lattice.tracing import Tracer, jacobian, nudged
+from sympim_mpi.lattice.tracing import Tracer, differentiate
 
 _NUDGES = np.array([1e-7, 1e-7, 1e-7, 1e-7, 1e-5, 1e-5])  # of x, x′, y, y′, z and δ
 _ORDER = [0, 3, 1, 4, 2, 5]  # the rows of a `Point` that go with those
@@ -40,21 +39,18 @@ def from_entry(visit: Visit, maps: Sequence[ElementMap]) -> list[ElementMap]:
     return [own.delayed(-visit.entry.time) for own in maps if not own.is_aperture]
 
 
-def traced_matrix(
-    tracer: Tracer, visit: Visit, axis: Point, amplitudes: Any = (), ahead: float = _NUDGES[4], most: float = np.inf
-) -> Reals:
-    """About a particle that enters on that axis. `ahead` is the nudge in z, and `most` the limit on the steps."""
-    sizes, nudges = _NUDGES.copy(), np.zeros(6)
-    sizes[4] = ahead
-    nudges[_ORDER] = sizes * _scales(axis)
-    ends = tracer.trace(nudged(axis._replace(time=0.0, ux=0.0, uy=0.0), nudges), amplitudes, most_steps=most).points
-    if not np.isfinite(ends).all():
+def traced_matrix(mapping: Callable[[Reals], Reals], visit: Visit, axis: Point) -> Reals:
+    """That of a map of points, about a particle that enters on that axis."""
+    nudges = np.zeros(6)
+    nudges[_ORDER] = _NUDGES * _scales(axis)
+    end, matrix = differentiate(mapping, axis._replace(time=0.0, ux=0.0, uy=0.0), nudges)
+    if not np.isfinite(matrix).all():
         raise InputError(
             f"{visit.item.key}: a particle on the axis does not get through, so it has no optics. Check it."
         )
-    leaving = axis._replace(kinetic=ends[KINETIC, 0])
-    matrix: Reals = jacobian(ends, nudges)[np.ix_(_ORDER, _ORDER)] * np.outer(1 / _scales(leaving), _scales(axis))
-    return matrix
+    leaving = axis._replace(kinetic=end[KINETIC])
+    result: Reals = matrix[np.ix_(_ORDER, _ORDER)] * np.outer(1 / _scales(leaving), _scales(axis))
+    return result
 
 
 def element_matrices(physics: Physics, visits: Sequence[Visit]) -> Reals:
@@ -77,7 +73,8 @@ def element_matrices(physics: Physics, visits: Sequence[Visit]) -> Reals:
     for rows, (first, last) in zip(alike.values(), ranges, strict=True):
         counter.count()
         tracer.m.legs["first"], tracer.m.legs["last"] = first, last
-        result[rows] = traced_matrix(tracer, visits[rows[0]], visits[rows[0]].entry._replace(x=0.0, y=0.0))
+        axis = visits[rows[0]].entry._replace(x=0.0, y=0.0)
+        result[rows] = traced_matrix(lambda points: tracer.trace(points).points, visits[rows[0]], axis)
         if all(element_map.is_static or element_map.is_delay for element_map in visits[rows[0]].maps):
             result[rows, 5] = result[rows, :, 4] = 0.0  # without the round-off of tracing
             result[rows, 4, 4] = result[rows, 5, 5] = 1.0
@@ -92,11 +89,15 @@ def products(matrices: Reals) -> Reals:
     return result
 
 
-def symplectic(matrix: Reals) -> Reals:
-    """A matrix that is symplectic but for rounding, made exactly so by Newton's method. Any other stays as it is."""
-    form, unit = _form(len(matrix)), np.eye(len(matrix))
+def symplectic(matrix: Reals, tensor: Reals | None = None) -> Reals:
+    """A matrix that is nearly symplectic, made exactly so by Newton's method. Any other stays as it is.
+
+    `tensor` is the J of M J Mᵀ = J, for coordinates of like size; by default that of (x, x′, y, y′, …).
+    """
+    tensor = _form(len(matrix)) if tensor is None else tensor
+    inverse = np.linalg.inv(tensor)
     for _ in range(4):
-        defect = unit + matrix @ form @ matrix.T @ form
+        defect = np.eye(len(matrix)) - matrix @ tensor @ matrix.T @ inverse
         if not np.abs(defect).max() < 0.1:
             break
         matrix = matrix + defect @ matrix / 2

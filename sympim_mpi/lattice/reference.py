@@ -27,6 +27,7 @@ from sympim_mpi.lattice.elements import (
     matrix_map,
 )
 from sympim_mpi.lattice.excitation import Amplitudes, Excitation, excite, meet_port
+from sympim_mpi.lattice.focusing import UNFOCUSED, Acceleration, across, corrections, halves, of_point
 from sympim_mpi.lattice.passage_map import DEVIATIONS, PassageMap, PassageMaps, ranges, thin_transits
 from sympim_mpi.lattice.physics import ACROSS, KINETIC, TIME, Physics, Point
 from sympim_mpi.lattice.plan import Plan
@@ -95,7 +96,7 @@ class _Walk:
         self.tunings: dict[Station, _Tuning] = {}
         self.fields: dict[Station, CutField] = {}
         self.first_met: dict[Element, Point] = {}
-        self.passage_maps = PassageMaps(physics, thin_focuses=physics.transverse)
+        self.passage_maps = PassageMaps(physics)
         self.last_cavity: Visit | None = None
         # Where its place across the axis was last known, and the maps since then.
         self.carried: tuple[Point, list[ElementMap]] = start.point, []
@@ -269,7 +270,25 @@ class _Walk:
         # Where it was not tracked, it has yet to be carried across the cavity's length.
         is_carried = leaving[:TIME] != entry[:TIME] or leaving[TIME + 1 :] != entry[TIME + 1 :]
         self.carried = (leaving, []) if is_carried else (entry, [drift_map(station.length)])
-        return Visit(station, self.position, station.length, entry, leaving, field=self.fields[station])
+        visit = Visit(station, self.position, station.length, entry, leaving, field=self.fields[station])
+        if not (station.focusing and self._is_tracked(station, index)):
+            return visit
+        matrices = self.plan.settle("focusing", lambda: self._corrections(visit, station)).reshape(3, 4, 4)
+        before, after, both = (_about_axis(station, of_point(matrix)) for matrix in matrices)
+        self.carried[1].append(both)
+        return visit._replace(maps=(before,), maps_after=(after,))
+
+    def _corrections(self, visit: Visit, station: Station) -> list[Reals]:
+        """The matrices that give a thick cavity its stated focusing: before it, after it, and one after it for both."""
+        assert station.focusing
+        entry = visit.entry
+        voltage = abs(self._voltage(station, entry)[0]) / self.physics.species.rest_voltage
+        passage = Acceleration(station.length, entry.kinetic, visit.exit.kinetic - entry.kinetic, voltage)
+        crossing = Crossing(self.physics, station, self.fields[station])
+        tracked = across(crossing.matrix(entry, self.tunings[station].excitation.design))
+        field_to_centre, _ = halves(self.physics, UNFOCUSED, passage)
+        before, after = corrections(halves(self.physics, station.focusing, passage), field_to_centre, tracked)
+        return [before, after, after @ tracked @ before @ np.linalg.inv(tracked)]
 
     def _thick_exit(self, station: Station, entry: Point, index: int) -> Point:
         if self._is_tracked(station, index):
@@ -317,9 +336,12 @@ class _Walk:
         after = [drift_map(half), *wall]
         unit = np.eye(6)
         if not np.array_equal(made.before, unit):
-            before.append(focusing_map(made.before, centre, np.zeros(6)))
+            before.append(_about_axis(station, made.before))
         if not np.array_equal(made.after, unit) or made.shift.any():
-            after.insert(0, focusing_map(made.after, centre + made.kick, made.shift))
+            if station.model == "thin":
+                after.insert(0, _about_axis(station, made.after))
+            else:
+                after.insert(0, focusing_map(made.after, centre + made.kick, made.shift))
         kick = Kick(made.couplings, (centre + made.kick / 2)[DEVIATIONS], design, *ranges(station, made))
 
         change = made.kick + made.shift
@@ -341,6 +363,11 @@ class _Walk:
         if np.array(entry)[ACROSS].any():
             centre = Point(*carry(self.physics, [drift_map(station.length / 2)], entry)[:, 0].tolist())
         return self.passage_maps.of(station, centre, design, self.tunings[station].speeds[0])
+
+
+def _about_axis(station: Station, matrix: Reals) -> ElementMap:
+    """For a transverse matrix on a `Point`, which acts on the deviations from the cavity's axis."""
+    return focusing_map(matrix, np.array([station.x, station.y, 0, 0, 0, 0]), np.zeros(6))
 
 
 def _wall(station: Station) -> Aperture:

@@ -33,9 +33,9 @@ class Visit(NamedTuple):
     length: float  # m; where only a flight time is stated, what the reference particle covers in it
     entry: Point
     exit: Point
-    maps: tuple[ElementMap, ...] = ()  # an element's; or a passage map's from the entrance to the centre
+    maps: tuple[ElementMap, ...] = ()  # an element's; or a cavity's, before its kick or its field
     kick: Kick | None = None  # a passage map's
-    maps_after: tuple[ElementMap, ...] = ()  # a passage map's from the centre to the exit
+    maps_after: tuple[ElementMap, ...] = ()  # a cavity's, after those
     field: CutField | None = None  # a thick cavity's
     voltage: complex = 0j  # V e^{iφ} of a cavity's design field, for a rigid particle that arrives with the reference
 

@@ -30,6 +30,17 @@ class Setting(NamedTuple):
     held: bool = False
 
 
+@dataclass(frozen=True)
+class StatedFocusing:
+    """What a lattice file says of its RF focusing. The defaults are a standing wave between open ends."""
+
+    entrance: bool = True  # whether that end is a lens
+    exit: bool = True
+    standing: bool = True  # whether a backward wave focuses in the body
+    active_length: float | None = None  # m, in the middle of the cavity; by default all of it
+    kicks: int = 0  # so many equal kicks between drifts give the gain; with 0 it is continuous
+
+
 @dataclass(frozen=True, eq=False)
 class Station(PathItem):
     """A route may pass it many times. Equal cavities share their `cavity`."""
@@ -47,6 +58,7 @@ class Station(PathItem):
     y: float = 0.0
     is_point: bool = False  # a thin cavity that takes no room along the path and has no RF focusing
     ports: tuple[Port, ...] = ()  # as yet without what follows from the reference particle
+    focusing: StatedFocusing | None = None  # if given, the design field has none of its own
 
     kind = "cavity"
     can_be_linearised = fits_in_solenoid = True

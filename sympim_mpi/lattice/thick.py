@@ -1,7 +1,7 @@
 """The reference particle in a thick cavity: the fields that macroparticles see, its way through, and the crest."""
 
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from math import pi, radians
 
 import numpy as np
@@ -15,7 +15,7 @@ from sympim_mpi.kernel.thick.layout import PHI
 from sympim_mpi.lattice.excitation import Amplitudes, Excitation, largest_gain
 from sympim_mpi.lattice.physics import Clock, Physics, Point
 from sympim_mpi.lattice.station import Station
-from sympim_mpi.lattice.tracing import Tracer, undamped
+from sympim_mpi.lattice.tracing import Tracer, differentiate, undamped
 
 MOST_CROSSING_STEPS = 1e7  # of the reference particle in one cavity, which are all taken before the run starts
 CREST_CROSSINGS = 50  # about how many the search for one crest takes
@@ -23,6 +23,7 @@ LONGEST_PARTICLE = 100_000  # steps' travel
 SAME_SPEED = 1e-3  # a smaller change of speed keeps the macroparticle's length at the exit wall
 _PATIENCE = 20  # transit times, after which a particle counts as trapped
 _FINER_FOR_CRESTS = 8
+_NUDGE = 1e-6  # of the length and the momentum, for finite differences
 _SPEED_GRID = 2**-14  # of c; speeds near c are rounded to it, so that equal cavities along a linac share their cells
 
 
@@ -100,6 +101,16 @@ class Crossing:
         most = patience(self.physics, self.station, self.field, entry)
         end = self._tracer.trace(entry.later(-start), amplitudes, most_steps=most).points[:, 0]
         return Point(*end.tolist()).later(start) if np.isfinite(end).all() else None
+
+    def matrix(self, entry: Point, design: Amplitudes) -> Reals:
+        """On a `Point`, about a particle that enters along the cavity's axis at that time and energy."""
+        station = self.station
+        axis = entry._replace(x=station.x, y=station.y, time=0.0, ux=0.0, uy=0.0)
+        amplitudes = design * np.exp(2j * pi * station.drive_frequencies * entry.time)
+        most_steps = patience(self.physics, station, self.field, axis)
+        sizes = [station.length, station.length, station.length / c, axis.momentum, axis.momentum, axis.kinetic]
+        trace = partial(self._tracer.trace_by_phase, amplitudes=amplitudes, most_steps=most_steps)
+        return differentiate(trace, axis, _NUDGE * np.array(sizes))[1]
 
     def on_crests(self, entry: Point, excitation: Excitation) -> Excitation:
         """With the phases that count from the crest found by tracking moved there, one mode after the other."""

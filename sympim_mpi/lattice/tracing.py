@@ -1,10 +1,10 @@
 """Test particles, taken through elements or a thick cavity by the beam's own compiled loop, on this rank alone."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from math import inf
+from math import inf, pi
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from sympim_mpi.kernel.records import records
 from sympim_mpi.lattice.assembly import assemble, set_amplitudes, set_elements
 from sympim_mpi.lattice.elements import ElementMap
 from sympim_mpi.lattice.excitation import Amplitudes, Excitation
-from sympim_mpi.lattice.physics import Physics
+from sympim_mpi.lattice.physics import TIME, Physics
 from sympim_mpi.lattice.route import Leg, Route, Section
 from sympim_mpi.lattice.station import Station
 
@@ -103,6 +103,21 @@ class Tracer:
         turned_back = np.exp(-1j * m.omega * time) * (m.mode_p + 1j * m.mode_x)
         return Traced(result, turned_back[m.mode_places])
 
+    def trace_by_phase(self, points: Reals, amplitudes: Amplitudes, most_steps: float = inf) -> Reals:
+        """The ends of particles without charge, all of which enter at the same moment within a step.
+
+        The step's error depends on that moment, and would spoil a derivative by time. So a particle that is late
+        enters on time, and meets fields that are ahead.
+        """
+        frequencies = np.concatenate([[], *(station.frequencies for station in self.route.stations)])
+        ends = np.empty(points.shape)
+        for time in np.unique(points[TIME]):
+            chosen = points[TIME] == time
+            delay = time * np.eye(6)[:, [TIME]]
+            ahead = amplitudes * np.exp(2j * pi * frequencies * time)
+            ends[:, chosen] = self.trace(points[:, chosen] - delay, ahead, most_steps=most_steps).points + delay
+        return ends
+
 
 def carry(physics: Physics, maps: Sequence[ElementMap], points: ArrayLike) -> Reals:
     """Points, as [6, particle], after those maps."""
@@ -117,16 +132,25 @@ def _carrier(physics: Physics, _thread: int) -> Tracer:
     return Tracer.of_elements(physics, [])
 
 
-def nudged(point: ArrayLike, nudges: Reals) -> Reals:
-    """The point, then the same with each coordinate nudged up in turn, and then down: 13 columns."""
-    points: Reals = np.asarray(point, float)[:, None] + np.hstack([np.zeros((6, 1)), np.diag(nudges), -np.diag(nudges)])
-    return points
+def nudged(points: ArrayLike, nudges: Reals) -> Reals:
+    """Each point, then the same with each coordinate nudged up in turn, and then down, as [6, ..., 13]."""
+    points = np.asarray(points, float)
+    offsets = np.hstack([np.zeros((6, 1)), np.diag(nudges), -np.diag(nudges)])
+    result: Reals = points[..., None] + offsets.reshape(6, *[1] * (points.ndim - 1), 13)
+    return result
 
 
-def jacobian(points: Reals, nudges: Reals) -> Reals:
-    """The matrix of a map, from what it has made of `nudged` points."""
-    matrix: Reals = (points[:, 1:7] - points[:, 7:]) / (2 * nudges)
-    return matrix
+def jacobian(ends: Reals, nudges: Reals) -> Reals:
+    """A map's matrix at each point, as [..., 6, 6], from what the map has made of the `nudged` points."""
+    matrices: Reals = np.moveaxis((ends[..., 1:7] - ends[..., 7:]) / (2 * nudges), 0, -2)
+    return matrices
+
+
+def differentiate(mapping: Callable[[Reals], Reals], points: ArrayLike, nudges: Reals) -> tuple[Reals, Reals]:
+    """Where the points end, and the `jacobian` at each, for a map that takes [6, particle]."""
+    starts = nudged(points, nudges)
+    ends = mapping(starts.reshape(6, -1)).reshape(starts.shape)
+    return ends[..., 0], jacobian(ends, nudges)
 
 
 def poisson_tensor(physics: Physics) -> Reals:

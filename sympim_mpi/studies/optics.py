@@ -198,15 +198,18 @@ def _matrices(machine: Machine, visits: Sequence[Visit]) -> Reals:
 
 def _of_cavity(physics: Physics, visit: Visit, station: Station, excitation: Excitation) -> Reals:
     """In its design field."""
-    amplitudes, own = excitation.design_at(station, visit.entry.time), replace(undamped(station), number=0, settings=())
+    amplitudes = excitation.design_at(station, visit.entry.time)
+    alone = replace(undamped(station), number=0, settings=())
     axis = visit.entry._replace(x=station.x, y=station.y)
+    before, after = from_entry(visit, visit.maps), from_entry(visit, visit.maps_after)
     if visit.field:
-        # A whole step leaves a particle's place within a step, on which the step's error depends, as it is.
-        ahead, most = physics.clock.step * axis.speed, patience(physics, station, visit.field, axis)
-        return traced_matrix(Tracer.of_cavity(physics, own, visit.field), visit, axis, amplitudes, ahead, most)
+        tracer = Tracer.of_cavity(physics, alone, visit.field, before, after)
+        most_steps = patience(physics, station, visit.field, axis)
+        return traced_matrix(lambda points: tracer.trace_by_phase(points, amplitudes, most_steps), visit, axis)
     legs = [
-        Leg(layout.PASSAGE, from_entry(visit, visit.maps), 0.0, station=own, kick=visit.kick),
-        Leg(layout.MONITOR, from_entry(visit, visit.maps_after), 0.0, final=True),
+        Leg(layout.PASSAGE, before, 0.0, station=alone, kick=visit.kick),
+        Leg(layout.MONITOR, after, 0.0, final=True),
     ]
     empty = Excitation(*np.zeros((2, len(amplitudes)), complex))
-    return traced_matrix(Tracer(physics, Route([own], [empty], legs, [], [0.0])), visit, axis, amplitudes)
+    tracer = Tracer(physics, Route([alone], [empty], legs, [], [0.0]))
+    return traced_matrix(lambda points: tracer.trace(points, amplitudes).points, visit, axis)

@@ -6,11 +6,14 @@ Each case has its deck, the `stored` folder, and the result of the `unbroken` jo
 import csv
 import json
 import shutil
+from collections import OrderedDict
 from pathlib import Path
 
 import pytest
 
 from sympim_mpi import load_results
+from sympim_mpi.builder import cavities
+from sympim_mpi.cavity import series
 
 CASES = Path(__file__).with_name("format_2")
 RUNS = ["train", "racetrack", "feedback", "ring"]
@@ -22,7 +25,10 @@ def stored(tmp_path):
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_a_stopped_run_goes_on_to_the_result_of_its_day(name, stored, cli):
+def test_a_stopped_run_goes_on_to_the_result_of_its_day(name, stored, cli, monkeypatch):
+    """With the fields of its day, in which no lumped cavity had rims."""
+    monkeypatch.setattr(series, "_NODE", 2.0)
+    monkeypatch.setattr(cavities, "_eigenmodes_made", OrderedDict())
     result = cli("restart", folder := stored(name))
     assert result.returncode == 0, result.stderr
     assert "history" not in result.stderr
@@ -35,6 +41,15 @@ def test_a_stopped_run_goes_on_to_the_result_of_its_day(name, stored, cli):
     assert found["beam"]["energy_gain_eV"] == pytest.approx(expected["beam"]["energy_gain_eV"], rel=1e-9, abs=round_off)
     energies = [[mode["energy_J"] for mode in summary["modes"]] for summary in (found, expected)]
     assert energies[0] == pytest.approx(energies[1], rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize(("name", "was_wrong"), [("train", True), ("racetrack", False)])
+def test_a_run_with_the_old_focusing_goes_on_with_the_corrected_one_and_says_so(name, was_wrong, stored, cli):
+    result = cli("restart", folder := stored(name))
+    assert result.returncode == 0, result.stderr
+    summary = json.loads((folder / "summary.json").read_text())
+    assert summary["status"] == "finished"
+    assert any("the corrected focusing" in warning for warning in summary["warnings"]) == was_wrong
 
 
 @pytest.mark.parametrize("name", RUNS)
