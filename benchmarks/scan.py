@@ -1,24 +1,27 @@
-"""An error study on one rank and on two, and the memory of a short scan and a long one.
+"""An error study on one rank and on two, the memory of a short scan and a long one, and HOM power.
 
-    python benchmarks/scan.py [--seeds 4]
+    python benchmarks/scan.py [--seeds 4] [--hom]
 
 The targets are for --seeds 100, which takes some minutes. With fewer, the time for 100 is projected from them.
 """
 
 import argparse
 import csv
+import io
 import resource
 import statistics
 import tempfile
+import time
 from pathlib import Path
 
 from harness import in_child, on_ranks, seconds
 
-from sympim_mpi import examples, scan
-from sympim_mpi.deck import parse_deck
+from sympim_mpi import load_deck, scan
 
 TARGET_SEEDS, TARGET_S, TARGET_RATIO = 100, 120, 1.8
 SHORT, LONG = 10, 100
+CAVITIES = 200
+TARGET_HOM_S = 20
 
 
 def time_study(ranks: int, seeds: int) -> tuple[float, float]:
@@ -35,8 +38,29 @@ def time_study(ranks: int, seeds: int) -> tuple[float, float]:
 def peak_megabytes(seeds: int) -> float:
     settings = ["cavity.0.frequency_spread=1 MHz", "run.model=thin", "beam.train.count=2"]
     with tempfile.TemporaryDirectory() as folder:
-        scan(parse_deck(examples.read("breakup_above"), "breakup_above", Path(), settings), folder, seeds=seeds)
+        scan(load_deck("breakup_above", settings), folder, seeds=seeds)
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def hom_histogram_seconds(cavities: int) -> float:
+    """Processor time of a whole process, which solves a wall or finds it cached, scatters it and draws the result."""
+    changes = {
+        "arc": None,
+        "cavity.0.max_frequency": "2.7 GHz",
+        "cavity.0.max_azimuthal": 0,
+        "cavity.0.band": [{"min_frequency": "2 GHz", "q_loaded": 3e4}],
+        "cavity.0.frequency_spread": "5 MHz",
+        "cavity.0.q_spread": 0.3,
+    }
+    results = scan(load_deck("elliptical_cavity").replace(changes), study="modes", seeds=cavities)
+    results.plot("hom_power_W").savefig(io.BytesIO())
+    assert results.tables["scan"]["hom_power_W"].nunique() == cavities
+    return time.process_time()
+
+
+def print_hom_row() -> None:
+    taken = in_child(1, hom_histogram_seconds, CAVITIES)
+    print(f"| Histogram of the HOM power of {CAVITIES} cavities, one core | {taken:.1f} s | under {TARGET_HOM_S} s |")
 
 
 def main(seeds: int) -> None:
@@ -50,9 +74,15 @@ def main(seeds: int) -> None:
     print(f"| {TARGET_SEEDS} seeds on two ranks, {how} | {two_projected:.0f} s | under {TARGET_S} s |")
     print(f"| Two ranks against one, {how} | {one_projected / two_projected:.2f} times as fast | {TARGET_RATIO} |")
     print(f"| Peak memory of {SHORT} and of {LONG} cases | {short:.0f} MB and {long:.0f} MB | no growth |")
+    print_hom_row()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--seeds", type=int, default=4)
-    main(parser.parse_args().seeds)
+    parser.add_argument("--hom", action="store_true", help="only the histogram of HOM power")
+    arguments = parser.parse_args()
+    if arguments.hom:
+        print_hom_row()
+    else:
+        main(arguments.seeds)

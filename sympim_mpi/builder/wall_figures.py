@@ -1,5 +1,6 @@
 """What a cavity's designer reads first, for the command `modes`."""
 
+from functools import lru_cache
 from math import cos, inf, pi, sqrt
 from typing import Any
 
@@ -65,10 +66,11 @@ def _fundamental(cavity: WallCavity) -> dict[str, Any] | None:
     if solved.fundamental is None:
         return None
     name, mode, _ = solved.polarised[solved.fundamental]
-    best = mode.best_beta()
+    best = _best_beta(solved, solved.fundamental)
     voltage = (2 * pi * mode.field.frequency * mode.r_over_q(best)) ** 0.5
     # From iris to iris. Other walls do not say where their cells end.
     length = solved.wall.z_end - 2 * spec.pipe_length if spec.pipe_length is not None else None
+    has_whole_cells = spec.shape == "elliptical" or solved.wall.pipe_radius
     electric = mode.peak_electric / voltage
     magnetic = mu_0 * mode.peak_magnetic / voltage
     if length:
@@ -84,8 +86,13 @@ def _fundamental(cavity: WallCavity) -> dict[str, Any] | None:
         "best_voltage_at_1J_V": voltage,
         "active_length_m": length,
         **{name: None if peak == inf else peak for name, peak in peaks.items()},
-        "cell_coupling": _cell_coupling(solved, mode.field.frequency),
+        "cell_coupling": _cell_coupling(solved, mode.field.frequency) if has_whole_cells else None,
     }
+
+
+@lru_cache(4)  # the search takes longer than all else in a case of a scan
+def _best_beta(solved: SolvedWall, place: int) -> float:
+    return solved.polarised[place].mode.best_beta()
 
 
 def _cell_coupling(solved: SolvedWall, pi_frequency: float) -> float | None:

@@ -61,8 +61,12 @@ def run(
     stop_after: int | None = None,
     walltime: float | None = None,
     progress: Progress | None = None,
+    may_be_lengthened: bool = True,
 ) -> Summary:
-    """Run a deck. `stop_after` (steps) and `walltime` (s) count from this call, also when it resumes."""
+    """Run a deck. `stop_after` (steps) and `walltime` (s) count from this call, also when it resumes.
+
+    Unless it `may_be_lengthened`, it writes no checkpoints for that purpose: they can take longer than a small run.
+    """
     with StopRequest(walltime) as stop, OutputFolder(folder, ranks) as output:
 
         def is_begun() -> bool:
@@ -77,7 +81,7 @@ def run(
             job = _continue(paths, output, lambda text: as_begun(deck, deck_from_json(text)), home=output.path)
         else:
             job = _finished_summary(output, deck)
-        return job.complete(stop, stop_after, progress) if isinstance(job, _Job) else job
+        return job.complete(stop, stop_after, progress, may_be_lengthened) if isinstance(job, _Job) else job
 
 
 def restart(
@@ -199,12 +203,18 @@ class _Job:
         self.ranks.on_root(lambda: prepare(self.history))
         self._record(rows)
 
-    def complete(self, stop: StopRequest, stop_after: int | None, progress: Progress | None) -> Summary:
-        self._advance(stop, math.inf if stop_after is None else self.tracker.steps + stop_after, progress)
-        self.save()
+    def complete(
+        self, stop: StopRequest, stop_after: int | None, progress: Progress | None, may_be_lengthened: bool = True
+    ) -> Summary:
+        last_step = math.inf if stop_after is None else self.tracker.steps + stop_after
+        self._advance(stop, last_step, progress, may_be_lengthened)
+        if may_be_lengthened or not self.tracker.finished:
+            self.save()
+        else:
+            self.ranks.on_root(self.history.commit)
         return self._write_results()
 
-    def _advance(self, stop: StopRequest, last_step: float, progress: Progress | None) -> None:
+    def _advance(self, stop: StopRequest, last_step: float, progress: Progress | None, may_be_lengthened: bool) -> None:
         tracker, schedule = self.tracker, self.tracker.deck.checkpoint
         every_steps = schedule.every_steps
         every_s = schedule.every or (math.inf if every_steps else DEFAULT_EVERY_S)
@@ -223,7 +233,8 @@ class _Job:
             overdue = now - self.saved_at >= every_s or self.history.failure is not None
             stopping, overdue, least = self.ranks.max([stop.signalled or stop.expired, overdue, -fitting])
             chunk = max(1, -int(least))
-            if overdue or tracker.last_chance or (every_steps and tracker.steps % every_steps == 0):
+            is_scheduled = every_steps and tracker.steps % every_steps == 0
+            if overdue or is_scheduled or (may_be_lengthened and tracker.last_chance):
                 self.save()
             if progress:
                 progress(tracker.steps, tracker.expected_steps)

@@ -217,7 +217,12 @@ class _Job:
             with self._noting_warnings(number, group), announcing_to(None):
                 deck: Deck = self.plan.cases.deck_of(number)
                 summary = self.study.run(
-                    deck, folder, group, resume=True, walltime=self.walltime, progress=self._report
+                    deck,
+                    folder,
+                    group,
+                    keep_checkpoints=self.plan.keep_checkpoints,
+                    walltime=self.walltime,
+                    progress=self._report,
                 )
                 if summary["status"] == "stopped":
                     return False

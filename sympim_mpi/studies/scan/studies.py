@@ -9,7 +9,7 @@ from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.builder import check
 from sympim_mpi.deck import Deck
 from sympim_mpi.run import runner
-from sympim_mpi.storage.folder import Summary
+from sympim_mpi.storage.folder import CHECKPOINTS, Summary, list_checkpoints
 from sympim_mpi.studies.compare import last_bunch
 from sympim_mpi.studies.figures import DECLARED, Cell, row_of
 from sympim_mpi.studies.modes import survey_modes
@@ -21,7 +21,7 @@ _MODES_WITH_A_COLUMN = 12
 
 class Study(NamedTuple):
     name: str
-    run: Callable[..., Summary]  # takes the deck, the case's folder and the ranks, as `runner.run` does
+    run: Callable[..., Summary]  # begins or continues a case, as `_run` does
     # Refuses a bad deck, and tracks nothing. A study that never tracks has none, since it would be all of the work.
     check: Callable[[Deck, Ranks], object] | None = None
 
@@ -45,6 +45,18 @@ class Study(NamedTuple):
         return [{name: cell for name, cell in mode.items() if not isinstance(cell, list | dict)} for mode in listed]
 
 
+def _run(deck: Deck, folder: Path, ranks: Ranks, *, keep_checkpoints: bool, **options: Any) -> Summary:
+    # A case that was killed while it wrote its results may have no checkpoint, and then begins again.
+    resume = ranks.on_root(lambda: bool(list_checkpoints(folder / CHECKPOINTS)))
+    return runner.run(
+        deck, folder, ranks, resume=resume, overwrite=not resume, may_be_lengthened=keep_checkpoints, **options
+    )
+
+
+def _search(deck: Deck, folder: Path, ranks: Ranks, *, keep_checkpoints: bool, **options: Any) -> Summary:
+    return run_search(deck, folder, ranks, resume=True, **options)
+
+
 def _modes(deck: Deck, _folder: Path, ranks: Ranks, **_: Any) -> Summary:
     return {"status": "finished", **survey_modes(deck, ranks)}
 
@@ -56,8 +68,8 @@ def _wake(deck: Deck, _folder: Path, ranks: Ranks, **_: Any) -> Summary:
 STUDIES = {
     study.name: study
     for study in (
-        Study("run", runner.run, check),
-        Study("threshold", run_search, partial(Search, rigid=True)),
+        Study("run", _run, check),
+        Study("threshold", _search, partial(Search, rigid=True)),
         Study("modes", _modes),
         Study("wake", _wake),
     )

@@ -23,6 +23,7 @@ Row = dict[str, Cell]
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 LAST_COLUMNS = ("status", "reason", "warnings", "wall_time_s")
+_QUANTITY = re.compile(r"[-+\d.]+(e[-+]\d+)?( \w{1,3}\b)?")
 _LISTED = 5  # failures, and kinds of warning, in the summary
 _WAITING: Record = {"status": "waiting", "figures": {}, "reason": None, "warnings": [], "wall_time_s": None}
 _ENOUGH = 100  # cases
@@ -106,8 +107,8 @@ def summarise(plan: Plan, folder: Path) -> Summary:
         if "threshold_A" in figures:
             thresholds.append(figures["threshold_A"] or math.inf)
             modes.update([figures["mode_name"]] if figures["threshold_A"] else [])
-        # Warnings that differ only in their numbers are of one kind.
-        for kind, text in {re.sub(r"[-+\d.]+(e[-+]\d+)?", "", text): text for text in record["warnings"]}.items():
+        # Warnings that differ only in their numbers and units are of one kind.
+        for kind, text in {_QUANTITY.sub("", text): text for text in record["warnings"]}.items():
             if kind in warnings or len(warnings) < _LISTED:
                 warnings.setdefault(kind, {"first_case": number, "cases": 0, "text": text})["cases"] += 1
     summary: Summary = {

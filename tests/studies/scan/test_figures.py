@@ -8,18 +8,13 @@ import pytest
 from scipy.constants import c, mu_0
 from scipy.special import j1, jn_zeros
 
-from sympim_mpi import Beam, Cavity, Deck, examples, load_results, scan
-from sympim_mpi.deck import parse_deck
+from sympim_mpi import Beam, Cavity, Deck, load_deck, load_results, scan
 from sympim_mpi.studies.figures import DECLARED, Figure, closing_rows, row_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sympim_mpi.ModelWarning")
 
 Q = "cavity.0.mode.0.q_loaded"
 BEAM = Beam(charge="1 nC", kinetic_energy="1 GeV", points=[[0, 0, 0]])
-
-
-def example(name, *settings):
-    return parse_deck(examples.read(name), name, Path(), settings)
 
 
 def labels(results):
@@ -79,7 +74,7 @@ def test_a_scan_of_modes_follows_the_pillbox_and_lists_every_mode(tmp_path):
 def test_a_scan_of_an_iris_gives_the_published_figures_of_the_tesla_cell(tmp_path):
     """Aune et al., Phys. Rev. ST Accel. Beams 3, 092001: G = 270 Ω, 2.0, 4.26 mT/(MV/m) and a coupling of 1.87 %."""
     monopoles = ("tune_to=", "band=", "max_azimuthal=0", "max_frequency=1.4 GHz")
-    deck = example("elliptical_cavity", *(f"cavity.0.{setting}" for setting in monopoles))
+    deck = load_deck("elliptical_cavity", [f"cavity.0.{setting}" for setting in monopoles])
     results = scan(deck, tmp_path, vary={"cavity.0.mid_cell.iris_radius": ["35 mm", "36 mm"]}, study="modes")
     tesla, wider = results.tables["scan"].to_dict("records")
     published = {"geometry_factor_Ohm": 270, "epk_over_eacc": 2.0, "bpk_over_eacc_mT_per_MV_per_m": 4.26}
@@ -107,6 +102,10 @@ def test_plot_takes_a_column_and_finished_cases_keep_no_checkpoint(cli):
     cli(*flags, "kept", "--keep-checkpoints")
     assert [len(list(Path(name).glob("cases/*/checkpoints/*"))) for name in ("out", "kept")] == [0, 2]
     assert cli("plot", "out/cases/1").returncode == 0
+    for name in ("rows/1.json", "cases/1/summary.json"):  # as if it had been killed just before its end
+        Path("out", name).unlink()
+    assert cli("restart", "out").returncode == 0
+    assert load_results("out").tables["modes"].equals(load_results("kept").tables["modes"])
 
     assert cli("plot", "out").returncode == 0
     default = Path("out/scan.png").read_bytes()
