@@ -18,11 +18,11 @@ from sympim_mpi.base.errors import InputError
 from sympim_mpi.deck import Deck
 from sympim_mpi.plots.report import draw_folder, refuse_a_missing_folder, search_deck, study_in
 from sympim_mpi.plots.results import Table, open_results
-from sympim_mpi.plots.route import draw_route, read_route
+from sympim_mpi.plots.route import draw_stored_route, read_route
 from sympim_mpi.plots.scan import draw_scan
 from sympim_mpi.plots.style import house_style
 from sympim_mpi.plots.summary import read_summary
-from sympim_mpi.storage.folder import BEAM, CHECKPOINTS
+from sympim_mpi.storage.folder import BEAM
 from sympim_mpi.studies.folder import MODELS
 from sympim_mpi.studies.scan.reading import read_scan, read_scan_modes
 from sympim_mpi.studies.wake import read_tables
@@ -45,10 +45,7 @@ class Results:
             refuse_a_missing_folder(path)
             self.summary: dict[str, Any] = read_summary(path)
             self._study = study_in(path, self.summary)
-            # The command `route` writes no summary, and may have written beside a run's results.
             self._route = read_route(path)
-            if self._route and self._study == "run" and not (self.summary or (path / CHECKPOINTS).exists()):
-                self._study = "route"
             if self._study == "scan":
                 self._scan, self.summary, self.deck = read_scan(path)
             elif self._study == "threshold":
@@ -88,8 +85,7 @@ class Results:
             else:
                 pictures = [] if self._study == "route" else draw_folder(self._path, self.summary).pictures
             if "route" in self._route:
-                path = {name: column.to_numpy() for name, column in self._route["route"].items()}
-                pictures.append(draw_route(path, ""))
+                pictures.append(draw_stored_route(self._path))
         return {picture.name: picture.figure for picture in pictures}
 
     def plot(self, *columns: str) -> Figure:

@@ -17,6 +17,7 @@ from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.base.stopping import interruptible
 from sympim_mpi.builder.cost import describe
 from sympim_mpi.deck import Deck
+from sympim_mpi.deck.settings import read_numbers
 from sympim_mpi.studies import optics, threshold
 from sympim_mpi.studies.compare import run_comparison
 from sympim_mpi.studies.scan.cases import Cases, Varied
@@ -154,14 +155,16 @@ class ShownOptics(optics.RouteOptics):
         return image + as_html(self.summary | {"passages": self.tables["passages"].to_dict("records")})
 
 
-def route_optics(deck: Deck, *, twiss: Mapping[str, float] | None = None, comm: Any = None) -> ShownOptics:
+def route_optics(deck: Deck, *, twiss: Mapping[str, float] | str | None = None, comm: Any = None) -> ShownOptics:
     """What the command `route` shows: each passage's time, energy and phase, and the optics along the path.
 
-    `twiss` sets the optics at the start, like {"beta_x": 5.0, "alpha_x": -1.0}. No beam is tracked.
+    `twiss` sets the optics at the start, like {"beta_x": 5.0, "alpha_x": -1.0} or "beta_x=5,alpha_x=-1".
+    No beam is tracked.
     """
     ranks = ranks_for("route_optics", deck, comm)
     with working(ranks):
-        return ShownOptics(**vars(optics.find_optics(deck, ranks, twiss)))
+        start = read_numbers("twiss", {} if twiss is None else twiss, '{"beta_x": 5.0}')
+        return ShownOptics(**vars(optics.find_optics(deck, ranks, start)))
 
 
 def _path(folder: Folder) -> Path:

@@ -9,9 +9,7 @@ from sympim_mpi.cli.terminal import launched_as_follower, say
 
 
 def plot(
-    folder: Annotated[
-        Path, typer.Argument(metavar="DIR", help="The folder of a run, a search, a comparison or a scan.")
-    ],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run or of any study.")],
     output: Annotated[
         Path | None,
         typer.Option("--output", metavar="DIR", help="Write there, instead of beside the results."),

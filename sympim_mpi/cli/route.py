@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sympim_mpi.base.errors import InputError
-from sympim_mpi.base.messages import shown, with_unit
+from sympim_mpi.base.messages import with_unit
 from sympim_mpi.cli import options
 from sympim_mpi.cli.job import on_all_ranks
 from sympim_mpi.cli.plot import print_written
@@ -38,7 +37,10 @@ def route(
 ) -> None:
     """Show the route before any beam is tracked: each passage's time, energy and phase, and the optics."""
     with on_all_ranks() as job:
-        start, parsed = _read_twiss(twiss), job.read_deck(deck, settings)
+        from sympim_mpi.deck.settings import read_numbers
+
+        start = read_numbers("--twiss", twiss or "", "beta_x=5,beta_y=8")
+        parsed = job.read_deck(deck, settings)
         from sympim_mpi.plots.route import check_route_files, write_route
         from sympim_mpi.studies.optics import find_optics
 
@@ -51,14 +53,6 @@ def route(
         _print_optics(optics)
         _print_summary(optics)
         print_written(job.ranks.on_root(lambda: write_route(optics, parsed.title, folder)), [])
-
-
-def _read_twiss(text: str | None) -> dict[str, float]:
-    pairs = [part.partition("=") for part in (text or "").split(",") if part.strip()]
-    try:
-        return {key.strip().lower(): float(value) for key, _, value in pairs}
-    except ValueError:
-        raise InputError(f"--twiss: write plain numbers in SI, like beta_x=5,beta_y=8, not {shown(text)}.") from None
 
 
 def _print_passages(optics: "RouteOptics") -> None:

@@ -29,6 +29,21 @@ def apply_settings(root: type[Table], tables: dict[str, Any], settings: Iterable
             raise InputError(f"--set {shown(setting)}: {error}") from None
 
 
+def read_numbers(name: str, given: object, example: str) -> dict[str, float]:
+    """Numbers by their keys, from a dictionary or from text like "a=1,b=2". `name` is the flag's or the argument's."""
+    if isinstance(given, str):
+        given = {key: value for key, _, value in (part.partition("=") for part in given.split(",") if part.strip())}
+    if not isinstance(given, Mapping):
+        raise InputError(f"{name}: give keys with their numbers, like {example}, not {shown(given)}.")
+    numbers = {}
+    for key, value in given.items():
+        try:
+            numbers[str(key).strip().lower()] = float(value)
+        except (TypeError, ValueError):
+            raise InputError(f"{name}: {shown(key)} needs a plain number in SI, like {example}.") from None
+    return numbers
+
+
 def apply_changes(root: type[Table], tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
     """The same for Python's values, of which None removes its key."""
     done: set[tuple[str, ...]] = set()

@@ -21,6 +21,7 @@ from sympim_mpi.plots.phase_space import draw_phase_space
 from sympim_mpi.plots.results import Results, open_results, reading
 from sympim_mpi.plots.rf import draw_rf
 from sympim_mpi.plots.ring import draw_coupled_modes, draw_fill, draw_turns
+from sympim_mpi.plots.route import draw_stored_route, holds_a_route
 from sympim_mpi.plots.style import STEADY, Picture, house_style, with_prefix
 from sympim_mpi.plots.summary import ThresholdSummary, WakeSummary, checked, read_summary
 from sympim_mpi.plots.timing import draw_timing
@@ -28,6 +29,7 @@ from sympim_mpi.plots.voltage import draw_cavities, draw_voltage
 from sympim_mpi.plots.wake import draw_wake
 from sympim_mpi.storage.drawings import REPORT, check_destination, drawings_in, remove_stale, write
 from sympim_mpi.storage.files import open_hdf5
+from sympim_mpi.storage.folder import CHECKPOINTS
 from sympim_mpi.storage.history import HISTORY, JOURNALS
 from sympim_mpi.studies.folder import MODELS
 from sympim_mpi.studies.journal import JOURNAL as SEARCH
@@ -72,7 +74,12 @@ def study_in(folder: Path, summary: dict[str, Any]) -> str:
     unnamed = not (summary or any(folder.glob(JOURNALS)) or (folder / HISTORY).exists())
     if "trials" in summary or (unnamed and (folder / SEARCH).exists()):
         return "threshold"
-    return "compare" if unnamed and (folder / MODELS[0]).is_dir() else str(summary.get("study", "run"))
+    if unnamed and (folder / MODELS[0]).is_dir():
+        return "compare"
+    # The command `route` writes no summary, and may have written beside a run's results.
+    if unnamed and not (folder / CHECKPOINTS).exists() and holds_a_route(folder):
+        return "route"
+    return str(summary.get("study", "run"))
 
 
 def draw_folder(folder: Path, summary: dict[str, Any], columns: Sequence[str] = ()) -> Drawing:
@@ -84,6 +91,8 @@ def draw_folder(folder: Path, summary: dict[str, Any], columns: Sequence[str] = 
         raise InputError(f"--column: picks a column of a scan's table, but {folder} holds no scan. Leave it out.")
     if study == "threshold":
         return _draw_search(folder, summary)
+    if study == "route":
+        return Drawing([draw_stored_route(folder)], [], None)
     if study == "wake":
         return Drawing([draw_wake(checked(WakeSummary, summary, folder), read_tables(folder))], [], None)
     with ExitStack() as files:

@@ -65,6 +65,17 @@ def read_route(folder: Path) -> dict[str, "pd.DataFrame"]:
     return tables
 
 
+def holds_a_route(folder: Path) -> bool:
+    return _is_ours(folder / "route.csv", _FILES["route.csv"])
+
+
+def draw_stored_route(folder: Path) -> Picture:
+    """From the table, which does not hold the deck's title."""
+    table = read_route(folder)["route"]
+    with reading(folder / "route.csv"):
+        return draw_route({name: table[name].to_numpy() for name in table}, folder.resolve().name)
+
+
 def _as_csv(columns: "Columns") -> bytes:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")

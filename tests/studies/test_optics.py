@@ -81,9 +81,18 @@ def test_a_weakly_focusing_ring_has_the_tunes_of_its_field_index():
 
 
 def test_twiss_parameters_are_checked(tmp_path):
-    for twiss, message in (({"beta": 1}, "none of beta_x"), ({"beta_x": -1}, "positive")):
+    for twiss, message in (
+        ({"beta": 1}, "none of beta_x"),
+        ({"beta_x": -1}, "positive"),
+        ("beta_x", "needs a plain number"),
+        ({"beta_x": "5 m"}, "needs a plain number"),
+        (5, "give keys with their numbers"),
+    ):
         with pytest.raises(InputError, match=message):
             route_optics(racetrack(tmp_path), twiss=twiss)
+    for twiss in ("Beta_x=5, beta_y=7", {"beta_x": np.int64(5), "beta_y": np.float32(7)}):
+        path = route_optics(racetrack(tmp_path), twiss=twiss).path
+        assert (path["beta_x_m"][0], path["beta_y_m"][0]) == pytest.approx((5, 7))
 
 
 def test_the_command_shows_one_screen_and_writes_its_tables(cli, tmp_path):

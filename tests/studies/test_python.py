@@ -9,7 +9,16 @@ import h5py
 import numpy as np
 import pytest
 
-from sympim_mpi import InputError, Simulation, compare_models, find_threshold, load_results, route_optics, scan
+from sympim_mpi import (
+    InputError,
+    Simulation,
+    compare_models,
+    find_threshold,
+    load_deck,
+    load_results,
+    route_optics,
+    scan,
+)
 from sympim_mpi.run import Tracker
 
 pytestmark = pytest.mark.filterwarnings("ignore::sympim_mpi.ModelWarning")
@@ -59,6 +68,15 @@ def test_a_route_shows_itself_and_its_folder_opens(cli, one_mode, one_mode_file)
     results = load_results("route")
     assert results.tables["route"]["beta_x_m"].tolist() == optics.path["beta_x_m"].tolist()
     assert list(results.figures) == ["route"]
+    assert cli("plot", "route", "--output", "drawn").returncode == 0
+    assert sorted(path.name for path in Path("drawn").iterdir()) == ["report.html", "route.png"]
+
+
+def test_a_scan_takes_numpys_integers_and_one_setting_needs_no_list(one_mode_file, tmp_path):
+    deck = load_deck(one_mode_file, SHORT).replace({"cavity.0.q_spread": 0.1})
+    assert deck.beam.train.count == 3
+    results = scan(deck, tmp_path / "out", vary={"beam.train.count": np.arange(1, 3)}, seeds=np.int64(2))
+    assert results.tables["scan"]["status"].tolist() == ["finished"] * 4
 
 
 def test_a_folder_of_the_first_release_opens():
