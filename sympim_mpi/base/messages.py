@@ -30,7 +30,7 @@ def shown(value: object) -> str:
 
 def nearest(word: str, known: Iterable[str]) -> str | None:
     """The known word that was probably meant, whatever the letter case of either."""
-    spellings = {own.lower(): own for own in known}
+    spellings = {spelling.lower(): spelling for spelling in known}
     close = difflib.get_close_matches(word[:60].lower(), spellings, n=1, cutoff=0.7)
     return spellings[close[0]] if close else None
 

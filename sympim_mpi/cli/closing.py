@@ -25,7 +25,8 @@ _NEGLIGIBLE = 1e-9  # of a port's largest power
 
 def close_run(summary: dict[str, Any], folder: Path) -> None:
     """Print the closing table, and exit with the run's status."""
-    beam, stopped = summary["beam"], summary["status"] == "stopped"
+    beam = summary["beam"]
+    stopped = summary["status"] == "stopped"
     step = with_unit(summary["step_s"], "s", 4)
     say(f"{'Stopped' if stopped else 'Finished'} after {summary['steps']:,} steps of {step}.")
     if "ring" in summary:
@@ -64,11 +65,11 @@ def _ring_rows(ring: dict[str, Any]) -> list[tuple[str, str]]:
     if not ring["fill_is_even"] and ring["phase_spread_deg"] is not None:
         rows.append(("Phases along the fill", f"span {ring['phase_spread_deg']:.3g} deg"))
     count = len(ring["coupled_bunch_modes"]) // len(ring["fastest"])
-    for plane, own in ring["fastest"].items():
+    for plane, fastest in ring["fastest"].items():
         found = "none could be measured; summary.json says why"
-        if own["modes_measured"]:
-            rate = f"{own['growth_rate_per_s']:+.4g} ± {round(own['uncertainty_per_s'], 6):.2g} /s"
-            found = f"mode {own['mode']}, {rate} ({own['modes_measured']:,} of {count:,} modes measured)"
+        if fastest["modes_measured"]:
+            rate = f"{fastest['growth_rate_per_s']:+.4g} ± {round(fastest['uncertainty_per_s'], 6):.2g} /s"
+            found = f"mode {fastest['mode']}, {rate} ({fastest['modes_measured']:,} of {count:,} modes measured)"
         rows.append((f"Fastest growth in {plane}", found))
     return rows
 

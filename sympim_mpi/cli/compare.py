@@ -36,8 +36,10 @@ def compare(
 ) -> None:
     """Run a deck in the thick, the linear and the thin model, and show how they differ."""
     with StopRequest(), on_all_ranks() as job:
-        steps, seconds = options.read_steps(stop_after), options.read_walltime(walltime)
-        parsed, folder = job.read_deck(deck, settings), options.output_folder(output, deck)
+        steps = options.read_steps(stop_after)
+        seconds = options.read_walltime(walltime)
+        parsed = job.read_deck(deck, settings)
+        folder = options.output_folder(output, deck)
         from sympim_mpi.studies.compare import run_comparison
 
         with progress_report() as progress:
@@ -53,7 +55,8 @@ def compare(
 
 
 def _show(summary: dict[str, Any]) -> None:
-    beam, modes = summary["beam"], summary["modes"]
+    beam = summary["beam"]
+    modes = summary["modes"]
     rows = [_row(label, beam[name], name.rpartition("_")[2]) for name, label in _BEAM.items()]
     if any(lost := [beam["lost"][model] for model in ("thick", "linear", "thin")]):
         rows.append(("Lost macroparticles", *("-" if count is None else f"{count:,}" for count in lost), "-", "-"))
@@ -71,4 +74,4 @@ def _show(summary: dict[str, Any]) -> None:
 def _row(label: str, figures: dict[str, Any], unit: str) -> tuple[str, ...]:
     values = (with_unit(figures[model], unit) for model in ("thick", "linear", "thin"))
     differences = (figures[name] for name in ("linear_difference", "relative_difference"))
-    return label, *values, *("-" if own is None else f"{100 * own:+.3g} %" for own in differences)
+    return label, *values, *("-" if difference is None else f"{100 * difference:+.3g} %" for difference in differences)

@@ -49,15 +49,16 @@ def _examine(ranks: "Ranks") -> tuple[list[tuple[str, str]], list[str]]:
     nodes: dict[str, list[set[int]]] = {}
     for node, allowed in ranks.gather((platform.node(), set(cores))):
         nodes.setdefault(node, []).append(allowed)
-    wheel, on_path = _version("mpich"), shutil.which("mpirun")
-    own = shutil.which("mpirun", path=Path(sys.executable).parent)
+    wheel = _version("mpich")
+    on_path = shutil.which("mpirun")
+    beside_python = shutil.which("mpirun", path=Path(sys.executable).parent)
     threads = os.environ.get("OMP_NUM_THREADS", "1")
     parallel = "yes" if h5py.get_config().mpi else "no; all ranks write at once through MPI-IO instead"
     rows = [
         ("HDF5", h5py.version.hdf5_version),
         ("Parallel HDF5", parallel),
         ("MPI library", mpi_library() + ", from the mpich wheel" * bool(wheel)),
-        ("Launcher", own or on_path or "no mpirun found"),
+        ("Launcher", beside_python or on_path or "no mpirun found"),
         ("Ranks", f"{ranks.size} on {len(nodes)} node" + "s" * (len(nodes) > 1)),
         ("Threads per rank", threads),
     ]
@@ -67,8 +68,8 @@ def _examine(ranks: "Ranks") -> tuple[list[tuple[str, str]], list[str]]:
         if len(members) > (count := len(set().union(*members))):
             advice.append(f"{len(members)} ranks share {count} cores on {node}, which is slow. Start fewer.")
             break
-    if own and on_path and not os.path.samefile(own, on_path):
-        advice.append(f"`mpirun` on the PATH is {on_path}, which may belong to another library. Use {own}.")
+    if beside_python and on_path and not os.path.samefile(beside_python, on_path):
+        advice.append(f"`mpirun` on the PATH is {on_path}, which may belong to another library. Use {beside_python}.")
     if wheel and len(nodes) > 1:
         advice.append("The mpich wheel hides the site's MPI and its fast network. Run `pip uninstall mpich`.")
     if threads != "1" and ranks.size > 1:

@@ -10,7 +10,7 @@ from sympim_mpi.base.messages import duration, with_unit
 from sympim_mpi.cli import options
 from sympim_mpi.cli.job import on_all_ranks
 from sympim_mpi.cli.plot import print_written
-from sympim_mpi.cli.terminal import print_table, say
+from sympim_mpi.cli.terminal import explain_marks, mode_label, print_table, say
 from sympim_mpi.cli.walls import print_wall
 
 if TYPE_CHECKING:
@@ -60,43 +60,51 @@ def _print_modes(listed: list[dict[str, Any]]) -> None:
     rows = [
         (
             str(mode["cavity"]),
-            mode["name"],
+            mode_label(mode),
             with_unit(mode["frequency_Hz"], "Hz", 7),
             f"{mode['r_over_q_Ohm']:.5g}",
+            f"{mode['r_over_q_beta']:.6g}",
             f"{mode['q_loaded']:.4g}" if mode["q_loaded"] else "-",
             with_unit(mode["energy_J"], "J"),
         )
         for mode in listed[:_MODES_SHOWN]
     ]
-    print_table(rows, ("Cavity", "Mode", "Frequency", "R/Q (Ohm)", "Loaded Q", "Energy at t = 0"), numbers_from=2)
+    header = ("Cavity", "Mode", "Frequency", "R/Q (Ohm)", "at β", "Loaded Q", "Energy at t = 0")
+    print_table(rows, header, numbers_from=2)
     if len(listed) > _MODES_SHOWN:
         say(f"and {len(listed) - _MODES_SHOWN:,} more")
+    explain_marks(listed[:_MODES_SHOWN])
 
 
 def _print_scatter(deck: "Deck") -> None:
     for number, cavity in enumerate(deck.cavity):
-        spreads = [f"frequencies by {with_unit(cavity.frequency_spread, 'Hz')} rms"] * bool(cavity.frequency_spread)
-        spreads += [f"ln Q by {cavity.q_spread:g} rms"] * bool(cavity.q_spread)
+        spreads = []
+        if cavity.frequency_spread:
+            spreads.append(f"frequencies by {with_unit(cavity.frequency_spread, 'Hz')} rms")
+        if cavity.q_spread:
+            spreads.append(f"ln Q by {cavity.q_spread:g} rms")
+        if cavity.detuning_spread:
+            spreads.append(f"detuning by {with_unit(cavity.detuning_spread, 'Hz')} rms")
         if spreads:
             say(
                 f"cavity.{number} scatters its modes' {' and their '.join(spreads)}. The table shows the draw with "
-                f"seed {cavity.seed}, not the design values. Modes that are set or driven are not scattered."
+                f"seed {cavity.seed}, not the design values. Modes that are set or driven scatter only in detuning."
             )
 
 
 def _print_maps(listed: list[dict[str, Any]]) -> None:
     rows = [
         (
-            own["key"],
-            own["name"],
-            with_unit(own["frequency_Hz"], "Hz", 7),
-            with_unit(own["length_m"], "m"),
-            with_unit(own["voltage_per_peak_field_m"], "m"),
-            f"{own['r_over_q_Ohm']:.5g}",
-            with_unit(own["radius_m"], "m", 3),
-            f"{own['residual']:.1e}",
+            field_map["key"],
+            field_map["name"],
+            with_unit(field_map["frequency_Hz"], "Hz", 7),
+            with_unit(field_map["length_m"], "m"),
+            with_unit(field_map["voltage_per_peak_field_m"], "m"),
+            f"{field_map['r_over_q_Ohm']:.5g}",
+            with_unit(field_map["radius_m"], "m", 3),
+            f"{field_map['residual']:.1e}",
         )
-        for own in listed
+        for field_map in listed
     ]
     header = ("Map", "Mode", "Frequency", "Length", "V / peak Ez", "R/Q (Ohm)", "Usable radius", "Residual")
     print_table(rows, header, numbers_from=2)

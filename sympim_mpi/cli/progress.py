@@ -12,7 +12,8 @@ from sympim_mpi.cli.terminal import say
 
 Report = Callable[[int, int], None]
 
-_FIRST_LINE, _LONGEST_SILENCE = 5.0, 600.0  # s
+_FIRST_LINE = 5.0  # s
+_LONGEST_SILENCE = 600.0  # s
 
 
 @contextmanager
@@ -38,7 +39,8 @@ class _Lines:
         now = monotonic()
         if self.last is None:
             self.last = now, done
-        waited, advanced = now - self.last[0], done - self.last[1]
+        waited = now - self.last[0]
+        advanced = done - self.last[1]
         if waited < self.pause:
             return
         line = f"{done:,} {self.counted}"
@@ -46,4 +48,5 @@ class _Lines:
             left = (expected - done) * waited / advanced
             line += f" of about {expected:,} ({100 * done // expected} %), {duration(left)} to go"
         say(line)
-        self.last, self.pause = (now, done), min(2 * self.pause, _LONGEST_SILENCE)
+        self.last = (now, done)
+        self.pause = min(2 * self.pause, _LONGEST_SILENCE)

@@ -58,8 +58,10 @@ def restart(
 ) -> None:
     """Continue a run from its checkpoint, or a scan, without the deck."""
     with StopRequest(), on_all_ranks() as job:
-        steps, seconds = options.read_steps(stop_after), options.read_walltime(walltime)
-        source, job.origin = source.expanduser(), str(source)
+        steps = options.read_steps(stop_after)
+        seconds = options.read_walltime(walltime)
+        job.origin = str(source)
+        source = source.expanduser()
         from sympim_mpi.run import runner
         from sympim_mpi.studies.scan.folder import holds_a_scan
 

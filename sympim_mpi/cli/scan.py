@@ -53,7 +53,8 @@ def scan(
 ) -> None:
     """Run a deck, or find its threshold, modes or wake, for many values or seeds."""
     with StopRequest(), on_all_ranks() as job:
-        seconds, folder = options.read_walltime(walltime), options.output_folder(output, deck)
+        seconds = options.read_walltime(walltime)
+        folder = options.output_folder(output, deck)
         from sympim_mpi.studies.scan.cases import Cases, read_vary_flags
 
         cases = Cases.of(

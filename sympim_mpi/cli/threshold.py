@@ -24,7 +24,8 @@ def threshold(
 ) -> None:
     """Find the beam break-up threshold current."""
     with StopRequest(), on_all_ranks() as job:
-        seconds, folder = options.read_walltime(walltime), options.output_folder(output, deck)
+        seconds = options.read_walltime(walltime)
+        folder = options.output_folder(output, deck)
         parsed = job.read_deck(deck, settings)
         from sympim_mpi.studies.threshold import run_search
 
@@ -41,27 +42,33 @@ def threshold(
         if summary["status"] == "stopped":
             say(f"Stopped. To continue the search in {folder}, give the same command with --resume.")
             raise typer.Exit(STOPPED)
-        if summary["trials"]:
-            trials = [
-                (with_unit(trial["current_A"], "A"), f"{trial['growth_rate_per_s']:+.4g} /s")
-                for trial in summary["trials"]
-            ]
-            print_table(trials, ("Current", "Growth rate"), numbers_from=0)
-            say()
-        if listed := summary.get("dangerous_modes", [])[:_MODES_SHOWN]:
-            rows = [
-                (
-                    mode_label(mode),
-                    _cavity(mode),
-                    with_unit(mode["frequency_Hz"], "Hz", 7),
-                    with_unit(mode["threshold_A"], "A", 4),
-                )
-                for mode in listed
-            ]
-            print_table(rows, ("Mode", "Cavity", "Frequency", "Threshold by itself"), numbers_from=2)
-            say()
+        _print_trials(summary["trials"])
+        listed = summary.get("dangerous_modes", [])[:_MODES_SHOWN]
+        _print_dangerous(listed)
         print_table([*_verdict(summary), ("Results", str(folder))])
         explain_marks([*listed, summary.get("mode") or {}])
+
+
+def _print_trials(trials: list[dict[str, Any]]) -> None:
+    rows = [(with_unit(trial["current_A"], "A"), f"{trial['growth_rate_per_s']:+.4g} /s") for trial in trials]
+    if rows:
+        print_table(rows, ("Current", "Growth rate"), numbers_from=0)
+        say()
+
+
+def _print_dangerous(modes: list[dict[str, Any]]) -> None:
+    rows = [
+        (
+            mode_label(mode),
+            _cavity(mode),
+            with_unit(mode["frequency_Hz"], "Hz", 7),
+            with_unit(mode["threshold_A"], "A", 4),
+        )
+        for mode in modes
+    ]
+    if rows:
+        print_table(rows, ("Mode", "Cavity", "Frequency", "Threshold by itself"), numbers_from=2)
+        say()
 
 
 def _cavity(mode: dict[str, Any]) -> str:
@@ -71,7 +78,8 @@ def _cavity(mode: dict[str, Any]) -> str:
 def _verdict(summary: dict[str, Any]) -> list[tuple[str, str]]:
     if summary["threshold_A"] is None:
         return [("Threshold", f"none: stable up to {with_unit(summary['stable_up_to_A'], 'A')}")]
-    mode, errors = summary["mode"], summary["relative_errors"]
+    mode = summary["mode"]
+    errors = summary["relative_errors"]
     largest = max(errors, key=errors.get).replace("_", " ")
     frequency = with_unit(mode["frequency_Hz"], "Hz", 7)
     return [

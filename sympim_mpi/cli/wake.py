@@ -58,7 +58,8 @@ def wake(
 ) -> None:
     """Sum a cavity's modes into its wake and impedance, and write them as a picture and as tables for elegant."""
     with on_all_ranks() as job:
-        checked, folder = job.read_deck(deck, settings), options.output_folder(output, deck)
+        checked = job.read_deck(deck, settings)
+        folder = options.output_folder(output, deck)
         from sympim_mpi.plots.report import write_report
         from sympim_mpi.studies.wake import TABLES, run_wake
 
@@ -72,15 +73,16 @@ def wake(
             distance=distance,
             overwrite=overwrite,
         )
-        _show(found)
+        _print_factors(found)
+        _print_range(found)
         drawn, notes = job.ranks.on_root(lambda: write_report(folder, folder))
         say()
         print_written([*(folder / name for name in TABLES.values()), *drawn], notes)
 
 
-def _show(found: dict[str, Any]) -> None:
-    def figures(own: dict[str, Any]) -> list[str]:
-        return [f"{own[name] / 1e12:.5g}" if own[name] > 1e-9 * found[name] else "-" for name in _FACTORS]
+def _print_factors(found: dict[str, Any]) -> None:
+    def figures(factors: dict[str, Any]) -> list[str]:
+        return [f"{factors[name] / 1e12:.5g}" if factors[name] > 1e-9 * found[name] else "-" for name in _FACTORS]
 
     def share(mode: dict[str, Any]) -> float:
         return float(max(mode[name] / found[name] if found[name] else 0.0 for name in _FACTORS))
@@ -95,6 +97,10 @@ def _show(found: dict[str, Any]) -> None:
     rows.append((f"Sum of all {len(found['modes']):,}", "", *figures(found)))
     print_table(rows, ("Mode", "Frequency", *_FACTORS.values()), numbers_from=1)
     explain_marks(strongest)
+
+
+def _print_range(found: dict[str, Any]) -> None:
+    """For which bunches the list of modes suffices."""
     top = with_unit(found["complete_to_Hz"] or found["highest_frequency_Hz"], "Hz", 4)
     shortest = with_unit(found["shortest_sigma_z_m"], "m", 3)
     extent = (

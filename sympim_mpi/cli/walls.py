@@ -15,7 +15,8 @@ def print_wall(wall: dict[str, Any]) -> None:
     if "magnetic" in wall["ends"]:
         say("Its entrance is {}, and its exit {}. A magnetic plane has no losses.".format(*wall["ends"]))
     if tuning := wall["tuning"]:
-        change, radius = tuning["radius_change_m"], wall["radius_m"]
+        change = tuning["radius_change_m"]
+        radius = wall["radius_m"]
         if wall["shape"] == "elliptical":
             how = f"every equator_radius was changed by {with_unit(change, 'm', 4)}"
         else:
@@ -40,7 +41,8 @@ def _number(value: float | None, digits: int = 4) -> str:
 
 def _print_modes(modes: list[dict[str, Any]]) -> None:
     def row(mode: dict[str, Any]) -> tuple[str, ...]:
-        kick, resolved = mode["kick_factor_V_per_C_m"], mode["r_over_q_Ohm"] > _NOT_RESOLVED
+        kick = mode["kick_factor_V_per_C_m"]
+        resolved = mode["r_over_q_Ohm"] > _NOT_RESOLVED
         return (
             mode_label(mode),
             with_unit(mode["frequency_Hz"], "Hz", 7),
@@ -75,14 +77,14 @@ def _print_fundamental(figures: dict[str, Any]) -> None:
 def _print_matches(matches: list[dict[str, Any]]) -> None:
     rows = [
         (
-            own["row"],
-            with_unit(own["frequency_Hz"], "Hz", 7),
-            _number(own["q_loaded"]),
-            own["mode"] or "none",
-            with_unit(own["solved_frequency_Hz"], "Hz", 7),
-            f"{own['frequency_Hz'] / own['solved_frequency_Hz'] - 1:+.3%}" if own["mode"] else "-",
+            match["row"],
+            with_unit(match["frequency_Hz"], "Hz", 7),
+            _number(match["q_loaded"]),
+            match["mode"] or "none",
+            with_unit(match["solved_frequency_Hz"], "Hz", 7),
+            f"{match['frequency_Hz'] / match['solved_frequency_Hz'] - 1:+.3%}" if match["mode"] else "-",
         )
-        for own in matches
+        for match in matches
     ]
     print_table(
         rows, ("Table's row", "Frequency", "Loaded Q", "Matched to", "Solved frequency", "Shift"), numbers_from=1

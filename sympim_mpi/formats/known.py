@@ -76,4 +76,5 @@ class Format(Enum):
     BINARY = "not a text file, nor in a binary format that is known here", "Export it as plain text."
 
     def __init__(self, description: str, advice: str) -> None:
-        self.description, self.advice = description, advice
+        self.description = description
+        self.advice = advice

@@ -37,9 +37,11 @@ def name_port_rows(times: Reals, rows: Reals) -> dict[str, Reals]:
 def summarise_port(cavity: int, port: Port, row: Reals, meter: Any) -> dict[str, Any]:
     """Powers are means over the train's latest cycle, and the voltage its latest bunch's; or else the present ones."""
     now = {name: float(value) for name, value in _columns(row).items()}
-    powers, voltage = [now[name] for name in _POWERS], complex(now["real_voltage"], now["imaginary_voltage"])
+    powers = [now[name] for name in _POWERS]
+    voltage = complex(now["real_voltage"], now["imaginary_voltage"])
     if meter["train_powers"].any():
-        powers, voltage = meter["train_powers"][: len(FLOWS)].tolist(), complex(meter["voltage"])
+        powers = meter["train_powers"][: len(FLOWS)].tolist()
+        voltage = complex(meter["voltage"])
     forward, *spent = (now[name] for name in _ENERGIES)
     flows = [forward, now["initial"], -now["stored"], *(-energy for energy in spent)]
     if now["saturated_time"] > 0:
@@ -86,7 +88,8 @@ def optimum_of(port: Port, voltage: complex) -> dict[str, float | None] | None:
     """For the deck's own beam in a standing mode at that voltage."""
     if port.is_chain or not (port.current and 0 < abs(voltage) < 1e30):
         return None
-    frequency, wall_rate = port.network.frequency, float(port.network.walls[0, 0])
+    frequency = port.network.frequency
+    wall_rate = float(port.network.walls[0, 0])
     shaken = np.abs(port.microphonics.pieces["value"]).max() / (2 * pi) if port.microphonics else 0.0
     best = least_power(
         frequency=frequency,

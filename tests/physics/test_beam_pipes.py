@@ -1,6 +1,7 @@
 """Modes that would leave by the beam pipe, and cavities that end in a magnetic plane."""
 
 import json
+import re
 import warnings
 from math import pi
 
@@ -45,6 +46,7 @@ def test_every_table_of_modes_carries_the_mark(cli, tmp_path):
     (tmp_path / "cell.toml").write_text(beam + "[[cavity]]\n" + "\n".join(keys))
     assert cli("run", "cell.toml", "--output", "run").returncode == 0
     assert "* Above the beam pipe's cut-off" in cli("wake", "cell.toml").stdout
+    assert re.search(r"^0 +m1_\ds\* ", cli("modes", "cell.toml").stdout, re.MULTILINE)
     modes = json.loads((tmp_path / "run/summary.json").read_text())["modes"]
     assert marks_are_right(modes)
     with h5py.File(tmp_path / "run/history.h5") as history:
