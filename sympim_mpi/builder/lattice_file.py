@@ -29,7 +29,7 @@ SAME_PHASE = 1.0  # degrees, between a later pass in the file and in our time of
 _FUNDAMENTALS = {"pillbox": "TM010", "box": "TM110"}
 _FIELD_KEYS = ("voltage", "deflecting_voltage", "peak_field", "stored_energy", "generator_power")
 
-Replacements = dict[str, tuple[str, Cavity | tables.Element]]
+NamedTables = dict[str, tuple[str, Cavity | tables.Element]]
 
 
 def named_tables(deck: Deck) -> Iterator[tuple[str, Cavity | tables.Element]]:
@@ -38,9 +38,9 @@ def named_tables(deck: Deck) -> Iterator[tuple[str, Cavity | tables.Element]]:
     yield from ((f"element.{number}", table) for number, table in enumerate(deck.element))
 
 
-def replacements(deck: Deck) -> Replacements:
+def replacements(deck: Deck) -> NamedTables:
     """The deck's cavities and elements with their keys, by the name in capitals that each has in the file."""
-    found: Replacements = {}
+    found: NamedTables = {}
     for key, table in named_tables(deck):
         earlier_key, _ = found.setdefault((table.name or "").upper(), (key, table))
         if earlier_key != key:
@@ -76,7 +76,7 @@ def load_lattice(deck: Deck) -> Lattice:
     return lattice
 
 
-def _gains_of_replacements(lattice: Lattice, replaced: Replacements, particle: Particle) -> dict[str, float]:
+def _gains_of_replacements(lattice: Lattice, replaced: NamedTables, particle: Particle) -> dict[str, float]:
     """By name, the eV that the reference particle gains in what the deck puts in the file's place."""
     gains = {}
     for of_file, _ in lattice.definitions:
@@ -92,7 +92,7 @@ def _gains_of_replacements(lattice: Lattice, replaced: Replacements, particle: P
     return gains
 
 
-def _check_names(lattice: Lattice, replaced: Replacements) -> None:
+def _check_names(lattice: Lattice, replaced: NamedTables) -> None:
     names = {table["name"].upper() for table, _ in lattice.definitions}
     for name, (key, table) in replaced.items():
         if name not in names:

@@ -1,10 +1,11 @@
 """The deck's route as a flat path of cavities and elements. A deck without [route] is turned into one."""
 
 import os
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import fields
 from functools import cache
-from typing import Any, cast
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.constants import c
@@ -14,7 +15,7 @@ from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.base.messages import nearest, shown
 from sympim_mpi.builder.cavities import Cavities
 from sympim_mpi.builder.imported import Imported, about
-from sympim_mpi.builder.lattice_file import inherit, replacements
+from sympim_mpi.builder.lattice_file import NamedTables, inherit, named_tables, replacements
 from sympim_mpi.deck import Deck
 from sympim_mpi.deck.limits import MAX_MODES, MAX_NESTING, MAX_PATH
 from sympim_mpi.deck.route import Mention
@@ -22,10 +23,13 @@ from sympim_mpi.deck.table import key_of
 from sympim_mpi.formats.lattices import collector_paused
 from sympim_mpi.formats.lattices.model import Lattice
 from sympim_mpi.lattice.elements import KINDS, Arc, Drift, Element, Matrix, Monitor
+from sympim_mpi.lattice.lines import Entry, Expansion, Item, Listing
 from sympim_mpi.lattice.station import StatedFocusing, Station
 
 Path = list[Element | Station]
-_DEEPEST = 8 * MAX_NESTING  # lines within lines
+_DEEPEST = 1 + 8 * MAX_NESTING  # the path, and lines within lines
+_PATH = "*"  # stands for route.path among the lines, none of which can have this name
+Definition = TypeVar("Definition", str, int)  # a deck's name, or a number in a lattice file
 
 
 def build_path(deck: Deck, cavities: Cavities) -> Path:
@@ -34,7 +38,7 @@ def build_path(deck: Deck, cavities: Cavities) -> Path:
         with collector_paused():
             path = _of_file(deck, lattice, cavities)
     else:
-        path = _Names(deck).expand(cavities) if deck.route else _laps(deck, cavities)
+        path = _of_names(deck, cavities) if deck.route else _laps(deck, cavities)
     if deck.run.space_charge_gaps == "open" and not cavities.as_maps:
         path = cavities.join_tubes(path)
     return [*path, Monitor(key="route", name="end")]
@@ -48,11 +52,36 @@ def install(deck: Deck, imported: Imported) -> Cavities:
 
 
 def count_cavities(deck: Deck) -> list[int]:
-    """How many cavities each [[cavity]] table makes. A faulty or oversized route is refused here, unexpanded."""
+    """How many cavities each [[cavity]] table makes. A faulty or oversized route is refused here."""
     if deck.route is None or deck.route.file:  # a file's cavities are counted when it has been read
         return [cavity.copies for cavity in deck.cavity]
-    mentions = _Names(deck).count_hardware()
-    return [cavity.copies * mentions.get((cavity.name or "").lower(), 0) for cavity in deck.cavity]
+    named = _by_name(deck)
+    pieces: Counter[str] = Counter()  # of hardware, by name
+    size = 0
+    for entry, times in Counter(_expand(deck, named)).items():
+        _, table = named[entry.name]
+        pieces[entry.name] += 1 if entry.shared else times
+        size += times * (table.copies if isinstance(table, tables.Cavity) else 1)
+    if size > MAX_PATH:
+        raise InputError(f"route.path: with its cavities' copies it has more than {MAX_PATH:,} elements. Repeat less.")
+    return [cavity.copies * pieces[(cavity.name or "").lower()] for cavity in deck.cavity]
+
+
+def _assemble(steps: Iterable[tuple[Definition, Hashable]], make: Callable[[Definition], Path]) -> Path:
+    """Each step names a definition, and the piece of hardware that is made from it when it is first met."""
+    by_hardware: dict[Hashable, Path] = {}
+    by_definition: dict[Definition, Path] = {}  # elements whose copies cannot differ
+    path: Path = []
+    for definition, hardware in steps:
+        items = by_definition.get(definition) or by_hardware.get(hardware)
+        if items is None:
+            items = make(definition)
+            if any(isinstance(item, Station) or item.follows_beam for item in items):
+                by_hardware[hardware] = items
+            else:
+                by_definition[definition] = items
+        path += items
+    return path
 
 
 def make_element(key: str, table: tables.Element) -> Element:
@@ -73,8 +102,8 @@ def row_of_cavities(key: str, table: tables.Cavity, cavities: Cavities) -> Path:
     is_tube = table.shape in ("box", "pillbox") and not has_modes
     row: Path = []
     for copy in range(table.copies):
-        own = Drift(key=key, length=table.length or 0.0) if is_tube else cavities.install(key, table)
-        row += [*(gap if copy else []), own, *matrix]
+        item = Drift(key=key, length=table.length or 0.0) if is_tube else cavities.install(key, table)
+        row += [*(gap if copy else []), item, *matrix]
     return row
 
 
@@ -110,23 +139,24 @@ def _laps(deck: Deck, cavities: Cavities) -> Path:
 
 def _of_file(deck: Deck, lattice: Lattice, cavities: Cavities) -> Path:
     """The lattice file's line, in which the deck's cavities and elements take the places of those of the same name."""
-    replaced, rest_energy = replacements(deck), deck.beam.particle.rest_energy
+    replaced = replacements(deck)
+    rest_energy = deck.beam.particle.rest_energy
     _check_modes(lattice, replaced)
     specs: dict[int, tables.Cavity] = {}
 
     def make(index: int) -> Path:
         table, place = lattice.definitions[index]
-        key, own = replaced.get(table["name"].upper()) or (f"{place.rpartition(os.sep)[2]} ({table['name']})", None)
+        key, of_deck = replaced.get(table["name"].upper()) or (f"{place.rpartition(os.sep)[2]} ({table['name']})", None)
         length = table.get("length", 0.0)
-        if isinstance(own, tables.Cavity):
-            row = row_of_cavities(key, specs.get(index) or specs.setdefault(index, inherit(own, table)), cavities)
+        if isinstance(of_deck, tables.Cavity):
+            row = row_of_cavities(key, specs.get(index) or specs.setdefault(index, inherit(of_deck, table)), cavities)
             margin = Drift(key=key, length=(length - sum(item.length for item in row)) / 2)
             return [margin, *row, margin]
-        if own:  # one without a length or a time of its own keeps the room of the file's
-            keeps_room = own.length is None and own.time is None
-            if keeps_room and own.kind == "matrix":
-                return [make_element(key, own.model_copy(update={"length": length}))]
-            return [make_element(key, own), *([Drift(key=key, length=length)] if keeps_room and length else [])]
+        if of_deck:  # one without a length or a time of its own keeps the room of the file's
+            keeps_room = of_deck.length is None and of_deck.time is None
+            if keeps_room and of_deck.kind == "matrix":
+                return [make_element(key, of_deck.model_copy(update={"length": length}))]
+            return [make_element(key, of_deck), *([Drift(key=key, length=length)] if keeps_room and length else [])]
         if table["kind"] != "cavity":
             return [_element_of_file(key, table, rest_energy)]
         spec = specs.get(index) or specs.setdefault(index, _cavity_of_file(key, table))
@@ -134,27 +164,15 @@ def _of_file(deck: Deck, lattice: Lattice, cavities: Cavities) -> Path:
         focusing = StatedFocusing(**table["focusing"]) if is_stated else None
         return [cavities.install(key, spec, is_point=not length, focusing=focusing)]
 
-    by_hardware: dict[int, Path] = {}
-    by_definition: dict[int, Path] = {}  # elements whose copies cannot differ
-    path: Path = []
-    for index, hardware, _ in lattice.path:
-        items = by_definition.get(index) or by_hardware.get(hardware)
-        if items is None:
-            items = make(index)
-            if any(isinstance(item, Station) or item.follows_beam for item in items):
-                by_hardware[hardware] = items
-            else:
-                by_definition[index] = items
-        path += items
-    return path
+    return _assemble(((index, hardware) for index, hardware, _ in lattice.path), make)
 
 
-def _check_modes(lattice: Lattice, replaced: Mapping[str, tuple[str, tables.Cavity | tables.Element]]) -> None:
+def _check_modes(lattice: Lattice, replaced: NamedTables) -> None:
     count = 0
     for index in {hardware: index for index, hardware, _ in lattice.path}.values():
         table = lattice.definitions[index].table
-        _, own = replaced.get(table["name"].upper(), ("", None))
-        count += own._fewest_modes()["copies"] if isinstance(own, tables.Cavity) else len(table.get("mode", ()))
+        _, of_deck = replaced.get(table["name"].upper(), ("", None))
+        count += of_deck._fewest_modes()["copies"] if isinstance(of_deck, tables.Cavity) else len(table.get("mode", ()))
     if count > MAX_MODES:
         raise InputError(
             f"route.file: its cavities have {count:,} modes or more, and the limit is {MAX_MODES:,}. "
@@ -187,92 +205,49 @@ def _cavity_of_file(key: str, table: dict[str, Any]) -> tables.Cavity:
         return tables.Cavity(**keys).model_copy(update={"name": table["name"]})
 
 
-class _Names:
-    """What the names of a route stand for."""
+def _of_names(deck: Deck, cavities: Cavities) -> Path:
+    """The deck's route.path, through its lines."""
+    named = _by_name(deck)
 
-    def __init__(self, deck: Deck) -> None:
-        assert deck.route
-        self.lines = {name: [*map(Mention.of, texts)] for name, texts in (deck.lines or {}).items()}
-        self.path = [*map(Mention.of, deck.route.path or ())]
-        self.keys = {name: f"lines.{name}" for name in self.lines}
-        self.tables: dict[str, tables.Cavity | tables.Element] = {}
-        listed: list[tuple[str, tuple[tables.Cavity | tables.Element, ...]]] = [
-            ("cavity", deck.cavity),
-            ("element", deck.element),
-        ]
-        for heading, own in listed:
-            for number, table in enumerate(own):
-                name, key = (table.name or "").lower(), f"{heading}.{number}"
-                if name in self.keys:
-                    raise InputError(
-                        f"{key}.name: {shown(table.name)} is also the name of {self.keys[name]}, and letter case does "
-                        "not tell names apart. Rename one."
-                    )
-                self.keys[name], self.tables[name] = key, table
-        self.multipass = {name.lower() for name in deck.route.multipass or ()}
-        for name in self.multipass:
-            self._check_known(name, "route.multipass")
-        # Every name that the path reaches, with its size, each after all that it contains.
-        self.sizes: dict[str, int] = {}
-        self._measure(self.path, "route.path", ())
+    def make(name: str) -> Path:
+        key, table = named[name]
+        return row_of_cavities(key, table, cavities) if isinstance(table, tables.Cavity) else [make_element(key, table)]
 
-    def _check_known(self, name: str, where: str) -> None:
-        if name not in self.keys:
-            guess = nearest(name, self.keys)
-            mend = f"Did you mean {shown(guess)}?" if guess else "Define it under [lines], [[element]] or [[cavity]]."
-            raise InputError(f"{where}: no cavity, element or line is named {shown(name)}. {mend}")
+    entries = enumerate(_expand(deck, named))
+    return _assemble(((entry.name, entry.shared or index) for index, entry in entries), make)
 
-    def _measure(self, mentions: list[Mention], where: str, within: tuple[str, ...]) -> int:
-        if len(within) > _DEEPEST:
-            raise InputError(f"{where}: lines are nested more than {_DEEPEST} deep. Flatten some of them.")
-        size = 0
-        for name, times in mentions:
-            self._check_known(name, where)
-            if name in within:
-                loop = " → ".join((*within[within.index(name) :], name))
-                raise InputError(f"{where}: the line {shown(name)} contains itself ({loop}). Remove it from there.")
-            if name not in self.sizes:
-                table = self.tables.get(name)
-                if table is None:
-                    self.sizes[name] = self._measure(self.lines[name], self.keys[name], (*within, name))
-                else:
-                    self.sizes[name] = table.copies if isinstance(table, tables.Cavity) else 1
-            size += times * self.sizes[name]
-            if max(size, times) > MAX_PATH:
-                raise InputError(
-                    f"{where}: with {times}*{name} it has more than {MAX_PATH:,} cavities and elements, which is "
-                    "the limit. Repeat less."
-                )
-        return size
 
-    def count_hardware(self) -> dict[str, int]:
-        """How many pieces of hardware there are of each name."""
-        counts = dict.fromkeys(self.sizes, 0)
-        for name, times in self.path:
-            counts[name] += times
-        for line in reversed(self.sizes):
-            counts[line] = min(counts[line], 1) if line in self.multipass else counts[line]
-            for name, times in self.lines.get(line, ()):
-                counts[name] += times * counts[line]
-        return counts
+def _by_name(deck: Deck) -> NamedTables:
+    """The deck's cavities and elements with their keys, by their names in small letters."""
+    keys = {name: f"lines.{name}" for name in deck.lines or {}}
+    named: NamedTables = {}
+    for key, table in named_tables(deck):
+        name = (table.name or "").lower()
+        if keys.setdefault(name, key) != key:
+            raise InputError(
+                f"{key}.name: {shown(table.name)} is also the name of {keys[name]}, and letter case does not tell "
+                "names apart. Rename one."
+            )
+        named[name] = key, table
+    return named
 
-    def expand(self, cavities: Cavities) -> Path:
-        built: dict[str, Path] = {}  # the multipass lines, and elements whose copies cannot differ
 
-        def of(name: str) -> Path:
-            if name in built:
-                return built[name]
-            table = self.tables.get(name)
-            if isinstance(table, tables.Cavity):
-                items = row_of_cavities(self.keys[name], table, cavities)
-            else:
-                items = [make_element(self.keys[name], table)] if table else of_all(self.lines[name])
-            is_shared = isinstance(table, tables.Element) and not cast(Element, items[0]).follows_beam
-            if name in self.multipass or is_shared:
-                built[name] = items
-            return items
+def _expand(deck: Deck, named: NamedTables) -> list[Entry]:
+    assert deck.route
+    lines = deck.lines or {}
+    multipass = {name.lower() for name in deck.route.multipass or ()}
+    advice = "Define it under [lines], [[element]] or [[cavity]]."
+    for name in multipass - {*named, *lines}:
+        guess = nearest(name, [*named, *lines])
+        mend = f"Did you mean {shown(guess)}?" if guess else advice
+        raise InputError(f"route.multipass: no cavity, element or line is named {shown(name)}. {mend}")
 
-        def of_all(mentions: list[Mention]) -> Path:
-            return [item for name, times in mentions if self.sizes[name] for _ in range(times) for item in of(name)]
+    def listing(mentions: Iterable[str], key: str, is_multipass: bool) -> Listing:
+        return Listing([Item(*Mention.of(text)) for text in mentions], key, is_multipass)
 
-        return of_all(self.path)
+    listings = {name: listing(mentions, f"lines.{name}", name in multipass) for name, mentions in lines.items()}
+    listings[_PATH] = listing(deck.route.path or (), "route.path", False)
+    entries = Expansion(named, lines, listings.__getitem__, MAX_PATH, _DEEPEST, advice).entries(_PATH)
+    # A cavity or an element may be one piece of hardware by itself.
+    singles = {name: Entry(name, shared=(name, 0)) for name in multipass & set(named)}
+    return [singles.get(entry.name, entry) for entry in entries] if singles else entries

@@ -8,28 +8,16 @@ from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.messages import nearest
 from sympim_mpi.formats.lattices.model import MAX_ELEMENTS, MAX_NESTING
 from sympim_mpi.formats.text import shorten
+from sympim_mpi.lattice.lines import Entry as Entry
+from sympim_mpi.lattice.lines import Expansion, Item, Listing
 
 _TOKEN = re.compile(r'\d+\s*\*|"[^"]*"|[(),-]|[^\s(),"]+|"')
-
-
-class Item(NamedTuple):
-    what: "str | list[Item]"  # a name, or a group in brackets
-    repeat: int
-    reflected: bool
 
 
 class Line(NamedTuple):
     text: str  # what follows the equals sign. It is parsed only if the line is used
     place: str
     multipass: bool = False
-
-
-class Entry(NamedTuple):
-    """One element of an expanded line."""
-
-    name: str
-    reflected: bool = False
-    shared: tuple[str, int] | None = None  # the innermost multipass line that holds it, and its index there
 
 
 def choose_line(lines: dict[str, Line], wanted: str | None, used: str | None, file: object) -> str:
@@ -44,75 +32,15 @@ def choose_line(lines: dict[str, Line], wanted: str | None, used: str | None, fi
 
 
 def expand(name: str, lines: dict[str, Line], elements: Collection[str]) -> list[Entry]:
-    """The line's elements in order. Its size is checked before anything is laid out."""
-    expansion = _Expansion(lines, elements)
-    if not expansion.measure(name, []):
+    """The line's elements in order."""
+
+    def listing_of(used: str) -> Listing:
+        return Listing(_parse(lines[used]), lines[used].place, lines[used].multipass)
+
+    advice = "Define it, or include the file that does."
+    if not (entries := Expansion(elements, lines, listing_of, MAX_ELEMENTS, MAX_NESTING, advice).entries(name)):
         raise InputError(f"{lines[name].place}: the line {name} is empty. List its elements.")
-    return expansion.line(name)
-
-
-class _Expansion:
-    def __init__(self, lines: dict[str, Line], elements: Collection[str]) -> None:
-        self.lines, self.elements = lines, elements
-        self.items: dict[str, list[Item]] = {}
-        self.sizes: dict[str, int] = {}
-        self.expanded: dict[str, list[Entry]] = {}
-
-    def measure(self, name: str, within: list[str]) -> int:
-        if name not in self.sizes:
-            line = self.lines[name]
-            if name in within:
-                loop = " → ".join([*dict.fromkeys(within[within.index(name) :]), name])
-                raise InputError(f"{line.place}: the line {name} contains itself ({loop}). Break the loop.")
-            self.items[name] = _parse(line)
-            self.sizes[name] = self._measure(self.items[name], [*within, name])
-        return self.sizes[name]
-
-    def _measure(self, items: list[Item], within: list[str]) -> int:
-        place = self.lines[within[-1]].place
-        if len(within) > MAX_NESTING:
-            raise InputError(f"{place}: lines are nested more than {MAX_NESTING} deep. Join some of them.")
-        size = 0
-        for what, repeat, _ in items:
-            if isinstance(what, list):
-                size += repeat * self._measure(what, [*within, within[-1]])
-            elif what in self.elements:
-                size += repeat
-            elif what in self.lines:
-                size += repeat * self.measure(what, within)
-            else:
-                close = nearest(what, [*self.elements, *self.lines])
-                mend = f"Did you mean {close}?" if close else "Define it, or include the file that does."
-                raise InputError(f"{place}: the line {within[-1]} holds {shorten(what)}, which is not defined. {mend}")
-            if size > MAX_ELEMENTS:
-                raise InputError(
-                    f"{place}: the line {within[-1]} has more than {MAX_ELEMENTS:,} elements, which is the limit. "
-                    "Repeat less, or choose a shorter line with route.line."
-                )
-        return size
-
-    def line(self, name: str) -> list[Entry]:
-        if name not in self.expanded:
-            entries = self._group(self.items[name])
-            if self.lines[name].multipass:
-                entries = [
-                    Entry(entry.name, entry.reflected, entry.shared or (name, index))
-                    for index, entry in enumerate(entries)
-                ]
-            self.expanded[name] = entries
-        return self.expanded[name]
-
-    def _group(self, items: list[Item]) -> list[Entry]:
-        entries: list[Entry] = []
-        for what, repeat, reflected in items:
-            if isinstance(what, list):
-                part = self._group(what)
-            else:
-                part = [Entry(what)] if what in self.elements else self.line(what)
-            if reflected:
-                part = [Entry(entry.name, not entry.reflected, entry.shared) for entry in reversed(part)]
-            entries += part * repeat
-        return entries
+    return entries
 
 
 def _parse(line: Line) -> list[Item]:
@@ -120,7 +48,8 @@ def _parse(line: Line) -> list[Item]:
         return InputError(f"{line.place}: {fault}")
 
     groups: list[tuple[list[Item], int, bool]] = [([], 1, False)]
-    repeat, reflected, previous = 1, False, ","
+    repeat, reflected = 1, False  # of the next item
+    previous = ","
     for token in _TOKEN.findall(line.text.upper()):
         if token == "-":
             if previous == "-":

@@ -171,7 +171,7 @@ def test_an_element_that_the_deck_replaces_is_not_refused(read):
         ('Q: QUAD, L="1 0 /"\nL: LINE=(Q)', "no finite value"),
         ("Q: QUAD, L=1,\n K1=2\nL: LINE=(Q)", "line 3: .* end that line with &"),
         ("D: DRIF, L=2\nL: LINE=(D)", "line 2: D is already defined, at .*line 1"),
-        ("L: LINE=(D, DD)", "line 2: .*'DD', which is not defined"),
+        ("L: LINE=(D, DD)", 'line 2: .*"DD", which is not defined'),
         ("L: LINE=(D, 2*(D)", "never closed"),
         ("A: LINE=(D, L)\nL: LINE=(A)", "contains itself .L → A → L"),
         ("L: LINE=(1000*(1000*(1000*D)))", "more than 2,000,000 elements"),

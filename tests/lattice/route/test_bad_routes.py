@@ -11,15 +11,16 @@ from sympim_mpi.base.progress import Counter, announcing_to
 from sympim_mpi.base.stopping import StopRequest
 
 REFUSED = {
-    r'route.path: no cavity, element or line is named "linak". Did you mean "linac"': ['route.path=["linak"]'],
-    r'lines.linac: no cavity, element or line is named "nothing"': ['lines={linac = ["A", "nothing"]}'],
+    r'route.path: the line holds "linak", which is not defined. Did you mean "linac"': ['route.path=["linak"]'],
+    r'lines.linac: the line holds "nothing", .* Define it under': ['lines={linac = ["A", "nothing"]}'],
     r"route.multipass: is for one line of one file": ["route.path=", "route.file=a.lte", 'route.line=["a", "b"]'],
     r'route.multipass: no cavity, element or line is named "north"': ['route.multipass=["north"]'],
     r'element.1.name: "GAP" is also the name of element.0': ["element.1.name=GAP"],
     r'cavity.1.name: "linac" is also the name of lines.linac': ["cavity.1.name=linac"],
-    r"lines.x: the line \"linac\" contains itself \(linac → x → linac\)": ['lines={linac = ["A", "x"], x = ["linac"]}'],
-    r"route.path: with 99999999999999\*gap it has more than 2,000,000": ['route.path=["A", "99999999999999*gap"]'],
-    r"lines.linac: with 2000\*x it has more than": ['lines={linac = ["2000*x"], x = ["2000*gap"]}'],
+    r"lines.linac: .* contains itself \(linac → x → linac\)": ['lines={linac = ["A", "x"], x = ["linac"]}'],
+    r"route.path: the line has more than 2,000,000": ['route.path=["A", "99999999999999*gap"]'],
+    r"lines.linac: the line has more than": ['lines={linac = ["2000*x"], x = ["2000*gap"]}'],
+    r"route.path: with its cavities' copies it has more": ['route.path=["3000*A"]', "cavity.0.copies=1000"],
     r'route.path.0: "2\*" is no name': ['route.path=["2*"]'],
     r"element.4.matrix.0: must be a list of 4 or 6": ["element.4.matrix=[[1, 0], [0, 1], [0, 0], [0, 0]]"],
     r"element.4.time: a flight time cannot be negative": ["element.4.time=-1 ns"],
