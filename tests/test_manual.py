@@ -31,9 +31,9 @@ EXPECTED = {
     "klystrons.md": ("dB", ["results/transfer/scan.png"]),
     "lattices.md": ("180 MeV", ["results/racetrack/route.png", "results/channel/route.csv"]),
     "plots.md": ("", ["results/breakup/growth.png"]),
-    "python.md": ("47", ["results/from-python/summary.json", "results/charges/scan.csv"]),
+    "python.md": ("47", ["results/from-python/summary.json", "charges.pdf"]),
     "rings.md": ("mode 7, +358", ["results/ring/coupled-bunch.png"]),
-    "scans.md": ("3 finished", ["results/return-time/scan.png", "results/seeds/scan.png"]),
+    "scans.md": ("3 finished", ["results/return-time/scan.png", "results/driven_train/scan.png"]),
     "threshold.md": ("2 finished", ["results/erl-seeds/scan.png"]),
     "tutorial.md": ("465.", ["results/train/rf.png", "results/mine/report.html", "results/my-train/beam.h5"]),
     "wake.md": ("0.1199", ["results/elliptical_cavity/wake.sdds"]),
@@ -41,6 +41,9 @@ EXPECTED = {
 # Long scans are parsed as printed, and run with fewer cases.
 SHORTER = {
     "11.31ns:39": "11.31ns:3",
+    "4e6:7:log": "4e6:2:log",
+    "40mm:5": "40mm:2",
+    "--seeds 200": "--seeds 3",
     "--seeds 100": "--seeds 2",
     "--seeds 20": "--seeds 2",
     "1kW:16:log": "1kW:2:log",

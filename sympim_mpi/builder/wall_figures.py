@@ -1,9 +1,10 @@
 """What a cavity's designer reads first, for the command `modes`."""
 
 from functools import lru_cache
-from math import cos, inf, pi, sqrt
+from math import inf, pi, sqrt
 from typing import Any
 
+import numpy as np
 from scipy.constants import c, mu_0
 
 from sympim_mpi.builder.walls import WallCavity
@@ -98,12 +99,13 @@ def _best_beta(solved: SolvedWall, place: int) -> float:
 def _cell_coupling(solved: SolvedWall, pi_frequency: float) -> float | None:
     """2 (f_π − f_0)/(f_π + f_0) of an endless row of the cells.
 
-    N cells with a flat π mode have the phase advances nπ/N for n = 1…N, and f² is linear in their cosine. So the
-    band's far end, which is the π/N mode, is carried on to the 0 mode.
+    N cells with a flat π mode have the phase advances nπ/N for n = 1…N. Their f² is nearly linear in the cosine of the
+    advance, and a little curved by the coupling to the next cell but one. That curve is carried on to the 0 mode.
     """
     cells = len(solved.wall.cell_edges) - 1
     if cells < 2:
         return None
-    far_end = max((mode.field.frequency for mode in solved.modes[:cells]), key=lambda end: abs(end - pi_frequency))
-    zero_frequency = sqrt(pi_frequency**2 + 2 * (far_end**2 - pi_frequency**2) / (1 + cos(pi / cells)))
+    band = sorted((mode.field.frequency for mode in solved.modes[:cells]), key=lambda f: -abs(f - pi_frequency))
+    cosines = np.cos(pi * np.arange(1, cells + 1) / cells)
+    zero_frequency = sqrt(np.polynomial.Polynomial.fit(cosines, np.square(band), min(2, cells - 1))(1.0))
     return 2 * (pi_frequency - zero_frequency) / (pi_frequency + zero_frequency)

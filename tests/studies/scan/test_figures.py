@@ -86,6 +86,28 @@ def test_a_scan_of_an_iris_gives_the_published_figures_of_the_tesla_cell(tmp_pat
     assert labels(results) == ["Frequency", "R/Q", "Epk / Eacc", "Bpk / Eacc"]
 
 
+def test_the_coupling_of_inner_cells_is_that_of_their_zero_and_pi_modes():
+    cells = load_deck("inner_cells")
+    (coupling,) = scan(cells, vary={"cavity.0.cells": [3]}, study="modes").tables["scan"]["cell_coupling"]
+    ends = {"cavity.0.ends": [["metal"] * 2, ["magnetic"] * 2]}
+    zero, pi = scan(cells.replace({"cavity.0.cells": 1}), vary=ends, study="modes").tables["scan"]["frequency_Hz"]
+    assert coupling == pytest.approx(2 * (pi - zero) / (pi + zero), rel=1e-3)
+
+
+def test_a_histogram_of_hom_power_follows_each_drawn_resonance():
+    """A mode that lies δf from a line of the beam's current takes I² (R/Q) Q / (1 + (2Q δf/f)²)."""
+    beam = {"beam.train.frequency": "1.3 GHz", "beam.charge": "10 pC"}
+    mode = {"name": "a", "frequency": "2.6 GHz", "r_over_q": 10, "q_loaded": 1e4}
+    cavity = Cavity(shape="lumped", length=0.05, mode=[mode], frequency_spread="1 MHz", q_spread=0.3)
+    results = scan(Deck(beam=BEAM, cavity=[cavity]).replace(beam), seeds=20, study="modes")
+    drawn = results.tables["modes"]
+    detuning = 2 * drawn["q_loaded"] * (drawn["frequency_Hz"] / 2.6e9 - 1)
+    expected = 13e-3**2 * 10 * drawn["q_loaded"] / (1 + detuning**2)
+    np.testing.assert_allclose(results.tables["scan"]["hom_power_W"], expected, rtol=2e-3)
+    (axes,) = results.plot("hom_power_W").axes
+    assert sum(bar.get_height() for bar in axes.patches) == 20
+
+
 def test_a_scan_of_wakes_gives_the_loss_factor(tmp_path):
     beam = Beam(charge="1 nC", gamma=1e4, macroparticles=8, sigma_x=0, sigma_y=0, sigma_z="1 cm")
     cavity = Cavity(shape="lumped", length="10 cm", mode=[{"name": "a", "frequency": "1.3 GHz", "r_over_q": 100}])
