@@ -2,17 +2,19 @@
 
 import ast
 import graphlib
+import re
 import tomllib
 from pathlib import Path
 
 import sympim_mpi
 
 PACKAGE = Path(sympim_mpi.__file__).parent
+TABLE = (Path(__file__).parents[1] / "docs/architecture.md").read_text().partition("| Package | Job |")[2]
 # A part may import from those before it, and from itself.
 ORDER = [
-    "base", "examples", "kernel", "beam", "cavity", "rf", "lattice", "formats", "deck", "builder", "storage",
-    "importing", "run", "studies", "plots", "api", "cli", "__init__", "__main__",
-]  # fmt: skip
+    part for row in TABLE.partition("\n\n")[0].splitlines()[1:] for part in re.findall(r"`(\w+)/`", row.split("|")[1])
+]
+ORDER += ["__init__", "__main__"]
 
 
 def imports():

@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, given, note, settings
 from hypothesis import strategies as st
 
 from sympim_mpi import Deck, InputError, ModelWarning, RunError, Simulation
-from sympim_mpi.builder import cavities
+from sympim_mpi.builder import eigenmodes
 from sympim_mpi.lattice import thick
 
 STEPS = 300
@@ -109,7 +109,7 @@ def low_limits(monkeypatch):
     """Just inside the real limits, a case takes many seconds."""
     monkeypatch.setattr(thick, "MOST_CROSSING_STEPS", 5e4)
     monkeypatch.setattr(thick, "LONGEST_PARTICLE", 100)
-    monkeypatch.setattr(cavities, "MOST_WAVELENGTHS", 100)
+    monkeypatch.setattr(eigenmodes, "MOST_WAVELENGTHS", 100)
 
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))

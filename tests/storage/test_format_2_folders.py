@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from sympim_mpi import load_results
-from sympim_mpi.builder import cavities
+from sympim_mpi.builder import eigenmodes
 from sympim_mpi.cavity import series
 
 CASES = Path(__file__).with_name("format_2")
@@ -28,7 +28,7 @@ def stored(tmp_path):
 def test_a_stopped_run_goes_on_to_the_result_of_its_day(name, stored, cli, monkeypatch):
     """With the fields of its day, in which no lumped cavity had rims."""
     monkeypatch.setattr(series, "_NODE", 2.0)
-    monkeypatch.setattr(cavities, "_eigenmodes_made", OrderedDict())
+    monkeypatch.setattr(eigenmodes, "_eigenmodes_made", OrderedDict())
     result = cli("restart", folder := stored(name))
     assert result.returncode == 0, result.stderr
     assert "history" not in result.stderr
