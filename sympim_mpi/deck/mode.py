@@ -237,7 +237,8 @@ def check_shared_ports(modes: Sequence[Mode], q_loaded: float | None) -> None:
     for index, mode in enumerate(modes):
         if mode.shares_port is None:
             continue
-        path, owner = ("mode", index, "shares_port"), owner_of_port(modes, mode)
+        path = ("mode", index, "shares_port")
+        owner = owner_of_port(modes, mode)
         if owner is None:
             raise KeyProblem(path, f"no other mode of this cavity is named {shown(mode.shares_port)}; check the name")
         if modes[owner].shares_port:

@@ -92,7 +92,8 @@ def _find(
     node: Any = tables
     table: type[Table] | None = root
     for depth, part in enumerate(path):
-        holder, where = node, ".".join(path[:depth])
+        holder = node
+        where = ".".join(path[:depth])
         place: Any = part
         if isinstance(holder, list):
             place = index_in([entry.get("name") if isinstance(entry, dict) else None for entry in holder], part, where)

@@ -129,11 +129,11 @@ class Table(_Model):
 
 def _readable(value: Any, kind: Kind | None) -> Any:
     if isinstance(value, Table):
-        return {name: _readable(own, value._keys[name].kind) for name, own in value.__repr_args__()}
+        return {name: _readable(inner, value._keys[name].kind) for name, inner in value.__repr_args__()}
     if isinstance(value, dict):
-        return {name: _readable(own, None) for name, own in value.items()}
+        return {name: _readable(inner, None) for name, inner in value.items()}
     if isinstance(value, tuple):
-        return [_readable(own, getattr(kind, "item", None)) for own in value]
+        return [_readable(inner, getattr(kind, "item", None)) for inner in value]
     if isinstance(value, float) and isinstance(kind, Quantity) and kind.unit:
         takes_prefix = kind.unit[0].isalpha() and kind.unit != "deg"
         return with_unit(value, kind.unit, 12) if takes_prefix else f"{value:.12g} {kind.unit}"
@@ -211,20 +211,22 @@ def with_classes(message: str) -> str:
     classes = {header: f"{table.__name__}(...)" for table, header in _HEADERS.items()}
 
     def in_python(match: re.Match[str]) -> str:
-        header, name = match["header"], match["name"]
+        header = match["header"]
+        name = match["name"]
         is_key = any(name in table.model_fields for table in _HEADERS)
         return classes.get(header, f"{name}=..." if is_key else match[0])
 
-    header = r"(?<![\w\]])(?P<header>\[\[?(?:[a-z_]+\.)*(?P<name>[a-z_]{3,})\]\]?)(?: tables?\b)?"
+    header = r"(?<![\w\]/\"])(?P<header>\[\[?(?:[a-z_]+\.)*(?P<name>[a-z_]{3,})\]\]?)(?: tables?\b)?"
     message = re.sub(r"\bopen (that table|each|it) with", r"make \1 with", message)
     return re.sub(header, in_python, message.replace(", in double brackets", ""))
 
 
 def unknown_key(table: type[Table], name: str) -> str:
     """What to say of a key that a table does not have."""
-    own, hints = table.model_fields, []
-    longer = [known for known in own if name.lower() in known.split("_")]
-    guess = " or ".join(longer[:3]) or nearest(name, own)
+    keys = table.model_fields
+    hints = []
+    longer = [known for known in keys if name.lower() in known.split("_")]
+    guess = " or ".join(longer[:3]) or nearest(name, keys)
     homes = [other for other in headers() if name in other.model_fields]
     if name == "lines":
         hints.append("open that table with [lines]")
@@ -234,7 +236,7 @@ def unknown_key(table: type[Table], name: str) -> str:
         hints.append("it belongs under " + " or ".join(headers()[home] for home in homes))
     if guess:
         hints.append(f"did you mean {guess}?")
-    return "unknown key here; " + (", or ".join(hints) or "the keys are " + ", ".join(own))
+    return "unknown key here; " + (", or ".join(hints) or "the keys are " + ", ".join(keys))
 
 
 def missing_key(table: type[Table], name: str, reason: str = "add it") -> KeyProblem:
@@ -245,7 +247,8 @@ def missing_key(table: type[Table], name: str, reason: str = "add it") -> KeyPro
 
 def _first_problem(table: type[Table], error: ValidationError) -> KeyProblem:
     first = error.errors()[0]
-    path, name = first["loc"], str(first["loc"][0])
+    path = first["loc"]
+    name = str(first["loc"][0])
     if first["type"] == "value_error":
         return inside(path, first["ctx"]["error"])
     if first["type"] == "missing":

@@ -62,23 +62,25 @@ def by_slot(table: Table, passes: list[int]) -> dict[int, Envelope]:
 
     The columns are followed by their differences from those of the pass's first bunch.
     """
-    counts, seen = dict.fromkeys(passes, 0), dict.fromkeys(passes, 0)
+    counts = dict.fromkeys(passes, 0)
+    seen = dict.fromkeys(passes, 0)
     for _, columns in table.blocks("pass"):
         counts = {number: count + int((columns["pass"] == number).sum()) for number, count in counts.items()}
     envelopes = {number: Envelope(count, 2 * len(_COLUMNS)) for number, count in counts.items() if count}
     firsts: dict[int, np.ndarray] = {}
     for _, columns in table.blocks("slot", "pass", *_COLUMNS):
         for number, envelope in envelopes.items():
-            if (own := columns["pass"] == number).any():
-                values = np.column_stack([columns[name][own] for name in _COLUMNS])
+            if (in_pass := columns["pass"] == number).any():
+                values = np.column_stack([columns[name][in_pass] for name in _COLUMNS])
                 values = np.hstack([values, values - firsts.setdefault(number, values[0])])
-                envelope.add(seen[number] + np.arange(len(values)), columns["slot"][own], values)
+                envelope.add(seen[number] + np.arange(len(values)), columns["slot"][in_pass], values)
                 seen[number] += len(values)
     return envelopes
 
 
 def _changes(curves: Envelope, name: str, rest_energy: float) -> bool:
-    column, floor = _COLUMNS[name], 0.0
+    column = _COLUMNS[name]
+    floor = 0.0
     if name in ("x_m", "y_m"):
         floor = _OF_THE_SIZE * curves.limits(_NUMBERS[f"sigma_{name}"])[0]
     elif name in ("px_eV", "py_eV"):
@@ -99,18 +101,23 @@ def draw_columns(
         return None
     beam = results.deck.beam
     # One particle has no spreads, and two have no emittance, but for round-off.
-    names = list(_COLUMNS)[: {1: len(_MEANS), 2: -2}.get(len(beam.points or ()) or beam.macroparticles or 0)]
-    shown = [key for key in names if any(_changes(own, key, beam.particle.rest_energy) for own in series.values())]
+    particles = len(beam.points or ()) or beam.macroparticles
+    names = [key for key in (_MEANS if particles == 1 else _COLUMNS) if particles != 2 or "emittance" not in key]
+    shown = [
+        key for key in names if any(_changes(envelope, key, beam.particle.rest_energy) for envelope in series.values())
+    ]
     if not shown:
         return None
     columns = 3 if len(shown) > 6 else 2 if len(shown) > 3 else 1
     rows = ceil(len(shown) / columns)
     figure, all_axes = panels(results.title, rows, columns, (8 + columns, 1.2 + 2.2 * rows))
     for axes, key in zip(all_axes, shown, strict=False):
-        curve, quantity = _NUMBERS[key], _COLUMNS[key][:2]
-        limits = np.array([own.limits(curve) for own in series.values()])
+        curve = _NUMBERS[key]
+        quantity = _COLUMNS[key][:2]
+        limits = np.array([envelope.limits(curve) for envelope in series.values()])
         if from_first and np.ptp(limits) > 5 * np.diff(limits).max():
-            curve, quantity = curve + len(_COLUMNS), (f"{quantity[0]}\nless the first bunch's", quantity[1])
+            curve += len(_COLUMNS)
+            quantity = f"{quantity[0]}\nless the first bunch's", quantity[1]
         for number, (entry, curves) in enumerate(series.items()):
             size = 2.5 + 1.5 * min(2, len(series) - 1 - number) * (not from_first)  # equal dots show one in another
             curves.draw(axes, curve, joined=False, label=entry, linewidth=1, markersize=size, **line_style(number))
@@ -126,8 +133,10 @@ def draw_columns(
 
 def _steady_text(series: dict[str, Envelope], key: str) -> str:
     """The column's name, with its value if that is the same in all series."""
-    column, limits = _COLUMNS[key], np.array([own.limits(_NUMBERS[key]) for own in series.values()])
-    name, value = column.name[0].lower() + column.name[1:], float(limits.mean())
+    column = _COLUMNS[key]
+    limits = np.array([envelope.limits(_NUMBERS[key]) for envelope in series.values()])
+    name = column.name[0].lower() + column.name[1:]
+    value = float(limits.mean())
     if np.abs(limits).max() <= column.floor:
         return f"{name} (0)"
     return f"{name} ({with_prefix(value, column.unit, 3)})" if np.ptp(limits) < 0.01 * abs(value) else name
@@ -147,7 +156,9 @@ def _what_a_pass_is(results: Results) -> str:
 def draw_bunches(results: Results) -> Picture | None:
     if not (results.passes and (x := slot_axis(results))):
         return None
-    series = {f"Pass {number}": own for number, own in by_slot(results.bunches, spread_out(results.passes)).items()}
+    series = {
+        f"Pass {number}": envelope for number, envelope in by_slot(results.bunches, spread_out(results.passes)).items()
+    }
     several = results.passes > 1
     caption = f"Each bunch at the end of a pass.{_what_a_pass_is(results)}" if several else "Each bunch as it leaves."
     return draw_columns(results, series, x, "bunches", caption, from_first=several)
@@ -156,14 +167,15 @@ def draw_bunches(results: Results) -> Picture | None:
 def draw_passes(results: Results) -> Picture | None:
     if results.passes < 3:  # two points are no curve
         return None
-    table, slot = results.bunches, 0.0
+    table = results.bunches
+    slot = 0.0
     for _, columns in table.blocks("pass", "slot"):
         slot = columns["slot"][columns["pass"] == results.passes - 1].max(initial=slot)
     curves = Envelope(results.passes, len(_COLUMNS))
     for _, columns in table.blocks("pass", "slot", *_COLUMNS):
-        if (own := columns["slot"] == slot).any():
-            passes = columns["pass"][own]
-            curves.add(passes.astype(int), passes, np.column_stack([columns[name][own] for name in _COLUMNS]))
+        if (in_slot := columns["slot"] == slot).any():
+            passes = columns["pass"][in_slot]
+            curves.add(passes.astype(int), passes, np.column_stack([columns[name][in_slot] for name in _COLUMNS]))
     which = f" of slot {slot:,.0f}, the last to get so far," * bool(slot_axis(results))
     return draw_columns(
         results,
@@ -177,20 +189,27 @@ def draw_passes(results: Results) -> Picture | None:
 def draw_probes(results: Results) -> Picture | None:
     if not (results.deck and results.deck.probe):
         return None
-    probes, table, last = results.deck.probe, results.bunches, None
+    probes = results.deck.probe
+    table = results.bunches
+    last = None
     chosen = np.argsort([probe.position for probe in probes], kind="stable")[spread_out(len(probes))]
     currents, phases = Envelope(table.rows, len(chosen)), Envelope(table.rows, len(chosen))
     for rows, columns in table.blocks("pass", "time_s", "rf_current_A", "rf_phase_deg"):
-        if (own := columns["pass"] == 0).any():
-            currents.add(rows[own], columns["time_s"][own], columns["rf_current_A"][own][:, chosen])
-            phases.add(rows[own], columns["time_s"][own], columns["rf_phase_deg"][own][:, chosen])
-            last = columns["rf_current_A"][own][-1]
+        if (on_first_pass := columns["pass"] == 0).any():
+            currents.add(
+                rows[on_first_pass], columns["time_s"][on_first_pass], columns["rf_current_A"][on_first_pass][:, chosen]
+            )
+            phases.add(
+                rows[on_first_pass], columns["time_s"][on_first_pass], columns["rf_phase_deg"][on_first_pass][:, chosen]
+            )
+            last = columns["rf_current_A"][on_first_pass][-1]
     if last is None:
         return None
 
     figure, (current, phase, along) = panels(results.title, 3, 1, (9, 7.5))
     for number, index in enumerate(chosen):
-        probe, style = probes[index], line_style(number)
+        probe = probes[index]
+        style = line_style(number)
         name = f"z = {with_prefix(probe.position, 'm')}"
         name += f", {with_prefix(probe.frequency, 'Hz')}" if probe.frequency else ""
         currents.draw(current, number, label=name, **style)

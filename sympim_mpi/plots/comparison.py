@@ -40,7 +40,7 @@ def draw_comparison(runs: dict[str, Results]) -> Iterator[Picture]:
 
     beams = [run.summary.beam for run in every if run.summary]
     if len(beams) == len(runs):
-        values = np.array([[getattr(own, key) or 0.0 for key in _CHANGES] for own in beams])
+        values = np.array([[getattr(bunch, key) or 0.0 for key in _CHANGES] for bunch in beams])
         shown = np.flatnonzero(np.abs(values).max(axis=0) >= 1e-12 * np.abs(values).max())
         _bars(
             changes,
@@ -72,19 +72,24 @@ def draw_comparison(runs: dict[str, Results]) -> Iterator[Picture]:
 
     if x := slot_axis(first):
         last = [max(run.passes for run in every) - 1]
-        series = {name.capitalize(): own for name, run in runs.items() for own in by_slot(run.bunches, last).values()}
+        series = {
+            name.capitalize(): envelope
+            for name, run in runs.items()
+            for envelope in by_slot(run.bunches, last).values()
+        }
         if picture := draw_columns(first, series, x, "bunches", "Each bunch as it leaves, in each model."):
             yield picture
 
 
 def _bars(axes: Axes, names: list[str], values: np.ndarray, quantity: Quantity) -> None:
     """`values` is [model, name]. The figures differ by many decades, so each is scaled to its longest bar."""
-    largest, height = np.abs(values).max(axis=0), 0.8 / len(values)
+    largest = np.abs(values).max(axis=0)
+    height = 0.8 / len(values)
     lengths = values / np.where(largest > 0, largest, 1.0)
-    for number, own in enumerate(lengths):
+    for number, of_model in enumerate(lengths):
         places = np.arange(len(names)) + height * (number + 0.5) - 0.4
-        axes.barh(places, own, 0.95 * height, color=COLOURS[number])
-        for place, length, value in zip(places, own, values[number], strict=True):
+        axes.barh(places, of_model, 0.95 * height, color=COLOURS[number])
+        for place, length, value in zip(places, of_model, values[number], strict=True):
             text = with_prefix(value, quantity[1])
             axes.annotate(text, (max(length, 0), place), (3, 0), textcoords="offset points", va="center", size=8)
     low, high = min(lengths.min(), 0), max(lengths.max(), 0)

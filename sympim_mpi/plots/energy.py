@@ -19,7 +19,8 @@ _ROUND_OFF = 1e-12  # of the largest sum in the ledger
 
 def ledger(steps: Table) -> Envelope:
     """The curves named above. Gains count from the first row, and the beam's includes what has left."""
-    envelope, first = steps.envelope(UNEXPLAINED + 1), steps.row(0)
+    envelope = steps.envelope(UNEXPLAINED + 1)
+    first = steps.row(0)
     for rows, columns in steps.blocks(*steps.shapes):
         envelope.add(rows, columns["time_s"], np.column_stack(_changes(columns, first)))
     return envelope
@@ -44,7 +45,9 @@ def draw_energy(results: Results) -> Picture | None:
     # them a line would show a beam where there is none.
     if not results.steps.rows:
         return None
-    curves, first, last = ledger(results.steps), results.steps.row(0), results.steps.row(results.steps.rows - 1)
+    curves = ledger(results.steps)
+    first = results.steps.row(0)
+    last = results.steps.row(results.steps.rows - 1)
     of_field = _ROUND_OFF * np.nan_to_num(_accounts(last)[1:], posinf=0).max()
     round_off = max(of_field, _ROUND_OFF * float(last["injected_energy_J"]))
     flows = [curve for curve in _FLOWS if curves.size(curve) > (round_off if curve == BEAM_GAIN else of_field)]
@@ -65,7 +68,8 @@ def draw_energy(results: Results) -> Picture | None:
     caption += " It also includes what they have radiated." * ("radiated_energy_J" in last)
     if has_error:
         curves.draw(all_axes[1], UNEXPLAINED, color="black", linewidth=1)
-        scale, at_the_end = max(map(curves.size, flows)), abs(float(_changes(last, first)[UNEXPLAINED]))
+        scale = max(map(curves.size, flows))
+        at_the_end = abs(float(_changes(last, first)[UNEXPLAINED]))
         all_axes[1].set_title(
             f"Error over the largest curve: {at_the_end / scale:.1e} at the end, "
             f"{curves.size(UNEXPLAINED) / scale:.1e} at most"

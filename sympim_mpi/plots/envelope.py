@@ -17,7 +17,8 @@ class Envelope:
 
     def __init__(self, rows: int, curves: int, span: tuple[float, float] | None = None) -> None:
         """Give the first and the last x as `span` if the rows are not evenly spaced; x must then never fall."""
-        self._rows, self._span = rows, span if span and rows > BINS and span[1] > span[0] else None
+        self._rows = rows
+        self._span = span if span and rows > BINS and span[1] > span[0] else None
         # As [least or greatest, stretch, column]. The first column is x itself.
         self._extremes = np.full((2, min(rows, BINS), 1 + curves), np.nan)
         self._places = self._extremes.copy()  # the x of each extreme

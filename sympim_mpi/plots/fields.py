@@ -52,7 +52,8 @@ def write_fields(deck: Deck, destination: Path) -> tuple[list[Path], list[str]]:
     cavities = install(deck, Imported.read(deck))
     for station in cavities.stations:
         stations.setdefault(station.key, station)
-    paths, notes = [], []
+    paths = []
+    notes = []
     if not deck.run.has_transverse_fields:
         notes.append("Only Ez is drawn, as only it acts. --set run.coupling=full adds Ex and Ey.")
     if len(stations) > MOST_CAVITIES:
@@ -61,7 +62,8 @@ def write_fields(deck: Deck, destination: Path) -> tuple[list[Path], list[str]]:
         if wall := cavities.walls.get(station.key):
             paths += _write_wall(station.key, wall, deck, destination, notes)
             continue
-        chosen, count = _choose(station, len(cavities.specs[station.key].mode)), np.count_nonzero(station.frequencies)
+        chosen = _choose(station, len(cavities.specs[station.key].mode))
+        count = np.count_nonzero(station.frequencies)
         if not chosen:
             notes.append(f"{station.key} has no resonant mode with such a field.")
             continue
@@ -143,7 +145,8 @@ def _focus(cavity: Eigenmodes, mode: int, z: Reals) -> _Focus:
     strength = np.abs(_field(cavity, mode, x[order, None], y[order, None], z))
     tops = strength.max(axis=(1, 2))
     axis = AZ if tops[AZ] > _NEGLIGIBLE * tops.max() else int(tops.argmax())
-    peaks, equal = strength[axis].max(axis=1), 1 - 1e-9
+    peaks = strength[axis].max(axis=1)
+    equal = 1 - 1e-9
     line = 0 if peaks[0] > 1e-2 * tops[axis] else np.argmax(peaks >= equal * tops[axis])
     planes = z[strength[axis, line] >= equal * peaks[line]]
     plane = planes[np.abs(planes - cavity.length / 2).argmin()]
@@ -167,7 +170,8 @@ def _draw_mode(row: np.ndarray, cavity: Eigenmodes, mode: int, name: str) -> Non
     along.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, **tight)
 
     up = AY if (focus.y and not focus.x) or focus.axis == AY else AX
-    other, half = (focus.y, focus.x)[up], _half_sizes(cavity, mode)[up]
+    other = (focus.y, focus.x)[up]
+    half = _half_sizes(cavity, mode)[up]
     half = half if isinstance(cavity.aperture, Rectangle) else sqrt(half**2 - other**2)
     across = np.linspace(-half, half, 121)[:, None]
     x, y = (across, other) if up == AX else (other, across)
@@ -191,7 +195,8 @@ def _draw_mode(row: np.ndarray, cavity: Eigenmodes, mode: int, name: str) -> Non
 
 def _draw_plane(axes: Axes, grid: Sequence[Reals], field: Reals, where: np.ndarray | bool, top: float) -> AxesImage:
     """`field` holds the component to colour, and then the two in the plane, which get arrows `where`."""
-    (across, up), (colours, *in_plane) = grid, field
+    across, up = grid
+    colours, *in_plane = field
     extent = across.min(), across.max(), up.min(), up.max()
     image = axes.imshow(colours, "coolwarm", vmin=-top, vmax=top, origin="lower", extent=extent, aspect="auto")
     axes.grid(False)
@@ -199,7 +204,7 @@ def _draw_plane(axes: Axes, grid: Sequence[Reals], field: Reals, where: np.ndarr
     arrows[np.ix_(*(((np.arange(_ARROWS) + 0.5) * size / _ARROWS).astype(int) for size in colours.shape))] = True
     arrows &= where
     if (longest := np.hypot(*in_plane)[arrows].max(initial=0)) > _NEGLIGIBLE * top:
-        vectors = (own[arrows] for own in (across, up, *in_plane))
+        vectors = (values[arrows] for values in (across, up, *in_plane))
         axes.quiver(*vectors, pivot="middle", scale=1.1 * _ARROWS * max(top, longest), width=0.005, minlength=0)
     return image
 

@@ -35,7 +35,8 @@ def find_growth(results: Results) -> Growth | None:
         bins = first + np.flatnonzero(np.isfinite(times[first:last]))
         if len(bins) < _FEWEST_BINS:
             continue
-        t, values, half = times[bins], logs[bins], len(bins) // 2
+        t, values = times[bins], logs[bins]
+        half = len(bins) // 2
         slopes = _slopes(t, values)
         fits = values.mean(axis=0) + np.outer(t - t.mean(), slopes)
         rises = fits[-1] - fits[0]
@@ -63,26 +64,30 @@ def _slopes(times: Reals, values: Reals) -> Reals:
 
 def _binned(results: Results) -> tuple[float, Reals, Reals]:
     """When the beam comes; and the mean time and mean ln U in each bin, which are nan where it has no row."""
-    steps, train = results.steps, results.deck.beam.train if results.deck else None
+    steps = results.steps
+    train = results.deck.beam.train if results.deck else None
     start, end = train.delay if train else 0.0, float(steps.row(steps.rows - 1)["time_s"])
     # Once a train has ended, the modes decay. A stored beam goes on for far longer than it took to inject.
     if train and train.count and (injecting := train.count / train.frequency) > (end - start) / 2:
         end = min(end, start + injecting)
-    counts, times, logs = np.zeros(_BINS), np.zeros(_BINS), np.zeros((_BINS, len(results.modes)))
+    counts = np.zeros(_BINS)
+    times = np.zeros(_BINS)
+    logs = np.zeros((_BINS, len(results.modes)))
     for _, columns in steps.blocks("time_s", "mode_energy_J"):
         bins = np.floor((columns["time_s"] - start) / max(end - start, 1e-300) * _BINS)
         for number in np.unique(bins[(bins >= 0) & (bins < _BINS)]).astype(int):
-            own = bins == number
-            counts[number] += own.sum()
-            times[number] += columns["time_s"][own].sum()
-            logs[number] += np.log(columns["mode_energy_J"][own]).sum(axis=0)
+            in_bin = bins == number
+            counts[number] += in_bin.sum()
+            times[number] += columns["time_s"][in_bin].sum()
+            logs[number] += np.log(columns["mode_energy_J"][in_bin]).sum(axis=0)
     return start, times / counts, logs / counts[:, None]
 
 
 def draw_growth(results: Results) -> Picture | None:
     if not (growth := find_growth(results)):
         return None
-    curve, name = results.steps.envelope(1), mode_label(results.modes, growth.mode)
+    curve = results.steps.envelope(1)
+    name = mode_label(results.modes, growth.mode)
     for rows, columns in results.steps.blocks("time_s", "mode_energy_J"):
         curve.add(rows, columns["time_s"], columns["mode_energy_J"][:, [growth.mode]])
     figure, (axes,) = panels(results.title, 1, 1, (9, 4.2))
@@ -90,7 +95,8 @@ def draw_growth(results: Results) -> Picture | None:
     axes.plot(growth.times, growth.energies, "--", color=COLOURS[1], linewidth=2.2, label="Exponential fit")
     tops = curve.band(0)[2]
     logarithmic(axes, [np.quantile(tops[tops > 0], 0.02) / 3, curve.size(0)])
-    rate, folding = f"{growth.rate:.3g} /s", with_prefix(1 / growth.rate, "s", 3)
+    rate = f"{growth.rate:.3g} /s"
+    folding = with_prefix(1 / growth.rate, "s", 3)
     axes.set_title(f"The amplitude grows at {rate}, that is by a factor e in {folding}")
     label(axes, TIME, ("Energy in the mode", "J"))
     legend(axes)
@@ -104,17 +110,17 @@ def draw_growth(results: Results) -> Picture | None:
 
 
 def draw_threshold(search: ThresholdSummary, title: str) -> Picture:
-    trials = np.array(sorted((own.current_A, own.growth_rate_per_s) for own in search.trials))
+    trials = np.array(sorted((trial.current_A, trial.growth_rate_per_s) for trial in search.trials))
     figure, (axes,) = panels(title, 1, 1, (9, 4))
     axes.axhline(0, color="black", linewidth=0.8)
     axes.plot(*trials.T, color=GREY, linewidth=0.8)
     growing = trials[:, 1] > 0
-    for own, name, marker, colour in (
+    for chosen, name, marker, colour in (
         (growing, "Grows", "^", COLOURS[1]),
         (~growing, "Decays", "o", COLOURS[0]),
     ):
-        if own.any():
-            axes.plot(*trials[own].T, marker, color=colour, markersize=6, label=name)
+        if chosen.any():
+            axes.plot(*trials[chosen].T, marker, color=colour, markersize=6, label=name)
     found = "Threshold:" if search.threshold_A else "Stable up to"
     if current := search.threshold_A or search.stable_up_to_A:
         axes.axvline(current, color=COLOURS[2], linestyle="--", label=f"{found} {with_prefix(current, 'A', 4)}")

@@ -44,12 +44,12 @@ def fullest(modes: list[Mode], energies: Reals) -> dict[str, list[int]]:
     """The modes that get a colour, by their label and fullest first. Among many, those of one name share a colour."""
     groups = by_name(modes, energies)[: len(COLOURS)]
     if np.count_nonzero(energies) <= len(COLOURS):
-        groups = sorted(([index] for own in groups for index in own), key=lambda own: -energies[own[0]])
+        groups = sorted(([index] for group in groups for index in group), key=lambda group: -energies[group[0]])
     labelled: dict[str, list[int]] = {}
-    for own in groups:
-        name = f"{plain(modes[own[0]].name)}, {len(own):,} cavities" if own[1:] else mode_label(modes, own[0])
+    for group in groups:
+        name = f"{plain(modes[group[0]].name)}, {len(group):,} cavities" if group[1:] else mode_label(modes, group[0])
         # Two long names may be shortened alike.
-        labelled[f"{name} (mode {own[0]})" if name in labelled else name] = own
+        labelled[f"{name} (mode {group[0]})" if name in labelled else name] = group
     return labelled
 
 
@@ -58,21 +58,23 @@ def _others(groups: dict[str, list[int]], among: np.ndarray) -> list[int]:
 
 
 def draw_modes(results: Results) -> Picture | None:
-    steps, peaks = results.steps, results.peak_energies
+    steps = results.steps
+    peaks = results.peak_energies
     groups = fullest(results.modes, peaks)
     # The fullest lies on top.
     styles: list[dict[str, Any]] = [
         line_style(number) | {"zorder": 2.4 - number / 100} for number in range(len(groups))
     ]
-    is_summed = any(own[1:] for own in groups.values())
+    is_summed = any(group[1:] for group in groups.values())
     if others := _others(groups, np.flatnonzero(peaks)):
         groups[f"Sum of {len(others):,} others"] = others
         styles.append({"color": GREY, "zorder": 2})
     if not groups:
         return None
-    curves, members = steps.envelope(len(groups)), [np.array(own) for own in groups.values()]
+    curves = steps.envelope(len(groups))
+    members = [np.array(group) for group in groups.values()]
     for rows, columns in steps.blocks("time_s", "mode_energy_J"):
-        sums = [columns["mode_energy_J"][:, own].sum(axis=1) for own in members]
+        sums = [columns["mode_energy_J"][:, group].sum(axis=1) for group in members]
         curves.add(rows, columns["time_s"], np.column_stack(sums))
 
     changing = [number for number in range(len(groups)) if curves.varies(number, share=STEADY)]
@@ -85,8 +87,8 @@ def draw_modes(results: Results) -> Picture | None:
         for number in part:
             curves.draw(axes, number, label=list(groups)[number], **styles[number])
         # A mode that starts empty comes up from any depth, so the scale leaves out each curve's lowest values.
-        filled = [own[own > 0] for own in (curves.band(number)[2] for number in part)]
-        reach = [end for own in filled for end in (np.quantile(own, 0.2) / 10, own.max())]
+        filled = [band[band > 0] for band in (curves.band(number)[2] for number in part)]
+        reach = [end for band in filled for end in (np.quantile(band, 0.2) / 10, band.max())]
         if max(reach) > 300 * min(reach):
             logarithmic(axes, reach)
         label(axes, y=("Energy", "J"))
@@ -101,10 +103,12 @@ def draw_modes(results: Results) -> Picture | None:
 
 
 def draw_spectrum(results: Results) -> Picture | None:
-    peaks, frequencies = results.peak_energies, np.array([mode.frequency_Hz for mode in results.modes])
+    peaks = results.peak_energies
+    frequencies = np.array([mode.frequency_Hz for mode in results.modes])
     if len(set(frequencies[peaks > 0])) < 3:
         return None
-    groups, shown = fullest(results.modes, peaks), {("Highest energy", "J"): peaks}
+    groups = fullest(results.modes, peaks)
+    shown = {("Highest energy", "J"): peaks}
     caption = "The modes by frequency, with the highest energy that each has held."
     if results.summary and len(results.summary.modes) == len(peaks):
         r_over_q = np.array([mode.r_over_q_Ohm or 0.0 for mode in results.summary.modes])
@@ -123,23 +127,24 @@ def draw_spectrum(results: Results) -> Picture | None:
 
 
 def _stems(axes: Axes, frequencies: Reals, values: Reals, groups: dict[str, list[int]]) -> None:
-    floor, is_crowded = logarithmic(axes, values), len(values) > _MOST_STEMS
+    floor = logarithmic(axes, values)
+    is_crowded = len(values) > _MOST_STEMS
     if not is_crowded:
         axes.vlines(frequencies, floor, values.clip(floor), color="#C8C8C8", linewidth=0.8, zorder=1.8)
     others = _others(groups, np.arange(len(values)))
     colours = zip(groups.items(), COLOURS, strict=False)
-    marked = [(name, own, colour, 3 if is_crowded else 6) for (name, own), colour in colours]
+    marked = [(name, group, colour, 3 if is_crowded else 6) for (name, group), colour in colours]
     if others:
         marked.append((f"{len(others):,} other" + "s" * (len(others) > 1), others, GREY, 2 if is_crowded else 3))
     for name, numbers, colour, size in marked:
-        own = np.array(numbers)
+        members = np.array(numbers)
         style: dict[str, Any] = {
             "color": colour,
             "markersize": size,
             "linestyle": "",
             "zorder": 2 + size / 10,
         }
-        seen, unseen = own[values[own] > floor], own[values[own] <= floor]
+        seen, unseen = members[values[members] > floor], members[values[members] <= floor]
         axes.plot(frequencies[seen], values[seen], marker="o", label=name, **style)
         if len(unseen):
             axes.plot(frequencies[unseen], np.full(len(unseen), floor), marker="v", clip_on=False, **style)

@@ -31,12 +31,13 @@ _CAPTIONS = {
 
 
 def draw_phase_space(results: Results) -> Picture | None:
-    samples, captions = _samples(results), dict(_CAPTIONS)
+    samples = _samples(results)
+    captions = dict(_CAPTIONS)
     tables = {when: _coordinates(sample) for when, sample in samples.items()}
     if len(samples) == 2 and not any(map(_is_spread, tables["Before"][_PX:])):
         del samples["Before"], tables["Before"]
         captions["After"] += " It began with no spread in its momenta."
-    planes = [own for own in _PLANES if any(_is_spread(table[row]) for table in tables.values() for row in own)]
+    planes = [plane for plane in _PLANES if any(_is_spread(table[row]) for table in tables.values() for row in plane)]
     if not planes:
         return None
     size = (max(6, 0.6 + 3.1 * len(planes)), 0.5 + 3.1 * len(samples))

@@ -68,7 +68,7 @@ class Table:
 
     def row(self, number: int) -> Columns:
         with reading(self.path):
-            return {name: own[0] for name, own in self.read(list(self.shapes), number, number + 1).items()}
+            return {name: values[0] for name, values in self.read(list(self.shapes), number, number + 1).items()}
 
 
 @dataclass
@@ -142,8 +142,9 @@ def _read_history(results: Results, path: Path, files: ExitStack) -> None:
         results.deck = deck_from_json(file["input"][()].decode())
         names = [name.decode() for name in file["modes/name"][:]]
         listed = zip(file["modes/cavity"][:].tolist(), names, file["modes/frequency_Hz"][:], strict=True)
-        results.modes = [Mode(cavity=number, name=name, frequency_Hz=own) for number, name, own in listed]
-        results.steps, results.bunches = _stored_table(path, file), _stored_table(path, file["bunches"])
+        results.modes = [Mode(cavity=number, name=name, frequency_Hz=frequency) for number, name, frequency in listed]
+        results.steps = _stored_table(path, file)
+        results.bunches = _stored_table(path, file["bunches"])
         if "ports" in file:
             results.ports = _stored_table(path, file["ports"])
         _check_columns(results)
@@ -169,7 +170,8 @@ def _read_checkpoint(results: Results, path: Path, files: ExitStack) -> None:
 
     with reading(path), open_hdf5(path) as file:
         results.deck = deck_from_json(file["input"][:].tobytes().decode())
-        shared, names = file["shared"], list[str]()
+        shared = file["shared"]
+        names = list[str]()
         shared.visit(names.append)
         arrays = {name: shared[name][...] for name in names if isinstance(shared[name], h5py.Dataset)}
         results.modes = [

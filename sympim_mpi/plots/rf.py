@@ -37,18 +37,21 @@ def draw_rf(results: Results) -> Picture | None:
     (count,) = table.shapes["voltage_V"]
     listed = results.summary.ports if results.summary else []
     names = [f"{plain(port.name)} of cavity {port.cavity}" for port in listed] or [f"Port {n}" for n in range(count)]
-    names, train = condensed_names(names, "ports"), _train_span(results)
+    names = condensed_names(names, "ports")
+    train = _train_span(results)
     lines = len(names)
-    whole, close = table.envelope(2 * lines + len(_POWERS)), Envelope(table.rows, 2 * lines, train)
+    whole = table.envelope(2 * lines + len(_POWERS))
+    close = Envelope(table.rows, 2 * lines, train)
     highest, centres = _at_highest_voltage(table)
     for rows, columns in table.blocks("time_s", "voltage_V", "phase_deg", *_POWERS):
-        times, voltages = columns["time_s"], columns["voltage_V"]
+        times = columns["time_s"]
+        voltages = columns["voltage_V"]
         # A phase near ±180° is kept on one side.
         phases = centres + (columns["phase_deg"] - centres + 180) % 360 - 180
         curves = np.hstack([condensed(voltages), condensed(np.where(voltages > _FAINT * highest, phases, np.nan))])
         whole.add(rows, times, np.column_stack([curves, *(columns[name].sum(axis=1) for name in _POWERS)]))
-        if train and (own := (train[0] <= times) & (times <= train[1])).any():
-            close.add(rows[own], times[own], curves[own])
+        if train and (in_train := (train[0] <= times) & (times <= train[1])).any():
+            close.add(rows[in_train], times[in_train], curves[in_train])
 
     views = [whole]
     if close.varies(0, share=STEADY) and np.ptp(whole.limits(0)) > _CLOSER * np.ptp(close.limits(0)):

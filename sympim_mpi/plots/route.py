@@ -87,7 +87,8 @@ def _as_csv(columns: "Columns") -> bytes:
 
 
 def draw_route(path: "Columns", title: str) -> Picture:
-    position, kinds = path["position_m"], path["kind"]
+    position = path["position_m"]
+    kinds = path["kind"]
     planes = [plane for plane in "xy" if np.nanmax(np.abs(path[f"dispersion_{plane}_m"])) > 1e-9]
     heights = [0.35, 1, 2, 1] + [1] * bool(planes)
     figure, (strip, energy, betas, alphas, *rest) = panels(
@@ -130,9 +131,12 @@ def _drawable(values: "Reals") -> "Reals":
 
 def _filled_in(path: "Columns", values: "Reals", slopes: "Reals") -> "tuple[Reals, Reals]":
     """A cubic in each element, from the values and slopes at its ends. For β in a drift that is exact."""
-    position, values, slopes = path["position_m"], _drawable(values), _drawable(slopes)
+    position = path["position_m"]
+    values = _drawable(values)
+    slopes = _drawable(slopes)
     t = np.linspace(0, 1, max(2, min(12, _MOST_POINTS // len(position))))
-    length, rise = np.diff(position)[:, None], np.diff(values)[:, None]
+    length = np.diff(position)[:, None]
+    rise = np.diff(values)[:, None]
     bulge = t * (1 - t) * ((length * slopes[:-1, None] - rise) * (1 - t) - (length * slopes[1:, None] - rise) * t)
     bulge[np.isin(path["kind"][1:], _WITHOUT_INSIDE)] = 0
     return (position[:-1, None] + length * t).ravel(), (values[:-1, None] + rise * t + bulge).ravel()

@@ -60,7 +60,8 @@ def bunch_before(results: Results) -> Sample:
     """The deck's bunch at t = 0. An InputError says why it cannot be had."""
     if results.deck is None:
         raise InputError("the folder does not hold the run's input")
-    beam, frequency = results.deck.beam, results.deck.beam.frequency
+    beam = results.deck.beam
+    frequency = results.deck.beam.frequency
     if beam.file and not beam.file.is_file():
         raise InputError(f"{beam.file} is no longer there")
     if beam.macroparticles:

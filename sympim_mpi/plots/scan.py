@@ -127,9 +127,11 @@ def _histogram(axes: Axes, values: np.ndarray, quantity: Quantity) -> None:
     finite = values[np.isfinite(values)]
     stable = len(values) - len(finite)
     if len(finite):
-        low, high, count = finite.min(), finite.max(), min(60, 1 + round(1.5 * len(finite) ** 0.5))
+        low, high = finite.min(), finite.max()
+        count = min(60, 1 + round(1.5 * len(finite) ** 0.5))
         if high - low <= 1e-12 * abs(high):
-            low, high = low - (margin := 0.05 * abs(high) or 1.0), high + margin
+            margin = 0.05 * abs(high) or 1.0
+            low, high = low - margin, high + margin
         if _spans_decades(finite):
             axes.set_xscale("log")
         space = np.geomspace if axes.get_xscale() == "log" else np.linspace

@@ -136,7 +136,8 @@ def label_axis(axis: Axis, quantity: Quantity, low: float, high: float) -> None:
         axis.set_minor_formatter(NullFormatter())
         axis.set_label_text(name)
         return
-    span, origin = high - low, 0.0
+    span = high - low
+    origin = 0.0
     if unit and span < (1e-4 if isinstance(axis, YAxis) else 1e-3) * abs(low):
         # A small change of a large value is shown from the roundest number nearby.
         middle = (low + high) / 2

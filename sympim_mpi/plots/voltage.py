@@ -34,7 +34,8 @@ def main_modes(results: Results) -> tuple[np.ndarray, Reals]:
     r_over_q = np.array([0.0 if mode.azimuthal else mode.r_over_q_Ohm or 0.0 for mode in modes])
     r_over_q[r_over_q < _SMALLEST_R_OVER_Q] = 0.0
     factors = np.sqrt(2 * np.pi * r_over_q * [mode.frequency_Hz for mode in modes])
-    voltages, cavities = factors * np.sqrt(results.peak_energies), np.array([mode.cavity for mode in modes])
+    voltages = factors * np.sqrt(results.peak_energies)
+    cavities = np.array([mode.cavity for mode in modes])
     order = np.lexsort((-voltages, cavities))
     chosen = order[np.unique(cavities[order], return_index=True)[1]]
     chosen = chosen[voltages[chosen] > _FAINT * voltages.max(initial=0)]
@@ -56,11 +57,12 @@ def draw_voltage(results: Results) -> Picture | None:
     chosen, factors = main_modes(results)
     if results.summary and results.ports.rows:
         with_port = {port.cavity for port in results.summary.ports}
-        own = np.array([results.modes[index].cavity not in with_port for index in chosen], bool)
-        chosen, factors = chosen[own], factors[own]
+        has_no_port = np.array([results.modes[index].cavity not in with_port for index in chosen], bool)
+        chosen, factors = chosen[has_no_port], factors[has_no_port]
     if not (results.steps.rows and len(chosen)):
         return None
-    steps, names = results.steps, condensed_names([mode_label(results.modes, n) for n in chosen], "cavities")
+    steps = results.steps
+    names = condensed_names([mode_label(results.modes, n) for n in chosen], "cavities")
 
     def voltages(energies: Reals) -> Reals:
         return condensed(factors * np.sqrt(energies[:, chosen]))
@@ -119,15 +121,16 @@ def draw_cavities(results: Results) -> Picture | None:
     if not (count := has_voltages + bool(groups)):
         return None
     figure, all_axes = panels(results.title, count, 1, (9, 0.9 + 2.6 * count), sharex=True)
-    size, captions = float(np.clip(60 / np.sqrt(cavities.max()), 2, 5)), []
+    size = float(np.clip(60 / np.sqrt(cavities.max()), 2, 5))
+    captions = []
     if has_voltages:
         all_axes[0].plot(voltages, "o", color="black", markersize=size)
         label(all_axes[0], y=("Voltage at the end", "V"))
         captions.append("Each cavity's voltage at the end of the run.")
     if groups:
-        for own, colour, marker in zip(groups, COLOURS, "os^v", strict=False):
-            name = plain(results.modes[own[0]].name)
-            all_axes[-1].plot(cavities[own], peaks[own], marker, color=colour, markersize=size, label=name)
+        for group, colour, marker in zip(groups, COLOURS, "os^v", strict=False):
+            name = plain(results.modes[group[0]].name)
+            all_axes[-1].plot(cavities[group], peaks[group], marker, color=colour, markersize=size, label=name)
         logarithmic(all_axes[-1], peaks[np.concatenate(groups)])
         label(all_axes[-1], y=("Highest energy", "J"))
         legend(all_axes[-1], markerscale=5 / size)

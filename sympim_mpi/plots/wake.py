@@ -10,7 +10,9 @@ _NEAR = 5  # bunch lengths to each side of the centre
 
 def draw_wake(wake: WakeSummary, tables: dict[str, dict[str, np.ndarray]]) -> Picture:
     """A row for the longitudinal wake, and one for the dipole wake if there is any."""
-    potential, impedance, sigma = tables["potential"], tables["impedance"], wake.sigma_z_m
+    potential = tables["potential"]
+    impedance = tables["impedance"]
+    sigma = wake.sigma_z_m
     rows = [("Longitudinal", "V/C", "Ohm", ["z"])]
     if planes := [plane for plane in "xy" if potential[f"W{plane}"].any()]:
         same = np.allclose(potential["Wx"], potential["Wy"], rtol=0, atol=1e-4 * np.abs(potential["Wx"]).max())

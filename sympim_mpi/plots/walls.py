@@ -21,7 +21,7 @@ _QUARTERS = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]])
 
 def write_wall(key: str, solved: SolvedWall, section: CrossSection, title: str, folder: Path) -> Iterator[Path]:
     """Pictures of the first polarisation of every mode, a page at a time."""
-    names = [own.name for own in solved.polarised if not own.second]
+    names = [polarised.name for polarised in solved.polarised if not polarised.second]
     if solved.fundamental is not None:
         names[solved.fundamental] += " (fundamental)"
     outline = solved.wall.outline
@@ -79,11 +79,12 @@ def _draw_field(axes: Axes, points: np.ndarray, electric: np.ndarray, *, to_scal
     peak = float(np.quantile(size.max(axis=1), 0.99, weights=areas, method="inverted_cdf"))
     mesh = Triangulation(points.real.ravel(), points.imag.ravel(), corners)
     axes.tripcolor(mesh, size.ravel(), shading="gouraud", cmap="YlOrRd", vmin=0, vmax=peak)
-    centres, (along, across) = points[:, 3:].mean(axis=1), electric[:2, :, 3:].mean(axis=2) / peak
+    centres = points[:, 3:].mean(axis=1)
+    along, across = electric[:2, :, 3:].mean(axis=2) / peak
     spacing = max(np.sqrt(areas.sum() / 2 / _ARROWS), np.ptp(points.real) / 120)
     _, shown = np.unique(np.round(centres / spacing), return_index=True)
     shrink = np.maximum(1, np.hypot(along, across))
-    vectors = (own[shown] for own in (centres.real, centres.imag, along / shrink, across / shrink))
+    vectors = (values[shown] for values in (centres.real, centres.imag, along / shrink, across / shrink))
     arrows = {"units": "x", "scale": 0.6 / spacing, "width": spacing / 12, "minlength": 0.5}
     axes.quiver(*vectors, pivot="middle", **arrows)
     axes.grid(False)

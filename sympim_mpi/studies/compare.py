@@ -41,13 +41,15 @@ def run_comparison(
         runs = {}
         # A later run begins even if an earlier one was stopped, so that no older result stays beside a new one.
         for model in MODELS:
-            own = deck.model_copy(update={"run": deck.run.model_copy(update={"model": model})})
+            in_model = deck.model_copy(update={"run": deck.run.model_copy(update={"model": model})})
             if model != "thick" and resume and not (output.path / model).exists():
                 # The models must have one coupling, and a comparison of format 1 keeps that of its day.
-                own = as_begun(own, deck_from_json(ranks.on_root(lambda: read_input(output.path / "thick")) or ""))
+                in_model = as_begun(
+                    in_model, deck_from_json(ranks.on_root(lambda: read_input(output.path / "thick")) or "")
+                )
             try:
                 runs[model] = runner.run(
-                    own, output.path / model, ranks, resume=resume, overwrite=overwrite, stop_after=stop_after,
+                    in_model, output.path / model, ranks, resume=resume, overwrite=overwrite, stop_after=stop_after,
                     walltime=walltime, progress=progress,
                 )  # fmt: skip
             except InputError as error:
@@ -74,7 +76,7 @@ def _differences(folder: Path, runs: dict[str, Summary]) -> Summary:
         | {"energy_J": _side_by_side({model: run["modes"][number]["energy_J"] for model, run in runs.items()})}
         for number, mode in enumerate(runs["thick"]["modes"])
     ]
-    beam = {name: _side_by_side({model: own[name] for model, own in beams.items()}) for name in beams["thick"]}
+    beam = {name: _side_by_side({model: figures[name] for model, figures in beams.items()}) for name in beams["thick"]}
     return {"beam": beam, "modes": modes}
 
 
@@ -93,7 +95,9 @@ def last_bunch(folder: Path) -> dict[str, float | None]:
 def _side_by_side(figures: dict[str, float | None]) -> dict[str, float | None]:
     """One figure by model, and how the two maps' differ from the thick model's, relative to that."""
     thick, linear, thin = (figures.get(model) for model in MODELS)
-    of_linear, of_thin = ((own - thick) / abs(thick) if thick and own is not None else None for own in (linear, thin))
+    of_linear, of_thin = (
+        (value - thick) / abs(thick) if thick and value is not None else None for value in (linear, thin)
+    )
     return {
         "thick": thick,
         "linear": linear,

@@ -16,6 +16,7 @@ from sympim_mpi.cavity.wake import Coupled, Resonances
 from sympim_mpi.deck import Deck
 from sympim_mpi.deck.values import Quantity
 from sympim_mpi.lattice.model_range import noting_warnings
+from sympim_mpi.lattice.station import Station
 from sympim_mpi.storage.files import replacing
 from sympim_mpi.storage.folder import OutputFolder, Summary
 
@@ -23,10 +24,12 @@ from sympim_mpi.storage.folder import OutputFolder, Summary
 SHORTEST_BUNCH = sqrt(log(100))
 MOST_ROWS = 200_000
 IMPEDANCE_ROWS = 2**15 + 1  # elegant needs one more than a power of two
-_ROWS_IN_SIGMA, _ROWS_IN_PERIOD = 8, 24
+_ROWS_IN_SIGMA = 8
+_ROWS_IN_PERIOD = 24
 _HEAD = 5  # rms lengths of the bunch that the potential's table has before its centre
 
-_LENGTH, _BETA = Quantity("m", "3 mm", above=0), Quantity("", "0.61", above=0, most=1)
+_LENGTH = Quantity("m", "3 mm", above=0)
+_BETA = Quantity("", "0.61", above=0, most=1)
 _FACTORS = "loss_factor_V_per_C", "kick_factor_x_V_per_C_m", "kick_factor_y_V_per_C_m"
 _PEAKS = "peak_impedance_Ohm", "peak_impedance_x_Ohm_per_m", "peak_impedance_y_Ohm_per_m"
 _UNITS = {"t": "s", "s": "m", "f": "Hz", "density": "1/m", "Wz": "V/C", "Wx": "V/C/m", "Wy": "V/C/m"}
@@ -46,7 +49,8 @@ def run_wake(
     overwrite: bool = False,
 ) -> Summary:
     """Collective. Returns what summary.json holds, and under "tables" the columns of each table."""
-    sigma, reach = _read("sigma_z", _LENGTH, sigma_z), _read("distance", _LENGTH, distance)
+    sigma = _read("sigma_z", _LENGTH, sigma_z)
+    reach = _read("distance", _LENGTH, distance)
     speed = _read("beta", _BETA, beta)
     with ExitStack() as stack:
         output = stack.enter_context(OutputFolder(folder, ranks)) if folder else None
@@ -67,20 +71,25 @@ def _read(name: str, kind: Quantity, value: float | str | None) -> float | None:
         raise InputError(f"{name}: {error}") from None
 
 
+def _resonances(station: Station, speed: float) -> Resonances:
+    coupled = []
+    frequencies = station.frequencies.copy()
+    for port in station.ports:
+        network = port.network
+        if len(network.detunings) > 1:
+            motion = 1j * np.diag(network.detunings) - network.damping
+            coupled.append(Coupled(list(port.modes), 2 * pi * network.frequency, motion))
+            # A wave moves on while the bunch crosses, which raises the loss factor by 1/(1 − v_g/v).
+            frequencies[list(port.modes)] = (2 * pi * network.frequency + network.detunings) / (2 * pi)
+    return Resonances(station.cavity, frequencies, station.rates, speed, tuple(coupled))
+
+
 def _sum_up(
     alone: CavityAlone, speed: float, sigma_z: float | None, distance: float | None
 ) -> tuple[Summary, dict[str, dict[str, Reals]]]:
-    key, cavity = alone.station.key, alone.station.cavity
-    coupled = tuple(
-        Coupled(list(port.modes), 2 * pi * own.frequency, 1j * np.diag(own.detunings) - own.damping)
-        for port in alone.station.ports
-        if len((own := port.network).detunings) > 1
-    )
-    frequencies = alone.station.frequencies.copy()
-    for group in coupled:
-        # A wave moves on while the bunch crosses, which raises the loss factor by 1/(1 − v_g/v).
-        frequencies[group.modes] = (group.omega + group.motion.diagonal().imag) / (2 * pi)
-    modes = Resonances(cavity, frequencies, alone.station.rates, speed, coupled)
+    key = alone.station.key
+    cavity = alone.station.cavity
+    modes = _resonances(alone.station, speed)
     if not modes.frequencies.any() or not modes.strengths.any():
         raise InputError(
             f"{key}: no mode acts on a particle near the axis at β = {speed / c:.4g}, so there is no wake. Add "
@@ -106,7 +115,8 @@ def _sum_up(
         )
     distance = distance or max(2 * _HEAD * sigma_z, 2 * cavity.length, 5 * speed / lowest)
     tables, width = _tables(modes, sigma_t, distance / speed)
-    factors, peaks = modes.factors(sigma_t), modes.strengths / (2 * np.where(modes.rates, modes.rates, np.nan))
+    factors = modes.factors(sigma_t)
+    peaks = modes.strengths / (2 * np.where(modes.rates, modes.rates, np.nan))
     listed = [
         {"name": cavity.modes[index].name, "frequency_Hz": float(modes.frequencies[index])}
         | {"above_cutoff": cavity.modes[index].above_cutoff}
@@ -135,7 +145,8 @@ def _tables(modes: Resonances, sigma_t: float, reach: float) -> tuple[dict[str, 
         )
     head = ceil(_HEAD * sigma_t / step)
     delays = np.asarray(step * np.arange(-head, ceil(reach / step) + 1), float)
-    point, bunch = modes.wake(delays[head:]), modes.wake(delays, sigma_t)
+    point = modes.wake(delays[head:])
+    bunch = modes.wake(delays, sigma_t)
     thick = np.add(bunch, modes.thick_excess(delays, sigma_t))
     density = np.exp(-0.5 * (delays / sigma_t) ** 2) / (sqrt(2 * pi) * sigma_t * modes.speed)
     # The highest frequency sets the width of elegant's bins, which should resolve the bunch.
@@ -190,6 +201,6 @@ def read_tables(folder: Path) -> dict[str, dict[str, Reals]]:
 
     tables = {name: read_page(folder / file, 1).table for name, file in TABLES.items()}
     return {
-        name: dict(zip((own.name for own in table.labels), table.block().T, strict=True))
+        name: dict(zip((label.name for label in table.labels), table.block().T, strict=True))
         for name, table in tables.items()
     }

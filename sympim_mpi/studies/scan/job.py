@@ -103,9 +103,13 @@ class _Job:
     def __init__(
         self, plan: Plan, output: OutputFolder, stop: StopRequest, walltime: float | None, progress: Progress | None
     ) -> None:
-        self.plan, self.study = plan, STUDIES[plan.study]
-        self.output, self.folder, self.ranks = output, output.path, output.ranks
-        self.stop, self.walltime = stop, walltime
+        self.plan = plan
+        self.study = STUDIES[plan.study]
+        self.output = output
+        self.folder = output.path
+        self.ranks = output.ranks
+        self.stop = stop
+        self.walltime = walltime
         self.progress = progress if self.ranks.rank == 0 else None
         self._next_report = 0.0
 
@@ -122,7 +126,8 @@ class _Job:
             else:
                 self.output.create()
             tickets = self.ranks.on_root(lambda: self._begin(overwrite))
-            failure, stopped = None, True
+            failure = None
+            stopped = True
             try:
                 if self.plan.files is not None:
                     stopped = self._work(group, tickets)
@@ -141,34 +146,36 @@ class _Job:
 
     def _check(self, group: Ranks, place: int, groups: int) -> dict[str, int] | None:
         """Refuse the first bad case. Returns the checksums of the decks' files, or None if a signal came first."""
-        cases, named = self.plan.cases, set[str]()
+        numbers = range(place, self.plan.cases.count, groups)
+        named: set[str] = set()
         # Reading a deck is quick, so a slip in the last case is found before any machine is built.
-        for check in [None, self.study.check] if self.study.check else [None]:
-            refusal: tuple[float, str] = (math.inf, "")
-            numbers = range(place, cases.count, groups)
-            counter = Counter("Checking this rank's case" if groups > 1 else "Checking case", len(numbers))
-            for number in numbers:
-                if group.max([int(self.stop.signalled)])[0]:
-                    break
-                counter.count()
-                try:
-                    with warnings.catch_warnings(action="ignore"):  # the case gives them again when it runs
-                        deck = cases.deck_of(number)
-                        if check:
-                            check(deck, group)
-                        else:
-                            named.update(_named_files(deck.model_dump()))
-                except InputError as error:
-                    refusal = number, f"{cases.name_of(number)}: {error}"
-                    break
-                except RunError:  # not the deck's fault, so the case gets it in its row
-                    continue
-            if message := min(self.ranks.gather(refusal))[1]:
-                raise InputError(message)
+        self._refuse_first_bad(numbers, group, lambda deck, _: named.update(_named_files(deck.model_dump())))
+        if self.study.check:
+            self._refuse_first_bad(numbers, group, self.study.check)
         if any(self.ranks.gather(self.stop.signalled)):
             return None
         names = set().union(*self.ranks.gather(named))
         return self.ranks.on_root(lambda: files.checksums(filter(os.path.isfile, names)))
+
+    def _refuse_first_bad(self, numbers: range, group: Ranks, check: Callable[[Deck, Ranks], object]) -> None:
+        """Collective. Each group checks the cases with its `numbers`."""
+        cases = self.plan.cases
+        refusal: tuple[float, str] = (math.inf, "")
+        counter = Counter("Checking this rank's case" if numbers.step > 1 else "Checking case", len(numbers))
+        for number in numbers:
+            if group.max([int(self.stop.signalled)])[0]:
+                break
+            counter.count()
+            try:
+                with warnings.catch_warnings(action="ignore"):  # the case gives them again when it runs
+                    check(cases.deck_of(number), group)
+            except InputError as error:
+                refusal = number, f"{cases.name_of(number)}: {error}"
+                break
+            except RunError:  # not the deck's fault, so the case gets it in its row
+                continue
+        if message := min(self.ranks.gather(refusal))[1]:
+            raise InputError(message)
 
     def _begin(self, overwrite: bool) -> Path:
         with writing(self.folder):
@@ -191,7 +198,8 @@ class _Job:
 
     def _work(self, group: Ranks, tickets: Path) -> bool:
         """Run cases until none is left to claim. Returns whether a stop came first."""
-        count, has_worked = self.plan.cases.count, False
+        count = self.plan.cases.count
+        has_worked = False
         claims = sharing.claim_cases(tickets, count, lambda number: not files.read_record(self.folder, number))
 
         def next_case() -> int | None:
@@ -211,7 +219,8 @@ class _Job:
 
     def _run_case(self, number: int, group: Ranks) -> bool:
         """Whether the case has ended, and was not stopped."""
-        folder, started = files.case_folder(self.folder, number), time.perf_counter()
+        folder = files.case_folder(self.folder, number)
+        started = time.perf_counter()
         record: Record = {"status": "finished", "figures": {}, "reason": None}
         try:
             with self._noting_warnings(number, group), announcing_to(None):

@@ -56,7 +56,8 @@ def claim_cases(tickets: Path, count: int, is_open: Callable[[int], bool]) -> Ge
     yield from attempt(_draw_tickets(tickets, count))
     # The job that held a case may have died since, or be about to: ranks outlive a killed launcher for a moment.
     for pause in (0, LOCK_PATIENCE_S):
-        again, held_elsewhere = held_elsewhere, []
+        again = held_elsewhere
+        held_elsewhere = []
         time.sleep(pause if again else 0)
         yield from attempt(iter(again))
 

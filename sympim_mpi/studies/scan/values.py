@@ -36,7 +36,8 @@ def split_values(values: str | Iterable[Any]) -> list[str]:
             entries.append(_as_toml(value))
             refuse_too_many(len(entries))
     else:
-        entries, depth = [""], 0
+        entries = [""]
+        depth = 0
         for piece in _PIECES.findall(values):
             depth += (piece in "[{") - (piece in "]}")
             if piece == "," and not depth:
@@ -139,11 +140,13 @@ def _range(entry: str, kind: Kind | None) -> list[str]:
     _refuse_a_lone_unit(parts[:2], kind)
     _refuse_a_lone_unit(parts[1::-1], kind)
 
-    (first, last), unit = (float(end[1]) for end in ends), ends[0][2] or ""
+    first, last = (float(end[1]) for end in ends)
+    unit = ends[0][2] or ""
     if ends[0][2] != ends[1][2]:
         if not isinstance(kind, Quantity):
             raise InputError(f"give both ends of {shown(entry)} the same unit")
-        first, last, unit = kind.read(parts[0]), kind.read(parts[1]), kind.unit
+        first, last = kind.read(parts[0]), kind.read(parts[1])
+        unit = kind.unit
     if not np.isfinite(last - first):
         raise InputError(f"the ends of {shown(entry)} must be finite")
     if spacing and first * last <= 0:
