@@ -27,6 +27,7 @@ class Slots:
     offset_jitter: float = 0.0
     time_jitter: float = 0.0  # in steps
     seed: int = 0
+    delays: NDArray[np.float64] | None = None  # steps by which each bunch of a ring's fill comes after its slot
     separations: Separations | None = None  # the shape of a train's bunches, where it is known
 
     def filled_before(self, slot: int) -> int:
@@ -52,4 +53,6 @@ class Slots:
         planned["charge"] = self.charge * relative
         planned["x"], planned["y"] = self.offset_jitter * x, self.offset_jitter * y
         planned["delay"] = self.time_jitter * time
+        if self.delays is not None:
+            planned["delay"] += self.delays[first : first + len(slots)]
         return schedule

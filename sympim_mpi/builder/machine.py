@@ -26,8 +26,8 @@ from sympim_mpi.builder.mapped_lattice import with_radiation_of
 from sympim_mpi.builder.memory import check_memory
 from sympim_mpi.builder.path import Path, build_path, count_cavities
 from sympim_mpi.builder.ports import add_beam
-from sympim_mpi.builder.ring import Closing
-from sympim_mpi.builder.ring_checks import refuse_a_pasted_ring
+from sympim_mpi.builder.ring.checks import refuse_a_pasted_ring
+from sympim_mpi.builder.ring.closing import Closing
 from sympim_mpi.builder.source import Source, build_source, stated_count
 from sympim_mpi.builder.step import StepRange, clock_of, slot_frequency, step_range
 from sympim_mpi.builder.validity import check_bunch_in_maps, check_models
@@ -111,9 +111,9 @@ class _Builder:
             self.deck = self.closing.deck  # its train now fills one turn
 
     def build(self) -> Built:
-        source = self.source
-        off_axis = self._check_source(source) if source else False
+        off_axis = self._check_source(self.source) if self.source else False
         beam, step_errors = self._settle_step_and_beam()
+        source = self.source  # a ring may have drawn another
         machine = self._with_bunch_shape(self._machine(beam, step_errors), beam)
         if source is None:
             return Built(machine, self.cavities, None, 0, 0.0)
@@ -162,9 +162,21 @@ class _Builder:
         step_errors = StepErrors()
         if self.source:
             clock, step_errors = self._choose_step(self.source)
-            figures = measure_beam(self.deck, self.source, clock, self.path, self.ranks).figures()
+            self._close_ring(clock, self.source.charge)
+            beam = measure_beam(self.deck, self.source, clock, self.path, self.ranks)
+            figures = (self.closing.with_delays(beam) if self.closing else beam).figures()
         beam = BeamFigures.from_figures(self.plan.settle("beam", lambda: figures))
+        if not self.source:
+            self._close_ring(beam.clock, beam.charge)
         return beam, StepErrors(*self.plan.settle("step_errors", lambda: step_errors).tolist())
+
+    def _close_ring(self, clock: Clock, charge: float) -> None:
+        """The path becomes one turn, whose RF and bunch suit the equilibrium."""
+        if closing := self.closing:
+            load_loop(self.ranks)
+            physics = self._physics(clock)
+            self.path = closing.settle(closing.path(self.path, physics), physics, self.cavities, self.source, charge)
+            self.source = self.source and closing.bunch(self.source)
 
     def _choose_step(self, source: Source) -> tuple[Clock, StepErrors]:
         """The first rank chooses, so that all agree whatever their processors."""
@@ -231,10 +243,9 @@ class _Builder:
 
         path = self.path
         start = start_of(deck, beam, rigid=self.rigid)
-        if not self.rigid or closing:
+        if not self.rigid:
             load_loop(self.ranks)
         if closing:
-            path = closing.path(path, physics, self.cavities)
             start = replace(start, point=closing.design, in_ring=True)
         if self.for_search:
             check_linearisable(path, "the threshold search")
@@ -252,6 +263,8 @@ class _Builder:
         excitations = add_beam(
             deck, self.cavities.specs, visits, excitations, beam.charge, beam.slot_frequency, ring_slots
         )
+        if closing:
+            excitations = closing.generators(excitations)
         check_countable("route", visits[-1].exit.time, beam.clock)
 
         route = lay_out(physics, visits, excitations, probes, bunch_time, closes=bool(ring))

@@ -1,5 +1,6 @@
 """The bunch that a deck describes, dealt to the ranks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import sqrt
 
@@ -30,6 +31,8 @@ from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Beam
 from sympim_mpi.kernel.driver import empty_table, room_for
 
+Draw = Callable[[Table, float], None]  # fills in the particles whose ids a table has, about a γ − 1
+
 
 @dataclass
 class Source:
@@ -58,8 +61,11 @@ def stated_count(beam: Beam) -> int:
     return len(beam.points) if beam.points else beam.macroparticles or 0
 
 
-def build_source(beam: Beam, frequency: float | None, ranks: Ranks) -> Source:
-    """`frequency` is the rate of the periods into which a continuous beam is cut."""
+def build_source(beam: Beam, frequency: float | None, ranks: Ranks, draw: Draw | None = None) -> Source:
+    """`frequency` is the rate of the periods into which a continuous beam is cut.
+
+    A beam without sizes is a point, until its ring is known and gives the way to `draw` it.
+    """
     if beam.file:
         storage, count, charge = _read(beam, ranks)
         total = int(ranks.sum(count))
@@ -72,7 +78,7 @@ def build_source(beam: Beam, frequency: float | None, ranks: Ranks) -> Source:
         energy = beam.gamma - 1 if beam.gamma else electronvolts / beam.particle.rest_energy
         charge = beam.current / frequency if beam.current is not None and frequency else beam.charge or 0.0
         with ranks.together():
-            _generate(storage[:, :count], beam, total, energy, frequency, ranks)
+            _generate(storage[:, :count], beam, total, energy, frequency, ranks, draw)
 
     sums = np.zeros(7)
     slowest = c
@@ -127,7 +133,9 @@ def _read(beam: Beam, ranks: Ranks) -> tuple[Table, int, float]:
     return storage, move(table, storage, ranks), charge
 
 
-def _generate(table: Table, beam: Beam, total: int, energy: float, frequency: float | None, ranks: Ranks) -> None:
+def _generate(
+    table: Table, beam: Beam, total: int, energy: float, frequency: float | None, ranks: Ranks, draw: Draw | None
+) -> None:
     momentum = distributions.momentum_of(energy)
     points = np.array(beam.points or ())
     planes = []
@@ -143,7 +151,9 @@ def _generate(table: Table, beam: Beam, total: int, energy: float, frequency: fl
         chunk[ID] = ids
         chunk[WEIGHT] = 1 / total
         chunk[UZ] = momentum
-        if beam.form == "points":
+        if draw:
+            draw(chunk, energy)
+        elif beam.form == "points":
             chunk[: Z + 1] = points[ids].T
         elif beam.form == "gaussian":
             sigma_z = beam.sigma_z or 0.0

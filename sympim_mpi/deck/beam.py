@@ -30,6 +30,10 @@ _EMITTANCE = Quantity("m", "1 mm mrad", least=0, usual=(0, 1e-2), also={"m rad":
 _BETA = Quantity("m", "10 m", above=0)
 _SPREAD = Quantity("", "0.1 %", least=0, below=1)
 _POINTS = ListOf(ListOf(Quantity("m", "1 mm"), "[0.01, 0, 0]", (3,)), "[[0, 0, 0], [0.01, 0, 0]]")
+_SIZES = (
+    *(f"{name}_{plane}" for name in ("sigma", "emittance", "beta", "alpha") for plane in "xy"),
+    *("sigma_z", "energy_spread", "chirp"),
+)
 _CALLED = {
     "points": "a beam of points",
     "file": "a beam from a file",
@@ -105,7 +109,9 @@ class Beam(BeamKeys):
     sigma_x: float | None = key(_WIDTH, "rms size", only="gaussian")
     sigma_y: float | None = key(_WIDTH, "rms size", only="gaussian")
     sigma_z: float | None = key(
-        Quantity("m", "1 mm", least=0, usual=(0, 10)), "rms length; may be 0", only="gaussian", needed="gaussian"
+        Quantity("m", "1 mm", least=0, usual=(0, 10)),
+        "rms length; may be 0. In a ring, a beam with no sizes at all starts in its equilibrium",
+        only="gaussian",
     )
     emittance_x: float = key(_EMITTANCE, 'normalised rms emittance; `"1 mm mrad"` is `"1 um"`', 0.0, only="gaussian")
     emittance_y: float = key(_EMITTANCE, 'normalised rms emittance; `"1 mm mrad"` is `"1 um"`', 0.0, only="gaussian")
@@ -167,6 +173,11 @@ class Beam(BeamKeys):
             return "file"
         return "gaussian" if self.current is None else "continuous"
 
+    @property
+    def has_sizes(self) -> bool:
+        """False for a Gaussian beam that leaves its sizes to its ring."""
+        return self.form != "gaussian" or any(map(self._given, _SIZES))
+
     def _check(self) -> None:
         if self.form == "gaussian" and self.macroparticles is None and self.sigma_z is None:
             raise KeyProblem(
@@ -179,7 +190,9 @@ class Beam(BeamKeys):
         self._check_variant(self.form, _CALLED[self.form])
         if self.form in ("points", "gaussian") and self.gamma is None and self.kinetic_energy is None:
             raise KeyProblem(("kinetic_energy",), 'missing; give it, like "5 MeV", or give gamma')
-        if self.form == "gaussian":
+        if self.form == "gaussian" and self.has_sizes:
+            if self.sigma_z is None:
+                raise missing_key(Beam, "sigma_z", "a Gaussian beam that states any size or spread needs it")
             self._check_plane("x")
             self._check_plane("y")
 

@@ -4,7 +4,7 @@ import math
 
 from sympim_mpi.deck.key import REQUIRED, key
 from sympim_mpi.deck.signatures import RingKeys
-from sympim_mpi.deck.values import SEED, Count, Flag, KeyProblem, Quantity
+from sympim_mpi.deck.values import SEED, Choice, Count, Flag, KeyProblem, Quantity
 
 _DAMPING = Quantity("s", "10 ms", above=0)
 _EMITTANCE = Quantity("m", "3 nm", least=0, usual=(0, 1e-4), also={"m rad": 1})
@@ -45,6 +45,11 @@ class Ring(RingKeys):
         _EMITTANCE, "rms, to which radiation leads. Unlike the beam's, they are not normalised", 0.0
     )
     energy_spread: float = key(Quantity("", "0.1 %", least=0, below=0.1), "rms of δ, to which radiation leads", 0.0)
+    start: str = key(
+        Choice("settled", "empty"),
+        '`"settled"` begins at the [equilibrium](rings.md#the-start); `"empty"` with modes that no beam has filled',
+        "settled",
+    )
     seed: int = key(SEED, "seed of the quantum excitation", 0)
     record_every: int | None = key(
         Count(1), "adds the bunches' rows of every such turn to the history, which by default thins them out"

@@ -153,6 +153,15 @@ class Deck(DeckKeys):
             raise missing_key(Deck, "cavity")
         elif self.cavity[0].position:
             raise KeyProblem(("cavity", 0, "position"), "the first cavity's entrance is z = 0; remove it")
+        if not self.beam.has_sizes:
+            if not self.ring:
+                raise KeyProblem(("beam", "sigma_z"), "missing; a Gaussian beam needs sigma_x, sigma_y and sigma_z")
+            if not self.ring.energy_spread:
+                raise KeyProblem(
+                    ("ring", "energy_spread"),
+                    "missing; a beam without sizes starts in the ring's equilibrium, which needs it. Add it, "
+                    "or give the beam sigma_x, sigma_y and sigma_z",
+                )
         count = sum(cavity._fewest_modes()["copies"] for cavity in self.cavity)
         if count > MAX_MODES:
             raise KeyProblem(

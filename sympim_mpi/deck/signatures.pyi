@@ -187,7 +187,7 @@ class BeamKeys(Table):
         sigma_x, sigma_y : m, only for gaussian
             rms size
         sigma_z : m, only for gaussian
-            rms length; may be 0
+            rms length; may be 0. In a ring, a beam with no sizes at all starts in its equilibrium
         emittance_x, emittance_y : m, default 0, only for gaussian
             normalised rms emittance; `"1 mm mrad"` is `"1 um"`
         beta_x, beta_y : m, only for gaussian
@@ -820,6 +820,7 @@ class RingKeys(Table):
         geometric_emittance_x: SupportsFloat | str | None = ...,
         geometric_emittance_y: SupportsFloat | str | None = ...,
         energy_spread: SupportsFloat | str | None = ...,
+        start: Literal["settled", "empty"] | str | None = ...,
         seed: SupportsFloat | str | None = ...,
         record_every: SupportsFloat | str | None = ...,
     ) -> None:
@@ -845,6 +846,8 @@ class RingKeys(Table):
             rms, to which radiation leads. Unlike the beam's, they are not normalised
         energy_spread : default 0
             rms of δ, to which radiation leads
+        start : default "settled"
+            `"settled"` begins at the equilibrium; `"empty"` with modes that no beam has filled
         seed : default 0
             seed of the quantum excitation
         record_every

@@ -63,7 +63,7 @@ class Machine:
         return np.exp(2j * np.pi * self.of_all_modes(name) * lags)
 
     def unloaded_amplitudes(self, step: int) -> Amplitudes:
-        """Those that all modes have at that step of the clock, if no beam has come."""
+        """Those that all modes have at that step of the clock, if no beam has come. A ring's are preloaded."""
         time, route = self.delay + step * self.physics.clock.step, self.route
         filled = [
             own.filled(station, time - lag)
@@ -71,7 +71,7 @@ class Machine:
         ]
         phasors = self.physics.clock.phasors(self.of_all_modes("drive_frequencies"), step)
         result: Amplitudes = np.concatenate([np.zeros(0), *filled]) * phasors / self.lag_phasors("drive_frequencies")
-        return result
+        return result if self.ring is None or self.ring.preload is None else result + self.ring.preload
 
     def describe_modes(self, energies: Reals) -> list[dict[str, Any]]:
         """The figures of all resonant modes, which hold those energies."""

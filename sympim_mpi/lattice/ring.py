@@ -21,6 +21,8 @@ from sympim_mpi.lattice.elements import Element, ElementMap, RingArc, delay_map,
 from sympim_mpi.lattice.optics import from_point, normal_modes, products
 from sympim_mpi.lattice.physics import KINETIC, Physics, Point
 from sympim_mpi.lattice.route import Leg
+from sympim_mpi.ring.equilibrium import Equilibrium
+from sympim_mpi.ring.model import Fill, Poles, StoredBeam
 
 PLANES = ("x", "y", "z")
 _RESONANT = 1e-6  # sin 2πQ, below which there is no closed orbit or no β
@@ -164,18 +166,36 @@ def quantum_noise(tune: float, decrement: float, variance: float) -> float:
 @dataclass(frozen=True)
 class Ring:
     turns: int
-    slots: int  # in one turn
+    fill: Fill  # as it is injected, without its jitter
     monitors: int  # in one turn
     record_every: int  # turns between further rows of the monitors, or 0
     seed: int
     design: Point  # the design particle at the end of a turn
     rf_frequency: float  # Hz, the lowest that is set or driven; without RF, the rate of the slots
-    synchronous_phase: float | None  # rad, of the RF at that frequency where it restores the loss
+    synchronous_phase: float | None  # rad, of the RF at that frequency where it restores all losses
     momentum_compaction: float
-    tunes: Reals  # for each of PLANES; 0 if there is no synchrotron motion
+    design_tune: float  # of the synchrotron motion without beam; 0 if there is none
+    # These have an entry for each of PLANES.
+    tunes: Reals  # that in z is of whole bunches under the beam's own voltage; 0 if there is no synchrotron motion
+    decrements: Reals  # e-folds by which radiation damps an amplitude in a turn
+    feedback_decrements: Reals  # the same for the feedback and a bunch's centre
+    chromaticities: Reals  # dQ/dδ that the arcs state
     amplitudes: NDArray[np.complex128]  # as `amplitude_rows` gives them
-    noise: Reals  # for each of PLANES, as `quantum_noise` gives it
+    noise: Reals  # as `quantum_noise` gives it
+    wakes: tuple[Poles, Poles, Poles]  # as `Oscillations` takes those in x and y, and `StoredBeam` those in z
     radiation: Reals  # as `radiation_rows` gives them
+    # The stored beam.
+    beam: StoredBeam | None  # None if the ring has no periodic state that can be computed
+    equilibrium: Equilibrium | None
+    why_no_equilibrium: Exception | None
+    starts_settled: bool
+    volts: Reals  # that each mode of the machine has at an amplitude of 1 √J; 0 unless it is a passive monopole
+    preload: NDArray[np.complex128] | None = None  # what a new run adds to those modes' amplitudes
+
+    @property
+    def slots(self) -> int:
+        """In one turn."""
+        return self.fill.slots
 
     def install(self, m: Arrays, steps_per_slot: int) -> None:
         """Close the route in the kernel's arrays."""

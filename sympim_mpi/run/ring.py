@@ -91,7 +91,7 @@ def describe_ring(machine: Machine, ring: Ring, centres: Reals, step: int) -> di
         "current_A": float(abs(slots.charge) * nominal.sum() / revolution),
         "tune_x": float(ring.tunes[0]),
         "tune_y": float(ring.tunes[1]),
-        "synchrotron_tune": float(ring.tunes[2]) or None,
+        "synchrotron_tune": ring.design_tune or None,
         "momentum_compaction": ring.momentum_compaction,
         "synchronous_phase_deg": None if ring.synchronous_phase is None else degrees(ring.synchronous_phase),
         "energy_offset_eV": _means(energies.reshape(-1, 1))[0],

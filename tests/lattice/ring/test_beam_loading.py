@@ -75,7 +75,7 @@ def test_a_gap_spreads_the_phases_along_the_fill(small, tmp_path):
 @pytest.mark.parametrize(
     ("fundamental", "message"),
     [
-        (loaded(0, generator_power=1.5e6**2 / (800 * Q)), r"generator_power: with the beam it leads to 1.4\d MV at 86"),
+        (loaded(0, generator_power=1.5e6**2 / (800 * Q)), r"generator_power: with the beam it leads to 1.4\d MV at 78"),
         ({"held": False}, "nothing restores what the beam"),
     ],
 )

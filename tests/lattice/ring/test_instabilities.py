@@ -73,7 +73,9 @@ def test_radiation_damping_comes_off_every_rate(small):
 def test_below_transition_the_other_sideband_grows(small):
     mode = monopole(small)
     summary = Simulation(small.deck(mode, train=JITTER, arc={"momentum_compaction": -small.compaction})).run()
-    assert summary["ring"]["synchronous_phase_deg"] == pytest.approx(-np.degrees(small.phase), rel=1e-9, abs=0)
+    taken = small.current * small.resistance(small.sidebands(0, 0)[2001:], **mode).sum() * 2
+    phase = -np.degrees(np.arccos((small.loss + taken) / small.voltage))
+    assert summary["ring"]["synchronous_phase_deg"] == pytest.approx(phase, rel=1e-9, abs=0)
     assert small.rates(summary, "z")[3] == pytest.approx(-small.longitudinal_rate(3, mode), rel=0.03, abs=0)
 
 

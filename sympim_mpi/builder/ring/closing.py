@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from itertools import groupby, pairwise
-from math import acos, ceil, inf, pi, radians
+from math import acos, ceil, inf, pi, radians, sin
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +12,18 @@ from sympim_mpi import deck as tables
 from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.base.messages import with_unit
 from sympim_mpi.beam.particles import kinetic
+from sympim_mpi.builder.beam import BeamFigures
 from sympim_mpi.builder.cavities import Cavities
 from sympim_mpi.builder.path import Path
-from sympim_mpi.builder.ring_checks import check_generators, check_path, check_radiation, check_rf, rf_modes
-from sympim_mpi.builder.source import Source
+from sympim_mpi.builder.ring import checks, fields
+from sympim_mpi.builder.ring.checks import rf_modes
+from sympim_mpi.builder.ring.start import MatchedBunch, preload, settle_equilibrium, shape_of, with_generators
+from sympim_mpi.builder.source import Source, build_source, stated_count
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck
 from sympim_mpi.kernel.layout import FRACTIONS, NEVER
-from sympim_mpi.lattice.elements import Drift, Element, Matrix, Monitor, RingArc
+from sympim_mpi.lattice.elements import Drift, Element, Matrix, Monitor, RingArc, drift_matrix
+from sympim_mpi.lattice.excitation import Excitation
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.optics import element_matrices, products, symplectic
 from sympim_mpi.lattice.physics import Physics, Point
@@ -40,11 +44,16 @@ from sympim_mpi.lattice.ring import (
     transverse_tunes,
 )
 from sympim_mpi.lattice.route import Visit
-from sympim_mpi.lattice.station import Station
+from sympim_mpi.lattice.station import Setting, Station
+from sympim_mpi.ring.equilibrium import Equilibrium, find_equilibrium
+from sympim_mpi.ring.model import Complexes, Fill, StoredBeam
+from sympim_mpi.ring.voltage import Profiles
 
 WHOLE = 0.02  # by which a count of slots or periods in a turn may miss a whole number, since its figures are rounded
 MISFIT, SLIGHT_MISFIT = 1e-3, 1e-5  # of the route's flight time against the revolution: refused, and warned of
 MOST_SLOTS = 10**7
+_FLAT = 0.02  # of the main RF's greatest slope, below which the total counts as a flat potential
+_SAME_TUNE = 1e-6  # relative, by which the beam may shift the synchrotron tune without its being used
 
 
 class _Wave(NamedTuple):
@@ -53,6 +62,15 @@ class _Wave(NamedTuple):
     voltage: complex  # V
     frequency: float  # Hz
 
+    @property
+    def gradient(self) -> float:
+        """dV/dt at t = 0."""
+        return -2 * pi * self.frequency * self.voltage.imag
+
+
+def _wave_of(setting: Setting, frequency: float) -> _Wave:
+    return _Wave((setting.voltage or 0.0) * np.exp(1j * radians(setting.phase_deg)), frequency)
+
 
 class Closing:
     """Collective. The steps by which one machine's route becomes a ring, in the order of its methods."""
@@ -60,10 +78,13 @@ class Closing:
     def __init__(self, deck: Deck, path: Path, source: Source | None, plan: Plan) -> None:
         """A restart has no `source`. Afterwards, `deck` has a train that fills one turn."""
         assert deck.ring
-        self.table, self.plan, self.species, self.is_new = deck.ring, plan, deck.beam.particle, source is not None
-        check_path(path)
-        own = kinetic(source.reference[:, None]) if source else np.zeros(0)
-        stated = [deck.ring.kinetic_energy / self.species.rest_energy] if deck.ring.kinetic_energy else own
+        checks.check_path(path)
+        self.table = deck.ring
+        self.plan = plan
+        self.species = deck.beam.particle
+        self.is_new = source is not None
+        of_beam = kinetic(source.reference[:, None]) if source else np.zeros(0)
+        stated = [deck.ring.kinetic_energy / self.species.rest_energy] if deck.ring.kinetic_energy else of_beam
         self.design = Point(0.0, 0.0, 0.0, 0.0, 0.0, float(plan.settle("ring energy", lambda: stated)[0]))
         self.rf_frequency = min((frequency for *_, frequency in rf_modes(path)), default=0.0)
         self.flight_time = sum(item.flight_time(self.design) for item in path)
@@ -101,29 +122,28 @@ class Closing:
             raise InputError("ring: its route takes no time. Give the elements their lengths or times.")
         return round(periods) / rf if rf else time
 
-    def path(self, path: Path, physics: Physics, cavities: Cavities) -> Path:
-        """The path that lasts one revolution, with its magnets joined into matrices and its RF at the right phase."""
+    def path(self, path: Path, physics: Physics) -> Path:
+        """The path that lasts one revolution, with its magnets joined into matrices."""
         # The rounding of a typed matrix would look like growth or damping.
-        items = [replace(own, matrix=symplectic(own.matrix)) if isinstance(own, Matrix) else own for own in path[:-1]]
-        design, items = self.design, self._timed(items)
-        groups = [list(group) for _, group in groupby(items, lambda item: item.is_linear or object())]
-        figures = self.plan.settle("ring matrices", lambda: self._optics(physics, groups, path))
-        self.tunes, matrices = figures[:2], figures[2:].reshape(-1, 6, 6)
-        figures = self.plan.settle("ring optics", lambda: np.append(*periodic_optics(matrices)))
+        items = [replace(item, matrix=symplectic(item.matrix)) if isinstance(item, Matrix) else item for item in path]
+        items = self._timed(items[:-1])
+        self.groups = [list(group) for _, group in groupby(items, lambda item: item.is_linear or object())]
+        figures = self.plan.settle("ring matrices", lambda: self._optics(physics, self.groups, path))
+        self.tunes = figures[:2]
+        self.matrices = figures[2:].reshape(-1, 6, 6)
+        figures = self.plan.settle("ring optics", lambda: np.append(*periodic_optics(self.matrices)))
         self.periodic = Periodic(figures[:36].reshape(6, 6), figures[36:])
-        self.slip = -self.periodic.ahead[-1] / (design.speed * self.revolution)  # η = α_c − 1/γ²
-        self.groups = groups
+        self.slip = -self.periodic.ahead[-1] / (self.design.speed * self.revolution)  # η = α_c − 1/γ²
 
         joined: Path = []
-        for group, matrix in zip(groups, matrices, strict=True):
+        for group, matrix in zip(self.groups, self.matrices, strict=True):
             magnets = [item for item in group if not item.is_empty]
             if self.table.chromatic or len(group) == 1 or not magnets:
                 joined += group
             else:
-                time = sum(item.flight_time(design) for item in group)
+                time = sum(item.flight_time(self.design) for item in group)
                 joined.append(Matrix(key=magnets[0].key, name=magnets[0].name, matrix=matrix, time=time))
-        self._set_phase(joined, cavities)
-        return [cavities.stations[item.number] if isinstance(item, Station) else item for item in [*joined, path[-1]]]
+        return [*joined, path[-1]]
 
     def _timed(self, items: Path) -> Path:
         """With the arcs as matrices, which take what the rest leaves of a turn; or else with the turn made up."""
@@ -178,60 +198,176 @@ class Closing:
     def _is_main(self, frequency: float) -> bool:
         return abs(frequency - self.rf_frequency) * self.revolution < 0.5
 
-    def _set_phase(self, path: Path, cavities: Cavities) -> None:
-        """No beam stays on the crest, so RF that is all at the phase 0 is put at the synchronous phase."""
+    def settle(self, path: Path, physics: Physics, cavities: Cavities, source: Source | None, charge: float) -> Path:
+        """Find the equilibrium of bunches with that charge, and return the path with its RF at the right phase."""
+        train = self.deck.beam.train
+        assert train
+        assert train.count
+        pattern = np.resize(train.pattern, train.count)
+        self.fill = Fill(self.revolution, self.slots, np.flatnonzero(pattern), charge * pattern[pattern > 0])
+        self.cavities = fields.ring_cavities(physics, path, self.design, cavities.specs)
+        self.beam: StoredBeam | None = None
+        found: Equilibrium | Exception
+        try:
+            self.beam = self._stored_beam(source)
+            found = settle_equilibrium(self.beam, self.plan)
+        except fields.Unsteady as reason:
+            found = reason
+        self.equilibrium = found if isinstance(found, Equilibrium) else None
+        self.why_no_equilibrium = found if isinstance(found, Exception) else None
+        # A run of a release that had no settled start has no such record, and goes on as it began.
+        is_settled = self.is_new and self.table.start == "settled" and self.equilibrium is not None
+        self.settled = self.equilibrium if self.plan.settle("ring start", lambda: [is_settled])[0] else None
+
         modes = [(station, station.settings[place], frequency) for station, place, frequency in rf_modes(path)]
         main = [(station, setting) for station, setting, frequency in modes if self._is_main(frequency)]
-        if not all(setting.voltage for _, setting, _ in modes) or any(setting.phase_deg for _, setting in main):
-            return
-        waves = [_Wave((own.voltage or 0.0) * np.exp(1j * radians(own.phase_deg)), rate) for _, own, rate in modes]
-        if (phase := self._restoring_phase(waves)) is not None:
-            for station, setting in main:
-                cavities.stations[station.number] = cavities.stations[station.number].at_phase(setting.mode, phase)
+        phase = None
+        if not any(setting.phase_deg for _, setting in main):  # no beam stays on the crest
+            if self.settled:
+                phase = self.settled.phase
+            elif all(setting.voltage for _, setting, _ in modes):
+                phase = self._restoring_phase([_wave_of(setting, frequency) for _, setting, frequency in modes])
+        for station, setting in main if phase is not None else ():
+            cavities.stations[station.number] = cavities.stations[station.number].at_phase(setting.mode, phase)
+        return [cavities.stations[item.number] if isinstance(item, Station) else item for item in path]
+
+    def _stored_beam(self, source: Source | None) -> StoredBeam:
+        design, drives = self.design, fields.drives(self.cavities, self.fill)
+        shares, step = shape_of(source, self.plan.ranks) if source else (np.ones(1), 0.0)
+        is_rigid = stated_count(self.deck.beam) == 1
+        return StoredBeam(
+            fill=self.fill,
+            harmonic=round(self.rf_frequency * self.revolution),
+            slip=float(self.slip),
+            stiffness=self.species.rest_voltage * design.momentum * design.speed / c,
+            loss=self.table.energy_loss / abs(self.species.charge_number),
+            energy_spread=0.0 if is_rigid else self.table.energy_spread,
+            drives=drives,
+            poles=fields.monopoles(self.cavities),
+            rigid_shares=shares,
+            rigid_step=step,
+        )
+
+    def bunch(self, source: Source) -> Source:
+        """The bunch of a new run. One that has no sizes of its own gets those of the equilibrium."""
+        beam, table = self.deck.beam, self.table
+        if self.why_no_equilibrium:
+            checks.tell_of_no_equilibrium(table, beam, self.fill.current, self.why_no_equilibrium)
+        if self.equilibrium:
+            checks.check_bucket(table, self.equilibrium, self.revolution)
+        if beam.has_sizes or not self.beam:
+            return source
+        shapes = self.settled or find_equilibrium(self.beam.scaled(0.0))
+        # The linear motion that has the same ratio of length to energy spread.
+        length = shapes.profiles.lengths.mean()
+        tune = abs(self.slip) * table.energy_spread * self.revolution / (2 * pi * length) if length else 0.0
+        draw = MatchedBunch(
+            shapes,
+            self.design,
+            self.periodic.basis,
+            (table.geometric_emittance_x, table.geometric_emittance_y),
+            self._synchrotron_motion(tune)[1].real,
+            beam.seed,
+            source.total,
+        )
+        return build_source(beam, None, self.plan.ranks, draw)
+
+    def with_delays(self, beam: BeamFigures) -> BeamFigures:
+        """The figures of a new run's bunch, widened to hold each bunch of the fill at its own place."""
+        if not self.settled:
+            return beam
+        centres = self.settled.profiles.centres
+        earliest, latest = min(centres.min(), 0.0), max(centres.max(), 0.0)
+        lead = beam.lead + ceil(-earliest / beam.step - 1e-6)
+        return beam._replace(head=beam.head + earliest, tail=beam.tail + latest, lead=lead)
+
+    def _slopes(self, gradients: dict[int, float]) -> Reals:
+        """dδ/dz in each group of the path, from each cavity's dV/dt."""
+        # dδ/dz = (dδ/dγ)(dγ/dt)(dt/dz)
+        per_gradient = -c / (self.species.rest_voltage * self.design.momentum * self.design.speed**2)
+        firsts = [first for first, *_ in self.groups]
+        return per_gradient * np.array([gradients[item.number] if isinstance(item, Station) else 0 for item in firsts])
+
+    def _synchrotron_motion(self, tune: float) -> tuple[float, complex]:
+        """As `synchrotron_motion`, if the cavities focus in proportion to their voltages, to about that tune."""
+        sizes = {one.station.number: abs(one.voltages(one.excitation.design, 0.0)).sum() for one in self.cavities}
+        slopes = self._slopes(sizes)
+        slopes *= -((2 * sin(pi * tune)) ** 2) / (self.periodic.ahead[-1] * slopes.sum())
+        return synchrotron_motion(self.periodic.ahead, slopes)
+
+    def _orbits(self) -> Complexes:
+        """[cavity, (x, y), betatron mode]: the motion of a unit amplitude at each cavity's centre."""
+        basis, orbits = self.periodic.basis, []
+        for (first, *_), matrix in zip(self.groups, products(self.matrices), strict=True):
+            if isinstance(first, Station):
+                at_centre = drift_matrix(-first.length / 2, 1.0) @ matrix @ basis
+                orbits.append(at_centre[0:4:2, 0:4:2] - 1j * at_centre[0:4:2, 1:4:2])
+        return np.array(orbits)
 
     def finish(self, physics: Physics, visits: list[Visit], macroparticles: int) -> tuple[list[Visit], Ring]:
         """The design particle's visits, with the radiation among them; and the ring."""
-        table, design, rest_voltage = self.table, self.design, self.species.rest_voltage
+        table, design = self.table, self.design
         waves = {visit.item.number: _waves(visit, visit.item) for visit in visits if isinstance(visit.item, Station)}
-        every = [wave for own in waves.values() for wave in own]
-        phase = self._restoring_phase(every)
-        # dδ/dz = (dδ/dγ)(dγ/dt)(dt/dz)
-        per_volt = 2 * pi * c / (rest_voltage * design.momentum * design.speed**2)
-        slopes = [
-            sum(per_volt * own.frequency * own.voltage.imag for own in waves[first.number])
-            if isinstance(first, Station)
-            else 0.0
-            for first, *_ in self.groups
-        ]
-        tune, energy_per_z = synchrotron_motion(self.periodic.ahead, np.array(slopes))
+        all_waves = [wave for of_cavity in waves.values() for wave in of_cavity]
+        phase = self._restoring_phase(all_waves)
+        gradients = {number: sum(wave.gradient for wave in of_cavity) for number, of_cavity in waves.items()}
+        design_tune, energy_per_z = synchrotron_motion(self.periodic.ahead, self._slopes(gradients))
         if self.is_new:
-            main = sum((wave.voltage for wave in every if self._is_main(wave.frequency)), 0j)
-            check_rf(table, [visit.item for visit in visits], self.revolution, main, phase, tune)
-            check_radiation(table, macroparticles)
+            main = sum((wave.voltage for wave in all_waves if self._is_main(wave.frequency)), 0j)
+            is_flat = abs(sum(gradients.values())) < _FLAT * 2 * pi * self.rf_frequency * abs(main)
+            is_focused = self.equilibrium is not None and 0 < self.equilibrium.rigid_tunes.max() < 0.5
+            is_held = bool(design_tune) or is_flat or is_focused
+            path = [visit.item for visit in visits]
+            checks.check_rf(table, path, self.revolution, main, phase, self.settled, is_held)
+            checks.check_radiation(table, macroparticles)
+        tune = design_tune
+        loaded = float(self.equilibrium.rigid_tunes.mean()) if self.equilibrium else 0.0
+        if loaded and not abs(loaded - design_tune) < _SAME_TUNE * design_tune:
+            tune, energy_per_z = self._synchrotron_motion(loaded)
 
-        decrements = [self.revolution / (getattr(table, f"damping_time_{plane}") or inf) for plane in PLANES]
+        decrements = self._decrements("damping_time")
         variances = [table.geometric_emittance_x, table.geometric_emittance_y, table.energy_spread**2]
         radiation = self.plan.settle(
-            "radiation", lambda: radiation_rows(self.periodic.basis, design, decrements, variances)
+            "radiation", lambda: radiation_rows(self.periodic.basis, design, decrements.tolist(), variances)
         )
         tunes = np.append(self.tunes, tune)
         variances[2] /= abs(energy_per_z or 1.0) ** 2
+        in_x, in_y = fields.dipoles(self.cavities, self._orbits(), self.species.rest_voltage * design.momentum)
         ring = Ring(
             turns=table.turns,
-            slots=self.slots,
+            fill=self.fill,
             monitors=sum(isinstance(visit.item, Monitor) for visit in visits),
             record_every=table.record_every or 0,
             seed=table.seed,
             design=visits[-1].exit,
             rf_frequency=self.rf_frequency,
-            synchronous_phase=phase,
+            synchronous_phase=self.settled.synchronous_phase if self.settled else phase,
             momentum_compaction=float(self.slip + (1 + design.kinetic) ** -2),
+            design_tune=design_tune,
             tunes=tunes,
+            decrements=decrements,
+            feedback_decrements=np.zeros(3),
+            chromaticities=np.zeros(3),
             amplitudes=amplitude_rows(self.periodic.basis, energy_per_z, design),
-            noise=np.array([quantum_noise(*own) for own in zip(tunes, decrements, variances, strict=True)]),
+            noise=np.array([quantum_noise(*plane) for plane in zip(tunes, decrements, variances, strict=True)]),
+            wakes=(in_x, in_y, fields.monopoles(self.cavities)),
             radiation=radiation,
+            beam=self.beam,
+            equilibrium=self.equilibrium,
+            why_no_equilibrium=self.why_no_equilibrium,
+            starts_settled=self.settled is not None,
+            volts=np.concatenate([cavity.passive_volts for cavity in self.cavities]),
         )
         return self._with_losses(physics, visits, waves), ring
+
+    def _decrements(self, key: str) -> Reals:
+        return np.array([self.revolution / (getattr(self.table, f"{key}_{plane}") or inf) for plane in PLANES])
+
+    def generators(self, excitations: list[Excitation]) -> list[Excitation]:
+        train = self.deck.beam.train
+        if not (self.settled and train):
+            return excitations
+        return with_generators(self.settled, self.cavities, excitations, train.delay, self.plan)
 
     def close(self, machine: Machine, ring: Ring) -> Machine:
         """The run ends when the last bunch has made its turns, and the first has not yet made one more."""
@@ -249,11 +385,22 @@ class Closing:
         if last_step >= NEVER // FRACTIONS:
             raise InputError(f"ring.turns: so many turns are too many steps of {step:.3g} s to count. Take fewer.")
         if self.is_new:
-            check_generators(machine)
+            checks.check_generators(machine, is_settled=ring.starts_settled)
+        if settled := self.settled:
+            centres = self.plan.settle("bunch delays", lambda: settled.profiles.centres)
+            machine = replace(machine, slots=replace(slots, delays=settled.of_all(centres) / step))
+            if self.is_new:
+                ring = replace(ring, preload=preload(settled, self._as_injected(settled), self.cavities, machine))
         legs = [leg if self.table.chromatic else linear_leg(leg, self.design) for leg in machine.route.legs]
         return replace(
             machine, ring=ring, route=replace(machine.route, legs=legs), last_step=min(machine.last_step, last_step)
         )
+
+    def _as_injected(self, settled: Equilibrium) -> Profiles:
+        if not self.deck.beam.has_sizes:
+            return settled.profiles
+        centres = settled.profiles.centres
+        return Profiles(centres, settled.beam.rigid_step, np.tile(settled.beam.rigid_shares, (len(centres), 1)))
 
     def _with_losses(self, physics: Physics, visits: list[Visit], waves: dict[int, list[_Wave]]) -> list[Visit]:
         """Each cavity's design gain is radiated right behind it, so the beam has the design energy in all magnets."""
@@ -281,7 +428,7 @@ def _visit(physics: Physics, element: Element, position: float, here: Point) -> 
 def _waves(visit: Visit, station: Station) -> list[_Wave]:
     settings = [(station.settings[place], frequency) for _, place, frequency in rf_modes([station])]
     if all(setting.voltage for setting, _ in settings):
-        return [_Wave((own.voltage or 0.0) * np.exp(1j * radians(own.phase_deg)), rate) for own, rate in settings]
+        return [_wave_of(setting, frequency) for setting, frequency in settings]
     return [_Wave(visit.voltage, settings[0][1])]
 
 
