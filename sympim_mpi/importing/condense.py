@@ -207,6 +207,8 @@ def _optical_length(length: float, momentum_in: float, momentum_out: float, rest
 def _ring(orbit: Orbit, notes: list[str]) -> dict[str, float]:
     """The revolution time, and what the radiation integrals give (M. Sands, SLAC-121)."""
     revolution = sum(step.time for step in orbit.steps)
+    if not revolution > 0:
+        raise InputError(f"the ring {orbit.line} has no length, so a turn takes no time. Give its elements lengths.")
     ring = {"revolution_time": revolution}
     energy = hypot(orbit.momentum, orbit.rest_energy)
     gamma = energy / orbit.rest_energy

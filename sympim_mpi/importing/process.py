@@ -1,6 +1,7 @@
 """Runs another program, without a shell and within a time."""
 
 import os
+import re
 import selectors
 import shutil
 import signal
@@ -13,6 +14,7 @@ from pathlib import Path
 
 from sympim_mpi.base.errors import InputError, RunError
 from sympim_mpi.base.messages import shown
+from sympim_mpi.importing.folders import LATTICE
 from sympim_mpi.importing.orbit import Request
 
 _LINES_SHOWN = 12
@@ -33,6 +35,11 @@ def find_program(request: Request, usual: str, how_to_install: str) -> str:
     return os.path.abspath(found)
 
 
+def _plain(printed: bytearray) -> str:
+    """Without the codes of colours."""
+    return re.sub(r"\x1b\[[\d;?]*[a-zA-Z]|[\x01\x02]", "", printed.decode(errors="replace"))
+
+
 class Process:
     """A running program, and all that it has printed."""
 
@@ -45,14 +52,15 @@ class Process:
 
     @property
     def printed(self) -> str:
-        return self._printed.decode(errors="replace")
+        return _plain(self._printed)
 
     def failure(self, what: str, printed: str | None = None) -> InputError:
         """That the program did not take the lattice, with its last lines."""
         return InputError(self._message(what, self.printed if printed is None else printed))
 
     def _message(self, what: str, printed: str) -> str:
-        lines = [line.strip()[:200] for line in printed[-100_000:].splitlines() if line.strip()][-_LINES_SHOWN:]
+        printed = printed[-100_000:].replace(LATTICE, self.request.lattice.name)
+        lines = [line.strip()[:200] for line in printed.splitlines() if line.strip()][-_LINES_SHOWN:]
         quoted = "Its last lines were:" + "".join(f"\n    {line}" for line in lines) if lines else "It printed nothing."
         return f"{self.request.lattice}: {self.name} {what}. {quoted}"
 
@@ -64,7 +72,7 @@ class Process:
                 searched = found + len(prompt)
                 prompts -= 1
             if prompts <= 0:
-                return self._printed[start:].decode(errors="replace")
+                return _plain(self._printed[start:])
         raise self.failure("ended before it had answered")
 
     def finish(self) -> None:
@@ -110,7 +118,7 @@ class Process:
         what = f"had not finished after {self.request.timeout:g} s, and was stopped; --timeout gives it longer"
         if len(self._printed) >= _MOST_OUTPUT:
             what = "printed without end, and was stopped"
-        return RunError(self._message(what, self._printed[-100_000:].decode(errors="replace")))
+        return RunError(self._message(what, _plain(self._printed[-100_000:])))
 
 
 @contextmanager

@@ -24,6 +24,7 @@ _PROMPT = "Tao> "
 _WITH_RF = ("lcavity", "rfcavity", "e_gun", "em_field")
 _MARKERS = ("marker", "monitor", "instrument", "detector")
 _ALIVE = "1"
+_SLIGHT_RADIATION = 1e-5  # of the momentum, over the whole line
 # They must come at once and without a terminal's codes, and a failure must end with its cause.
 _PLAIN_REPLIES = {
     "GFORTRAN_UNBUFFERED_PRECONNECTED": "y", "GFORTRAN_ERROR_BACKTRACE": "n",
@@ -219,9 +220,16 @@ def _switch_off(tao: _Tao, closes: bool, tracked: int) -> list[str]:
         commands.append("set bmad_com aperture_limit_on = F")
     if closes:
         commands.append("set global rf_on = F")
-    if commands:
-        tao.ask_all(["set global lattice_calc_on = F", *commands, "set global lattice_calc_on = T"])
-    return ["synchrotron radiation is left out"] if is_on and not closes else []
+    if not commands:
+        return []
+    (before,) = tao.about_each([tracked], "orbit.pc")
+    tao.ask_all(["set global lattice_calc_on = F", *commands, "set global lattice_calc_on = T"])
+    (after,) = tao.about_each([tracked], "orbit.pc")
+    if is_on and not closes and len(before) == len(after) == 1:
+        radiated = 1 - _numbers(before).item() / _numbers(after).item()
+        if abs(radiated) > _SLIGHT_RADIATION:
+            return [f"synchrotron radiation is left out, which takes {radiated:.1e} of the momentum"]
+    return []
 
 
 def _without_pass(name: str) -> str:
