@@ -13,6 +13,7 @@ from sympim_mpi.base.messages import with_unit
 from sympim_mpi.beam.species import Species
 from sympim_mpi.deck import Cavity, Deck, Element
 from sympim_mpi.formats.lattices import pieces
+from sympim_mpi.formats.lattices.mapped import STEADY
 from sympim_mpi.formats.lattices.model import Definition, Lattice, Visit, held_mode
 from sympim_mpi.formats.lattices.passes import Flight
 
@@ -44,11 +45,22 @@ def is_phasing(table: Cavity | Element | None) -> TypeGuard[Element]:
 
 def fit_maps_to_deck(lattice: Lattice, deck: Deck, replacing: Mapping[str, Cavity | Element]) -> Lattice:
     """`replacing` has the deck's tables by their names in capitals. A lattice of magnets stays as it is."""
+    _keep_steady(lattice, deck)
     if lattice.maps_for and not lattice.closes:
         lattice = _keep_energies(lattice, replacing)
     elif lattice.maps_for and deck.ring:
         _leave_phase_to_ring(lattice)
     return _with_room_for(lattice, replacing)
+
+
+def _keep_steady(lattice: Lattice, deck: Deck) -> None:
+    """A gain that is the same at any time is a held mode whose crest comes with every bunch."""
+    for table, place in lattice.definitions if lattice.maps_for else ():
+        if (mode := held_mode(table)) and mode["name"] == STEADY:
+            if deck.beam.form == "continuous":
+                raise InputError(f"{place}: {table['name']} changes the energy without RF, which needs a bunched beam.")
+            if deck.beam.train:
+                mode["frequency"] = deck.beam.train.frequency
 
 
 def _with_room_for(lattice: Lattice, replacing: Mapping[str, Cavity | Element]) -> Lattice:

@@ -91,7 +91,7 @@ def make_element(key: str, table: tables.Element) -> Element:
     return KINDS[table.kind].from_keys(key, keys | {"name": table.name})
 
 
-def row_of_cavities(key: str, table: tables.Cavity, cavities: Cavities) -> Path:
+def row_of_cavities(key: str, table: tables.Cavity, cavities: Cavities, *, is_point: bool = False) -> Path:
     """New hardware for one mention of a cavity: its copies, with their gaps and thin matrices."""
     gap = [Drift(key=f"{key}.gap", length=table.gap)] if table.gap else []
     matrix = [Matrix(key=f"{key}.matrix", matrix=np.array(table.matrix))] if table.matrix else []
@@ -102,7 +102,9 @@ def row_of_cavities(key: str, table: tables.Cavity, cavities: Cavities) -> Path:
     is_tube = table.shape in ("box", "pillbox") and not has_modes
     row: Path = []
     for copy in range(table.copies):
-        item = Drift(key=key, length=table.length or 0.0) if is_tube else cavities.install(key, table)
+        item = (
+            Drift(key=key, length=table.length or 0.0) if is_tube else cavities.install(key, table, is_point=is_point)
+        )
         row += [*(gap if copy else []), item, *matrix]
     return row
 
@@ -149,7 +151,10 @@ def _of_file(deck: Deck, lattice: Lattice, cavities: Cavities) -> Path:
         key, of_deck = replaced.get(table["name"].upper()) or (f"{place.rpartition(os.sep)[2]} ({table['name']})", None)
         length = table.get("length", 0.0)
         if isinstance(of_deck, tables.Cavity):
-            row = row_of_cavities(key, specs.get(index) or specs.setdefault(index, inherit(of_deck, table)), cavities)
+            spec = specs.get(index) or specs.setdefault(index, inherit(of_deck, table))
+            if table.get("is_centre"):  # the maps on either side hold the cavity's optics
+                return row_of_cavities(key, spec.model_copy(update={"model": "thin"}), cavities, is_point=True)
+            row = row_of_cavities(key, spec, cavities)
             margin = Drift(key=key, length=(length - sum(item.length for item in row)) / 2)
             return [margin, *row, margin]
         if of_deck:  # one without a length or a time of its own keeps the room of the file's

@@ -27,6 +27,8 @@ from sympim_mpi.deck.values import (
 _MENTION = re.compile(r"(?:([0-9]{1,30})\s*[*×]\s*)?([^*×]+)")
 _EDGE = Quantity("deg", "15 deg", above=-90, below=90)
 _TUNE, _BETA = Quantity("", "14.23", above=0, below=1e6), Quantity("m", "10 m", above=0)
+_ALPHA = Quantity("", "-1.5")
+_WHERE_BETA = "Twiss β in the middle of the straight, or at the trombone"
 _WITH_A_LENGTH = "quadrupole solenoid bend"
 
 
@@ -143,10 +145,13 @@ class Element(ElementKeys):
 
     name: str = key(Name(), "the name by which paths and lines mention it", REQUIRED)
     kind: str = key(
-        Choice("drift", "quadrupole", "solenoid", "bend", "matrix", "aperture", "marker", "monitor", "phasing", "arc"),
+        Choice(
+            "drift", "quadrupole", "solenoid", "bend", "matrix", "aperture", "marker", "monitor", "phasing", "arc",
+            "trombone", "rotator",
+        ),
         "what it is",
         REQUIRED,
-    )
+    )  # fmt: skip
     length: float | None = key(
         Quantity("m", "20 cm"),
         "along the path; only a drift's may be negative",
@@ -175,7 +180,10 @@ class Element(ElementKeys):
         only="solenoid",
     )
     angle_deg: float | None = key(
-        ANGLE, "the angle by which it bends; a positive one bends towards −x", only="bend", needed="bend"
+        ANGLE,
+        "a positive one bends towards −x, or rotates the beam from x towards y",
+        only="bend rotator",
+        needed="bend rotator",
     )
     entrance_edge_deg: float = key(
         _EDGE,
@@ -210,8 +218,12 @@ class Element(ElementKeys):
     )
     tune_x: float | None = key(_TUNE, "the betatron tunes of the whole ring", only="arc", needed="arc")
     tune_y: float | None = key(_TUNE, "the betatron tunes of the whole ring", only="arc", needed="arc")
-    beta_x: float | None = key(_BETA, "Twiss β in the middle of the straight", only="arc", needed="arc")
-    beta_y: float | None = key(_BETA, "Twiss β in the middle of the straight", only="arc", needed="arc")
+    beta_x: float | None = key(_BETA, _WHERE_BETA, only="arc trombone", needed="arc trombone")
+    beta_y: float | None = key(_BETA, _WHERE_BETA, only="arc trombone", needed="arc trombone")
+    alpha_x: float = key(_ALPHA, "Twiss α at the trombone", 0.0, only="trombone")
+    alpha_y: float = key(_ALPHA, "Twiss α at the trombone", 0.0, only="trombone")
+    advance_x_deg: float = key(ANGLE, "the betatron phase that it adds", 0.0, only="trombone")
+    advance_y_deg: float = key(ANGLE, "the betatron phase that it adds", 0.0, only="trombone")
     momentum_compaction: float | None = key(
         Quantity("", "1e-3", above=-1, below=1), "α_c of the whole ring", only="arc", needed="arc"
     )

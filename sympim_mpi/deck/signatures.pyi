@@ -700,7 +700,7 @@ class ElementKeys(Table):
         self,
         *,
         name: str,
-        kind: Literal["drift", "quadrupole", "solenoid", "bend", "matrix", "aperture", "marker", "monitor", "phasing", "arc"] | str,
+        kind: Literal["drift", "quadrupole", "solenoid", "bend", "matrix", "aperture", "marker", "monitor", "phasing", "arc", "trombone", "rotator"] | str,
         length: SupportsFloat | str | None = ...,
         time: SupportsFloat | str | None = ...,
         gradient: SupportsFloat | str | None = ...,
@@ -724,6 +724,10 @@ class ElementKeys(Table):
         tune_y: SupportsFloat | str | None = ...,
         beta_x: SupportsFloat | str | None = ...,
         beta_y: SupportsFloat | str | None = ...,
+        alpha_x: SupportsFloat | str | None = ...,
+        alpha_y: SupportsFloat | str | None = ...,
+        advance_x_deg: SupportsFloat | str | None = ...,
+        advance_y_deg: SupportsFloat | str | None = ...,
         momentum_compaction: SupportsFloat | str | None = ...,
     ) -> None:
         r"""A drift, a magnet, a matrix or another part of the route that is no cavity.
@@ -734,7 +738,7 @@ class ElementKeys(Table):
             the name by which paths and lines mention it
         kind : required
             what it is: `"drift"`, `"quadrupole"`, `"solenoid"`, `"bend"`, `"matrix"`, `"aperture"`, `"marker"`,
-            `"monitor"`, `"phasing"` or `"arc"`
+            `"monitor"`, `"phasing"`, `"arc"`, `"trombone"` or `"rotator"`
         length : m, only for drift or quadrupole or solenoid or bend or matrix or aperture or phasing
             along the path; only a drift's may be negative
         time : s, only for matrix or phasing
@@ -750,8 +754,8 @@ class ElementKeys(Table):
             B_z
         ks : 1/m, only for solenoid
             instead of `field`: qB_z/p on the reference particle's first passage
-        angle_deg : deg, only for bend
-            the angle by which it bends; a positive one bends towards −x
+        angle_deg : deg, only for bend or rotator
+            a positive one bends towards −x, or rotates the beam from x towards y
         entrance_edge_deg, exit_edge_deg : deg, default 0, only for bend
             the angles of the pole faces: 0 for a sector magnet, and half of `angle_deg` for a rectangular one
         half_gap : m, default 0, only for bend
@@ -770,8 +774,12 @@ class ElementKeys(Table):
             the phase at which the reference particle is to meet the next cavity
         tune_x, tune_y : only for arc
             the betatron tunes of the whole ring
-        beta_x, beta_y : m, only for arc
-            Twiss β in the middle of the straight
+        beta_x, beta_y : m, only for arc or trombone
+            Twiss β in the middle of the straight, or at the trombone
+        alpha_x, alpha_y : default 0, only for trombone
+            Twiss α at the trombone
+        advance_x_deg, advance_y_deg : deg, default 0, only for trombone
+            the betatron phase that it adds
         momentum_compaction : only for arc
             α_c of the whole ring
         """

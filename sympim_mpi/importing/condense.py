@@ -1,6 +1,7 @@
 """From a program's orbit, element by element, to the few maps between its cavities and markers."""
 
 import cmath
+from dataclasses import replace
 from math import degrees, hypot, log, pi, radians, remainder, sqrt
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from sympim_mpi.base.errors import InputError, RunError
 from sympim_mpi.formats.lattices.maps_file import FORMAT, VERSION, Map, MapsFile, Passage
 from sympim_mpi.formats.lattices.pieces import Matrix, wavenumber
 from sympim_mpi.importing.orbit import (
+    Cavity,
     Orbit,
     Step,
     converted,
@@ -27,11 +29,14 @@ AGREEMENT = 1e-4  # relative, between the file and the program, in the whole lin
 _SYMPLECTIC = 1e-3  # by which a transverse determinant may miss 1 without a note
 _ROUND_OFF = 1e-13  # an entry of a matrix below this is written as 0
 _LEAST_VOLTAGE = 1e-10  # of the beam's energy. Less is round-off
+_LEAST_GAIN = 1e-6  # of the momentum. An element that changes it by more counts as a cavity
+_LEAST_FREQUENCY = 1e3  # Hz. A lower one stands for a steady voltage
 _LEAST_OFFSET = 1e-9  # m
 _LEAST_LOSS = 1e-10  # of the energy, in a turn. A ring that radiates less, as one of protons does, is taken not to
 
 
 def condense(orbit: Orbit, source: Path) -> MapsFile:
+    orbit = replace(orbit, steps=_with_steady_gains(orbit))
     notes = [*orbit.notes, *_check_steps(orbit, source)]
     cavities: dict[object, dict[str, Any]] = {}
     steps: list[dict[str, Any]] = []
@@ -72,6 +77,20 @@ def condense(orbit: Orbit, source: Path) -> MapsFile:
         raise InputError(f"{source}: {orbit.program} gives {key} = {first['input']!r:.40}: {first['msg']}.") from None
 
 
+def _with_steady_gains(orbit: Orbit) -> list[Step]:
+    """In an open line, whatever changes the energy without RF becomes a cavity without a frequency."""
+    steps = []
+    momentum = orbit.momentum
+    for step in orbit.steps:
+        if step.cavity and step.cavity.frequency < _LEAST_FREQUENCY:
+            step = step._replace(cavity=step.cavity._replace(frequency=0.0))
+        if not (orbit.closes or step.cavity) and abs(step.momentum - momentum) > _LEAST_GAIN * momentum:
+            step = step._replace(cavity=Cavity(hardware=object()))
+        steps.append(step)
+        momentum = step.momentum
+    return steps
+
+
 def _check_steps(orbit: Orbit, source: Path) -> list[str]:
     """Refuse what the file cannot hold, and return what to note."""
     lossy = []
@@ -80,12 +99,12 @@ def _check_steps(orbit: Orbit, source: Path) -> list[str]:
     for step in orbit.steps:
         if not (np.isfinite(step.matrix).all() and step.momentum > 0 and np.linalg.det(step.matrix[:4, :4]) > 1e-9):
             raise InputError(f"{source}: {orbit.program} gives no usable map for {step.name}. Check its optics there.")
-        if not (step.cavity and step.cavity.frequency):
+        if orbit.closes or not step.cavity:
             unexplained += step.momentum - momentum
             if abs(unexplained) > AGREEMENT * step.momentum / 2:
                 raise InputError(
                     f"{source}: the orbit's momentum changes by {unexplained / momentum:.2g} of itself up to "
-                    f"{step.name}, and not in an RF cavity. That cannot be imported; choose a line without it."
+                    f"{step.name}, where no cavity can stand for that. Switch off what takes or gives energy there."
                 )
         if abs(np.linalg.det(step.matrix[:4, :4]) - 1) > _SYMPLECTIC:
             lossy.append(step.name)
@@ -135,15 +154,15 @@ def _passage(step: Step, momentum: float, orbit: Orbit) -> dict[str, Any]:
     energy = kinetic_energy_of(momentum, rest_energy)
     kick = np.eye(6)
     if orbit.closes:
-        wave = cmath.rect(cavity.voltage, radians(cavity.phase_deg))
-    elif cavity.frequency:
-        kick[5, 4] = step.matrix[5, 4]
-        gain = kinetic_energy_of(step.momentum, rest_energy) - energy
-        wave = complex(gain, kick[5, 4] / wavenumber(cavity.frequency)) / orbit.charge_number
-        energy += gain
+        wave = cmath.rect(cavity.voltage, radians(cavity.phase_deg)) if cavity.frequency else 0j
     else:
-        wave = 0j
-    if abs(wave) < _LEAST_VOLTAGE * energy or not cavity.frequency:
+        gain = kinetic_energy_of(step.momentum, rest_energy) - energy
+        wave = complex(gain) / orbit.charge_number
+        if cavity.frequency:
+            kick[5, 4] = step.matrix[5, 4]
+            wave += 1j * kick[5, 4] / (wavenumber(cavity.frequency) * orbit.charge_number)
+        energy += gain
+    if abs(wave) < _LEAST_VOLTAGE * energy:
         wave = 0j
     momentum_out = momentum_of(energy, rest_energy)
 
@@ -152,7 +171,7 @@ def _passage(step: Step, momentum: float, orbit: Orbit) -> dict[str, Any]:
     before[:4, :4] = half.matrix[:4, :4]
     before[4, 5] = _slip(half.length, momentum, half.momentum, rest_energy)
     after = step.matrix @ np.linalg.inv(kick @ before)
-    if not cavity.first_half:  # such a program's cavities take no account of the speed
+    if cavity.frequency and not cavity.first_half:  # such a program's cavities take no account of the speed
         after[4:, 4:] = [[1, _slip(half.length, half.momentum, momentum_out, rest_energy)], [0, 1]]
     second = step._replace(length=step.length - half.length, time=step.time - half.time, matrix=after)
     return {

@@ -92,7 +92,7 @@ def ask(request: Request) -> Orbit:
     notes = _left_out(elements)
     if closes:
         reply = _run(program, folder, request, momentum, ring_of={*_PLAIN_RF} & {*reply.types})
-    elif np.abs(reply.orbit[:, 5]).max() > _FOLLOWED:
+    elif np.abs(np.cumsum(np.diff(reply.orbit[:, 5]) * np.isin(reply.types[1:], _PLAIN_RF))).max() > _FOLLOWED:
         notes.append("its cavities lack CHANGE_P0, so the magnets are set for the beam, as by always_change_p0")
         reply = _run(program, folder, request, momentum, follows_beam=True)
 
@@ -162,6 +162,7 @@ def _run(
     is_ring = ring_of is not None
     setup = f"lattice={LATTICE}, p_central={momentum / _REST_ENERGY!r}, always_change_p0={follows_beam:d}"
     commands = [
+        *(["transmute_elements name=*, type=SREFFECTS, new_type=MARK"] if is_ring else []),
         f"run_setup {setup}" + (f', use_beamline="{request.line}"' if request.line else ""),
         f"save_lattice filename={OURS}saved.lte",
         *(f"alter_elements name=*, type={kind}, item=VOLT, value=0" for kind in sorted(ring_of or ())),

@@ -3,7 +3,7 @@
 import re
 import sys
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from itertools import pairwise
 from math import hypot, remainder
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.messages import with_unit
+from sympim_mpi.beam.species import find_species
 from sympim_mpi.formats.lattices import pieces
 from sympim_mpi.formats.lattices.pieces import Matrix
 from sympim_mpi.formats.modes import TableMode
@@ -97,6 +98,12 @@ class _Tao:
         """One question for each element, since a range of them can corrupt tao's memory."""
         return self.ask_all([f"python lat_list 1@0>>{index}|model {columns}" for index in indices])
 
+    def of_classes(self, classes: Iterable[str]) -> set[int]:
+        """The indices of such elements in the first branch."""
+        replies = self.ask_all([f"python lat_list 1@0>>{name}::*|model ele.ix_branch,ele.ix_ele" for name in classes])
+        rows = _numbers([line for reply in replies for line in reply if re.fullmatch(r"[\d.E+]+; *\d+", line)])
+        return {int(index) for branch, index in rows if not branch}
+
     def table(self, indices: Iterable[int], columns: str) -> Matrix:
         return _numbers([row for (row,) in self.about_each(indices, columns)])
 
@@ -146,11 +153,10 @@ def _orbit(tao: _Tao) -> Orbit:
     branch = _fields(tao.ask("python branch1 1@0"))
     closes = branch["param.geometry"].lower() == "closed"
     tracked, count = map(int, tao.ask("python lat_branch_list 1")[0].split(";")[2:4])
-    listed = tao.about_each(range(count + 1), "ele.name,ele.key")
-    names = [name for name, _ in listed]
-    keys = [key.lower() for _, key in listed]
+    names = [name for (name,) in tao.about_each(range(count + 1), "ele.name")]
+    markers = tao.of_classes(_MARKERS)
     wakes, notes = _find_wakes(tao, names)
-    passages = _find_passages(tao, names, keys, wakes, tracked)
+    passages = _find_passages(tao, names, sorted({*tao.of_classes(_WITH_RF), *wakes}), tracked)
     notes += _switch_off(tao, closes, tracked)
     states = [state for (state,) in tao.about_each(range(tracked + 1), "orbit.state")]
 
@@ -164,10 +170,7 @@ def _orbit(tao: _Tao) -> Orbit:
     columns = "ele.s,orbit.t,ele.p0c,orbit.vec.1,orbit.vec.3,orbit.vec.5,orbit.vec.6,ele.mat6"
     table = tao.table(range(last + 1), columns)
     points = [_Point(*row) for row in table[:, :7].tolist()]
-    species = _fields(tao.ask("python ele:orbit 1@0>>0|model"))["species"]
-    if not re.fullmatch(r"[\w#+\-@.]+", species) or not (charge := abs(tao.value(f"charge_of({species})"))):
-        raise InputError(f"{tao.process.request.lattice}: is a lattice for {species}, which has no charge.")
-    rest_energy = tao.value(f"mass_of({species})")
+    rest_energy, charge = _particle(tao)
 
     def step(name: str, matrix: Matrix, start: _Point, end: _Point) -> Step:
         canonical = converted(matrix, start.to_canonical(rest_energy), end.to_canonical(rest_energy))
@@ -189,7 +192,7 @@ def _orbit(tao: _Tao) -> Orbit:
             index = passage.last + 1
         else:
             plain = step(_without_pass(names[index]), matrices[index], start, points[index])
-            steps.append(plain._replace(is_marker=keys[index] in _MARKERS and not plain.length))
+            steps.append(plain._replace(is_marker=index in markers and not plain.length))
             index += 1
 
     whole = _numbers(tao.ask(f"python matrix 1@0>>0|model {last}")[-6:])[:, 1:7]
@@ -209,6 +212,16 @@ def _orbit(tao: _Tao) -> Orbit:
         twiss=dict(zip(_TWISS, twiss, strict=True)),
         notes=notes,
     )
+
+
+def _particle(tao: _Tao) -> tuple[float, float]:
+    """The rest energy in eV and the |q|/e of the particle that is tracked."""
+    name = _fields(tao.ask("python ele:orbit 1@0>>0|model"))["species"]
+    if species := find_species(name):
+        return species.rest_energy, species.charge_number
+    if not re.fullmatch(r"[\w#+\-@.]+", name) or not (charge := abs(tao.value(f"charge_of({name})"))):
+        raise InputError(f"{tao.process.request.lattice}: is a lattice for {name}, which has no charge.")
+    return tao.value(f"mass_of({name})"), charge
 
 
 def _switch_off(tao: _Tao, closes: bool, tracked: int) -> list[str]:
@@ -250,14 +263,11 @@ def _find_wakes(tao: _Tao, names: list[str]) -> tuple[dict[int, dict[str, str]],
     return {index: wakes[index] for index in having("lr_mode")}, notes
 
 
-def _find_passages(
-    tao: _Tao, names: list[str], keys: list[str], with_modes: Collection[int], tracked: int
-) -> list[_Passage]:
-    """Each passage through an element with RF or with modes. The indices beyond `tracked` are those of lords.
+def _find_passages(tao: _Tao, names: list[str], candidates: list[int], tracked: int) -> list[_Passage]:
+    """Each passage through one of these elements. The indices beyond `tracked` are those of lords.
 
     Superposition cuts an element into slices under a super lord, and multipass puts a further lord above those.
     """
-    candidates = [index for index, key in enumerate(keys) if key in _WITH_RF or index in with_modes]
     trees = tao.ask_all([f"python ele:lord_slave 1@0>>{index}|model" for index in candidates])
     heads = tao.ask_all([f"python ele:head 1@0>>{index}|model" for index in candidates])
     passages = []

@@ -398,6 +398,43 @@ class Matrix(Element):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Trombone(Element):
+    """It adds to the betatron phases, and leaves a beam with these Twiss parameters as it is."""
+
+    beta_x: float  # m
+    beta_y: float
+    alpha_x: float = 0.0
+    alpha_y: float = 0.0
+    advance_x: float = 0.0  # rad
+    advance_y: float = 0.0
+
+    is_linear = can_be_linearised = True
+    normalised = ()
+
+    def maps(self, physics: Physics, reference: Point, first: Point) -> list[ElementMap]:
+        matrix = np.eye(4)
+        planes = (self.beta_x, self.alpha_x, self.advance_x), (self.beta_y, self.alpha_y, self.advance_y)
+        for row, (beta, alpha, advance) in zip((0, 2), planes, strict=True):
+            twiss = np.array([[alpha, beta], [-(1 + alpha**2) / beta, -alpha]])
+            matrix[row : row + 2, row : row + 2] = cos(advance) * np.eye(2) + sin(advance) * twiss
+        return [matrix_map(matrix, 0.0, reference)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rotator(Element):
+    """It turns the beam about the axis."""
+
+    angle: float  # rad, from x towards y
+
+    is_linear = can_be_linearised = rotates_beam = True
+    normalised = ()
+
+    def maps(self, physics: Physics, reference: Point, first: Point) -> list[ElementMap]:
+        turn = [[cos(self.angle), -sin(self.angle)], [sin(self.angle), cos(self.angle)]]
+        return [matrix_map(np.kron(turn, np.eye(2)), 0.0, reference)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Aperture(Element):
     """Round if it has a radius, and otherwise rectangular."""
 
@@ -480,5 +517,18 @@ class RingArc(Element):
 # The class for each `kind` of a deck's [[element]].
 KINDS: dict[str, type[Element]] = {
     element.kind: element
-    for element in (Drift, Quadrupole, Solenoid, Bend, Matrix, Aperture, Marker, Monitor, Phasing, RingArc)
+    for element in (
+        Drift,
+        Quadrupole,
+        Solenoid,
+        Bend,
+        Matrix,
+        Trombone,
+        Rotator,
+        Aperture,
+        Marker,
+        Monitor,
+        Phasing,
+        RingArc,
+    )
 }

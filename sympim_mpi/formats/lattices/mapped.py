@@ -12,6 +12,9 @@ from sympim_mpi.formats.lattices.maps_file import Map, MapsFile, Marker, Passage
 from sympim_mpi.formats.lattices.model import PLAIN, Definition, Lattice, Settings, Visit
 from sympim_mpi.formats.text import shorten
 
+STEADY = "steady"  # the name of a held mode that stands for a gain which is the same at any time
+_SLOW = 1e6  # Hz, of such a mode. A bunch is short against that
+
 
 def read(path: Path, line: str | None, replaced: Collection[str], multipass: Collection[str] = ()) -> Lattice:
     maps = read_maps(path)
@@ -54,8 +57,9 @@ def read(path: Path, line: str | None, replaced: Collection[str], multipass: Col
         else:
             cavity = cavities[step.cavity]
             modes = [mode.model_dump(exclude_none=True) for mode in cavity.mode]
-            if step.voltage and cavity.frequency:
-                modes.insert(0, pieces.fundamental(cavity.frequency, step.voltage, step.phase_deg))
+            if step.voltage:
+                fundamental = pieces.fundamental(cavity.frequency or _SLOW, step.voltage, step.phase_deg)
+                modes.insert(0, fundamental if cavity.frequency else fundamental | {"name": STEADY})
             gain = (step.kinetic_energy - energy) / maps.charge_number
             (piece,) = pieces.cavity(0.0, modes, offset_x=cavity.offset_x, offset_y=cavity.offset_y)
             shared = [step.cavity, *(item for item in step.lines.items() if item[0].upper() in multipass)]

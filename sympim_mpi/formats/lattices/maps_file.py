@@ -79,7 +79,7 @@ class Cavity(_Table):
 
     number: int
     name: str
-    frequency: Positive | None = None  # of the fundamental
+    frequency: Positive | None = None  # of the fundamental. Without one, its voltage is the same at any time
     offset_x: Number = 0.0  # of its axis from the orbit, on the first pass
     offset_y: Number = 0.0
     mode: list[Mode] = []
@@ -156,8 +156,8 @@ def parse_maps(text: str, path: Path) -> MapsFile:
         if isinstance(step, Passage):
             if step.cavity not in cavities:
                 raise InputError(f"{path}: step {count}: there is no cavity with number = {step.cavity}. {again}")
-            if step.voltage and not cavities[step.cavity].frequency:
-                raise InputError(f"{path}: step {count}: has a voltage, but its cavity has no frequency. {again}")
+            if step.voltage and maps.ring and not cavities[step.cavity].frequency:
+                raise InputError(f"{path}: step {count}: a voltage in a ring needs its cavity's frequency. {again}")
     return maps
 
 
