@@ -31,10 +31,15 @@ def imports():
 
 
 def test_each_part_imports_only_from_those_before_it():
+    def is_backwards(part, module):
+        if len(module) == 1:  # the package itself, for its version
+            return part != "cli"
+        return ORDER.index(module[1]) > ORDER.index(part)
+
     backwards = {
-        f"{path} imports {module[1]}"
+        f"{path} imports {'.'.join(module[:2])}"
         for path, part, module in imports()
-        if module[0] == "sympim_mpi" and ORDER.index(module[1]) > ORDER.index(part)
+        if module[0] == "sympim_mpi" and is_backwards(part, module)
     }
     assert sorted(backwards) == []
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.base.units import unit_factor
 from sympim_mpi.formats.cells import split_cells
-from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.table import NumberTable
 from sympim_mpi.formats.text import shorten
 
 _BRACKETED = re.compile(r"(.+?)[\s/_]*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))")
@@ -58,7 +58,7 @@ def _labellings(text: str, width: int) -> Iterator[list[str]]:
             yield labels
 
 
-def header_columns(table: Table, width: int, known: Container[str], start: int = 0) -> list[Column] | None:
+def header_columns(table: NumberTable, width: int, known: Container[str], start: int = 0) -> list[Column] | None:
     """The columns named by the header above row `start`: its line of `width` labels with most known names."""
     if table.labels:
         return [Column(column_key(name), unit, f"{name} [{unit}]" if unit else name) for name, unit in table.labels]
@@ -91,7 +91,7 @@ def _with_units_row(columns: list[Column], text: str) -> list[Column]:
 
 
 def table_columns(
-    table: Table, width: int, known: Container[str], stated: Sequence[str] | None, key: str, start: int = 0
+    table: NumberTable, width: int, known: Container[str], stated: Sequence[str] | None, key: str, start: int = 0
 ) -> list[Column] | None:
     """The columns that the deck states under `key`, else those of the header. A stated "skip" is allowed."""
     if stated is None:
@@ -111,7 +111,7 @@ def table_columns(
     return columns
 
 
-def column_factor(table: Table, column: Column, target: str, key: str) -> float:
+def column_factor(table: NumberTable, column: Column, target: str, key: str) -> float:
     """What turns a column into `target`. A missing or unfit unit is asked for under `key`."""
     factor = unit_factor(column.unit, target) if column.unit else None
     if factor is None:
@@ -123,7 +123,7 @@ def column_factor(table: Table, column: Column, target: str, key: str) -> float:
     return factor
 
 
-def column_index(table: Table, columns: Sequence[Column], names: Mapping[str, str], key: str) -> dict[str, int]:
+def column_index(table: NumberTable, columns: Sequence[Column], names: Mapping[str, str], key: str) -> dict[str, int]:
     """Where each column is, by the standard name that `names` gives for its key. Warns of unknown ones."""
     index: dict[str, int] = {}
     for number, column in enumerate(columns):

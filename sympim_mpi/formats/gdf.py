@@ -10,13 +10,13 @@ import numpy as np
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.sdds import chosen_page
-from sympim_mpi.formats.table import Label, Table
+from sympim_mpi.formats.table import Label, NumberTable
 from sympim_mpi.formats.text import shorten
 
 _BLOCK_HEADER = 24  # bytes
 
 
-def read_gdf(path: Path, number: int | None) -> tuple[Table, int]:
+def read_gdf(path: Path, number: int | None) -> tuple[NumberTable, int]:
     """The page with this number, counted from 1, or the last; and how many there are."""
     import easygdf
 
@@ -33,7 +33,7 @@ def read_gdf(path: Path, number: int | None) -> tuple[Table, int]:
     number = chosen_page(path, number, len(pages))
     arrays = pages[number - 1]
     labels = tuple(Label(name, None) for name in arrays)
-    return Table.of_columns(path, labels, list(arrays.values()), f"page {number}, row"), len(pages)
+    return NumberTable.of_columns(path, labels, list(arrays.values()), f"page {number}, row"), len(pages)
 
 
 def _pages(blocks: list[dict[str, Any]]) -> Iterator[dict[str, np.ndarray]]:

@@ -9,7 +9,7 @@ import numpy as np
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.hdf5 import open_hdf5
 from sympim_mpi.formats.known import Format
-from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.table import NumberTable
 from sympim_mpi.formats.text import decode, is_binary, read_bytes, read_text, with_plain_line_ends
 from sympim_mpi.formats.text_table import parse_table, without_remarks
 
@@ -197,7 +197,7 @@ def _is_impact_header(numbers: np.ndarray) -> bool:
     return bool(0 < period <= 1.5 * (end - start) or start == end == period == 0)
 
 
-def _ends_like_rfdata(head: Table) -> bool:
+def _ends_like_rfdata(head: NumberTable) -> bool:
     """Whether four columns are E_z with its derivatives, which a second header follows, and not some other table."""
     try:
         table = parse_table(head.path, without_remarks(read_text(head.path)))

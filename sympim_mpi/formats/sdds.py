@@ -14,7 +14,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.cells import to_number
-from sympim_mpi.formats.table import Label, Table
+from sympim_mpi.formats.table import Label, NumberTable
 from sympim_mpi.formats.text import decode, read_bytes, read_text, shorten, with_plain_line_ends
 from sympim_mpi.formats.text_table import parse_table
 
@@ -28,7 +28,7 @@ _MARKUP = {"$gW$r": "Ohm", "$gm$r": "u", "m$be$nc": "mc", "$a": "^", "$n": ""}
 
 
 class Page(NamedTuple):
-    table: Table
+    table: NumberTable
     pages: int  # in the file
     parameters: dict[str, tuple[float, str | None]]  # value and unit, by the name in lower case; NaN for text
 
@@ -93,7 +93,7 @@ def chosen_page(path: Path, number: int | None, count: int) -> int:
     return number or count
 
 
-_Content = tuple[Table, int, dict[str, Any]]  # the page, the number of pages, and the page's parameters
+_Content = tuple[NumberTable, int, dict[str, Any]]  # the page, the number of pages, and the page's parameters
 
 
 def _binary_page(path: Path, header: Any, number: int | None, labels: tuple[Label, ...]) -> _Content:
@@ -105,7 +105,7 @@ def _binary_page(path: Path, header: Any, number: int | None, labels: tuple[Labe
         page = _pysdds(path, file, pages=[number - 1])
     columns = [column.data[0] for column in page.columns]
     parameters = {item.name: item.data[0] for item in page.parameters if "fixed_value" not in item.nm}
-    return Table.of_columns(path, labels, columns, f"page {number}, row"), pages, parameters
+    return NumberTable.of_columns(path, labels, columns, f"page {number}, row"), pages, parameters
 
 
 def _text_page(path: Path, header: Any, number: int | None, labels: tuple[Label, ...]) -> _Content:
@@ -133,13 +133,13 @@ def _cells(line: str) -> list[str]:
     return [cell.strip('"') for cell in _CELL.findall(line) if cell[0] != "!"]
 
 
-def _cell_by_cell(path: Path, lines: list[str], rows: range, labels: tuple[Label, ...]) -> Table:
+def _cell_by_cell(path: Path, lines: list[str], rows: range, labels: tuple[Label, ...]) -> NumberTable:
     """A page whose rows hold text, or run over several lines."""
     cells = [(index + 1, cell) for index in rows for cell in _cells(lines[index])]
     if len(cells) % len(labels):
         raise InputError(f"{path}, line {cells[-1][0]}: the page ends inside a row of {len(labels)} values. Mend it.")
     columns = [[cell for _, cell in cells[column :: len(labels)]] for column in range(len(labels))]
-    return Table.of_columns(path, labels, columns, "line", [line for line, _ in cells[:: len(labels)]])
+    return NumberTable.of_columns(path, labels, columns, "line", [line for line, _ in cells[:: len(labels)]])
 
 
 class _TextPages:

@@ -29,7 +29,7 @@ class Label(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Table:
+class NumberTable:
     """The rows of numbers in a file, which may differ in length, and the text around them."""
 
     path: Path
@@ -44,7 +44,7 @@ class Table:
     @classmethod
     def of_columns(
         cls, path: Path, labels: tuple[Label, ...], columns: Sequence[Any], row_name: str, lines: Sequence[int] = ()
-    ) -> "Table":
+    ) -> "NumberTable":
         """From declared columns, each an array of numbers or a sequence of numbers and text."""
         count = len(columns[0])
         numbers = np.array(lines, dtype=np.int64) if lines else np.arange(1, count + 1)
@@ -78,7 +78,7 @@ class Table:
         if not len(self):
             raise InputError(f"{self.path}: its table has no rows. Check that it is the right file.")
 
-    def without_first_row(self) -> "Table":
+    def without_first_row(self) -> "NumberTable":
         return replace(self, values=self.values[self.widths[0] :], widths=self.widths[1:], lines=self.lines[1:])
 
     def is_range(self, row: int) -> bool:

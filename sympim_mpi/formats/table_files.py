@@ -6,14 +6,14 @@ from sympim_mpi.base.errors import warn
 from sympim_mpi.formats.gdf import read_gdf
 from sympim_mpi.formats.known import Format
 from sympim_mpi.formats.sdds import read_page
-from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.table import NumberTable
 from sympim_mpi.formats.text_table import read_table
 from sympim_mpi.formats.workbook import read_workbook
 
 TABLE_FORMATS = Format.TEXT, Format.SDDS, Format.GDF, Format.WORKBOOK
 
 
-def first_table(path: Path, found: Format) -> Table:
+def first_table(path: Path, found: Format) -> NumberTable:
     """The file's table. Of several pages it is the first, as in elegant. Cells may hold text."""
     if found is Format.WORKBOOK:
         return read_workbook(path)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.formats.cells import QUOTED_WITH_COMMA, Layout, comment_of, looks_like_number
-from sympim_mpi.formats.table import Table, TextLine, cell_error
+from sympim_mpi.formats.table import NumberTable, TextLine, cell_error
 from sympim_mpi.formats.text import read_text, shorten, without_look_alikes
 
 _EMPTY_CELL = re.compile(r"[,;][ \t]*[,;][ \t]*[-+.\d]")
@@ -33,12 +33,12 @@ def without_remarks(text: str) -> str:
     return "\n".join([*head, rest])
 
 
-def read_table(path: Path, words: bool = False) -> Table:
+def read_table(path: Path, words: bool = False) -> NumberTable:
     """Read at least one row of finite numbers. With `words`, cells may also hold text, or nothing."""
     return parse_table(path, read_text(path), words)
 
 
-def parse_table(path: Path, text: str, words: bool = False, first_line: int = 1, partial: bool = False) -> Table:
+def parse_table(path: Path, text: str, words: bool = False, first_line: int = 1, partial: bool = False) -> NumberTable:
     """As read_table, for text that begins on `first_line` of `path`. If it is `partial`, its end is not judged."""
     text = _with_rows_on_one_line(without_look_alikes(text))
     reader = _TableReader(path, Layout.of(_sample(text), has_words=words))
@@ -167,7 +167,7 @@ class _TableReader:
             return np.nan
         raise cell_error(f"{self.path}, line {number}", column, cell)
 
-    def finish(self) -> Table:
+    def finish(self) -> NumberTable:
         if not any(len(lines) for lines in self.lines):
             raise InputError(f"{self.path}: holds no rows of numbers. Check that it is the right file.")
         values = np.concatenate(self.values)
@@ -183,10 +183,10 @@ class _TableReader:
                 f"{self.path}, line {self.doubtful_comments[0]}: begins with #, so it is left out as a comment. If it "
                 "is a row, begin its name otherwise. If it is not, remove it."
             )
-        return Table(self.path, values, widths, lines, tuple(self.text), self.words)
+        return NumberTable(self.path, values, widths, lines, tuple(self.text), self.words)
 
 
-def _check_last_number(table: Table, text: str) -> None:
+def _check_last_number(table: NumberTable, text: str) -> None:
     """Refuse a file that stops inside a number, where a fixed format lets that be seen."""
     *before, last = (re.split(r"[\s;]|,(?=[-+]?\d\.)", line.strip())[-1] for line in text[-4096:].split("\n")[-6:])
     shapes = {re.sub(r"\d", "0", cell.lstrip("+-")).replace("-", "+") for cell in before}

@@ -8,7 +8,7 @@ from sympim_mpi.cavity.walls.geometry import METAL_ENDS, Ends, Segment, Wall, ch
 from sympim_mpi.formats.columns import column_factor, column_index, table_columns
 from sympim_mpi.formats.recognise import Format, expect
 from sympim_mpi.formats.superfish_input import superfish_wall
-from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.table import NumberTable
 from sympim_mpi.formats.table_files import TABLE_FORMATS, first_table
 
 _COLUMNS_KEY = "file_columns"
@@ -30,7 +30,7 @@ def read_wall(path: Path, columns: tuple[str, ...] | None = None, ends: Ends | N
         raise InputError(f"{path}: {error}") from None
 
 
-def _table_segments(table: Table, stated: tuple[str, ...] | None) -> tuple[list[Segment], list[str]]:
+def _table_segments(table: NumberTable, stated: tuple[str, ...] | None) -> tuple[list[Segment], list[str]]:
     """Without a header the columns are z and r, and without a unit they are in metres."""
     rows = table.block()
     columns = table_columns(table, rows.shape[1], _NAMES, stated, _COLUMNS_KEY)

@@ -10,14 +10,14 @@ from typing import Any
 
 from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.formats.cells import MAYBE_THOUSANDS, to_number
-from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.table import NumberTable
 from sympim_mpi.formats.text import shorten
 from sympim_mpi.formats.text_table import parse_table
 
 _LARGEST = 500_000_000  # bytes, once unpacked
 
 
-def read_workbook(path: Path) -> Table:
+def read_workbook(path: Path) -> NumberTable:
     """The first visible sheet that holds numbers."""
     try:
         with zipfile.ZipFile(path) as archive:

@@ -27,12 +27,12 @@ _RADIATES = r"(?i)\bbeam\s*,(?:[^;]*,)?\s*radiate\s*(?:=\s*true\s*)?[,;]"
 _NAME = r"([a-z_][\w.]*)"
 
 
-class _Table(NamedTuple):
+class _TwissTable(NamedTuple):
     header: dict[str, str]
     columns: dict[str, tuple[str, ...]]
 
     @classmethod
-    def read(cls, path: Path) -> "_Table":
+    def read(cls, path: Path) -> "_TwissTable":
         lines = [line.replace('"', "").split() for line in path.read_text(errors="replace").splitlines()]
         names = next(line[1:] for line in lines if line[0] == "*")
         rows = [line for line in lines if line[0] not in ("@", "*", "$")]
@@ -133,7 +133,9 @@ def _setup(request: Request, script: str) -> list[str]:
     return statements
 
 
-def _run(command: list[str], folder: Path, request: Request, setup: list[str], start: str) -> tuple[_Table, Matrix]:
+def _run(
+    command: list[str], folder: Path, request: Request, setup: list[str], start: str
+) -> tuple[_TwissTable, Matrix]:
     """The optics, and each element's map. `start` says how TWISS is to begin."""
     statements = [
         "option, -echo, -info;",
@@ -154,7 +156,7 @@ def _run(command: list[str], folder: Path, request: Request, setup: list[str], s
     with started("MAD-X", [*command, f"{OURS}run.madx"], folder, request) as process:
         process.finish()
         try:
-            optics, sectors = (_Table.read(folder / f"{OURS}{name}.tfs") for name in ("optics", "sectors"))
+            optics, sectors = (_TwissTable.read(folder / f"{OURS}{name}.tfs") for name in ("optics", "sectors"))
             names = optics.columns["NAME"]
             if sectors.columns["NAME"][-len(names) :] == names:  # with CHROM, a pass at another energy comes first
                 return optics, sectors.matrices("R")[-len(names) :]

@@ -36,7 +36,7 @@ from sympim_mpi.lattice.station import Station
 from sympim_mpi.lattice.thick import (
     MOST_CROSSING_STEPS,
     SAME_SPEED,
-    Crossing,
+    ReferenceCrossing,
     check_crossing,
     field_of,
     rounded_speed,
@@ -245,7 +245,7 @@ class _Walk:
         if self._is_tracked(station, index) and (station.model != "thin" or physics.transverse):
             check_crossing(physics, station, entry)
             if has_crests or station.model == "thick":
-                crossing = Crossing(physics, station, field_of(physics, station.cavity, (speed, speed), gamma))
+                crossing = ReferenceCrossing(physics, station, field_of(physics, station.cavity, (speed, speed), gamma))
                 if has_crests:
                     excitation = crossing.on_crests(entry, excitation)
                     excitation = crossing.on_finer_crests(entry, excitation, speed)
@@ -284,7 +284,7 @@ class _Walk:
         entry = visit.entry
         voltage = abs(self._voltage(station, entry)[0]) / self.physics.species.rest_voltage
         passage = Acceleration(station.length, entry.kinetic, visit.exit.kinetic - entry.kinetic, voltage)
-        crossing = Crossing(self.physics, station, self.fields[station])
+        crossing = ReferenceCrossing(self.physics, station, self.fields[station])
         tracked = across(crossing.matrix(entry, self.tunings[station].excitation.design))
         field_to_centre, _ = halves(self.physics, UNFOCUSED, passage)
         before, after = corrections(halves(self.physics, station.focusing, passage), field_to_centre, tracked)
@@ -296,7 +296,7 @@ class _Walk:
                 leaving = self.exits.pop(station)
             else:
                 design = self.tunings[station].excitation.design
-                leaving = Crossing(self.physics, station, self.fields[station]).exit(entry, design)
+                leaving = ReferenceCrossing(self.physics, station, self.fields[station]).exit(entry, design)
             if leaving:
                 return leaving
             lost = f"{station.key}: the reference particle is lost or turned back in this cavity"

@@ -84,7 +84,7 @@ def check_crossing(physics: Physics, station: Station, entry: Point) -> None:
         )
 
 
-class Crossing:
+class ReferenceCrossing:
     """Takes one particle through a cavity's design field, as often as asked."""
 
     def __init__(self, physics: Physics, station: Station, field: CutField) -> None:
@@ -152,4 +152,4 @@ class Crossing:
             return excitation
         finer = replace(self.physics, clock=Clock(self.physics.clock.step / _FINER_FOR_CRESTS))
         field = field_of(finer, self.field.eigenmodes, (speed, leaving.speed))
-        return Crossing(finer, self.station, field).on_crests(entry, excitation)
+        return ReferenceCrossing(finer, self.station, field).on_crests(entry, excitation)

@@ -8,7 +8,7 @@ from matplotlib.colors import LogNorm
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.plots.results import Results
-from sympim_mpi.plots.samples import Sample, bunch_after, bunch_before
+from sympim_mpi.plots.samples import ThinnedBunch, bunch_after, bunch_before
 from sympim_mpi.plots.style import COLOURS, Picture, label, panels
 from sympim_mpi.storage.folder import BEAM
 
@@ -57,12 +57,12 @@ def draw_phase_space(results: Results) -> Picture | None:
     return Picture("phase-space", caption, figure)
 
 
-def _weights(sample: Sample) -> Reals:
+def _weights(sample: ThinnedBunch) -> Reals:
     """A bunch with no charge has none of its own."""
     return sample.weights if sample.weights.sum() > 0 else np.ones(len(sample.weights))
 
 
-def _coordinates(sample: Sample) -> Reals:
+def _coordinates(sample: ThinnedBunch) -> Reals:
     coordinates = np.vstack([sample.positions, sample.momenta[:2], sample.kinetic_energies])
     coordinates[_Z] -= coordinates[_Z, 0]  # exact, so particles at one z end at 0
     coordinates[_Z] -= np.average(coordinates[_Z], weights=_weights(sample))
@@ -74,7 +74,7 @@ def _is_spread(values: Reals) -> bool:
     return bool(np.ptp(values) > max(1e-11 * np.abs(values).max(), 1e-15))
 
 
-def _samples(results: Results) -> dict[str, Sample]:
+def _samples(results: Results) -> dict[str, ThinnedBunch]:
     samples = {}
     try:
         samples["Before"] = bunch_before(results)

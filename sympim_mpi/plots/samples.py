@@ -23,7 +23,7 @@ T = TypeVar("T")
 MOST_PARTICLES = 250_000
 
 
-class Sample(NamedTuple):
+class ThinnedBunch(NamedTuple):
     positions: Reals  # [axis, particle], m
     momenta: Reals  # eV/c
     weights: Reals
@@ -56,7 +56,7 @@ def _stride(total: int) -> int:
     return max(1, -(-total // MOST_PARTICLES))
 
 
-def bunch_before(results: Results) -> Sample:
+def bunch_before(results: Results) -> ThinnedBunch:
     """The deck's bunch at t = 0. An InputError says why it cannot be had."""
     if results.deck is None:
         raise InputError("the folder does not hold the run's input")
@@ -79,10 +79,10 @@ def bunch_before(results: Results) -> Sample:
             raise InputError(f"{beam.file} has changed since the run")
     table = source.particles[:, :: _stride(source.total)].copy()
     total = results.deck.beam.macroparticles or source.total
-    return Sample(table[: Z + 1], rest_energy * table[UX : UZ + 1], table[WEIGHT], rest_energy, total)
+    return ThinnedBunch(table[: Z + 1], rest_energy * table[UX : UZ + 1], table[WEIGHT], rest_energy, total)
 
 
-def bunch_after(path: Path) -> Sample:
+def bunch_after(path: Path) -> ThinnedBunch:
     with reading(path), open_hdf5(path) as file:
         ((species, group),) = file["data/0/particles"].items()
         total = len(group["weight"])
@@ -91,4 +91,4 @@ def bunch_after(path: Path) -> Sample:
         if not np.isfinite(table).all():
             raise ValueError("not finite")
         rest_energy = SPECIES[species].rest_energy if species in SPECIES else float(group["mass"].attrs["value"])
-        return Sample(table[:3], table[3:6], table[6], rest_energy, total)
+        return ThinnedBunch(table[:3], table[3:6], table[6], rest_energy, total)

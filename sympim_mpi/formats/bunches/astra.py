@@ -7,7 +7,7 @@ from sympim_mpi.beam.particles import UX, UY, UZ, WEIGHT, X, Y, Z
 from sympim_mpi.beam.species import Species
 from sympim_mpi.formats.bunches.stored import TIME, StoredBunch, wrong_species
 from sympim_mpi.formats.columns import Column
-from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.table import NumberTable
 
 _UNITS = ("m", "m", "m", "ev/c", "ev/c", "ev/c", "ns", "nc")
 _CLOCK = 6
@@ -21,7 +21,7 @@ _AT_CATHODE = (-1, -3, -4)
 _FIRST_IN_FLIGHT = 3
 
 
-def is_astra(table: Table, header: list[Column] | None) -> bool:
+def is_astra(table: NumberTable, header: list[Column] | None) -> bool:
     """Whether the table has ASTRA's columns, and no header that says otherwise."""
     values = table.block()
     if values.shape[1] != 10:
@@ -36,7 +36,7 @@ def is_astra(table: Table, header: list[Column] | None) -> bool:
     return bool((flags == flags.round()).all() and 1 <= flags[:, 0].min() <= flags[:, 0].max() <= 14)
 
 
-def read_astra(table: Table, species: Species) -> StoredBunch:
+def read_astra(table: NumberTable, species: Species) -> StoredBunch:
     values = table.block()
     table.require_numbers(range(10))
     rows, at_cathode = _live_rows(table)
@@ -57,7 +57,7 @@ def read_astra(table: Table, species: Species) -> StoredBunch:
     return bunch
 
 
-def _live_rows(table: Table) -> tuple[np.ndarray, bool]:
+def _live_rows(table: NumberTable) -> tuple[np.ndarray, bool]:
     """The rows of the beam, and whether it is still at the cathode."""
     values = table.block()
     status = values[:, _STATUS]
@@ -81,7 +81,7 @@ def _live_rows(table: Table) -> tuple[np.ndarray, bool]:
     return rows, bool(at_cathode)
 
 
-def _check_species(table: Table, rows: np.ndarray, species: Species) -> None:
+def _check_species(table: NumberTable, rows: np.ndarray, species: Species) -> None:
     values = table.block()
     index = int(values[rows[0], _INDEX])
     if (odd := rows[values[rows, _INDEX] != index]).size:

@@ -8,19 +8,19 @@ from sympim_mpi.beam.particles import UX, UZ, WEIGHT, X, Y, Z
 from sympim_mpi.beam.species import Species
 from sympim_mpi.formats.bunches.stored import TIME, StoredBunch
 from sympim_mpi.formats.columns import column_factor, header_columns
-from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.table import NumberTable
 
 _NAMES = {"x", "y", "z", "t", "gbx", "gby", "gbz", "bx", "by", "bz", "g", "q", "m", "nmacro"}
 # Ions are often given as a whole number of atomic mass units.
 _SAME_SPECIES = 0.01
 
 
-def is_gpt(table: Table) -> bool:
+def is_gpt(table: NumberTable) -> bool:
     """Whether a text table has the header that GPT's asci2gdf reads."""
     return any(column.name == "nmacro" for column in header_columns(table, table.block().shape[1], _NAMES) or ())
 
 
-def read_gpt(table: Table, species: Species) -> StoredBunch:
+def read_gpt(table: NumberTable, species: Species) -> StoredBunch:
     values = table.block()
     columns = header_columns(table, values.shape[1], _NAMES) or []
     index = {column.name: number for number, column in enumerate(columns)}
@@ -55,7 +55,7 @@ def read_gpt(table: Table, species: Species) -> StoredBunch:
     return bunch
 
 
-def _check_species(table: Table, charge: np.ndarray, mass: np.ndarray, species: Species) -> None:
+def _check_species(table: NumberTable, charge: np.ndarray, mass: np.ndarray, species: Species) -> None:
     same = np.maximum(np.abs(charge / species.charge - 1), np.abs(mass / species.mass - 1)) < _SAME_SPECIES
     if not same.all():
         row = int(same.argmin())

@@ -10,7 +10,7 @@ from sympim_mpi.beam.particles import UX, UY, UZ, WEIGHT, X, Y, Z
 from sympim_mpi.beam.species import Species
 from sympim_mpi.formats.bunches.stored import TIME, StoredBunch
 from sympim_mpi.formats.columns import Column, column_factor, column_index, column_key, table_columns
-from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.table import NumberTable
 from sympim_mpi.formats.text import shorten
 
 COLUMNS_KEY = "beam.file_columns"
@@ -40,7 +40,7 @@ _SPELLINGS = {
 _NAMES = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 
 
-def below_count(table: Table) -> Table:
+def below_count(table: NumberTable) -> NumberTable:
     """The table without the number of particles, if that stands above it as in the files of OPAL and IMPACT."""
     first = table.row(0)
     # IMPACT-Z writes zeros after the count.
@@ -52,11 +52,11 @@ def below_count(table: Table) -> Table:
     return table.without_first_row()
 
 
-def plain_columns(table: Table, stated: tuple[str, ...] | None) -> list[Column] | None:
+def plain_columns(table: NumberTable, stated: tuple[str, ...] | None) -> list[Column] | None:
     return table_columns(table, table.block().shape[1], _NAMES, stated, COLUMNS_KEY)
 
 
-def read_plain(table: Table, columns: list[Column] | None, species: Species) -> StoredBunch:
+def read_plain(table: NumberTable, columns: list[Column] | None, species: Species) -> StoredBunch:
     if columns is None:
         raise _unnamed(table)
     named = _NamedColumns(table, columns, species)
@@ -87,7 +87,7 @@ def read_plain(table: Table, columns: list[Column] | None, species: Species) -> 
     return bunch
 
 
-def _unnamed(table: Table) -> InputError:
+def _unnamed(table: NumberTable) -> InputError:
     width = table.widths[0]
     if width in (6, 9):
         extra = ', "skip", "charge C", "skip"' if width == 9 else ""
@@ -107,7 +107,7 @@ def _unnamed(table: Table) -> InputError:
 class _NamedColumns:
     """The live rows of a table, by the columns' standard names."""
 
-    def __init__(self, table: Table, columns: list[Column], species: Species) -> None:
+    def __init__(self, table: NumberTable, columns: list[Column], species: Species) -> None:
         self.table = table
         self.columns = columns
         self.species = species

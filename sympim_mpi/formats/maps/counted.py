@@ -7,26 +7,26 @@ from scipy.constants import mu_0
 
 from sympim_mpi.cavity.gradients.grid import Grid
 from sympim_mpi.formats.maps.source import FieldFile
-from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.table import NumberTable
 
 CM = 1e-2
 MHZ = 1e6
 MV = 1e6
 
 
-def frequency_line(table: Table, row: int) -> float:
+def frequency_line(table: NumberTable, row: int) -> float:
     _need(table, row)
     if table.widths[row] != 1 or table.row(row)[0] < 0:
         raise table.error(row, "the frequency in MHz must stand here, alone. Mend the header.")
     return float(table.row(row)[0]) * MHZ
 
 
-def _need(table: Table, row: int) -> None:
+def _need(table: NumberTable, row: int) -> None:
     if row >= len(table):
         raise table.error(-1, "the file ends here, in its header. It is cut short: export it again.")
 
 
-def _records(table: Table, ranges: dict[str, int], start: int, width: int) -> tuple[list[np.ndarray], np.ndarray]:
+def _records(table: NumberTable, ranges: dict[str, int], start: int, width: int) -> tuple[list[np.ndarray], np.ndarray]:
     """The axes in m, slowest first, from the header's rows `ranges`, and the values as [column, *axes]."""
     for name, row in ranges.items():
         _need(table, row)
@@ -48,13 +48,13 @@ def _records(table: Table, ranges: dict[str, int], start: int, width: int) -> tu
     return axes, np.moveaxis(values.reshape(*shape, width), -1, 0)
 
 
-def read_1d(table: Table, first: int) -> FieldFile:
+def read_1d(table: NumberTable, first: int) -> FieldFile:
     """The z range, the frequency, an unused radial range, then E_z."""
     (z,), (e_z,) = _records(table, {"z": first}, first + 3, 1)
     return FieldFile(Grid.on_axis(z, e_z * MV), frequency_line(table, first + 1))
 
 
-def read_2d(table: Table, first: int, z_fastest: bool = True) -> FieldFile:
+def read_2d(table: NumberTable, first: int, z_fastest: bool = True) -> FieldFile:
     """T7, which is OPAL's orientation XZ; ZX exchanges z and ρ in the header, the order and the columns."""
     if z_fastest:
         (rho, z), (e_z, e_rho, _, h) = _records(table, {"r": first + 2, "z": first}, first + 3, 4)
@@ -72,7 +72,7 @@ def read_2d(table: Table, first: int, z_fastest: bool = True) -> FieldFile:
     return FieldFile(Grid(True, rho, np.zeros(1), z, electric, magnetic), frequency_line(table, first + 1))
 
 
-def read_3d(table: Table, first: int) -> FieldFile:
+def read_3d(table: NumberTable, first: int) -> FieldFile:
     """The frequency, three ranges, then E and H with z varying fastest."""
     (x, y, z), values = _records(table, {"x": first + 1, "y": first + 2, "z": first + 3}, first + 4, 6)
     grid = Grid(False, x, y, z, values[:3] * MV, values[3:] * (-1j * mu_0))

@@ -8,7 +8,7 @@ import numpy as np
 from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.base.units import unit_factor
 from sympim_mpi.formats.columns import Column
-from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.table import NumberTable
 from sympim_mpi.formats.text import shorten
 
 
@@ -58,11 +58,11 @@ def meaning_of(column: Column) -> Meaning | None:
     return next((meaning for meaning in found if not (electric and meaning is Meaning.MAGNETIC)), None)
 
 
-def refusal(table: Table, start: int, label: str, meaning: Meaning) -> InputError:
+def refusal(table: NumberTable, start: int, label: str, meaning: Meaning) -> InputError:
     return table.error(start, f"the header says {shorten(label)}, so this is {meaning.value}")
 
 
-def review_header(table: Table, start: int, overruled: bool) -> None:
+def review_header(table: NumberTable, start: int, overruled: bool) -> None:
     """Look for such signs above two columns that the header does not name, or that the deck names instead."""
     lines = [line.text[:400] for line in table.header(start)[-20:]]
     if not any(_ELECTRIC.search(line) for line in lines):

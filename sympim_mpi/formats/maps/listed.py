@@ -11,7 +11,7 @@ from sympim_mpi.base.units import unit_factor
 from sympim_mpi.cavity.gradients.grid import Grid
 from sympim_mpi.formats.columns import Column, header_columns, table_columns
 from sympim_mpi.formats.maps.curves import Meaning, meaning_of, refusal, review_header
-from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.table import NumberTable
 from sympim_mpi.formats.text import shorten
 
 _COORDINATES = {name: name for name in "xyzr"} | {"rho": "r"}
@@ -33,7 +33,7 @@ _EXAMPLE = 'file_columns = ["z mm", "Ez"]'
 
 
 def read_listed(
-    table: Table, start: int, stated: Sequence[str] | None, frequency: float | None, companion: bool = False
+    table: NumberTable, start: int, stated: Sequence[str] | None, frequency: float | None, companion: bool = False
 ) -> Grid:
     """The rows from `start` on. `frequency` judges coordinates without a unit. A `companion` holds only H."""
     block = table.block(start)
@@ -72,7 +72,7 @@ def read_listed(
     return grid
 
 
-def _require_numbers(table: Table, start: int, columns: list[Column]) -> None:
+def _require_numbers(table: NumberTable, start: int, columns: list[Column]) -> None:
     for (line, index), word in table.words.items():
         if line < table.lines[start]:
             continue
@@ -83,7 +83,7 @@ def _require_numbers(table: Table, start: int, columns: list[Column]) -> None:
 
 
 def _in_si(
-    table: Table, start: int, columns: list[Column]
+    table: NumberTable, start: int, columns: list[Column]
 ) -> tuple[dict[str, np.ndarray], dict[tuple[str, str], np.ndarray]]:
     """The coordinates by their axis, and the complex fields by "e" or "b" and their axis."""
     coordinates: dict[str, np.ndarray] = {}
@@ -108,7 +108,7 @@ def _in_si(
     return coordinates, fields
 
 
-def _columns(table: Table, start: int, width: int, stated: Sequence[str] | None) -> list[Column]:
+def _columns(table: NumberTable, start: int, width: int, stated: Sequence[str] | None) -> list[Column]:
     if stated is not None:
         if width == 2:
             review_header(table, start, overruled=True)
@@ -139,7 +139,7 @@ def _columns(table: Table, start: int, width: int, stated: Sequence[str] | None)
     return columns
 
 
-def _hfss_columns(table: Table, start: int, width: int) -> list[Column]:
+def _hfss_columns(table: NumberTable, start: int, width: int) -> list[Column]:
     """Empty, unless the header is that of HFSS."""
     for line in table.header(start):
         if (match := _HFSS_COLUMNS.search(line.text)) and width == (9 if match[1] else 6):
@@ -150,7 +150,7 @@ def _hfss_columns(table: Table, start: int, width: int) -> list[Column]:
     return []
 
 
-def _without_magnitudes(table: Table, start: int, columns: list[Column]) -> list[Column]:
+def _without_magnitudes(table: NumberTable, start: int, columns: list[Column]) -> list[Column]:
     """A magnitude is skipped beside the field itself, and cannot stand for it, even with a phase."""
     magnitudes = [column for column in columns if meaning_of(column) is Meaning.MAGNITUDE]
     columns = [column._replace(name="skip") if column in magnitudes else column for column in columns]
@@ -165,7 +165,7 @@ def _without_magnitudes(table: Table, start: int, columns: list[Column]) -> list
     return columns
 
 
-def _refuse_without_e_z(table: Table, start: int, columns: list[Column]) -> None:
+def _refuse_without_e_z(table: NumberTable, start: int, columns: list[Column]) -> None:
     """A map of a TE mode has no E_z, but it has both transverse components."""
     fields = [column for column in columns if column.name in _FIELDS]
     electric = [column for column in fields if _FIELDS[column.name][0] == "e"]
@@ -174,7 +174,7 @@ def _refuse_without_e_z(table: Table, start: int, columns: list[Column]) -> None
         raise refusal(table, start, (electric or fields)[0].label, meaning)
 
 
-def _factor(table: Table, start: int, column: Column, target: str) -> float:
+def _factor(table: NumberTable, start: int, column: Column, target: str) -> float:
     if column.unit is None or (target != "m" and _ARBITRARY.fullmatch(column.unit)):
         return 1.0
     # The second spelling is for headers in capitals, "MM" and "MV/M", or without them.
@@ -189,7 +189,7 @@ def _factor(table: Table, start: int, column: Column, target: str) -> float:
     return factor
 
 
-def _check_monotonic(table: Table, start: int) -> None:
+def _check_monotonic(table: NumberTable, start: int) -> None:
     """A first column that turns back may not be z at all."""
     steps = np.sign(np.diff(table.block(start)[:, 0]))
     if (back := np.flatnonzero(steps == (-1 if steps.sum() >= 0 else 1))).size:
@@ -200,7 +200,7 @@ def _check_monotonic(table: Table, start: int) -> None:
         )
 
 
-def _check_metres(table: Table, grid: Grid, frequency: float) -> None:
+def _check_metres(table: NumberTable, grid: Grid, frequency: float) -> None:
     """Read as metres, millimetres make a long cavity whose field varies far too slowly for its frequency."""
     length = np.ptp(grid.z)
     wavelength = c / frequency
@@ -216,7 +216,7 @@ def _check_metres(table: Table, grid: Grid, frequency: float) -> None:
 
 
 def _arrange(
-    table: Table, start: int, coordinates: list[np.ndarray], values: np.ndarray
+    table: NumberTable, start: int, coordinates: list[np.ndarray], values: np.ndarray
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The ascending axes and the values on them, whatever the order of the rows."""
     tolerance = 1e-9 * max(np.abs(column).max() for column in coordinates)
@@ -247,7 +247,7 @@ def _arrange(
     return axes, values[:, first].reshape(-1, *shape)
 
 
-def _hfss_range(table: Table, start: int) -> np.ndarray | None:
+def _hfss_range(table: NumberTable, start: int) -> np.ndarray | None:
     """The header's minimum, maximum and step in m, as [3, axis]."""
     for line in table.header(start):
         if match := _HFSS_RANGE.search(line.text):
@@ -260,7 +260,7 @@ def _hfss_range(table: Table, start: int) -> np.ndarray | None:
     return None
 
 
-def _hfss_unit(table: Table, start: int) -> str | None:
+def _hfss_unit(table: NumberTable, start: int) -> str | None:
     """HFSS writes metres unless asked for the model's unit. Its header's first corner tells which."""
     announced = _hfss_range(table, start)
     if announced is None:
@@ -270,7 +270,7 @@ def _hfss_unit(table: Table, start: int) -> str | None:
     return next(fits, "m")
 
 
-def _check_hfss_range(table: Table, start: int, grid: Grid) -> None:
+def _check_hfss_range(table: NumberTable, start: int, grid: Grid) -> None:
     announced = _hfss_range(table, start)
     if announced is not None:
         for name, axis, (_, high, step) in zip("xyz", (grid.u, grid.v, grid.z), announced.T, strict=True):

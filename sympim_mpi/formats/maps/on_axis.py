@@ -7,13 +7,13 @@ import numpy as np
 from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.cavity.gradients.grid import Grid
 from sympim_mpi.formats.maps.source import static_map
-from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.table import NumberTable
 
 _MOST_WAVES = 2000  # of a Fourier series' highest harmonic along the field
 _SAMPLES_PER_WAVE = 8
 
 
-def read_tracewin(table: Table) -> Grid:
+def read_tracewin(table: NumberTable) -> Grid:
     """The number of intervals and the length in m, a norm, then the field in MV/m times that norm."""
     # Only the name tells what the field is: e or b, then s (static) or d (dynamic), then the component.
     suffix = table.path.suffix.lower()
@@ -31,13 +31,13 @@ def read_tracewin(table: Table) -> Grid:
     return Grid.on_axis(np.linspace(0, length, len(values)), values * (1e6 / norm))
 
 
-def _check_count(table: Table, found: int, announced: float) -> None:
+def _check_count(table: NumberTable, found: int, announced: float) -> None:
     if found != announced:
         mend = "It is cut short: export it again." if found < announced else "Mend the count."
         raise table.error(-1, f"the file ends here after {found} values, but it announces {announced:.15g}. {mend}")
 
 
-def read_rfdata(table: Table, fourier: bool) -> Grid:
+def read_rfdata(table: NumberTable, fourier: bool) -> Grid:
     """A count, the field's start, end and period in m, and so many values of E_z; then the same for a solenoid.
 
     The values are a₀, a₁, b₁, ... of a₀/2 + Σ aₙ cos nθ + bₙ sin nθ, with θ = 0 in the middle of the first period.
@@ -70,7 +70,7 @@ def read_rfdata(table: Table, fourier: bool) -> Grid:
     return Grid.on_axis(z, e_z)
 
 
-def _rfdata_cautions(table: Table, z: np.ndarray, e_z: np.ndarray, periods: float, has_solenoid: bool) -> None:
+def _rfdata_cautions(table: NumberTable, z: np.ndarray, e_z: np.ndarray, periods: float, has_solenoid: bool) -> None:
     cautions = []
     if has_solenoid:
         cautions.append("the file also holds a solenoid's field, which is left out.")

@@ -11,7 +11,7 @@ from sympim_mpi.formats.maps.on_axis import read_rfdata, read_tracewin
 from sympim_mpi.formats.maps.source import FieldFile, static_map, travelling_wave, within_range
 from sympim_mpi.formats.maps.superfish import read_listing
 from sympim_mpi.formats.recognise import OPAL_KEYWORD, Format, expect
-from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.table import NumberTable
 from sympim_mpi.formats.table_files import TABLE_FORMATS, first_table
 from sympim_mpi.formats.text import read_text
 from sympim_mpi.formats.text_table import parse_table, without_remarks
@@ -56,7 +56,7 @@ def read_field_file(
     return FieldFile(read_rfdata(table, fourier=found is Format.IMPACT_FOURIER), None)
 
 
-def _text_table(path: Path, text: str) -> Table:
+def _text_table(path: Path, text: str) -> NumberTable:
     """Cells of text are left for each format to judge: NaN may mark metal, and a column may hold remarks."""
     try:
         return parse_table(path, text)
@@ -90,7 +90,7 @@ def _read_opal(path: Path, columns: Sequence[str] | None) -> FieldFile:
     return counted.read_2d(table, first, z_fastest=orientation == "XZ")
 
 
-def _numbers_only(table: Table, after_line: int) -> Table:
+def _numbers_only(table: NumberTable, after_line: int) -> NumberTable:
     for line, column in table.words:
         if line > after_line:
             raise table.not_a_number(line, column)

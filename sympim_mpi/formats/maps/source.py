@@ -7,7 +7,7 @@ import numpy as np
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.gradients.grid import Grid
-from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.table import NumberTable
 
 
 class FieldFile(NamedTuple):
@@ -16,7 +16,7 @@ class FieldFile(NamedTuple):
     half: bool | None = None  # for a listing of Superfish, whether its text speaks of half a cell
 
 
-def within_range(table: Table) -> Table:
+def within_range(table: NumberTable) -> NumberTable:
     if (huge := np.flatnonzero(np.abs(table.values) > 1e100)).size:
         row = int(np.searchsorted(np.cumsum(table.widths), huge[0], side="right"))
         raise table.error(row, f"{table.values[huge[0]]:g} is too large for a field map. Mend its exponent.")

@@ -10,7 +10,7 @@ from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.formats.cells import looks_like_number, to_number
 from sympim_mpi.formats.maps.listed import read_listed
 from sympim_mpi.formats.maps.source import FieldFile, static_map, within_range
-from sympim_mpi.formats.table import Label, Table
+from sympim_mpi.formats.table import Label, NumberTable
 from sympim_mpi.formats.text import read_text, shorten
 from sympim_mpi.formats.text_table import parse_table
 
@@ -43,7 +43,7 @@ def read_listing(path: Path) -> FieldFile:
     return FieldFile(even, frequency and frequency * 1e6, half=bool(_HALF_CELL.search(text)))
 
 
-def _table(path: Path, lines: list[str], heading: int) -> Table:
+def _table(path: Path, lines: list[str], heading: int) -> NumberTable:
     """The table whose names are on the line with this index."""
     names = _UNIT.sub(" ", lines[heading]).replace(";", " ").split()
     units = _UNIT.findall(lines[heading])

@@ -11,7 +11,7 @@ from sympim_mpi.formats.modes.namelist import read_namelist
 from sympim_mpi.formats.modes.names import COLUMNS_KEY, ORDER_WORDS, named_columns
 from sympim_mpi.formats.modes.rows import Row, strength_columns
 from sympim_mpi.formats.recognise import Format, expect
-from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.table import NumberTable
 from sympim_mpi.formats.table_files import TABLE_FORMATS, first_table
 from sympim_mpi.formats.text import shorten
 
@@ -66,7 +66,7 @@ def read_mode_table(
     return list(modes.values())
 
 
-def _filled_rows(table: Table, columns: list[Column], convention: str, strengths: list[int]) -> Iterator[Row]:
+def _filled_rows(table: NumberTable, columns: list[Column], convention: str, strengths: list[int]) -> Iterator[Row]:
     """Without the rows that zeros mark as empty, and those that repeat another."""
     seen: dict[tuple[object, ...], int] = {}
     for number, values in enumerate(table.block().tolist()):

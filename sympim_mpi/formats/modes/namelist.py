@@ -9,7 +9,7 @@ from pathlib import Path
 
 from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.formats.cells import to_number
-from sympim_mpi.formats.table import Label, Table
+from sympim_mpi.formats.table import Label, NumberTable
 from sympim_mpi.formats.text import read_text, shorten
 
 _COMPONENTS = "freq", "r_over_q", "q", "m", "angle", "b_sin", "b_cos", "a_sin", "a_cos", "t_ref"
@@ -22,13 +22,15 @@ _TOKEN = re.compile(
 )
 
 
-def read_namelist(path: Path) -> Table:
+def read_namelist(path: Path) -> NumberTable:
     entries = sorted(_entries(path).items())
     if not entries:
         raise InputError(f"{path}: its namelist holds no mode. Add a line like `lr(1) = 1.8e9 6e4 2.5e4 1 0`.")
     rows = [[f"mode{index}", *_row(f"{path}, line {line}", cells)] for index, (line, cells) in entries]
     labels = tuple(Label(*label) for label in _LABELS)
-    return Table.of_columns(path, labels, list(zip(*rows, strict=True)), "line", [line for _, (line, _) in entries])
+    return NumberTable.of_columns(
+        path, labels, list(zip(*rows, strict=True)), "line", [line for _, (line, _) in entries]
+    )
 
 
 def _entries(path: Path) -> dict[int, tuple[int, dict[str, str]]]:

@@ -4,7 +4,7 @@ import re
 
 from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.formats.columns import Column, table_columns
-from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.table import NumberTable
 from sympim_mpi.formats.text import shorten
 
 COLUMNS_KEY = "mode_table.columns"
@@ -46,7 +46,7 @@ _MATTERS = re.compile(
 )
 
 
-def named_columns(table: Table, stated: tuple[str, ...] | None, convention: str, symmetric: bool) -> list[Column]:
+def named_columns(table: NumberTable, stated: tuple[str, ...] | None, convention: str, symmetric: bool) -> list[Column]:
     """The table's columns under their standard names. Those that do not bear on the modes are called "skip"."""
     width = table.block().shape[1]
     columns = table_columns(table, width, _NAMES, stated, COLUMNS_KEY)
@@ -76,7 +76,7 @@ def named_columns(table: Table, stated: tuple[str, ...] | None, convention: str,
     return [column._replace(name=name) for column, name in zip(columns, names, strict=True)]
 
 
-def _unknown(table: Table, number: int, column: Column, lenient: bool) -> str:
+def _unknown(table: NumberTable, number: int, column: Column, lenient: bool) -> str:
     """The standard name of a column with an unknown label, or "" if it is left out with a warning."""
     if all(table.words.get((int(line), number), "").lower() in ORDER_WORDS for line in table.lines):
         return "azimuthal"
@@ -93,7 +93,7 @@ def _unknown(table: Table, number: int, column: Column, lenient: bool) -> str:
     )
 
 
-def _meaning_of_q_and_beta(table: Table, names: set[str], convention: str) -> dict[str, str]:
+def _meaning_of_q_and_beta(table: NumberTable, names: set[str], convention: str) -> dict[str, str]:
     """A plain Q may be loaded or not, and β a coupling or a speed. The other columns show which."""
     others = names & {"q_loaded", "q_external", "coupling", "beta"}
     # Beside two quality factors, a β that is no coupling will be found not to agree with them.

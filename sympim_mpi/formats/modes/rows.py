@@ -9,7 +9,7 @@ from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.units import unit_factor
 from sympim_mpi.formats.columns import Column, column_factor
 from sympim_mpi.formats.modes.names import COLUMNS_KEY, STRENGTHS
-from sympim_mpi.formats.table import Table
+from sympim_mpi.formats.table import NumberTable
 from sympim_mpi.formats.text import shorten
 
 # The columns that can hold each convention's figure. A column called "strength" stands for the first.
@@ -27,7 +27,7 @@ _SHUNTS = "shunt_impedance", "ra"
 _AGREEMENT = 0.005, 0.05
 
 
-def strength_columns(table: Table, columns: list[Column], convention: str) -> list[int]:
+def strength_columns(table: NumberTable, columns: list[Column], convention: str) -> list[int]:
     """The numbers of the columns that state a strength, beginning with the one that the convention names."""
     names = [column.name for column in columns]
     first = next((names.index(name) for name in ("strength", *_FIGURES[convention]) if name in names), None)
@@ -47,7 +47,9 @@ def _tolerance(values: Iterable[float]) -> float:
 
 
 class Row:
-    def __init__(self, table: Table, columns: list[Column], convention: str, row: int, values: list[float]) -> None:
+    def __init__(
+        self, table: NumberTable, columns: list[Column], convention: str, row: int, values: list[float]
+    ) -> None:
         self.table = table
         self.columns = columns
         self.convention = convention

@@ -63,7 +63,7 @@ def run_scan(
             stored = ranks.on_root(lambda: Plan.read(output.path))
             stored.refuse_another(plan)
             plan.files = stored.files
-        return _Job(plan, output, stop, walltime, progress).complete(overwrite=overwrite)
+        return _ScanJob(plan, output, stop, walltime, progress).complete(overwrite=overwrite)
 
 
 def restart_scan(
@@ -72,7 +72,7 @@ def restart_scan(
     """Continue the scan in a folder, without its deck."""
     with StopRequest(walltime) as stop, OutputFolder(folder, ranks, shared=True) as output:
         plan = ranks.on_root(lambda: Plan.read(output.path))
-        return _Job(plan, output, stop, walltime, progress).complete()
+        return _ScanJob(plan, output, stop, walltime, progress).complete()
 
 
 def _read(flag: str, kind: Choice | Count, value: object) -> Any:
@@ -97,7 +97,7 @@ def _named_files(value: object) -> Iterator[str]:
             yield from _named_files(inner)
 
 
-class _Job:
+class _ScanJob:
     """One launch of the program, working on a scan."""
 
     def __init__(
