@@ -117,7 +117,8 @@ def _lay_out(visits: list[Visit], probes: Sequence[CurrentProbe]) -> tuple[list[
     sections: list[Section] = []
     maps: list[ElementMap] = []  # since the latest cavity or monitor
     for visit in visits:
-        item, z = visit.item, visit.position
+        item = visit.item
+        z = visit.position
         if isinstance(item, Monitor):
             legs[-1].finish = max([legs[-1].finish, *(probe.position for probe in probes if probe.position > z)])
             sections[-1].planes += [probe_plane(number, probe.position) for number, probe in enumerate(probes)]

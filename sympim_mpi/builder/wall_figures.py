@@ -14,7 +14,8 @@ from sympim_mpi.deck import Cavity
 
 def describe_wall(key: str, cavity: WallCavity, beta: float) -> dict[str, Any]:
     """For a beam of that speed. An entry of "modes" stands for both polarisations; an infinite figure is None."""
-    solved, spec = cavity.solved, cavity.spec
+    solved = cavity.solved
+    spec = cavity.spec
     loaded = {mode.name: mode.q_loaded for mode in spec.mode}
     frequencies = {name: mode.field.frequency for name, mode, _ in solved.polarised}
     modes = [
@@ -45,7 +46,8 @@ def describe_wall(key: str, cavity: WallCavity, beta: float) -> dict[str, Any]:
 
 
 def _figures(mode: SolvedMode, spec: Cavity, beta: float) -> dict[str, Any]:
-    field, r_over_q = mode.field, mode.r_over_q(beta)
+    field = mode.field
+    r_over_q = mode.r_over_q(beta)
     figures = {
         "azimuthal": field.azimuthal,
         "frequency_Hz": field.frequency,
@@ -63,7 +65,8 @@ def _figures(mode: SolvedMode, spec: Cavity, beta: float) -> dict[str, Any]:
 
 
 def _fundamental(cavity: WallCavity) -> dict[str, Any] | None:
-    solved, spec = cavity.solved, cavity.spec
+    solved = cavity.solved
+    spec = cavity.spec
     if solved.fundamental is None:
         return None
     name, mode, _ = solved.polarised[solved.fundamental]

@@ -138,7 +138,8 @@ def _poles(station: Station, modes: np.ndarray, transits: Amplitudes) -> _Poles:
     for port in station.ports:
         if len(port.modes) > 1 and not (port.is_driven or port.is_chain):
             # Modes behind one coupler ring in mixtures. As in a run, the first carries the power of all.
-            network, members = port.network, list(port.modes)
+            network = port.network
+            members = list(port.modes)
             motion = 1j * np.diag(2 * pi * network.frequency + network.detunings) - network.damping
             exponents, mixtures = np.linalg.eig(motion)
             pickups = transits[:, members] @ mixtures

@@ -64,10 +64,11 @@ class Machine:
 
     def unloaded_amplitudes(self, step: int) -> Amplitudes:
         """Those that all modes have at that step of the clock, if no beam has come. A ring's are preloaded."""
-        time, route = self.delay + step * self.physics.clock.step, self.route
+        time = self.delay + step * self.physics.clock.step
+        route = self.route
         filled = [
-            own.filled(station, time - lag)
-            for own, station, lag in zip(route.excitations, route.stations, route.lags, strict=True)
+            excitation.filled(station, time - lag)
+            for excitation, station, lag in zip(route.excitations, route.stations, route.lags, strict=True)
         ]
         phasors = self.physics.clock.phasors(self.of_all_modes("drive_frequencies"), step)
         result: Amplitudes = np.concatenate([np.zeros(0), *filled]) * phasors / self.lag_phasors("drive_frequencies")
@@ -80,7 +81,8 @@ class Machine:
         for station in self.route.stations:
             if station.cavity not in r_over_q:
                 r_over_q[station.cavity] = station.cavity.r_over_q()
-            frequencies, qualities = station.frequencies.copy(), station.q_loaded.copy()
+            frequencies = station.frequencies.copy()
+            qualities = station.q_loaded.copy()
             for port in (port for port in station.ports if port.is_chain):
                 frequencies[list(port.modes)] += port.network.detunings / (2 * np.pi)
                 qualities[list(port.modes)] = np.pi * frequencies[list(port.modes)] / port.network.damping.diagonal()
@@ -102,11 +104,14 @@ class Machine:
     @cached_property
     def bunch_steps(self) -> tuple[float, int]:
         """About how many steps a bunch spends in sections, and how many passage maps it takes."""
-        stepped, until, maps = 0.0, -np.inf, 0
+        stepped = 0.0  # s
+        counted_until = -np.inf  # so that time in two cavities at once counts once
+        maps = 0
         for visit in self.route.visits:
             if visit.field:
                 end = visit.exit.time + self.bunch_time + 2 * self.physics.clock.step
-                stepped, until = stepped + end - max(until, visit.entry.time), end
+                stepped = stepped + end - max(counted_until, visit.entry.time)
+                counted_until = end
             maps += isinstance(visit.item, Station) and not visit.field
         return stepped / self.physics.clock.step, maps
 
@@ -117,11 +122,16 @@ class Machine:
 
     def expected_work(self) -> tuple[int, float, float]:
         """About how many steps the run takes, how many bunches are stepped in all of them, and how many pass a map."""
-        slots, (stepped, maps), span = self.slots, self.bunch_steps, self.last_step + self.slots.lead
-        count = min(slots.count or NEVER, 1 + max(span, 0) // max(slots.steps_apart, 1))
-        pushes, passages = slots.filled_before(count) * stepped, slots.filled_before(count) * float(maps)
+        slots = self.slots
+        stepped, maps = self.bunch_steps
+        span = self.last_step + slots.lead  # steps of the clock
+        slot_count = min(slots.count or NEVER, 1 + max(span, 0) // max(slots.steps_apart, 1))
+        bunches = slots.filled_before(slot_count)
         turns = max(1.0, span / (self.ring.slots * slots.steps_apart)) if self.ring else 1.0
-        pushes, passages = turns * pushes, turns * passages
-        steps = max(1.0, min(pushes, (count - 1) * slots.steps_apart + turns * self.flight_steps, span) + passages)
+        pushes = turns * (bunches * stepped)
+        passages = turns * (bunches * float(maps))
+        # Bunches that are stepped at the same time share their steps.
+        until_all_have_left = (slot_count - 1) * slots.steps_apart + turns * self.flight_steps
+        steps = max(1.0, min(pushes, until_all_have_left, span) + passages)
         share = min(1.0, self.max_steps / steps)
         return ceil(min(steps, self.max_steps)), share * pushes, share * passages

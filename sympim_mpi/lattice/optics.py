@@ -36,7 +36,7 @@ def from_point(point: Point) -> Reals:
 
 def from_entry(visit: Visit, maps: Sequence[ElementMap]) -> list[ElementMap]:
     """The maps on a clock that starts at the entry, which keeps small differences of time exact, and without walls."""
-    return [own.delayed(-visit.entry.time) for own in maps if not own.is_aperture]
+    return [element_map.delayed(-visit.entry.time) for element_map in maps if not element_map.is_aperture]
 
 
 def traced_matrix(mapping: Callable[[Reals], Reals], visit: Visit, axis: Point) -> Reals:
@@ -66,9 +66,9 @@ def element_matrices(physics: Physics, visits: Sequence[Visit]) -> Reals:
     maps: list[ElementMap] = []
     ranges = []
     for first, *_ in alike.values():
-        own = from_entry(visits[first], visits[first].maps)
-        ranges.append((len(maps), len(maps) + len(own)))
-        maps += own
+        start = len(maps)
+        maps += from_entry(visits[first], visits[first].maps)
+        ranges.append((start, len(maps)))
     tracer, counter = Tracer.of_elements(physics, maps), Counter("Finding the matrix of element", len(alike))
     for rows, (first, last) in zip(alike.values(), ranges, strict=True):
         counter.count()

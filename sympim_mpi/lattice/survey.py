@@ -9,7 +9,9 @@ _CLOSURE = 2e-3  # how far a ring's end may miss its start: in radians, and as a
 
 def returns_to_start(steps: Iterable[tuple[float, float, float]]) -> bool:
     """Whether a path ends where it began and heads the same way. Each step is a length, a bend's angle and its tilt."""
-    position, heading, total = 0j, 1 + 0j, 0.0
+    position = 0j
+    heading = 1 + 0j
+    total = 0.0  # m along the path
     for length, angle, tilt in steps:
         total += length
         if half := angle and angle * math.cos(tilt) / 2:
