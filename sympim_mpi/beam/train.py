@@ -47,11 +47,13 @@ class Slots:
         schedule["step"] = NEVER
         planned = schedule[: len(slots)]
         charge, x, y, time = (normal(self.seed, _FIRST_STREAM + n, slots) for n in range(4))
-        planned["slot"], planned["origin"] = slots, slots * self.steps_apart
+        planned["slot"] = slots
+        planned["origin"] = slots * self.steps_apart
         planned["step"] = planned["origin"] - self.lead
         relative = np.array(self.pattern)[slots % len(self.pattern)] * np.maximum(0, 1 + self.charge_jitter * charge)
         planned["charge"] = self.charge * relative
-        planned["x"], planned["y"] = self.offset_jitter * x, self.offset_jitter * y
+        planned["x"] = self.offset_jitter * x
+        planned["y"] = self.offset_jitter * y
         planned["delay"] = self.time_jitter * time
         if self.delays is not None:
             planned["delay"] += self.delays[first : first + len(slots)]

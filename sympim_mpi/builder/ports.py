@@ -11,7 +11,7 @@ from scipy.constants import c
 
 from sympim_mpi import deck as tables
 from sympim_mpi.base.errors import InputError, warn
-from sympim_mpi.cavity.chain import Chain
+from sympim_mpi.cavity.chain import CellChain
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Cavity, Deck
 from sympim_mpi.deck.cavity import cell_by_cell
@@ -131,18 +131,18 @@ def standing_ports(
 
 
 @lru_cache(16)
-def chain_of(spec: Cavity) -> Chain:
+def chain_of(spec: Cavity) -> CellChain:
     assert spec.frequency and spec.cells and spec.phase_advance_deg and spec.group_velocity and spec.r_over_q_per_length
     speeds = np.array(cell_by_cell(spec.group_velocity, spec.cells))
     r_over_q = np.array(cell_by_cell(spec.r_over_q_per_length, spec.cells))
     q0 = np.array(cell_by_cell(spec.q0, spec.cells)) if spec.q0 else np.full(spec.cells, inf)
-    return Chain(
+    return CellChain(
         spec.frequency, radians(spec.phase_advance_deg), c * (spec.design_beta or 1.0), c * speeds, r_over_q, q0
     )
 
 
 @lru_cache(16)
-def _line(chain: Chain, frequency: float) -> Network:
+def _line(chain: CellChain, frequency: float) -> Network:
     detunings = chain.detunings + 2 * pi * (chain.frequency - frequency)
     return Network(frequency, detunings, chain.wall_rates, *chain.ports, chain.filling_time)
 

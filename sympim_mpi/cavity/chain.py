@@ -24,7 +24,7 @@ _TERMS = [Term(AZ, 0, 0, 0, 1.0), Term(AZ, 2, 0, 1, -0.25), Term(AX, 1, 1, 0, -0
 
 
 @dataclass(frozen=True, eq=False)
-class Chain:
+class CellChain:
     """The last three figures have a value for each cell."""
 
     frequency: float  # Hz
@@ -112,7 +112,7 @@ class Chain:
 class _Bumps:
     """The cells' fields. Every mode asks for them at the same points, so the latest are kept."""
 
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: CellChain) -> None:
         self._cell_length = chain.cell_length
         self._reaches = np.full(chain.cells, _REACH)
         self._reaches[[0, -1]] = _END_REACH

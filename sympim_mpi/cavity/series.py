@@ -89,7 +89,8 @@ def lumped_mode(
     def evaluate(z: Reals) -> Reals:
         return np.array([np.cos(kz * (z - length / 2)), np.sin(kz * (z - length / 2))])
 
-    terms, potential = [], []
+    terms = []
+    potential = []
     for j in range(_BESSEL_TERMS if beta < 1 else 1):
         potential.append(Term(AZ, 1, m, j + 1, factor * kz / (4 * (j + 1) * (j + 1 + m))))
         terms += [Term(AZ, 0, m, j, factor), *_gradient(potential[-1])]
@@ -131,7 +132,8 @@ def _rim(kz: float, length: float, at_exit: bool) -> Profiles:
 def _gradient(term: Term) -> list[Term]:
     """Its derivatives by x and y, as terms along those axes."""
     _, profile, m, j, factor = term
-    outward, inward = j * (factor if m else 2 * factor.real), (j + m) * factor
+    outward = j * (factor if m else 2 * factor.real)
+    inward = (j + m) * factor
     terms = [Term(AX, profile, m + 1, j - 1, outward), Term(AY, profile, m + 1, j - 1, -1j * outward)] if j else []
     return terms + ([Term(AX, profile, m - 1, j, inward), Term(AY, profile, m - 1, j, 1j * inward)] if m else [])
 
@@ -140,7 +142,8 @@ def _radial_integral(transverse: Iterable[Term]) -> list[Term]:
     """G = ∫ f⊥ · dρ from the axis outwards, as terms along z."""
     terms = []
     for axis, profile, m, j, factor in transverse:
-        direction, factor = 1 if axis == AX else -1j, factor / (m + 2 * j + 1)
+        direction = 1 if axis == AX else -1j
+        factor = factor / (m + 2 * j + 1)
         if m == 0:
             terms.append(Term(AZ, profile, 1, j, factor.real * direction))
         else:
@@ -153,9 +156,11 @@ def _has_curl(profiles: Profiles, transverse: list[Term]) -> bool:
     """Whether ∂f_y/∂x − ∂f_x/∂y, and with it B_z, is more than round-off."""
     shares: dict[tuple[int, int], list[Term]] = defaultdict(list)
     for term in transverse:
-        for own in _gradient(term):
-            if own.axis != term.axis:
-                shares[own.order, own.power].append(own._replace(factor=own.factor * (own.axis - term.axis)))
+        for derivative in _gradient(term):
+            if derivative.axis != term.axis:
+                shares[derivative.order, derivative.power].append(
+                    derivative._replace(factor=derivative.factor * (derivative.axis - term.axis))
+                )
     values = profiles.evaluate(np.linspace(profiles.start, profiles.end, 47))
     for (order, _), terms in shares.items():
         along = np.array([(term.factor if order else term.factor.real) * values[term.profile] for term in terms])
@@ -175,7 +180,8 @@ def _end_sheets(whole: Profiles, potential: list[Term]) -> list[tuple[Profiles, 
 
     A sheet of f_z = ±G δ(z − end) cancels that kick, and leaves the Lorentz force of the fields inside.
     """
-    thickness, sheets = _SHEET * (whole.end - whole.start), []
+    thickness = _SHEET * (whole.end - whole.start)
+    sheets = []
     at_ends = whole.evaluate(np.array([whole.start, whole.end])).T
     for sign, values, start, end in (
         (1, at_ends[0], whole.start, whole.start + thickness),
@@ -220,21 +226,24 @@ def _distinct_profiles(field: MappedField) -> tuple[MappedField, list[tuple[int,
 
     E_x and E_y share most of theirs, and evaluating splines is most of the cost of setting up many modes.
     """
-    splines, places = [field.coefficients @ _leading_term(field)[0]], []
+    splines = [field.coefficients @ _leading_term(field)[0]]
+    places = []
     known: dict[bytes, tuple[int, int]] = {}
-    for own in field.coefficients.T:
-        if own.tobytes() not in known:
-            known |= {(-own).tobytes(): (len(splines), -1), own.tobytes(): (len(splines), 1)}
-            splines.append(own)
-        places.append(known[own.tobytes()])
+    for spline in field.coefficients.T:
+        if spline.tobytes() not in known:
+            known |= {(-spline).tobytes(): (len(splines), -1), spline.tobytes(): (len(splines), 1)}
+            splines.append(spline)
+        places.append(known[spline.tobytes()])
     return replace(field, coefficients=np.ascontiguousarray(np.transpose(splines))), places
 
 
 class _MappedProfiles(Profiles):
     def __init__(self, field: MappedField, entrance: float) -> None:
-        ends, count = (field.z_start - entrance, field.z_end - entrance), field.coefficients.shape[1]
+        ends = (field.z_start - entrance, field.z_end - entrance)
+        count = field.coefficients.shape[1]
         super().__init__(count, lambda z: field.profiles(z + entrance), *ends, field.wavenumber)
-        self._field, self._entrance = field, entrance
+        self._field = field
+        self._entrance = entrance
 
     def sums(self, rule: Quadrature) -> Reals:
         basis = _sums_of_basis(rule, (self._field.knots - self._entrance).tobytes(), self._field.degree)
@@ -307,7 +316,9 @@ def series_cavity(
     scale = min(radius, 100.0)  # any length serves, as long as the beam stays inside it
     parts: dict[int, list[tuple[int, int, int, int, float]]] = {AX: [], AY: [], AZ: [], _G: []}
     profiles: dict[int, list[Profiles]] = {key: [] for key in parts}
-    counts, eigenmodes, has_curl = dict.fromkeys(parts, 0), [], False
+    counts = dict.fromkeys(parts, 0)
+    eigenmodes = []
+    has_curl = False
     for number, mode in enumerate(modes):
         transverse = [term for term in mode.terms if term.axis != AZ] if full else []  # a map may give E_z alone
         figures = Eigenmode(mode.name, mode.frequency, mode.azimuthal, counts[AZ], mode.amplitude, has_transverse=True)
@@ -318,14 +329,16 @@ def series_cavity(
         else:
             pieces = [(AZ, mode.profiles, [term for term in mode.terms if term.axis == AZ])]
         for key, group, terms in pieces:
-            for term in _merged(own for t in terms for own in _over_disc(t, particle_radius)):
+            for term in _merged(mean for sharp in terms for mean in _over_disc(sharp, particle_radius)):
                 for u, weight in angular_parts(term.order, term.factor * scale ** (term.order + 2 * term.power)):
                     parts[key].append((number, counts[key] + term.profile, u, term.power, weight))
             profiles[key].append(group)
             counts[key] += group.count
-    powers = np.zeros(1 + max((part[3] for own in parts.values() for part in own), default=0), RECURRENCE)
+    powers = np.zeros(1 + max((part[3] for listed in parts.values() for part in listed), default=0), RECURRENCE)
     powers["slope"][1:] = 1.0
     disc = Disc(scale, powers)
-    components = {key: Component(disc, profiles[key], np.array(own, PART)) for key, own in parts.items() if own}
+    components = {
+        key: Component(disc, profiles[key], np.array(listed, PART)) for key, listed in parts.items() if listed
+    }
     gradient = components.pop(_G, None)
     return Eigenmodes(length, radius, eigenmodes, components, None if has_curl else gradient)
