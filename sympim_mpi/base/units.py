@@ -14,7 +14,7 @@ from sympim_mpi.base.errors import InputError
 
 _BASE_UNITS = ("m", "s", "A", "V", "rad")
 # The names of each unit, its size, and the powers of the base units that it stands for.
-_DEFINITIONS = (
+_DEFINITIONS: tuple[tuple[str, str, dict[str, int]], ...] = (
     ("m meter metre", "1", {"m": 1}),
     ("s second sec", "1", {"s": 1}),
     ("A ampere amp", "1", {"A": 1}),
