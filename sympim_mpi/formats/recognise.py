@@ -56,7 +56,7 @@ _KEYWORDS = {
     Format.BMAD_BUNCH: _line(r"BEGIN_BUNCH\b"),
     Format.ELEGANT_COMMANDS: _line(r"&run_setup\b"),
     Format.ASTRA_INPUT: _line(r"&newrun\b"),
-    Format.TFS: _line(r"@[ \t]+\S+[ \t]+%\d*(?:s|l?[ed]|hd)\b|\$[ \t]+%\d*(?:s|l?[ed]|hd)\b"),
+    Format.TFS: _line(r"@[ \t,;]+[^\s,;]+[ \t,;]+%\d*(?:s|l?[ed]|hd)\b|\$[ \t,;]+%\d*(?:s|l?[ed]|hd)\b"),
 }
 
 _NAME = r'[\w.$#:\\-]{1,80}"?[ \t]*'

@@ -224,7 +224,7 @@ def _read_reply(folder: Path, printed: str) -> _Reply:
 
 
 def _number(element: Element, key: str, default: float = 0.0) -> float:
-    value = element.parameters.get(key, default)
+    value = element.parameters.get(elegant_elements.LANGUAGE.spelling(key), default)
     return value if isinstance(value, float) else default
 
 
@@ -267,7 +267,7 @@ def _cavity(element: Element, row: int, orbit: Matrix, request: Request) -> Cavi
         # elegant's crest is at 90°.
         return Cavity(row, frequency * is_rf, _number(element, "VOLT"), _number(element, "PHASE") - 90, offset=offset)
     try:
-        (piece,) = elegant_elements.translate(Reading(element, {}))
+        (piece,) = elegant_elements.translate(Reading(element, {}, spelling=elegant_elements.LANGUAGE.spelling))
     except CannotFollow as error:
         raise InputError(f"{request.lattice}: the {element.type} {element.name} {error}. Change it there.") from None
     if held := held_mode(piece.table):

@@ -141,6 +141,24 @@ def test_a_coupled_lines_tfs_table_gives_madxs_matrix_back(madx, tmp_path, writt
     np.testing.assert_allclose(whole_matrix(optics), in_our_coordinates(table, -1), rtol=0, atol=2e-7)
 
 
+@pytest.mark.parametrize("matrices", [True, False], ids=["RMATRIX", "Twiss functions"])
+def test_a_field_error_that_only_the_tables_optics_hold_is_not_lost(madx, tmp_path, matrices):
+    madx.input(RING + "use, sequence=path; select, flag=error, pattern=qf; efcomp, dkn={0, 0.02};")
+    table = madx.twiss(file="line.tfs", rmatrix=matrices, **MADX_START)
+    with pytest.warns(ModelWarning, match=r"which their own columns do not give: QUADRUPOLE \(QF\)\."):
+        optics = route_optics(Deck(beam=BEAM, route={"file": tmp_path / "line.tfs"}))
+    assert_same_optics(optics, table, rows_at_madxs(optics, table), 1e-6)
+
+
+@pytest.mark.parametrize(("gradient", "tolerance"), [(", k1l", 1e-6), ("", 1e-5)])
+def test_bends_between_twiss_functions_keep_their_r56(madx, tmp_path, gradient, tolerance):
+    columns = "name, keyword, s, l, angle, betx, alfx, mux, bety, alfy, muy, dx, dpx"
+    madx.input(f"{RING} use, sequence=path; select, flag=twiss, column={columns}{gradient};")
+    table = madx.twiss(file="ring.tfs")
+    found = optics_of({"file": tmp_path / "ring.tfs"}).summary["momentum_compaction"]
+    assert found == pytest.approx(table.summary.alfa, rel=tolerance, abs=0)
+
+
 def test_a_coupled_ring_has_madxs_tunes_and_ripken_functions(madx, tmp_path):
     madx.input(RING + "s: solenoid, l=0.5, ks=0.2; ring: line=(path, s); use, sequence=ring;")
     table = madx.twiss(file="ring.tfs", ripken=True)

@@ -7,338 +7,384 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.constants import c
 
-from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.lattices import pieces
-from sympim_mpi.formats.lattices.assembly import Assembly, Element, Reading, in_range
-from sympim_mpi.formats.lattices.includes import find_file
+from sympim_mpi.formats.lattices.assembly import APPROXIMATED, MOVES_ORBIT, Element, Reading
+from sympim_mpi.formats.lattices.bmad_parameters import BENDS, NONLINEAR, bend_geometry, completed, is_true, switch
+from sympim_mpi.formats.lattices.bmad_wakes import scatter, wake_modes
 from sympim_mpi.formats.lattices.model import Settings
 from sympim_mpi.formats.lattices.pieces import CannotFollow, Edge, Piece
-from sympim_mpi.formats.modes import TableMode, read_mode_table
 
-NO_PHYSICS = re.compile(
-    r"TYPE|ALIAS|DESCRIP|\w*_METHOD|NUM_STEPS|\w*DS_STEP|INTEGRATOR_ORDER|PTC_\w+|FIELD_CALC|FIELD_MASTER|N_CELL|"
-    r"CAVITY_TYPE|FRINGE_(AT|TYPE)|AUTOSCALE_\w+|\w+_AUTOSCALE|LONGITUDINAL_MODE|SYMPLECTIFY|SPIN_\w+|N_RF_STEPS|"
-    r"APERTURE_(AT|TYPE)|OFFSET_MOVES_APERTURE|N_REF_PASS|MULTIPASS_REF_ENERGY|TAYLOR_MAP_\w+|SCALE_MULTIPOLES|TTS.*"
+CAVITIES = ("LCAVITY", "RFCAVITY")
+CONTROLLERS = ("OVERLAY", "GROUP", "GIRDER", "RAMPER")
+_MISALIGNMENT = "X_OFFSET Y_OFFSET Z_OFFSET X_PITCH Y_PITCH TILT"
+_FIELD_MAPS = ("CARTESIAN_MAP", "CYLINDRICAL_MAP", "GRID_FIELD", "GEN_GRAD_MAP", "GEN_GRADIENTS", "TAYLOR_FIELD")
+_TRACKING = (
+    "bmad_standard runge_kutta time_runge_kutta fixed_step_runge_kutta fixed_step_time_runge_kutta symp_lie_ptc "
+    "symp_lie_bmad symp_map taylor linear mad"
 )
-IN_WORDS = re.compile(r"TYPE|ALIAS|DESCRIP|\w*_(METHOD|TYPE|AT|ON|FILE|MASTER|CALC)|SUPERIMPOSE|REF|MATRIX")
-_NUMBERS = (
-    "L L_ARC L_CHORD K1 K2 K3 KS B1_GRADIENT BS_FIELD B_FIELD ANGLE G RHO DG E1 E2 FINT FINTX HGAP HGAPX TILT REF_TILT "
-    "ROLL VOLTAGE GRADIENT RF_FREQUENCY HARMON PHI0 PHI0_MULTIPASS PHI0_ERR VOLTAGE_ERR GRADIENT_ERR X_OFFSET Y_OFFSET "
-    "Z_OFFSET X_PITCH Y_PITCH DELTA_REF_TIME E_TOT P0C E_LOSS KICK HKICK VKICK X_LIMIT Y_LIMIT APERTURE"
-)
-NUMBERS = frozenset(_NUMBERS.split())
-BARE_VALUES = {"TILT": math.pi / 4, "FINT": 0.5, "FINTX": 0.5, "T1": math.pi / 4}  # of a name without a value
-_FORMER_NAMES = {"DPHI0": "PHI0_MULTIPASS", "G_ERR": "DG", "B_FIELD_ERR": "DB_FIELD", "LAG": "PHI0"}
-_MISPLACED = "Z_OFFSET X_PITCH Y_PITCH"
-_LINEAR_MULTIPOLES = "A1 B1 A1_ELEC B1_ELEC"
-_NONLINEAR = re.compile(r"K[23]|B[23]_GRADIENT|[AB]([2-9]|\d\d)|K([2-9]|\d\d)S?L")
+_LARGEST_FIELD_ERROR = 0.03  # rad by which a bend's dg may steer
 
 
-class Wake(NamedTuple):
-    modes: list[tuple[list[float], float | None]]  # f, R/Q, damping, phase, m and any start values; then the angle
-    options: dict[str, Any]
+class Context(NamedTuple):
+    """What an element's meaning depends on, beyond its own parameters."""
+
+    charge_ratio: int = 1  # of the tracked particle to the reference particle, for which the strengths are stated
+    absolute_time: bool = False
+    below_transition: bool = False  # phi0 of an rfcavity counts from the other zero crossing
+    wakes_on: bool = True
+    rigidity: float | None = None  # T m, of the reference particle, with the sign of its charge
+    lag: float = 0.0  # s by which the beam is behind Bmad's reference time
 
 
 @lru_cache(maxsize=1024)
-def type_called(word: str) -> str:
-    return _completed(word, [*_TYPES, "OVERLAY", "GROUP", "GIRDER", "RAMPER"])
+def type_called(word: str, exactly: bool = False) -> str:
+    """With `exactly`, the type if the word is its whole name, and otherwise nothing."""
+    known = [*_TYPES, *CONTROLLERS]
+    if exactly:
+        return word if word in known else ""
+    return "RFCAVITY" if word == "RF" else completed(word, known)
 
 
-@lru_cache(maxsize=1024)
-def parameter_called(word: str) -> str:
-    return _FORMER_NAMES.get(word) or (word if IN_WORDS.fullmatch(word) else _completed(word, sorted(NUMBERS)))
+def is_space(element: Element) -> bool:
+    """Whether it is a drift as far as the linear optics go, so that another element can take its place."""
+    has_wake = "LR_WAKE" in element.parameters or "LR_WAKE_FILE" in element.parameters
+    translator = _TYPES.get(element.type)
+    is_point = translator is _floor and not element.parameters.get("L")
+    return (is_point or translator in (_drift, _kicker, _collimator)) and not has_wake
 
 
-def _completed(word: str, known: list[str]) -> str:
-    """Bmad lets a name be cut short, down to three letters."""
-    longer = sorted((name for name in known if name.startswith(word)), key=len)
-    return longer[0] if len(word) > 2 and longer and all(name.startswith(longer[0]) for name in longer) else word
+def needs_rigidity(element: Element) -> bool:
+    given = element.parameters
+    if element.type in BENDS:
+        return bool(given.get("B_FIELD") or given.get("DB_FIELD"))
+    return element.type in ("MULTIPOLE", "AB_MULTIPOLE", "SOL_QUAD") and is_true(given.get("FIELD_MASTER"))
 
 
-def may_differ_between_passes(key: str) -> bool:
-    return key == "PHI0_MULTIPASS" or bool(NO_PHYSICS.fullmatch(key))
+def lag_in(element: Element) -> float:
+    """By how many seconds the beam falls behind the reference time. A patch moves that clock, and not the beam."""
+    key, sign = {"PATCH": ("T_OFFSET", -1), "MATCH": ("DELTA_TIME", 1)}.get(element.type, ("", 0))
+    return sign * time if isinstance(time := element.parameters.get(key), float) else 0.0
 
 
-def stated_value(element: Element, key: str) -> Any:
-    """A parameter for use in an expression. Those that Bmad derives from others have no value here."""
-    derived = "ANGLE G RHO B_FIELD VOLTAGE GRADIENT K1 B1_GRADIENT KS BS_FIELD E_TOT P0C L_ARC L_CHORD RF_FREQUENCY"
-    plain = key in NUMBERS and key not in derived.split() and not (key == "L" and "BEND" in element.type)
-    return element.parameters.get(key, 0.0 if plain else None)
-
-
-def _switch(element: Reading, key: str, default: str = "T") -> bool:
-    return element.text(key, default).upper().strip(".").startswith("T")
-
-
-def check_outside_lines(element: Reading) -> None:
-    """Refuse what acts on the lattice without standing in a line."""
-    name, kind, place = element.element.name, element.element.type, element.element.place
-    if kind in ("GROUP", "GIRDER") and any(isinstance(value, float) and value for value in element.unread.values()):
-        raise InputError(
-            f"{place}: the {kind.lower()} {name} changes other elements, which is not followed. "
-            "Give those elements their values directly."
-        )
-    if "SUPERIMPOSE" in element and _switch(element, "SUPERIMPOSE"):
-        if _TYPES.get(kind) is not _drift or "LR_WAKE" in element:
-            raise InputError(
-                f"{place}: {name} is superimposed on other elements, which is not followed. Put it into the line."
-            )
-        element.note("left out: superimposed markers and monitors")
-
-
-def translate(element: Reading) -> list[Piece]:
+def translate(context: Context, element: Reading) -> list[Piece]:
     kind = element.element.type
     if kind not in _TYPES:
         raise CannotFollow("is of a type that is not modelled, and may change the optics or the timing")
-    element.refuse(_LINEAR_MULTIPOLES if kind != "AB_MULTIPOLE" else "")
-    if any(_NONLINEAR.fullmatch(key) and value for key, value in element.unread.items()):
+    if any(NONLINEAR.fullmatch(key) and value for key, value in element.unread.items()):
         element.refuse("X_OFFSET Y_OFFSET")
-    modes = _wake_modes(element)
-    if kind in ("LCAVITY", "RFCAVITY"):
-        return _cavity(element, modes)
-    if "CARTESIAN_MAP" in element or "GRID_FIELD" in element or "CYLINDRICAL_MAP" in element:
-        raise CannotFollow("has a field map")
-    if not _switch(element, "IS_ON") and "BEND" in kind:
+    _check_method(element)
+    modes = wake_modes(element)
+    if not context.wakes_on and modes:
+        element.note("left out, as bmad_com[lr_wakes_on] = F asks: long-range wakes")
+        modes = []
+    stated = Settings(own_momentum=element("P0C") or None, own_energy=element("E_TOT") or None)
+    is_straight = kind in (*CAVITIES, "QUADRUPOLE", "SOLENOID", "SOL_QUAD", "MULTIPOLE", "AB_MULTIPOLE")
+    shift = element("Z_OFFSET") if is_straight else 0.0
+    if kind in CAVITIES:
+        return pieces.shifted(_cavity(element, context, modes), shift)
+    found = _TYPES[kind](element, context) if switch(element, "IS_ON") else _switched_off(element, context)
+    if context.absolute_time and element("L") and _TYPES[kind] in (_multipole, _match, _floor):
+        element.note(f"{APPROXIMATED}: the time through {kind}, which Bmad gives its reference and not its particles")
+    if any(stated):
+        found = [piece._replace(settings=stated) for piece in found]
+    if modes:  # they act in its middle
+        point = pieces.cavity(0.0, modes, Settings(), **scatter(element, modes))
+        found += pieces.shifted(point, -element("L") / 2)
+    return pieces.shifted(found, shift)
+
+
+def _check_method(element: Reading) -> None:
+    """For a magnet's own field, all of Bmad's ways of tracking agree to first order. Its standard one ignores maps."""
+    kind = element.element.type
+    method = element.choice("TRACKING_METHOD", _TRACKING)
+    matrix_method = element.choice(
+        "MAT6_CALC_METHOD", "auto bmad_standard tracking taylor symp_lie_ptc symp_lie_bmad mad"
+    )
+    field = element.choice("FIELD_CALC", "bmad_standard fieldmap planar_model helical_model soft_edge no_field")
+    element.accept(" ".join(_FIELD_MAPS))
+    is_standard = method in ("bmad_standard", "linear") and matrix_method in ("auto", "bmad_standard", "tracking")
+    if kind in CAVITIES:
+        if not is_standard and kind == "LCAVITY":
+            element.note(f"{APPROXIMATED}: the fields of {kind}s that are not tracked by bmad_standard")
+    elif field in ("fieldmap", "soft_edge", "no_field") and (not is_standard or _TYPES[kind] is _wiggler):
+        raise CannotFollow("has a field map" if field == "fieldmap" else f"has field_calc = {field}")
+
+
+def _switched_off(element: Reading, context: Context) -> list[Piece]:
+    translator = _TYPES[element.element.type]
+    if translator is _bend:
         raise CannotFollow("is a bend that is switched off")
-    own = Settings(own_momentum=element("P0C") or None, own_energy=element("E_TOT") or None)
-    found = _TYPES[kind](element) if _switch(element, "IS_ON") else element.as_drift(element("L"))
-    found = [piece._replace(settings=own) for piece in found] if any(own) else found
-    if not modes:
-        return found
-    half = pieces.drift(-element("L") / 2), pieces.drift(element("L") / 2)
-    return [*found, *half[0], *pieces.cavity(0.0, modes, Settings(), **_spread(element, modes)), *half[1]]
+    if translator is _patch:
+        return _patch(element, context)
+    length = element("L")
+    element.unread.clear()
+    return _thin(length) if translator in (_multipole, _taylor, _match, _floor) else pieces.drift(length)
 
 
-def _drift(element: Reading) -> list[Piece]:
+def _thin(length: float) -> list[Piece]:
+    """An element that Bmad does not track through. Its length counts only for the position and the time."""
+    return pieces.matrix(np.eye(6), length, "canonical") if length else pieces.drift(0.0)
+
+
+def _drift(element: Reading, _: Context) -> list[Piece]:
+    element.accept(_MISALIGNMENT)
     return pieces.drift(element("L"))
 
 
-def _passive(element: Reading) -> list[Piece]:
-    return element.as_drift(element("L"))
+def _floor(element: Reading, _: Context) -> list[Piece]:
+    """Forks and shifts of the floor plan, whose parameters do not concern the beam in this line."""
+    length = element("L")
+    element.unread.clear()
+    return _thin(length)
 
 
-def _collimator(element: Reading) -> list[Piece]:
+def _kicker(element: Reading, context: Context) -> list[Piece]:
+    if element("VOLTAGE") or element.text("AMP_VS_TIME") or element.text("FREQUENCIES"):
+        element.note(f"{MOVES_ORBIT}: {element.element.type}")
+    element.accept("GAP T_OFFSET INTERPOLATION")
+    return _drift(element, context)
+
+
+def _idle(element: Reading, _: Context) -> list[Piece]:
+    """A deflecting cavity that has no voltage."""
+    element.refuse("VOLTAGE GRADIENT")
+    length = element("L")
+    element.unread.clear()
+    return pieces.drift(length)
+
+
+def _collimator(element: Reading, context: Context) -> list[Piece]:
     both = element("APERTURE")
     sizes = element("X_LIMIT", both), element("Y_LIMIT", both)
-    return pieces.aperture(element("L"), *sizes, element.element.type == "ECOLLIMATOR") or _passive(element)
+    is_centred = not (element("X_OFFSET") or element("Y_OFFSET") or element("TILT"))
+    found = pieces.aperture(element("L"), *sizes, element.element.type == "ECOLLIMATOR") if is_centred else None
+    if any(sizes) and not found:
+        element.note(f"left out: the opening of {element.element.type}")
+    return found or _drift(element, context)
 
 
-def _strength(element: Reading, normalised: str, field: str) -> tuple[float, bool]:
-    """A magnet's strength, and whether it is given as a field."""
+def _strength(element: Reading, context: Context, normalised: str, field: str) -> tuple[float, bool]:
+    """A magnet's strength for the tracked particle, and whether it is given as a field."""
     if element(normalised) and element(field):
         raise CannotFollow(f"gives both {normalised.lower()} and {field.lower()}")
-    return element(normalised) or element(field), bool(element(field))
+    if element(field) and switch(element, "FIELD_MASTER"):
+        return element(field), True
+    return context.charge_ratio * element(normalised), False
 
 
-def _quadrupole(element: Reading) -> list[Piece]:
-    element.refuse(f"{_MISPLACED} FQ1 FQ2")
-    strength, is_field = _strength(element, "K1", "B1_GRADIENT")
+def _per_tesla(context: Context) -> float:
+    """What turns a field into a normalised strength for the reference particle."""
+    if not context.rigidity:
+        raise CannotFollow("is given by its field, which needs a known parameter[particle] and parameter[e_tot]")
+    return 1 / context.rigidity
+
+
+def _normalised(element: Reading, context: Context, normalised: str, field: str) -> float:
+    strength, is_field = _strength(element, context, normalised, field)
+    return strength * context.charge_ratio * _per_tesla(context) if is_field else strength
+
+
+def _quadrupole(element: Reading, context: Context) -> list[Piece]:
+    strength, is_field = _strength(element, context, "K1", "B1_GRADIENT")
     return pieces.quadrupole(element("L"), strength, element("TILT"), key="gradient" if is_field else "k1")
 
 
-def _solenoid(element: Reading) -> list[Piece]:
-    element.refuse(_MISPLACED)
-    strength, is_field = _strength(element, "KS", "BS_FIELD")
+def _solenoid(element: Reading, context: Context) -> list[Piece]:
+    if context.charge_ratio < 0:
+        raise CannotFollow("is a solenoid, whose sign for default_tracking_species is not that of its field in Bmad")
+    element.accept("TILT")
+    strength, is_field = _strength(element, context, "KS", "BS_FIELD")
     if strength and not (element("L") and all(_fringes(element))):
         raise CannotFollow("is a solenoid without a length, or without its end fields")
     return pieces.solenoid(element("L"), strength, "field" if is_field else "ks")
 
 
-def _solenoid_or_quadrupole(element: Reading) -> list[Piece]:
+def _solenoid_and_quadrupole(element: Reading, context: Context) -> list[Piece]:
     if not (element("KS") or element("BS_FIELD")):
-        return _quadrupole(element)
-    element.refuse("K1 B1_GRADIENT")
-    return _solenoid(element)
+        return _quadrupole(element, context)
+    found = _solenoid(element, context)
+    if not (k1 := _normalised(element, context, "K1", "B1_GRADIENT")):
+        return found
+    entries = pieces.body_matrix(element("L"), k1=k1, ks=_normalised(element, context, "KS", "BS_FIELD"))
+    return pieces.matrix(pieces.tilted(entries, element("TILT")), element("L"), "magnet")
 
 
-def _multipole(element: Reading) -> list[Piece]:
-    element.refuse("K0L K1SL")
-    strength, tilt = element("K1L") + element("B1"), element("TILT") + element("T1")
-    if not (strength or element("A1")):
-        return _passive(element)
-    return pieces.thin_quadrupole(element("L"), strength, tilt, element("A1"))
+def _multipole(element: Reading, context: Context) -> list[Piece]:
+    if element.element.type == "MULTIPOLE":
+        normal, skew = element("K1L"), element("K1SL")
+    else:
+        normal, skew = (element(key) * switch(element, "MULTIPOLES_ON") for key in ("B1", "A1"))
+    tilt = element("TILT") + element("T1")
+    if not (normal or skew):
+        return _thin(element("L"))
+    scale = context.charge_ratio * (_per_tesla(context) if switch(element, "FIELD_MASTER", False) else 1)
+    return pieces.matrix(pieces.lens(scale * normal, tilt, scale * skew), element("L"), "lens")
 
 
 def _fringes(element: Reading) -> tuple[bool, bool]:
-    where = element.text("FRINGE_AT", "both").lower()
-    return where.startswith(("b", "en")), where.startswith(("b", "ex"))
+    where = element.choice("FRINGE_AT", "both_ends entrance_end exit_end no_end")
+    return where in ("both_ends", "entrance_end"), where in ("both_ends", "exit_end")
 
 
-def _bend(element: Reading) -> list[Piece]:
-    element.refuse(f"{_MISPLACED} DG DB_FIELD ROLL L_RECTANGLE L_SAGITTA")
-    rectangular = element.element.type == "RBEND"
-    arc = element("L_ARC") or (0.0 if rectangular else element("L"))
-    chord = element("L_CHORD") or (element("L") if rectangular else 0.0)
-    angle, curvature = element("ANGLE"), element("G") or (1 / element("RHO") if element("RHO") else 0.0)
-    if not (angle or curvature):
-        element.refuse("B_FIELD")
-    if not angle:
-        if abs(chord * curvature) > 2:
-            raise CannotFollow("has a chord that is longer than its diameter")
-        angle = arc * curvature or 2 * math.asin(chord * curvature / 2)
-    length = arc or pieces.arc_length(chord, angle) or (angle / curvature if curvature else 0.0)
-    style = element.text("FRINGE_TYPE", "basic_bend").lower()
-    gap, integral = element("HGAP"), element("FINT")
-    faces = [(element("E1"), gap, integral), (element("E2"), element("HGAPX", gap), element("FINTX", integral))]
-    if style.startswith(("soft", "sad")):
+def _bend(element: Reading, context: Context) -> list[Piece]:
+    of_field = element("B_FIELD") * _per_tesla(context) if element("B_FIELD") else 0.0
+    length, curvature, *angles = bend_geometry(element, of_field).values()
+    error = _normalised(element, context, "DG", "DB_FIELD")
+    if context.charge_ratio < 0 and (curvature or error):
+        raise CannotFollow("bends the particle of default_tracking_species the other way")
+    if abs(error * length) > _LARGEST_FIELD_ERROR:
+        raise CannotFollow(f"steers the beam off the axis by {abs(error * length):.2g} rad with its dg")
+    if error:
+        element.note(f"{MOVES_ORBIT}: the steering by DG of {element.element.type}")
+    style = element.choice("FRINGE_TYPE", "basic_bend full linear_edge hard_edge_only sad_full soft_edge_only none")
+    if style in ("sad_full", "soft_edge_only") and (element("HGAP") or element("HGAPX")):
         raise CannotFollow(f"has fringe_type = {style}")
-    edges = [
-        Edge(face + rectangular * angle / 2, gap, 0.0 if style.startswith("hard") else integral)
-        if present and style != "none"
-        else Edge()
-        for (face, gap, integral), present in zip(faces, _fringes(element), strict=True)
-    ]
-    strength, is_field = _strength(element, "K1", "B1_GRADIENT")
+    gaps = element("HGAP"), element("HGAPX", element("HGAP"))
+    integrals = element("FINT"), element("FINTX", element("FINT"))
+    edges = []
+    for angle, gap, integral, is_present in zip(angles, gaps, integrals, _fringes(element), strict=True):
+        edge = Edge(angle, gap, 0.0 if style == "hard_edge_only" else integral)
+        if not is_present or style in ("none", "soft_edge_only"):
+            edge = Edge()
+        edges.append(edge.to_first_order(curvature + error) if style == "basic_bend" else edge)
     tilt = element("REF_TILT") + element("TILT")
-    found = pieces.bend(length, angle, strength, edges[0], edges[1], tilt)
+    strength, is_field = _strength(element, context, "K1", "B1_GRADIENT")
+    if not length:  # only its faces are left
+        return [face for edge in edges for face in pieces.pole_face(curvature + error, edge, tilt)] or _thin(0.0)
+    if is_field and error:
+        strength, is_field = _normalised(element, context, "K1", "B1_GRADIENT"), False
+    found = pieces.bend(length, curvature * length, strength, edges[0], edges[1], tilt, error)
     for table, _ in found:
         if is_field and "k1" in table:
             table["gradient"] = table.pop("k1")
     return found
 
 
-def _wiggler(element: Reading) -> list[Piece]:
-    element.refuse(f"{_MISPLACED} TILT KX")
+def _wiggler(element: Reading, _: Context) -> list[Piece]:
+    element.refuse("TILT")
     length, field = element("L"), element("B_MAX") * element("POLARITY", 1)
-    if not field:
-        return _passive(element)
-    period = element("L_PERIOD") or length / (element("N_PERIOD") or element("N_POLE") / 2)
+    periods = element("N_PERIOD") or element("N_POLE") / 2
+    period = element("L_PERIOD") or (length / periods if periods else 0.0)
+    if not (field and period):
+        return pieces.drift(length)
     element.note(f"averaged over their periods: {element.element.type}")
     return pieces.wiggler(length, period, field, field if element.text("FIELD_CALC").lower().startswith("h") else 0.0)
 
 
-def _taylor(element: Reading) -> list[Piece]:
-    element.refuse(f"{_MISPLACED} TT5 TT6 DELTA_E_REF REF_ORBIT")
+def _taylor(element: Reading, _: Context) -> list[Piece]:
+    element.refuse("REF_ORBIT")
     entries = np.array([[element(f"TT{i}{j}", float(i == j)) for j in range(1, 7)] for i in range(1, 7)], float)
-    if any([element(key) for key in list(element.unread) if re.fullmatch(r"TT\d+", key)]):
+    if any([element(key) for key in list(element.unread) if re.fullmatch(r"TT\d{3,}", key)]):
         element.note("left out: all but the first order of TAYLOR")
-    entries = pieces.tilted(entries, element("TILT"))
-    return pieces.matrix(entries, element("L"), "canonical", element("DELTA_REF_TIME"))
+    time = element("DELTA_REF_TIME")  # which Bmad heeds only if there is no length
+    length = element("L")
+    tilt = element("TILT")
+    if tilt and switch(element, "TAYLOR_MAP_INCLUDES_OFFSETS"):
+        element.note("left out, as Bmad does unless taylor_map_includes_offsets = F: TILT of TAYLOR")
+        tilt = 0.0
+    return pieces.matrix(pieces.tilted(entries, tilt), length, "canonical", None if length else time)
 
 
-def _match(element: Reading) -> list[Piece]:
+def _match(element: Reading, _: Context) -> list[Piece]:
     """A map from one set of Twiss parameters to another."""
-    style = element.text("MATRIX", "standard").lower()
-    if style.startswith("id"):
-        return pieces.matrix(np.eye(6), element("L"), "canonical")
-    if not style.startswith("st") or any(_switch(element, key, "F") for key in ("MATCH_END", "PHASE_TROMBONE")):
+    style = element.choice("MATRIX", "standard identity phase_trombone")
+    if any(switch(element, key, False) for key in ("MATCH_END", "MATCH_END_ORBIT", "PHASE_TROMBONE")):
+        raise CannotFollow("takes its Twiss parameters or its orbit from the lattice")
+    element.choice("KICK0", "standard zero")
+    element.accept("RECALC")
+    ends = [[(element(f"BETA_{plane}{end}"), element(f"ALPHA_{plane}{end}")) for end in "01"] for plane in "AB"]
+    advances = element("DPHI_A"), element("DPHI_B")
+    if style == "phase_trombone" and any(advances):
         raise CannotFollow("takes its Twiss parameters from the lattice")
-    unmodelled = [key for key in element.unread if re.fullmatch(r"ETAP?_[XY][01]|C\d\d_MAT[01]|P?Z[01]", key)]
-    element.refuse(" ".join([*unmodelled, "DELTA_TIME"]))
+    keys = ("ETA_X", "ETAP_X", "ETA_Y", "ETAP_Y")
+    before, after = (np.array([element(key + end) for key in keys], float) for end in "01")
     entries = np.eye(6)
-    for plane, block in (("A", slice(0, 2)), ("B", slice(2, 4))):
-        start, end = ((element(f"BETA_{plane}{side}"), element(f"ALPHA_{plane}{side}")) for side in "01")
-        entries[block, block] = pieces.twiss_matrix(start, end, element(f"DPHI_{plane}"))
-    return pieces.matrix(entries, element("L"), "canonical")
+    if style == "standard" and any(beta for plane in ends for beta, _ in plane):
+        for first, (start, end), advance in zip((0, 2), ends, advances, strict=True):
+            entries[first : first + 2, first : first + 2] = pieces.twiss_matrix(start, end, advance)
+        entries = pieces.with_dispersion(entries, before, after)
+    return [*pieces.delay(element("DELTA_TIME")), *pieces.matrix(entries, element("L"), "canonical")]
 
 
-def _patch(element: Reading) -> list[Piece]:
-    element.refuse("X_OFFSET Y_OFFSET X_PITCH Y_PITCH T_OFFSET E_TOT_OFFSET E_TOT_SET P0C_SET")
-    if _switch(element, "FLEXIBLE", "F"):
-        raise CannotFollow("is flexible, so its length follows from the floor plan")
+def _patch(element: Reading, _: Context) -> list[Piece]:
+    element.refuse("X_OFFSET Y_OFFSET X_PITCH Y_PITCH")
+    element.accept("T_OFFSET REF_COORDS L")  # `lag_in` has taken the first
+    if any(switch(element, key, False) for key in ("FLEXIBLE", "USER_SETS_LENGTH")):
+        raise CannotFollow("has a length that does not follow from its offsets")
     turn = pieces.matrix(pieces.rotation(element("TILT")), 0.0) if element("TILT") else []
     return [*pieces.drift(element("Z_OFFSET")), *turn]
 
 
-def _cavity(element: Reading, modes: list[dict[str, Any]]) -> list[Piece]:
-    element.refuse(f"{_MISPLACED} COUPLER_STRENGTH")
-    length, linac = element("L"), element.element.type == "LCAVITY"
+def _cavity(element: Reading, context: Context, modes: list[dict[str, Any]]) -> list[Piece]:
+    length = element("L")
+    is_linac = element.element.type == "LCAVITY"
     design = element("VOLTAGE") or element("GRADIENT") * length
-    turns = element("PHI0") + element("PHI0_MULTIPASS")
-    # An lcavity gives V cos 2π(φ + f t) and an rfcavity V sin 2π(φ - f t), for a particle that is t late.
-    phase = 360 * (turns + element("PHI0_ERR")) if linac else 90 - 360 * turns
     voltage = design + (element("VOLTAGE_ERR") or element("GRADIENT_ERR") * length)
-    settings = Settings(reference_gain=design * math.cos(2 * math.pi * turns) if linac else 0.0)
-    if voltage and _switch(element, "IS_ON"):
-        modes = [pieces.fundamental(element("RF_FREQUENCY"), voltage, phase, element("HARMON")), *modes]
-        settings = settings._replace(phase_deg=modes[0]["phase_deg"])
-    element.accept("IS_ON RF_FREQUENCY HARMON")
+    if not switch(element, "AUTOSCALE_AMPLITUDE"):
+        element.refuse("FIELD_AUTOSCALE", unless=1.0)
+    frequency, harmonic = element("RF_FREQUENCY"), element("HARMON")
+    design_turns = element("PHI0") + element("PHI0_MULTIPASS")
+    settings = Settings(reference_gain=design * math.cos(2 * math.pi * design_turns) if is_linac else 0.0)
+    keys: dict[str, Any] = {"offset_x": element("X_OFFSET"), "offset_y": element("Y_OFFSET"), **scatter(element, modes)}
     if any(mode.get("azimuthal") for mode in modes):
         element.refuse("TILT")
-    offsets = {"offset_x": element("X_OFFSET"), "offset_y": element("Y_OFFSET")}
-    return pieces.cavity(length, modes, settings, **offsets, **_spread(element, modes))
+    element.accept("TILT CAVITY_TYPE N_CELL PHI0_ERR FIELD_AUTOSCALE")
+    if is_linac and voltage and not switch(element, "IS_ON"):
+        element.note(
+            f"{APPROXIMATED}: LCAVITY with is_on = F, as a drift, though Bmad's standard tracking leaves it on"
+        )
+    if not (switch(element, "IS_ON") and voltage):
+        return pieces.cavity(length, modes, settings, **keys)
+    if is_linac and context.charge_ratio < 0:
+        raise CannotFollow("is set for another particle than that of default_tracking_species")
+    if context.lag and not frequency:
+        raise CannotFollow("is given by its harmonic, and follows a shift in time")
+    # With absolute time, phi0_multipass only tells Bmad's reference energy what the time of flight will do.
+    turns = element("PHI0") if context.absolute_time else design_turns
+    # An lcavity gives V cos 2π(φ + f t) and an rfcavity V sin 2π(φ − f t), for a particle that is t late.
+    if is_linac:
+        phase = 360 * (turns + element("PHI0_ERR"))
+        keys["focusing"] = _focusing(element, length, frequency)
+    else:
+        phase = 90 - 360 * turns + 180 * context.below_transition
+        voltage *= context.charge_ratio
+    fundamental = pieces.fundamental(frequency, voltage, phase + 360 * frequency * context.lag, harmonic)
+    settings = settings._replace(phase_deg=fundamental["phase_deg"])
+    return pieces.cavity(length, [fundamental, *modes], settings, **keys)
 
 
-def _spread(element: Reading, modes: list[dict[str, Any]]) -> dict[str, float]:
-    """Bmad's scatter is a fraction of each frequency. Ours is one figure in Hz, which suits the strongest mode."""
-    wake = element.element.parameters.get("LR_WAKE")
-    fraction = element("LR_FREQ_SPREAD") or (wake.options.get("FREQ_SPREAD", 0.0) if isinstance(wake, Wake) else 0.0)
-    free = [mode for mode in modes if not mode.get("held")]
-    if not (fraction and free):
-        return {}
-    element.note("scattered with our own random numbers, all by as many Hz as the strongest: modes with a freq_spread")
-    strongest = max(free, key=lambda mode: mode["r_over_q"] * mode.get("q_loaded", 1e30))
-    return {"frequency_spread": abs(float(fraction)) * strongest["frequency"]}
+def _focusing(element: Reading, length: float, frequency: float) -> dict[str, Any]:
+    """An lcavity's field fills a whole number of half wavelengths in its middle: n_cell, or as many as fit."""
+    half_wavelength = c / (2 * frequency) if frequency else math.inf
+    cells = math.floor(length / half_wavelength)
+    if (stated := round(element("N_CELL", -1))) >= 0:
+        cells = min(cells, stated)
+    if cells < 1:
+        return pieces.focusing(kicks=1)
+    entrance, exit = _fringes(element)
+    has_ends = element.choice("FRINGE_TYPE", "full hard_edge_only soft_edge_only none") != "none"
+    is_standing = element.choice("CAVITY_TYPE", "standing_wave traveling_wave ptc_standard") != "traveling_wave"
+    active_length = min(length, cells * half_wavelength)
+    return pieces.focusing(entrance and has_ends, exit and has_ends, is_standing, active_length=active_length)
 
 
-def _wake_modes(element: Reading) -> list[dict[str, Any]]:
-    wake = element.unread.pop("LR_WAKE", None)
-    if not _switch(element, "LR_SELF_WAKE_ON"):
-        element.note("left out: self_wake_on = F")
-    if name := element.text("LR_WAKE_FILE"):
-        path = find_file(name, element.element.folders, element.element.place)
-        return pieces.resonances(read_mode_table(path, None, "bmad", None))
-    if not isinstance(wake, Wake):
-        return []
-    options = Reading(Element(element.element.name, "LR_WAKE", wake.options, element.element.place), {})
-    if not _switch(options, "SELF_WAKE_ON"):
-        element.note("left out: self_wake_on = F")
-    options.refuse("TIME_SCALE", unless=1.0)
-    scale, modes = options("AMP_SCALE", 1), []
-    options.accept("FREQ_SPREAD T_REF")
-    options.refuse(" ".join(options.unread))
-    for index, (figures, angle) in enumerate(wake.modes, 1):
-        frequency, strength, damping, phase, order, *start = map(in_range, figures)
-        frequency = element("RF_FREQUENCY") if frequency < 0 else frequency
-        if strength and (phase or any(start) or not frequency or order not in range(21) or damping < 0):
-            raise CannotFollow(f"has an lr_wake whose mode {index} is not a plain resonance that starts empty")
-        if not strength:
-            continue
-        r_over_q = 2 * scale * strength / pieces.wavenumber(frequency) ** (2 * order)
-        quality = math.pi * frequency / damping if damping else None
-        mode = TableMode(f"mode{index}", frequency, r_over_q, quality, int(order), None)
-        if order and angle is None:
-            turned = mode._replace(name=f"mode{index}b", polarization_deg=90 / order)
-            modes += [mode._replace(name=f"mode{index}a", polarization_deg=0.0), turned]
-        else:
-            modes.append(mode._replace(polarization_deg=360 * in_range(angle)) if order and angle is not None else mode)
-    return pieces.resonances(modes)
-
-
-def note_polarisations(assembly: Assembly) -> None:
-    """Bmad's tracking mirrors a mode's angle, against its manual. That shows only where x and y are coupled."""
-
-    def couples(table: dict[str, Any]) -> bool:
-        if table["kind"] == "matrix":
-            entries = np.array(table["matrix"])
-            return bool(entries[:2, 2:4].any() or entries[2:4, :2].any())
-        return table["kind"] == "solenoid" or abs(math.remainder(table.get("tilt_deg", 0.0), 90)) > 1e-3
-
-    tables = [definition.table for definition in assembly.definitions]
-    oblique = [
-        table["name"]
-        for table in tables
-        if any(abs(math.remainder(mode.get("polarization_deg", 0.0), 90)) > 1e-3 for mode in table.get("mode", ()))
-    ]
-    if oblique and any(map(couples, tables)):
-        heading = "read as in Bmad's manual, whose tracking mirrors them, which matters in this coupled lattice"
-        assembly.notes[f"{heading}: polarisation angles"] = dict.fromkeys(oblique)
-
-
-_TRANSLATORS: dict[str, Callable[[Reading], list[Piece]]] = {
+_TRANSLATORS: dict[str, Callable[[Reading, Context], list[Piece]]] = {
     "DRIFT PIPE MARKER NULL_ELE MONITOR INSTRUMENT DETECTOR": _drift,
-    "LCAVITY RFCAVITY": _passive,  # `translate` takes these itself
+    "KICKER HKICKER VKICKER AC_KICKER ELSEPARATOR": _kicker,
+    "SEXTUPOLE OCTUPOLE THICK_MULTIPOLE": _drift,
+    "FORK PHOTON_FORK FLOOR_SHIFT FIDUCIAL FIXER": _floor,
+    "CRAB_CAVITY LCAVITY RFCAVITY": _idle,  # `translate` takes the last two itself
     "RCOLLIMATOR ECOLLIMATOR": _collimator,
     "QUADRUPOLE": _quadrupole,
     "SOLENOID": _solenoid,
-    "SOL_QUAD": _solenoid_or_quadrupole,
+    "SOL_QUAD": _solenoid_and_quadrupole,
     "MULTIPOLE AB_MULTIPOLE": _multipole,
     "SBEND RBEND": _bend,
     "WIGGLER UNDULATOR": _wiggler,
     "TAYLOR": _taylor,
     "MATCH": _match,
     "PATCH": _patch,
-    "SEXTUPOLE OCTUPOLE KICKER HKICKER VKICKER AC_KICKER FORK PHOTON_FORK FLOOR_SHIFT FIDUCIAL": _passive,
 }
 _TYPES = {name: translator for names, translator in _TRANSLATORS.items() for name in names.split()}

@@ -2,7 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -10,36 +12,81 @@ from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.lattices import elegant_elements
 from sympim_mpi.formats.lattices.arithmetic import BadExpression, Rpn, number
 from sympim_mpi.formats.lattices.assembly import Assembly, Element
+from sympim_mpi.formats.lattices.changes import Changes
+from sympim_mpi.formats.lattices.elegant_elements import BENDS, LANGUAGE
 from sympim_mpi.formats.lattices.includes import Includes
-from sympim_mpi.formats.lattices.lines import Line, choose_line, expand
+from sympim_mpi.formats.lattices.lines import Entry, Line, choose_line, expand
 from sympim_mpi.formats.lattices.model import Lattice, Settings
 from sympim_mpi.formats.text import shorten
 
 _BEFORE_COMMENT = re.compile(r'(?:[^"!]+|"[^"]*"?)*+')
 _DEFINITION = re.compile(r'("[^"]*"|[^\s,="]+)\s*:\s*("[^"]*"|[^\s,=:("]+)\s*(.*)', re.DOTALL)
-_PARAMETER = re.compile(r'[\s,]*+(\w++(?:\[\d+\])?)\s*+(?:=\s*+("[^"]*"|[^,"]*+))?\s*+(?:,|$)')
+# A name, a value in quotes if there is one, and whatever else stands before the next comma
+_PARAMETER = re.compile(r'[\s,]*+(\w++(?:\[\d+\])?)\s*+=\s*+(?:"([^"]*)")?((?:[^,"]|"[^"]*")*+)(?:,|$)')
+_LEADING_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _COMMAND = re.compile(r"(#include|use|return|title)\b[\s:,]*(.*)", re.IGNORECASE)
-_TEXT_PARAMETER = re.compile(r".*(FILE|FILENAME|WAVEFORM|COLUMN|FILTER|RECORD|MODEL|_TYPE)|PLANE|GROUP|COMMAND")
+_TEXT_PARAMETER = re.compile(
+    r".*(FILE|FILENAME|WAVEFORM|COLUMN|FILTER|RECORD|MODEL|TYPE|MULTIPOLES)|PLANE|GROUP|COMMAND|FIDUCIAL"
+)
+_PASSED_OVER = "passed over, as elegant does, where a comma may be missing"
 
 
-def read(path: Path, line: str | None, replaced: Collection[str]) -> Lattice:
-    file = _File()
+def read(
+    path: Path, line: str | None, replaced: Collection[str], changes: Changes, multipass: Collection[str] = ()
+) -> Lattice:
+    """`multipass` names the lines, in capitals, that are one piece of hardware however often they are taken."""
+    file = _File(changes.values)
     file.include(path, "", [])
     name = choose_line(file.lines, line, file.used, path)
-    assembly = Assembly(replaced, elegant_elements.NO_PHYSICS)
-    defined: dict[tuple[str, bool], list[tuple[int, Settings]]] = {}
+    for shared in multipass:
+        chosen = choose_line(file.lines, shared, None, path)
+        file.lines[chosen] = file.lines[chosen]._replace(multipass=True)
     entries = expand(name, file.lines, file.elements)
     used = [file.elements[entry.name] for entry in entries]
-    # Cavities with the same PHASE_REFERENCE keep one clock. A number that stands once has no effect.
-    clocks = Counter(element.parameters.get("PHASE_REFERENCE") for element in used)
-    for element in used:
-        if clocks[element.parameters.get("PHASE_REFERENCE")] == 1:
-            element.parameters.pop("PHASE_REFERENCE", None)
-    for entry in entries:
-        if (key := entry[:2]) not in defined:
-            defined[key] = assembly.define(file.elements[entry.name], elegant_elements.translate, entry.reflected)
-        assembly.visit(defined[key])
+    names = dict.fromkeys(entry.name for entry in entries)
+    variables = {variable.upper() for variable in file.rpn.mentioned}
+    for change in changes.of_elements(variables, file.elements, path):
+        fitting = [each for each in names if each == change.elements or fnmatchcase(each, change.elements)]
+        for each in fitting:
+            file.elements[each].parameters[LANGUAGE.spelling(change.parameter)] = change.value
+        if not fitting:
+            changes.miss(change.name, f"would change nothing, since the line {name} does not hold that element.")
+    _unlink_lone_clocks(used, entries)
+
+    assembly = Assembly(replaced, LANGUAGE)
+    for each in names:
+        for text in file.passed_over.get(each, ()):
+            assembly.notes.setdefault(f"{_PASSED_OVER}: {shorten(text)}", {})[file.elements[each].name] = None
+    defined: dict[tuple[str, bool, bool, bool], list[tuple[int, Settings]]] = {}
+    for index, (entry, element) in enumerate(zip(entries, used, strict=True)):
+        is_bend = element.type in BENDS
+        joined = is_bend and _goes_on(used, index, -1), is_bend and _goes_on(used, index, 1)
+        if (key := (entry.name, entry.reflected, *joined)) not in defined:
+            ends = zip("21" if entry.reflected else "12", joined, strict=True)
+            no_edges = {f"EDGE{end}EFFECTS": 0.0 for end, is_joined in ends if is_joined}
+            element = replace(element, parameters=element.parameters | no_edges)
+            defined[key] = assembly.define(element, elegant_elements.translate, entry.reflected)
+        assembly.visit(defined[key], entry.shared)
     return assembly.finish(path, name, any(element.type == "ILMATRIX" for element in used) or None)
+
+
+def _unlink_lone_clocks(used: list[Element], entries: list[Entry]) -> None:
+    """Cavities with the same PHASE_REFERENCE keep one clock. A number that stands once has no effect."""
+    key = LANGUAGE.spelling("PHASE_REFERENCE")
+    hardware = {entry.shared or index: used[index] for index, entry in enumerate(entries)}
+    clocks = Counter(element.parameters.get(key) for element in hardware.values())
+    for element in used:
+        if clocks[element.parameters.get(key)] == 1:
+            element.parameters.pop(key, None)
+
+
+def _goes_on(used: list[Element], index: int, direction: int) -> bool:
+    """Whether a bend of the same name adjoins this one. elegant takes the two for one, with no edges inside."""
+    for at in range(index + direction, len(used) if direction > 0 else -1, direction):
+        other = used[at]
+        if not (other.type in ("MARK", "WATCH") or (other.type == "LSCDRIFT" and not other.parameters.get("L"))):
+            return other is used[index]
+    return False
 
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:
@@ -65,11 +112,12 @@ def _statements(text: str) -> Iterator[tuple[int, str]]:
 
 
 class _File:
-    def __init__(self) -> None:
+    def __init__(self, fixed: Mapping[str, float] | None = None) -> None:
         self.elements: dict[str, Element] = {}
         self.lines: dict[str, Line] = {}
         self.used: str | None = None
-        self.rpn = Rpn({})
+        self.rpn = Rpn(fixed or {})
+        self.passed_over: dict[str, list[str]] = {}  # by the name of an element, what follows its values
         self.includes = Includes()
 
     def include(self, path: Path, included_at: str, folders: list[Path]) -> None:
@@ -109,7 +157,7 @@ class _File:
             repeated = isinstance(earlier, Line) and earlier.text == line.text
             self.lines[key] = line
         else:
-            parameters = self._parameters(rest, place)
+            parameters = self._parameters(key, rest, place)
             if word not in elegant_elements.TYPES and (parent := self.elements.get(word)):
                 word, parameters = parent.type, parent.parameters | parameters
             element = Element(name, elegant_elements.type_called(word), parameters, place, folders)
@@ -118,18 +166,32 @@ class _File:
         if earlier and not repeated:
             raise InputError(f"{place}: {name} is already defined, at {earlier.place}. Rename or remove one of them.")
 
-    def _parameters(self, text: str, place: str) -> dict[str, Any]:
+    def _parameters(self, name: str, text: str, place: str) -> dict[str, Any]:
         parameters: dict[str, Any] = {}
-        text, at = text.rstrip(", \t"), 0
+        text = text.rstrip(", \t")
+        at = 0
         while at < len(text):
             match = _PARAMETER.match(text, at)
-            if match is None or match[2] is None:
+            if match is None:
                 raise InputError(
                     f"{place}: {shorten(text[at:].lstrip(', '))} is not a parameter with its value. "
                     "Write it like L=0.5, with commas between parameters."
                 )
-            key, value, at = match[1].upper(), match[2].strip('" \t'), match.end()
-            parameters[key] = plain if (plain := number(value)) is not None else self._value(key, value, place)
+            at = match.end()
+            key, quoted, rest = LANGUAGE.spelling(match[1].upper()), match[2], match[3].strip()
+            if quoted is not None:
+                parameters[key] = self._value(key, quoted.strip(), place)
+            elif _TEXT_PARAMETER.fullmatch(key):
+                parameters[key], rest = rest, ""
+            elif leading := _LEADING_NUMBER.match(rest):
+                # elegant reads as much as is a number, even of 1d-3 or 2*3, and skips to the next comma.
+                parameters[key], rest = self._value(key, leading[0], place), rest[leading.end() :].strip()
+                if rest and rest[0] in "0123456789.":  # it has removed the blanks before that
+                    parameters[key] = InputError(f"{place}: {key} of {name} is more than one number. Put it in quotes.")
+            else:
+                parameters[key], rest = self._value(key, rest.upper(), place), ""
+            if rest:
+                self.passed_over.setdefault(name, []).append(rest)
         return parameters
 
     def _value(self, key: str, text: str, place: str) -> float | str | InputError:
@@ -137,6 +199,6 @@ class _File:
         if not text or _TEXT_PARAMETER.fullmatch(key):
             return text
         try:
-            return self.rpn.value(text)
+            return plain if (plain := number(text)) is not None else self.rpn.value(text)
         except BadExpression as error:
             return InputError(f"{place}: {key}={shorten(text)} cannot be worked out: {error}.")

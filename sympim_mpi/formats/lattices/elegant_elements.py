@@ -1,7 +1,6 @@
 """What elegant's elements mean in our terms."""
 
 import math
-import re
 from collections.abc import Callable
 from functools import lru_cache
 
@@ -11,23 +10,58 @@ from scipy.constants import c, e, m_e
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.lattices import pieces
 from sympim_mpi.formats.lattices.arithmetic import number
-from sympim_mpi.formats.lattices.assembly import Reading
+from sympim_mpi.formats.lattices.assembly import APPROXIMATED, MOVES_ORBIT, Language, Reading, any_of
 from sympim_mpi.formats.lattices.includes import find_file
 from sympim_mpi.formats.lattices.model import Settings
 from sympim_mpi.formats.lattices.pieces import CannotFollow, Edge, Matrix, Piece
 from sympim_mpi.formats.modes import TableMode, read_mode_table
 from sympim_mpi.formats.text import read_text
 
-NO_PHYSICS = re.compile(
-    r"GROUP|(INTEGRATION_|EDGE_)?ORDER|N_(KICKS|SLICES|BINS)|BINS?(_SIZE|LESS)?|NONLINEAR|SG_\w+|SMOOTHING|"
-    r"\w*INTERPOLATE|\w*_INTERVAL|OUTPUT_\w+|RECORD|\w*COLUMN|CELL_LENGTH|FIDUCIAL|CHANGE_T|FITPOINT|CO_FITPOINT|"
-    r"END[12]_FOCUS|BODY_FOCUS_MODEL|STANDING_WAVE|\w*_CUTOFF[01]|LSC_\w+|STEPS_PER_PERIOD|\w*STEERING|WEIGHT|"
-    r"\w*CALIBRATION|BUNCHED_BEAM_MODE|ALLOW_UNBINNED_PARTICLES|EXPAND_HAMILTONIAN|SQRT_ORDER|ISR1PART|CHARGE"
+
+def _plain(name: str) -> str:
+    """elegant ignores the underscores in a parameter's name."""
+    return name.replace("_", "")
+
+
+_HARMLESS = (
+    # Labels, output, and the readings and use of monitors and correctors
+    r"GROUP \w*RECORD OUTPUT_\w+ \w*_OUTPUT(_FILE)? \w*_INTERVAL PHOTON_\w+ VERBOS\w+ (CO_)?FITPOINT [HVXY]?STEERING "
+    r"WEIGHT [HVXY]?CALIBRATION [XY]?SETPOINT [XY]?READOUT STORE_TURN_BY_TURN EXCLUDE_FLOOR "
+    # How elegant integrates and bins
+    r"(INTEGRATION_|EDGE_|SQRT_|EXPANSION_|MATRIX_)?ORDER N_(KICKS|SLICES|BINS) BINS?(_SIZE|LESS|_ONCE|_RANGE_FACTOR)? "
+    r"NONLINEAR LINEARIZE PARAXIAL TRANSPORT METHOD SG\w+ SMOOTHING \w*INTERPOLATE \w*_CUTOFF[01] STEPS_PER_PERIOD "
+    r"TRAPAZOID_INTEGRATION EXPAND_HAMILTONIAN TRACKING_MATRIX MATRIX_TRACKING REFERENCE_CORRECTION FIDUCIAL CHANGE_T "
+    r"ALLOW_UNBINNED_PARTICLES BUNCHED_BEAM_MODE RESET_FOR_EACH_STEP CROSS_RESONANCE CHARGE "
+    # What only qualifies another parameter, which is itself read, noted or refused
+    r"\w*COLUMN CELL_LENGTH ZWAKE TRWAKE WAKES_AT_END LSC_\w+ ISR1PART USE_RAD_DIST ADD_OPENING_ANGLE BORE ETILT_SIGN "
+    r"SR_IN_ORDINARY_MATRIX MALIGN_METHOD \w+_MULTIPOLE_FACTOR (MIN|MAX)_(NORMAL|SKEW)_ORDER FRINGE_TYPE LERAD "
+    r"EDGE[12]_(EFFECTS|LINEAR|NONLINEAR_FACTOR|KICK_LIMIT) KICK_LIMIT_SCALING STEADY_STATE IGF BLOCK_CSR "
+    r"DERBENEV_CRITERION_MODE CLIP_NEGATIVE_BINS WAKE_FILTER_FILE STANDING_WAVE INITIAL_(PHASE|T) TGU_COMP_FACTOR "
+    r"FSE2 FORCE_MATCHED B[XY]_MAX USE_BN"
 )
+_LEFT_OUT = (
+    r"[KBFG][2-8] H[12] T\d{3} \w+_MULTIPOLES SYNCH_RAD ISR CSR LSC (Z|TR)?WAKEFILE LOCK_PHASE "
+    # Of a one-turn map: the dependence on momentum and amplitude
+    r"NU[XY]\d\w+ (BETA|ALPHA)[XY]1M ETAP?[XY]1 ALPHAC[23] DS\d\w+ "
+    # Of a mode: how it is started and driven
+    r"PRELOAD\w* (RIGID|DETUNED)_UNTIL_PASS RAMP_PASSES SINGLE_PASS LONG_RANGE_ONLY \w+_FILTER ADJUSTMENT_\w+ "
+    r"READ_OFFSET MUTE_GENERATOR GENERATOR_FACTOR NOISE_\w+ PHASE_SETPOINT V_SETPOINT DRIVE_FREQUENCY"
+)
+_UNMODELLED = (
+    r"DZ E?PITCH E?YAW ETILT RADIAL FFRINGE I[0-3][PM] LAMBDA2[PM] FRINGE[12]K\d XREFERENCE [FG]1 J1 BTIPL C6 DELTAP Q "
+    r"FSE_CORRECTION TGU(_GRADIENT)? B[XY]_(CONSTANT|FILE|SPLIT_POLE) INITIAL_V (FREQ|Q)_WAVEFORM MATCH_PARTICLES"
+)
+LANGUAGE = Language(
+    harmless=any_of(_plain(_HARMLESS)),
+    left_out=any_of(_plain(_LEFT_OUT)),
+    steering=any_of(r"D[XY] [HVXY]?KICK C[1-4]"),
+    unmodelled=any_of(_plain(_UNMODELLED)),
+    spelling=_plain,
+)
+BENDS = ("SBEN", "RBEN", "CSBEND", "CSRCSBEND", "KSBEND")
 _ELECTRON_ENERGY = m_e * c**2 / e  # eV. elegant states momenta as βγ, of electrons unless its command file differs
 _DEFAULT_FREQUENCY = 500e6  # Hz, of an RFCA or RFCW
-_MISPLACED = "DZ PITCH YAW"
-_MATRIX_ROW = re.compile(r"^\s*(C|R[1-6])\s*:(.*)", re.MULTILINE | re.IGNORECASE)
+_LARGEST_FIELD_ERROR = 0.03  # rad by which a bend's FSE may steer
 
 
 def translate(element: Reading) -> list[Piece]:
@@ -46,12 +80,21 @@ def type_called(word: str) -> str:
 
 
 def _drift(element: Reading) -> list[Piece]:
-    return pieces.drift(element("L"))
+    """Also for monitors and output, whose parameters do not touch the beam."""
+    length = element("L")
+    element.unread.clear()
+    return pieces.drift(length)
 
 
 def _passive(element: Reading) -> list[Piece]:
-    """Collective effects, scattering, steering and output, which leave the linear optics about the axis alone."""
+    """Collective effects, scattering and apertures, which leave the linear optics about the axis alone."""
     return element.as_drift(element("L"))
+
+
+def _corrector(element: Reading) -> list[Piece]:
+    if any(element(key) for key in ("KICK", "HKICK", "VKICK", "ANGLE", "DX", "DY", "DXP", "DYP")):
+        element.note(f"{MOVES_ORBIT}: {element.element.type}")
+    return _drift(element)
 
 
 def _collimator(element: Reading) -> list[Piece]:
@@ -61,68 +104,81 @@ def _collimator(element: Reading) -> list[Piece]:
 
 
 def _quadrupole(element: Reading) -> list[Piece]:
-    element.refuse(f"{_MISPLACED} RADIAL FFRINGE LEFFECTIVE I0P I1P I0M I1M")
+    if element("LEFFECTIVE") > 0:
+        element.refuse("LEFFECTIVE")
     scale = 1 + element("FSE") + element("FSE1")
-    if element("B") and element("BORE"):
+    field, k1 = element("B"), element("K1")
+    if element("K2"):
+        element.refuse("DX DY")
+        element.note(f"left out: K2 of {element.element.type}")
+    if element("BORE"):
         # elegant's B is the field at the pole tip, with the sign of K1 for an electron.
-        return pieces.quadrupole(element("L"), -scale * element("B") / element("BORE"), element("TILT"), key="gradient")
-    return pieces.quadrupole(element("L"), scale * element("K1"), element("TILT"))
+        return pieces.quadrupole(element("L"), -scale * field / element("BORE"), element("TILT"), key="gradient")
+    return pieces.quadrupole(element("L"), scale * k1, element("TILT"))
 
 
 def _nonlinear(element: Reading) -> list[Piece]:
-    """Sextupoles and octupoles, which focus only if they are off the axis."""
-    if any(element(key) for key in ("K2", "K3", "B")):
+    """Sextupoles and octupoles, which focus only if they are off the axis, or have quadrupole windings."""
+    if any([element(key) for key in ("K2", "K3", "B")]):
         element.refuse("DX DY")
-    element.refuse("J1")
-    return _quadrupole(element) if element("K1") else _passive(element)
+        element.note(f"taken as drifts: {element.element.type}")
+    element.accept("FFRINGE DZ")
+    scale = 1 + element("FSE")
+    return pieces.quadrupole(element("L"), scale * element("K1"), element("TILT"), -scale * element("J1"))
 
 
 def _multipole(element: Reading) -> list[Piece]:
-    element.refuse("BTIPL")
-    if element("ORDER", 1) != 1:
-        if element("KNL") and element("ORDER") > 1:
-            element.refuse("DX DY")
-        return _passive(element)
-    strength, length = element("KNL") * element("FACTOR", 1), element("L")
-    if length:
-        return pieces.quadrupole(length, strength / length, element("TILT"))
-    return pieces.thin_quadrupole(0.0, strength, element("TILT"))
+    order, length, tilt = element("ORDER", 1), element("L"), element("TILT")
+    strength = element("KNL") * element("FACTOR", 1)
+    if strength and order != 1:
+        element.refuse("DX DY" if order else "")
+        element.note("taken as drifts: MULT" if order else f"{MOVES_ORBIT}: MULT")
+        return pieces.drift(length)
+    return pieces.quadrupole(length, strength / length, tilt) if length else pieces.thin_quadrupole(0.0, strength, tilt)
 
 
 def _bend(element: Reading) -> list[Piece]:
-    element.refuse("DZ FSE FSE_DIPOLE ETILT EPITCH EYAW XREFERENCE F1 G1")
-    length, angle, turn = element("L"), element("ANGLE"), 0.0
+    length, angle = element("L"), element("ANGLE")
+    turn = 0.0
     if element.element.type == "RBEN":
-        length, turn = pieces.arc_length(length, angle), angle / 2
-    k1 = element("B1") * angle / length if element("USE_BN") and length else element("K1")
+        length = pieces.arc_length(length, angle)
+        turn = angle / 2
+    curvature = angle / length if length else 0.0
+    k1, b1 = element("K1"), element("B1")
+    k1 = (b1 * curvature if element("USE_BN") else k1) * (1 + element("FSE") + element("FSE_QUADRUPOLE"))
+    error = curvature * (element("FSE") + element("FSE_DIPOLE"))
+    if abs(error * length) > _LARGEST_FIELD_ERROR:
+        raise CannotFollow(f"steers the beam off the axis by {abs(error * length):.2g} rad with its FSE")
+    if error:
+        element.note(f"{MOVES_ORBIT}: the steering by FSE of {element.element.type}")
     edges = []
     for end in "21" if element.reflected else "12":
-        own = element(f"FINT{end}", -1)
-        edge = Edge(element(f"E{end}") + turn, element("HGAP"), own if own >= 0 else element("FINT", 0.5))
+        integral, general = element(f"FINT{end}", -1), element("FINT", 0.5)
+        edge = Edge(element(f"E{end}") + turn, element("HGAP"), integral if integral >= 0 else general)
         edges.append(edge if element(f"EDGE{end}_EFFECTS", 1) else Edge())
-    return pieces.bend(length, angle, k1 * (1 + element("FSE_QUADRUPOLE")), edges[0], edges[1], element("TILT"))
+    return pieces.bend(length, angle, k1, edges[0], edges[1], element("TILT"), error)
 
 
 def _solenoid(element: Reading) -> list[Piece]:
-    element.refuse(_MISPLACED)
     field, ks = element("B"), element("KS")
     return pieces.solenoid(element("L"), ks) if ks else pieces.solenoid(element("L"), field, "field")
 
 
 def _wiggler(element: Reading) -> list[Piece]:
-    element.refuse("DZ TILT RADIUS GAP")
-    if not element("FOCUSING", 1):
+    element.refuse("TILT RADIUS GAP")
+    if not (element("FOCUSING", 1) and (element("K") or element("B"))):
         return _passive(element)
     length = element("L")
     period = 2 * length / element("POLES")
-    field = element("K") * pieces.wavenumber(c / period) * _ELECTRON_ENERGY / c or element("B")
+    stated = element("B")
+    field = element("K") * pieces.wavenumber(c / period) * _ELECTRON_ENERGY / c or stated
     element.note("averaged over their periods: WIGGLER")
     return pieces.wiggler(length, period, field, 0.0)
 
 
 def _canonical_wiggler(element: Reading) -> list[Piece]:
-    element.refuse("DZ TILT BX_FILE BY_FILE BX_SPLIT_POLE BY_SPLIT_POLE TGU GAP")
-    element.refuse("SINUSOIDAL", unless=1.0)
+    element.refuse("TILT GAP")
+    element.refuse("SINUSOIDAL POLE1_FACTOR POLE2_FACTOR POLE3_FACTOR", unless=1.0)
     length, periods, peak = element("L"), element("PERIODS"), element("B_MAX")
     helical, vertical = element("HELICAL"), element("VERTICAL")
     horizontal_field = (element("BX_MAX") or peak) if helical or vertical else 0.0
@@ -134,23 +190,28 @@ def _canonical_wiggler(element: Reading) -> list[Piece]:
 
 
 def _explicit_matrix(element: Reading) -> list[Piece]:
-    element.refuse(f"{_MISPLACED} C6 DELTAP")
+    element.accept("ANGLE")  # it turns only the floor plan
     entries = np.array([[element(f"R{row}{column}") for column in range(1, 7)] for row in range(1, 7)])
     return _matrix(element, pieces.tilted(entries, element("TILT")), element("C5", element("L")))
 
 
 def _matrix_file(element: Reading) -> list[Piece]:
+    """Seven rows of a label, a colon and six numbers: the offsets C and the matrix. Older files have other labels."""
     path = find_file(element.text("FILENAME"), element.element.folders, element.element.place)
-    rows: dict[str, list[float | None]] = {}
-    for label, cells in _MATRIX_ROW.findall(read_text(path)):
-        rows.setdefault(label.upper(), [number(cell) for cell in cells.split()])
-    labels = ["C", *(f"R{row}" for row in range(1, 7))]
-    if damaged := [label for label in labels if len(rows.get(label, ())) != 6 or None in rows[label]]:
-        raise InputError(f"{path}: needs a row '{damaged[0]}:' of six numbers, as elegant prints it. Mend it.")
-    entries, part = np.array([rows[label] for label in labels], float), element("FRACTION", 1)
+    labelled = (line.rpartition(":") for line in read_text(path).splitlines() if ":" in line)
+    rows = [(label.strip().upper(), [number(cell) for cell in cells.split()]) for label, _, cells in labelled]
+    whole = [len(cells) == 6 and None not in cells for _, cells in rows]
+    labels = [label for label, _ in rows]
+    first = labels.index("C") if "C" in labels else [*whole, True].index(True)
+    if whole[first : first + 7] != [True] * 7 or labels[first] == "R1":
+        raise InputError(f"{path}: needs the rows 'C:' and 'R1:' to 'R6:', each of six numbers. Mend it.")
+    entries = np.array([cells for _, cells in rows[first : first + 7]], float)
+    part = element("FRACTION", 1)
     if entries[0, 5]:
         raise CannotFollow("changes the momentum by its C6")
-    if entries[0, :4].any() or element("ORDER", 1) > 1:
+    if entries[0, :4].any():
+        element.note(f"{MOVES_ORBIT}: C1 to C4 of MATR")
+    if element("ORDER", 1) > 1:
         element.note("left out: all but the first order of MATR")
     element.accept("L")  # elegant takes the length from C5
     return _matrix(element, part * entries[1:] + (1 - part) * np.eye(6), part * entries[0, 4])
@@ -175,14 +236,15 @@ def _one_turn(element: Reading) -> list[Piece]:
 
 
 def _rotation(element: Reading) -> list[Piece]:
-    tilt = element("TILT")
-    return pieces.matrix(pieces.rotation(tilt), 0.0) if tilt and not element("EXCLUDE_OPTICS") else pieces.drift(0.0)
+    tilt = element("TILT") * (not element("EXCLUDE_OPTICS"))
+    element.refuse("ON_PASS", unless=-1.0)
+    return pieces.matrix(pieces.rotation(tilt), 0.0) if tilt else pieces.drift(0.0)
 
 
 def _misalignment(element: Reading) -> list[Piece]:
     if element("ON_PASS", -1) < 0:  # on a single pass, it only displaces the injected beam
         element.refuse("DZ DT DP DE")
-    return _passive(element)
+    return _corrector(element)
 
 
 def _twiss(element: Reading) -> list[Piece]:
@@ -192,9 +254,9 @@ def _twiss(element: Reading) -> list[Piece]:
 
 
 def _energy(element: Reading) -> list[Piece]:
-    element.refuse("MATCH_PARTICLES")
     kinetic = abs(element("CENTRAL_ENERGY"))  # in units of mc², as elegant's tracking takes it
-    momentum = math.sqrt(kinetic * (kinetic + 2)) or abs(element("CENTRAL_MOMENTUM"))
+    stated = abs(element("CENTRAL_MOMENTUM"))
+    momentum = math.sqrt(kinetic * (kinetic + 2)) or stated
     if element("MATCH_BEAMLINE"):
         return pieces.cavity(0.0, [], Settings(reference_follows_beam=True))
     return pieces.cavity(0.0, [], Settings(reference_momentum=momentum * _ELECTRON_ENERGY or None))
@@ -202,7 +264,7 @@ def _energy(element: Reading) -> list[Piece]:
 
 def _deflector(element: Reading) -> list[Piece]:
     element.refuse("VOLTAGE")
-    return _passive(element)
+    return _drift(element)
 
 
 def _offsets(element: Reading) -> dict[str, float]:
@@ -215,26 +277,33 @@ def _cavity(element: Reading) -> list[Piece]:
     if voltage:
         element.refuse("PHASE_REFERENCE")  # `elegant.read` has removed those that link nothing
         element.refuse("T_REFERENCE", unless=-1.0)
+    element.accept("PHASE_REFERENCE T_REFERENCE")
+    body = element.choice("BODY_FOCUS_MODEL", "none srs tw1") if element.text("BODY_FOCUS_MODEL") else "none"
+    if body == "tw1":
+        element.note(f"{APPROXIMATED}: BODY_FOCUS_MODEL=TW1, as a forward wave alone")
+    ends = bool(element("END1_FOCUS")), bool(element("END2_FOCUS"))
+    # elegant's optics take the gain as continuous, whatever N_KICKS says.
+    focusing = pieces.focusing(*ends, standing=body == "srs") if voltage else None
     modes = [pieces.fundamental(frequency, voltage, phase)] if voltage else []
     settings = Settings(reference_follows_beam=bool(element("CHANGE_P0")))
-    return pieces.cavity(element("L"), modes, settings, **_offsets(element))
+    return pieces.cavity(element("L"), modes, settings, focusing=focusing, **_offsets(element))
 
 
 def _resonator(element: Reading, order: int) -> TableMode | None:
     """RS is the circuit's shunt impedance, in Ω/m for a dipole, and RA is twice that. Both go with the unloaded Q."""
-    shunt, quality, frequency = element("RA") or 2 * element("RS"), element("Q"), element("FREQ")
-    if element("RA") and element("RS"):
+    shunt = element("RA") or 2 * element("RS")
+    quality, frequency, coupling = element("Q", 1), element("FREQ"), element("BETA")
+    if element("RS") and element("RA"):
         raise CannotFollow("gives both RA and RS")
     if not shunt:
         return None
     if min(quality, frequency) <= 0:
         raise CannotFollow("needs a positive Q and FREQ")
     r_over_q = shunt / quality / pieces.wavenumber(frequency) ** order
-    return TableMode("mode", frequency, r_over_q, quality / (1 + element("BETA")), order, None)
+    return TableMode("mode", frequency, r_over_q, quality / (1 + coupling), order, None)
 
 
 def _monopole(element: Reading) -> list[Piece]:
-    element.refuse("INITIAL_V FREQ_WAVEFORM Q_WAVEFORM")
     count, mode = element("N_CAVITIES", 1), _resonator(element, 0)
     if element("DRIVE_FREQUENCY") and element("V_SETPOINT"):
         element.note("held at their set point, without beam loading: RFMODE with a generator")
@@ -254,7 +323,7 @@ def _dipole(element: Reading) -> list[Piece]:
 
 
 def _dipoles(element: Reading, modes: list[TableMode]) -> list[Piece]:
-    factors = element("XFACTOR", 1), element("YFACTOR", 1)
+    factors = [element(key, 1) * element("N_CAVITIES", 1) for key in ("XFACTOR", "YFACTOR")]
     scaled = [mode._replace(r_over_q=mode.r_over_q * factors[bool(mode.polarization_deg)]) for mode in modes]
     return pieces.cavity(0.0, pieces.resonances(scaled), Settings(), **_offsets(element))
 
@@ -267,7 +336,7 @@ def _mode_file(element: Reading, order: int) -> list[TableMode]:
 
 
 def _monopole_file(element: Reading) -> list[Piece]:
-    factor = element("FACTOR", 1)
+    factor = element("FACTOR", 1) * element("N_CAVITIES", 1)
     modes = [mode._replace(r_over_q=factor * mode.r_over_q) for mode in _mode_file(element, 0)]
     return pieces.cavity(0.0, pieces.resonances(modes))
 
@@ -277,12 +346,13 @@ def _dipole_file(element: Reading) -> list[Piece]:
 
 
 _TRANSLATORS: dict[str, Callable[[Reading], list[Piece]]] = {
-    "DRIF EDRIFT MARK RECIRC MONI HMON VMON": _drift,
+    "DRIF EDRIFT MARK RECIRC MONI HMON VMON WATCH HISTOGRAM MHISTOGRAM SLICE FLOOR CHARGE TRCOUNT TFBPICKUP": _drift,
+    "HKICK VKICK KICKER EHKICK EVKICK EKICKER BUMPER": _corrector,
     "RCOL ECOL": _collimator,
     "QUAD KQUAD KQUSE": _quadrupole,
     "SEXT KSEXT OCTU KOCT": _nonlinear,
     "MULT": _multipole,
-    "SBEN RBEN CSBEND CSRCSBEND KSBEND": _bend,
+    " ".join(BENDS): _bend,
     "SOLE": _solenoid,
     "WIGGLER": _wiggler,
     "CWIGGLER": _canonical_wiggler,
@@ -299,9 +369,8 @@ _TRANSLATORS: dict[str, Callable[[Reading], list[Piece]]] = {
     "TRFMODE": _dipole,
     "FRFMODE": _monopole_file,
     "FTRFMODE": _dipole_file,
-    "CSRDRIFT LSCDRIFT HKICK VKICK KICKER EHKICK EVKICK EKICKER BUMPER WATCH HISTOGRAM MHISTOGRAM SLICE FLOOR "
-    "MAXAMP SCRAPER APCONTOUR TAPERAPC TAPERAPE TAPERAPR SPEEDBUMP PFILTER CLEAN SAMPLE CHARGE CENTER TRCOUNT "
+    "CSRDRIFT LSCDRIFT MAXAMP SCRAPER APCONTOUR TAPERAPC TAPERAPE TAPERAPR SPEEDBUMP PFILTER CLEAN SAMPLE CENTER "
     "WAKE TRWAKE LRWAKE ZLONGIT ZTRANSVERSE SREFFECTS IBSCATTER SCATTER DSCATTER TSCATTER SCMULT IONEFFECTS "
-    "TFBPICKUP TFBDRIVER": _passive,
+    "TFBDRIVER": _passive,
 }
 TYPES = {name: translator for names, translator in _TRANSLATORS.items() for name in names.split()}

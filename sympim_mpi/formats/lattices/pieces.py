@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.constants import c
 
 from sympim_mpi.base.errors import InputError
-from sympim_mpi.formats.lattices.model import PLAIN, Settings
+from sympim_mpi.formats.lattices.model import PLAIN, Settings, held_mode
 from sympim_mpi.formats.modes import TableMode
 
 Matrix = NDArray[np.float64]
@@ -59,9 +59,14 @@ def thin_quadrupole(length: float, strength: float, tilt: float = 0.0, skew: flo
     """A lens of 1/f = `strength`, in the middle of a drift."""
     if not (strength or skew):
         return drift(length)
-    lens = np.eye(6)
-    lens[1, 0], lens[3, 2], lens[1, 2], lens[3, 0] = -strength, strength, skew, skew
-    return _centred(matrix(tilted(lens, tilt), 0.0, "lens")[0], length)
+    return _centred(matrix(lens(strength, tilt, skew), 0.0, "lens")[0], length)
+
+
+def lens(strength: float, tilt: float, skew: float) -> Matrix:
+    entries = np.eye(6)
+    entries[1, 0], entries[3, 2] = -strength, strength
+    entries[1, 2] = entries[3, 0] = skew
+    return tilted(entries, tilt)
 
 
 def solenoid(length: float, strength: float, key: str = "ks") -> list[Piece]:
@@ -75,29 +80,73 @@ class Edge(NamedTuple):
     half_gap: float = 0.0  # m
     fringe_integral: float = 0.0
 
+    def shift(self, curvature: float) -> float:
+        """By how much the soft edge lessens the angle that focuses vertically."""
+        soft = 2 * curvature * self.half_gap * self.fringe_integral
+        return soft * (1 + math.sin(self.angle) ** 2) / math.cos(self.angle)
 
-def bend(length: float, angle: float, k1: float, entrance: Edge, exit: Edge, tilt: float) -> list[Piece]:
-    """A sector bend, whose length is that of the arc."""
-    if not angle:
-        return quadrupole(length, k1, tilt)
-    if not length:
+    def matrix(self, curvature: float) -> Matrix:
+        entries = np.eye(6)
+        entries[1, 0] = curvature * math.tan(self.angle)
+        entries[3, 2] = -curvature * math.tan(self.angle - self.shift(curvature))
+        return entries
+
+    def to_first_order(self, curvature: float) -> "Edge":
+        """The edge that focuses as this one does in a code that expands tan(angle − shift) to first order."""
+        if not (shift := self.shift(curvature)):
+            return self
+        wanted = self.angle - math.atan(math.tan(self.angle) - shift / math.cos(self.angle) ** 2)
+        return self._replace(fringe_integral=self.fringe_integral * wanted / shift)
+
+
+def bend(
+    length: float, angle: float, k1: float, entrance: Edge, exit: Edge, tilt: float, error: float = 0.0
+) -> list[Piece]:
+    """A sector bend, whose length is that of the arc.
+
+    `error` is the curvature in 1/m that its field has beyond the path's. It focuses, and its steering is left out.
+    """
+    if angle and not length:
         raise CannotFollow("is a bend without a length")
-    body = {"kind": "bend", "length": length, "angle_deg": math.degrees(angle), "k1": k1}
-    body |= {"entrance_edge_deg": math.degrees(entrance.angle), "exit_edge_deg": math.degrees(exit.angle)}
+    curvature = angle / length if angle else 0.0
+    body = {"kind": "bend", "length": length, "angle_deg": math.degrees(angle), "k1": k1 + curvature * error}
     body["tilt_deg"] = math.degrees(tilt)
-    if entrance.half_gap * entrance.fringe_integral == exit.half_gap * exit.fringe_integral:
+    if angle and not error and entrance.half_gap * entrance.fringe_integral == exit.half_gap * exit.fringe_integral:
+        body |= {"entrance_edge_deg": math.degrees(entrance.angle), "exit_edge_deg": math.degrees(exit.angle)}
         return [Piece(body | {"half_gap": entrance.half_gap, "fringe_integral": entrance.fringe_integral})]
-    # Our bend has one fringe for both ends. Unequal ones become thin lenses beside a bend with hard edges.
-    return [*_fringe(angle / length, entrance, tilt), Piece(body), *_fringe(angle / length, exit, tilt)]
+    # Our bend has one fringe for both ends, and no error. So these faces become thin lenses beside it.
+    before, after = (pole_face(curvature + error, edge, tilt) for edge in (entrance, exit))
+    return [*before, *([Piece(body)] if angle else quadrupole(length, k1, tilt)), *after]
 
 
-def _fringe(curvature: float, edge: Edge, tilt: float) -> list[Piece]:
-    """What a soft edge adds to the vertical focusing of a hard one."""
-    shift = 2 * curvature * edge.half_gap * edge.fringe_integral * (1 + math.sin(edge.angle) ** 2)
-    shift /= math.cos(edge.angle)
-    lens = np.eye(6)
-    lens[3, 2] = curvature * (math.tan(edge.angle) - math.tan(edge.angle - shift))
-    return matrix(tilted(lens, tilt), 0.0) if shift else []
+def pole_face(curvature: float, edge: Edge, tilt: float) -> list[Piece]:
+    entries = edge.matrix(curvature)
+    return matrix(tilted(entries, tilt), 0.0) if entries[1, 0] or entries[3, 2] else []
+
+
+def body_matrix(length: float, curvature: float = 0.0, k1: float = 0.0, ks: float = 0.0) -> Matrix:
+    """The map of a uniform magnet, with a solenoid's end fields. Its R56 lacks the L/γ² of a particle's speed."""
+    from scipy.linalg import expm
+
+    # H = (p_x + ks y/2)²/2 + (p_y − ks x/2)²/2 + (h² + k1) x²/2 − k1 y²/2 − h x δ
+    half = ks / 2
+    flow = np.zeros((6, 6))
+    flow[0, 1:3] = 1, half
+    flow[1, [0, 3, 5]] = -(half**2) - curvature**2 - k1, half, curvature
+    flow[2, [0, 3]] = -half, 1
+    flow[3, 1:3] = -half, k1 - half**2
+    flow[4, 0] = -curvature
+    with np.errstate(all="ignore"):
+        return np.asarray(expm(flow * length))
+
+
+def shifted(found: list[Piece], distance: float) -> list[Piece]:
+    """The same elements, that much further along the axis."""
+    return [*drift(distance), *found, *drift(-distance)] if distance else found
+
+
+def delay(time: float) -> list[Piece]:
+    return matrix(np.eye(6), 0.0, time=time) if time else []
 
 
 def arc_length(chord: float, angle: float) -> float:
@@ -108,7 +157,8 @@ def matrix(entries: Matrix, length: float, coordinates: str | None = None, time:
     """A 6 × 6 map. `coordinates` tells `reference.for_beam` how it is still to be converted, if at all.
 
     "canonical": momenta are divided by the file's reference momentum. "geometric": R56 lacks the L/γ² of a
-    particle's speed. "lens": the strength refers to the file's reference momentum. "madx": T and PT are MAD-X's.
+    particle's speed. "lens": the strength refers to the file's reference momentum. "magnet": both of the last two.
+    "madx": T and PT are MAD-X's.
     """
     if not np.isfinite(entries).all():
         raise CannotFollow("has a matrix that is not finite")
@@ -193,10 +243,17 @@ def resonances(modes: Iterable[TableMode]) -> list[dict[str, Any]]:
     return tables
 
 
-def cavity(length: float, modes: list[dict[str, Any]], settings: Settings = PLAIN, **keys: float) -> list[Piece]:
+def focusing(entrance: bool = False, exit: bool = False, standing: bool = False, **more: float) -> dict[str, Any]:
+    """What the file's own program gives a cavity, with the fields of `lattice.focusing.StatedFocusing`."""
+    return {"entrance": entrance, "exit": exit, "standing": standing, **more}
+
+
+def cavity(length: float, modes: list[dict[str, Any]], settings: Settings = PLAIN, **keys: Any) -> list[Piece]:
+    """One with a voltage has no focusing, unless the key `focusing` gives it some."""
     if not modes:
         return [drift(length)[0]._replace(settings=settings)]
     if length < 0:
         raise CannotFollow("is a cavity of negative length")
-    given = {key: value for key, value in keys.items() if value}
-    return [Piece({"kind": "cavity", "shape": "lumped", "length": length, "mode": modes, **given}, settings)]
+    table = {"kind": "cavity", "shape": "lumped", "length": length, "mode": modes}
+    table |= {"focusing": focusing()} if held_mode(table) else {}
+    return [Piece(table | {key: value for key, value in keys.items() if value}, settings)]

@@ -69,7 +69,7 @@ def for_beam(
         meant_for = None
         if table["kind"] in ("quadrupole", "solenoid", "bend", "matrix") and not follows_beam:
             meant_for = particle.momentum(reference)
-            if table["kind"] != "matrix" or table.get("coordinates") == "lens":  # one magnet has one field
+            if table["kind"] != "matrix" or table.get("coordinates") in ("lens", "magnet"):  # one magnet has one field
                 meant_for = first_pass.setdefault(hardware, _own_momentum(settings, particle) or meant_for)
             if not lattice.fields_are_fixed and abs(energy / reference - 1) > _BEHIND and "k1" in table:
                 behind[table["name"]] = None
@@ -81,7 +81,7 @@ def for_beam(
                 table["mode"] = [_with_frequency(mode, revolution) for mode in table["mode"]]
             definitions.append(Definition(table, place))
         path.append(Visit(made[key], hardware, settings))
-        if lattice.closes:  # a ring's cavities only restore what it radiates
+        if lattice.closes and not settings.reference_gain:  # a ring's cavities only restore what it radiates
             continue
         gain = own_gains[index] + _change_on_later_pass(table, hardware, particle, flight, energy)
         if gain:
@@ -155,11 +155,12 @@ def _converted(table: dict[str, Any], particle: Particle, meant_for: float | Non
 
 def _matrix(table: dict[str, Any], particle: Particle, meant_for: float | None, momentum: float) -> dict[str, Any]:
     coordinates = table.pop("coordinates", None)
-    if coordinates in ("canonical", "lens") and meant_for:
+    if coordinates in ("canonical", "lens", "magnet") and meant_for:
         table["momentum"] = meant_for
-        if table["length"] and "time" not in table:  # Bmad's map keeps its reference particle's time for any momentum
+        # Bmad's map keeps its reference particle's time for any momentum.
+        if table["length"] and "time" not in table and coordinates != "magnet":
             table["time"] = table["length"] * particle.energy(meant_for) / (meant_for * c)
-    elif coordinates in ("geometric", "madx") and momentum:
+    if coordinates in ("geometric", "madx", "magnet") and momentum:
         entries, speed = np.array(table["matrix"]), momentum / particle.energy(momentum)
         if coordinates == "madx":
             entries = pieces.rescaled(entries, (1, 1, 1, 1, speed, 1 / speed))

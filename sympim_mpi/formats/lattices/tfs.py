@@ -1,14 +1,15 @@
 """MAD-X's TFS tables: the output of TWISS, or a sector map.
 
-A row is taken as an element where its columns say all about it. Any other row becomes the matrix that leads to it
-from the row before, from RE11 ... RE66 or else from the Twiss functions.
+A row is taken as an element where its columns say all about it, and that element gives the table's own optics. Any
+other row becomes the matrix that leads to it from the row before, from RE11 ... RE66 or else from the Twiss functions.
 """
 
 import math
 import re
 from collections.abc import Collection
-from functools import partial
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,11 @@ from sympim_mpi.formats.lattices.pieces import CannotFollow, Edge, Matrix, Piece
 from sympim_mpi.formats.text import read_text, shorten, without_look_alikes
 
 _CELL = re.compile(r'"[^"]*"|[^\s,;]+')
+_CELL_WITH_DECIMAL_COMMA = re.compile(r'"[^"]*"|[^\s;]+')
+_HEADER = re.compile(r'@[\s,;]*([^\s,;]+)[\s,;]+[^\s,;]+[\s,;]+(?:"([^"]*)"|([^\s;]+))')
+# Relative to the optics' size: how closely an element must give them. MAD-X prints ten digits by default.
+_SAME_MATRIX = 1e-6
+_SAME_TWISS = 1e-5
 _INDICES = [f"{row}{column}" for row in range(1, 7) for column in range(1, 7)]
 _TWISS = {"BETX": "beta_x", "ALFX": "alpha_x", "BETY": "beta_y", "ALFY": "alpha_y"}
 _DISPERSION = {"DX": "dispersion_x", "DPX": "dispersion_slope_x", "DY": "dispersion_y", "DPY": "dispersion_slope_y"}
@@ -58,7 +64,7 @@ def read(path: Path, line: str | None, replaced: Collection[str]) -> Lattice:
     periodic = len(twiss) == 8 and all(
         math.isclose(table.value(0, key), table.value(-1, key), rel_tol=1e-6, abs_tol=1e-7) for key in _TWISS
     )
-    energy, species = number(table.header.get("ENERGY", "")), table.header.get("PARTICLE", "").lower()
+    energy, species = _number(table.header.get("ENERGY", "")), table.header.get("PARTICLE", "").lower()
     if (energy, species) == (1, "positron"):  # MAD-X's default, which says nothing
         energy, species = None, ""
     return assembly.finish(
@@ -69,6 +75,10 @@ def read(path: Path, line: str | None, replaced: Collection[str]) -> Lattice:
         species=species or None,
         twiss={} if assembly.definitions[0].table.get("length") else twiss,  # they hold at the first row's exit
     )
+
+
+def _number(cell: str) -> float | None:
+    return number(cell.strip('"').replace(",", "."))
 
 
 class _Table:
@@ -83,22 +93,30 @@ class _Table:
             if not text or text[0] in "#!$":
                 continue
             cells = _CELL.findall(text[1:] if text[0] in "@*" else text)
+            if names and text[0] != "*" and len(cells) > len(names):
+                cells = _CELL_WITH_DECIMAL_COMMA.findall(text)
             if text[0] == "@":
-                if len(cells) > 2:
-                    self.header[cells[0].upper()] = cells[2].strip('"')
+                if match := _HEADER.match(text):
+                    self.header[match[1].upper()] = match[2] or (match[3] or "").rstrip(",")
             elif text[0] == "*":
                 if rows:
                     raise InputError(f"{path}, line {index}: a second table begins here. Keep one in a file.")
                 names = [cell.upper() for cell in cells]
                 kept = [column for column, name in enumerate(names) if name in _USED]
+            elif not names:  # a title
+                continue
             elif len(cells) != len(names):
+                is_short = len(cells) < len(names)
+                mend = "If the file is cut short, write it again" if is_short else "Put names with blanks in quotes"
                 raise InputError(
                     f"{path}, line {index}: has {len(cells)} values, but the row that begins with * names "
-                    f"{len(names)} columns. If the file is cut short, write it again."
+                    f"{len(names)} columns. {mend}."
                 )
             else:
                 rows.append([cells[column] for column in kept])
                 self.places.append(index)
+        if not names:
+            raise InputError(f"{path}: lacks the row that begins with * and names the columns. Write the table again.")
         if not 0 < len(rows) <= MAX_ELEMENTS:
             raise InputError(f"{path}: has {len(rows):,} rows, and a lattice needs from 1 to {MAX_ELEMENTS:,}.")
         self.words = {"NAME": [f"row{row + 1}" for row in range(len(rows))], "KEYWORD": ["ROW"] * len(rows)}
@@ -110,9 +128,9 @@ class _Table:
                 self.columns["S" if name == "POS" else name] = self._numbers(path, name, cells)
         if not {"S", "L"} & self.columns.keys():
             raise InputError(f"{path}: has neither a column S nor L. Write it with MAD-X's TWISS and all its columns.")
-        gamma = number(self.header.get("GAMMA", ""))
+        gamma = _number(self.header.get("GAMMA", ""))
         self.speed = math.sqrt(1 - gamma**-2) if gamma and gamma > 1 else None  # over c
-        stated = number(self.header.get("LENGTH", "")) or 0.0
+        stated = _number(self.header.get("LENGTH", "")) or 0.0
         if "S" in self.columns and self.value(-1, "S") < stated * (1 - 1e-7):
             raise InputError(
                 f"{path}, line {self.places[-1]}: the table ends at S = {self.value(-1, 'S'):g} m, but its LENGTH is "
@@ -120,7 +138,7 @@ class _Table:
             )
 
     def _numbers(self, path: Path, name: str, cells: list[str]) -> list[float]:
-        values = {cell: number(cell.strip('"')) for cell in set(cells)}
+        values = {cell: _number(cell) for cell in set(cells)}
         if bad := {cell for cell, value in values.items() if value is None or abs(value) > MAX_MAGNITUDE}:
             row = next(row for row, cell in enumerate(cells) if cell in bad)
             raise InputError(f"{path}, line {self.places[row]}: {name} is {shorten(cells[row])}, not a finite number.")
@@ -142,10 +160,26 @@ class _Table:
         return "L" in self.columns and abs(self.step(row) - self.value(row, "L")) <= slack
 
     def matrix(self, row: int, prefix: str) -> Matrix:
-        return np.array([self.value(row, prefix + index) for index in _INDICES]).reshape(6, 6)
+        """For the row before the first, that of no element."""
+        return self._matrices[prefix][row] if row >= 0 else np.eye(6)
 
     def has_matrices(self, prefix: str) -> bool:
-        return all(prefix + index in self.columns for index in _INDICES)
+        return prefix in self._matrices
+
+    @cached_property
+    def _matrices(self) -> dict[str, Matrix]:
+        return {
+            prefix: np.transpose([self.columns[prefix + index] for index in _INDICES]).reshape(-1, 6, 6)
+            for prefix in ("R", "RE")
+            if all(prefix + index in self.columns for index in _INDICES)
+        }
+
+    @cached_property
+    def has_plain_twiss(self) -> bool:
+        """Whether β, α and μ describe the optics, which they do not if anything couples x and y."""
+        tilted = (abs(math.sin(2 * tilt)) > 1e-9 for tilt in self.columns.get("TILT", ()))
+        coupling = [any(self.columns.get(name, ())) for name in ("K1SL", "KSI", "R11", "R12", "R21", "R22")]
+        return {*_TWISS, "MUX", "MUY"} <= self.columns.keys() and not any(tilted) and not any(coupling)
 
     def has_optics(self) -> bool:
         return self.has_matrices("R") or self.has_matrices("RE") or {*_TWISS, "MUX", "MUY"} <= self.columns.keys()
@@ -163,11 +197,14 @@ def _translate(table: _Table, row: int, element: Reading) -> list[Piece]:
     if known and table.follows_on(row) and not (missing and table.has_optics()):
         if missing:
             element.note(f"taken as 0: the missing columns {', '.join(missing)}")
-        return _element(element, value)
+        found = _element(element, value)
+        if _gives_the_optics(table, row, found):
+            return found
+        element.note(f"taken from the table's optics, which their own columns do not give: {keyword}")
     if not table.has_optics():
         raise CannotFollow(
             "is not described by the table's columns, or rows before it are missing. "
-            "MAD-X's TWISS, RMATRIX writes all that is needed"
+            "MAD-X's TWISS, RMATRIX writes all that is needed, and `sympim-mpi import` runs it on MAD-X's input"
         )
     found = _step_matrix(table, row, element)
     if keyword == "RFCAVITY" and not missing and value("VOLT"):
@@ -175,6 +212,41 @@ def _translate(table: _Table, row: int, element: Reading) -> list[Piece]:
     elif keyword == "RFCAVITY" and missing:
         element.note("taken as drifts: RFCAVITY without the columns VOLT, LAG and FREQ")
     return found
+
+
+def _gives_the_optics(table: _Table, row: int, found: list[Piece]) -> bool:
+    """MAD-X's errors and its orbit change a magnet's matrix, and leave its columns K1L and so on as they are."""
+    entries = np.eye(6)
+    for piece, _ in found:
+        entries = _matrix_of(piece) @ entries
+    if table.has_matrices("R"):
+        stated = table.matrix(row, "R")
+    elif table.has_matrices("RE") and (stated := table.matrix(row, "RE")).any():
+        if table.words["NAME"][row].upper().endswith("$START") or not (row or table.follows_on(row)):
+            return True
+        entries = entries @ table.matrix(row - 1, "RE")
+    elif row and table.has_plain_twiss:
+        stated = _twiss_matrix(table, row)[:4, :4]
+        return bool(np.abs(entries[:4, :4] - stated).max() <= _SAME_TWISS * np.abs(stated).max())
+    else:
+        return True
+    return bool(np.abs(entries - stated)[:4, :4].max() <= _SAME_MATRIX * np.abs(stated[:4, :4]).max())
+
+
+def _matrix_of(piece: dict[str, Any]) -> Matrix:
+    """Of its transverse motion."""
+    if piece["kind"] == "matrix":
+        return np.array(piece["matrix"])
+    keys = ("length", "angle_deg", "k1", "ks", "tilt_deg", "entrance_edge_deg", "exit_edge_deg")
+    return _magnet(*(piece.get(key, 0.0) for key in (*keys, "half_gap", "fringe_integral")))
+
+
+@lru_cache(maxsize=4096)
+def _magnet(length: float, angle: float, k1: float, ks: float, tilt: float, *faces: float) -> Matrix:
+    """Angles are in degrees. `faces` has the two edges, the half gap and the fringe integral."""
+    curvature = math.radians(angle) / length if angle else 0.0
+    entrance, exit = (Edge(math.radians(edge), *faces[2:]).matrix(curvature) for edge in faces[:2])
+    return pieces.tilted(exit @ pieces.body_matrix(length, curvature, k1, ks) @ entrance, math.radians(tilt))
 
 
 def _element(element: Reading, value: partial[float]) -> list[Piece]:
@@ -191,7 +263,8 @@ def _element(element: Reading, value: partial[float]) -> list[Piece]:
         return pieces.solenoid(length, value("KSI") / length)
     if keyword == "RFCAVITY" and value("VOLT"):
         phase = 360 * value("LAG") - 90
-        return pieces.cavity(length, [pieces.fundamental(value("FREQ") * 1e6, value("VOLT") * 1e6, phase)])
+        fundamental = pieces.fundamental(value("FREQ") * 1e6, value("VOLT") * 1e6, phase)
+        return pieces.cavity(length, [fundamental], focusing=pieces.focusing(kicks=1))
     if keyword in (*_PASSIVE, "MULTIPOLE"):
         return element.as_drift(length)
     return pieces.drift(length)
@@ -200,9 +273,9 @@ def _element(element: Reading, value: partial[float]) -> list[Piece]:
 def _step_matrix(table: _Table, row: int, element: Reading) -> list[Piece]:
     length = table.step(row)
     if table.has_matrices("R"):
-        entries = table.matrix(row, "R")
+        entries = table.matrix(row, "R").copy()
     elif table.has_matrices("RE") and table.matrix(row, "RE").any():
-        before = table.matrix(row - 1, "RE") if row else np.eye(6)
+        before = table.matrix(row - 1, "RE")
         if abs(np.linalg.det(before)) < 1e-9:
             raise CannotFollow("follows a row whose matrix is singular")
         entries = table.matrix(row, "RE") @ np.linalg.inv(before)
@@ -221,19 +294,42 @@ def _step_matrix(table: _Table, row: int, element: Reading) -> list[Piece]:
     return pieces.matrix(entries, length, "geometric")
 
 
-def _between_twiss(table: _Table, row: int, element: Reading) -> Matrix:
-    if any(table.value(at, name) for at in (row - 1, row) for name in ("R11", "R12", "R21", "R22")):
-        raise CannotFollow("lies in coupled optics, which β and α do not describe. Write the table with RMATRIX")
+def _twiss_matrix(table: _Table, row: int) -> Matrix:
     entries = np.eye(6)
     for plane, block in (("X", slice(0, 2)), ("Y", slice(2, 4))):
         start, end = ((table.value(at, f"BET{plane}"), table.value(at, f"ALF{plane}")) for at in (row - 1, row))
         advance = 2 * math.pi * (table.value(row, f"MU{plane}") - table.value(row - 1, f"MU{plane}"))
         entries[block, block] = pieces.twiss_matrix(start, end, advance)
+    return entries
+
+
+def _between_twiss(table: _Table, row: int, element: Reading) -> Matrix:
+    if any(table.value(at, name) for at in (row - 1, row) for name in ("R11", "R12", "R21", "R22")):
+        raise CannotFollow("lies in coupled optics, which β and α do not describe. Write the table with RMATRIX")
+    entries = _twiss_matrix(table, row)
     if not {"DX", "DPX"} <= table.columns.keys():
         element.note("left out: the dispersion, for lack of the columns DX and DPX")
         return entries
     before, after = (np.array([table.value(at, name) for name in _DISPERSION]) for at in (row - 1, row))
     entries = pieces.with_dispersion(entries, before * (table.speed or 1), after * (table.speed or 1))
-    if np.abs(entries[:4, 5]).max() > 1e-7:
-        element.note("left out: R56 of bends, which Twiss functions do not hold")
+    if (r56 := _r56_of_bend(table, row, entries)) is not None:
+        entries[4, 5] = r56
+    elif np.abs(entries[:4, 5]).max() > 1e-7 and table.step(row):
+        element.note("left out: R56 of bends, which needs a row for each, with the columns ANGLE and L")
     return entries
+
+
+def _r56_of_bend(table: _Table, row: int, entries: Matrix) -> float | None:
+    """If the row's own bend makes all of the step's dispersion. Its edges change neither that nor R56."""
+    length, angle = table.value(row, "L"), table.value(row, "ANGLE")
+    if not (length and angle):
+        return None
+    curvature = angle / length
+    plane = 0 if abs(entries[0, 5]) >= abs(entries[2, 5]) else 2
+    k1 = table.value(row, "K1L") / length
+    if "K1L" not in table.columns and table.follows_on(row):
+        ratio = entries[plane, plane + 1] / length  # R12/L = 1 − u/6 + u²/120 − …, with u = (h² + k1) L²
+        k1 = (10 - math.sqrt(max(0.0, 120 * ratio - 20))) / length**2 - curvature**2
+    body = pieces.body_matrix(length, curvature, k1)
+    is_alone = math.isclose(math.hypot(entries[0, 5], entries[2, 5]), abs(body[0, 5]), rel_tol=1e-2)
+    return float(body[4, 5]) if is_alone else None

@@ -1,4 +1,5 @@
 import math
+import re
 
 import numpy as np
 import pytest
@@ -154,10 +155,21 @@ def test_expressions_have_the_values_that_bmad_gives_them(text, value):
         ("q: quad, l = lq", "line 2: .*lq has no value"),
         ("o: overlay = {d[l]: {1, 2}}, var = {a}\nl: line = (d)", "line 2: .* in the overlay o is not read"),
         ("o: overlay = {o[a]}, var = {a}\nl: line = (d)", "line 2: the overlay o controls itself"),
-        ("g: group = {d[l]}, var = {a}\ng[a] = 2\nl: line = (d)", "line 2: the group g"),
-        ("q: quad, l = 0.1, k1 = 1, superimpose, ref = d\nl: line = (d)", "line 2: q is superimposed"),
+        ("g: group = {d[end_edge]}, var = {a}\ng[a] = 2\nl: line = (d)", "line 2: .* in the group g"),
+        ("q: quad, l = 0.1, superimpose, ref = s\ns: solenoid, l = 1\nl: line = (s)", "line 2: q is superimposed on"),
+        ("q: quad, l = 0.5, superimpose, ref = d\np: q, offset = 0.1\nl: line = (d)", "p is superimposed on the QUAD"),
+        ("q: quad, l = 0.1, superimpose, ref = d\nl: line = (d)\nexpand_lattice\nd[l] = 2", "length of d changes"),
+        ("q: quad, l = 1, k1 = 1, focus_harder = 2\nl: line = (q)", "sets FOCUS_HARDER, which is not known"),
+        ("q: quad, l = 1, k1 = 1, b1 = 0.1\nl: line = (q)", "sets B1"),
+        ("s: sextupole, l = 1, a1 = 0.1\nl: line = (s)", "sets A1"),
+        ("q: quad, l = 1, tracking_method = custom\nl: line = (q)", "TRACKING_METHOD = 'custom'"),
+        ("bmad_com[time_runs_backwards] = T", "line 2: .*time_runs_backwards' is not known"),
+        ("parameter[default_tracking_species] = proton\nl: line = (d)", "neither positron nor its antiparticle"),
+        ("b: sbend, l = 1, b_field = 1\nl: line = (b)", "needs a known parameter"),
+        ("c(a): line = (a, c(a))\nl: line = (c(d))", "contains itself"),
+        ("c(a): line = (a)\nl: line = (c(d, d))", "needs 1 plain names"),
         ("p: patch, x_pitch = 0.1\nl: line = (p)", "line 2: the PATCH p sets X_PITCH"),
-        ("b: sbend, l = 1, g = 0.1, dg = 0.01\nl: line = (b)", "sets DG"),
+        ("b: sbend, l = 1, g = 0.1, dg = 0.1\nl: line = (b)", "by 0.1 rad with its dg"),
         ("e: e_gun, l = 1\nl: line = (e)", "line 2: the E_GUN e"),
         ("l: line = (d, --d)", "backwards"),
         ("d\\2[phi0_multipass] = 0.5", "line 2: .*only after expand_lattice"),
@@ -168,5 +180,67 @@ def test_expressions_have_the_values_that_bmad_gives_them(text, value):
     ids=lambda value: value[:24],
 )
 def test_what_cannot_be_followed_is_refused_with_its_place(read, text, message):
-    with pytest.raises(InputError, match=message):
+    with pytest.raises(InputError, match=f"{message}.* If Bmad reads this file, `sympim-mpi import`"):
         read("a.bmad", "d: drift, l = 1\n" + text)
+
+
+@pytest.mark.parametrize(
+    ("text", "told"),
+    [
+        ("x: quad, l = 1, k1 = 1, x_offset = 1e-3", "move the orbit .*: X_OFFSET of QUADRUPOLE"),
+        ("x: hkicker, kick = 1e-3", "move the orbit .*: KICK of HKICKER"),
+        ("x: sbend, l = 1, g = 0.1, dg = 1e-3", "move the orbit .*: the steering by DG"),
+        ("x: marker\nparticle_start[x] = 1e-3", "move the orbit .*: particle_start"),
+        ("x: sextupole, l = 1, k2 = 1", "Left out: K2 of SEXTUPOLE"),
+        ("x: marker\nbmad_com[radiation_damping_on] = T", "Left out: radiation_damping_on"),
+        ("x: quad, l = 1, new_switch = 0", "not known: NEW_SWITCH = 0"),
+        ("x: lcavity, l = 1, tracking_method = runge_kutta", "Approximated.*not tracked by bmad_standard"),
+        ("x: hkicker, l = 1, type = 'idle', ds_step = 0.1, csr_method = off", None),
+        ("x: monitor, x_offset = 1e-3, x_gain_err = 0.1\nparameter[n_part] = 1e9", None),
+        ("parameter[custom_attribute1] = 'mag_id'\nx: quad, l = 1, mag_id = 7", None),
+    ],
+    ids=lambda value: str(value)[:24],
+)
+def test_only_what_is_known_to_be_harmless_is_passed_over_in_silence(read, text, told):
+    summary = read("a.bmad", f"{text}\nl: line = (x)").summary()
+    assert re.search(told, summary) if told else summary is None
+
+
+def test_wakes_that_are_switched_off_give_no_modes(read, tables):
+    text = "c: lcavity, l = 1, lr_wake = {mode = {2e9, 5e4, 1e5, 0, 1, 0}}\nl: line = (c)\nbmad_com[lr_wakes_on] = "
+    assert [table["kind"] for state in "TF" for table in tables(read("a.bmad", text + state))] == ["cavity", "drift"]
+
+
+@pytest.mark.parametrize(
+    ("text", "closes"),
+    [("x: drift, l = 1", True), ("x: lcavity, l = 1", False), ("x: drift, l = 1\nparameter[geometry] = open", False)],
+)
+def test_a_lattice_is_closed_unless_it_says_otherwise_or_has_an_lcavity(read, text, closes):
+    assert read("a.bmad", f"{text}\nl: line = (x)").closes is closes
+
+
+def test_below_transition_the_phase_of_an_rfcavity_counts_from_the_other_zero(read, tables):
+    text = "bmad_com[rf_phase_below_transition_ref] = T\nc: rfcavity, voltage = 1e6, rf_frequency = 5e8\nl: line = (c)"
+    assert tables(read("a.bmad", text))[0]["mode"][0]["phase_deg"] == -90  # who is late gains energy
+
+
+def test_a_superimposed_cavity_is_one_piece_of_hardware_on_all_passes(read, tables):
+    text = """w: pipe, l = 3
+    c: lcavity, l = 1, voltage = 1e6, rf_frequency = 1.3e9, superimpose, ref = w
+    m: marker, superimpose, ref = w, offset = -1.2
+    linac: line[multipass] = (w)
+    l: line = (linac, linac)
+    expand_lattice
+    c\\2[phi0_multipass] = 0.5"""
+    lattice = read("a.bmad", text, replaced=["m"])
+    assert [table["name"] for table in tables(lattice)] == ["w#1", "m", "w#2", "c", "w#3"] * 2
+    assert [table.get("length", 0) for table in tables(lattice)[:5]] == pytest.approx([0.3, 0, 0.7, 1, 1], abs=1e-15)
+    first, second = lattice.path[3::5]
+    assert (first.hardware, first.settings.phase_deg, second.settings.phase_deg) == (second.hardware, 0, 180)
+
+
+def test_mads_beam_states_the_energy_in_gev(read):
+    lattice = read(
+        "a.bmad", "beam, particle = proton, energy = 3\nd: drift, l = beam[energy] / 2\nl: line = (d)\nuse, l"
+    )
+    assert (lattice.species, lattice.energy, lattice.length) == ("proton", 3e9, 1.5)

@@ -12,7 +12,7 @@ ELECTRON = Particle(510998.95, -1)
 CELL = """! A cell, as people write them: 90° a period
 % 0.25 sto half
 D: DRIFT, L="half 2 *"   ! a remark with "quotes" &
-BACK: DRIF, L=-1d-1
+BACK: DRIF, L=-1e-1
 "L1:Q!1": KQUAD, L=0.2, &
 ! a remark inside the statement
    K1=1.5, N_KICKS=20,
@@ -148,9 +148,28 @@ def test_a_wiggler_focuses_and_delays_as_a_particle_in_its_field_does(read, tabl
 def test_one_summary_names_what_is_not_modelled(read):
     text = "S: KSEXT, L=0.2, K2=4\nK: HKICK, KICK=1e-3\nQ: QUAD, L=1, K1=1, DX=1e-3\nUNUSED: ALPH\nL: LINE=(S, K, Q)"
     lattice = read("a.lte", text)
-    assert lattice.summary().endswith("Left out: DX of QUAD (Q). Taken as drifts: KSEXT (S); HKICK (K).")
+    assert lattice.summary().endswith("would follow: HKICK (K); DX of QUAD (Q). Taken as drifts: KSEXT (S).")
     assert Lattice.from_json(lattice.to_json()) == lattice
     assert read("a.lte", CELL).summary() is None
+
+
+def test_what_follows_a_missing_comma_is_passed_over_with_a_warning(read, tables):
+    lattice = read("a.lte", "Q: QUAD, K1=2 TILT=0.3, L=1\nL: LINE=(Q)")
+    assert [tables(lattice)[0][key] for key in ("length", "k1", "tilt_deg")] == [1, 2, 0]
+    assert "a comma may be missing: 'TILT=0.3' (Q)" in lattice.summary()
+
+
+def test_a_matrix_file_may_have_other_labels(read, tables, tmp_path):
+    rows = "".join(f"{i}: {' '.join(map(str, row))}\n" for i, row in enumerate(np.eye(6) + 0.5 * np.eye(6, k=1)))
+    (tmp_path / "arc.txt").write_text(f"An arc: 0 0 0 0 3 0\n{rows}")
+    (table,) = tables(read("a.lte", 'M: MATR, FILENAME="arc.txt"\nL: LINE=(M)'))
+    assert (table["length"], table["matrix"][0][:2]) == (3, [1, 0.5])
+
+
+@pytest.mark.parametrize("kind", ["RFMODE", "TRFMODE"])
+def test_a_mode_may_stand_for_several_cavities(read, tables, kind):
+    one, three = tables(read("a.lte", f"A: {kind}, RS=1e6, Q=1e4, FREQ=2e9\nB: A, NCAVITIES=3\nL: LINE=(A, B)"))
+    assert three["mode"][0]["r_over_q"] == pytest.approx(3 * one["mode"][0]["r_over_q"], rel=1e-14, abs=0)
 
 
 def test_an_element_that_the_deck_replaces_is_not_refused(read):
@@ -163,7 +182,11 @@ def test_an_element_that_the_deck_replaces_is_not_refused(read):
         ("A: ALPH, XMAX=0.1\nL: LINE=(A)", "line 2: the ALPH A is of a type that is not modelled"),
         ('S: SCRIPT, COMMAND="touch ran"\nL: LINE=(S)', "line 2: the SCRIPT S"),
         ('% "touch ran" csh\nL: LINE=(D)', "line 2: .* neither a stored variable nor plain arithmetic"),
-        ("B: CSBEND, L=1, ANGLE=0.1, FSE=0.01\nL: LINE=(B)", "line 2: the CSBEND B sets FSE"),
+        ("B: CSBEND, L=1, ANGLE=0.1, FSE=0.5\nL: LINE=(B)", "line 2: the CSBEND B steers"),
+        ("Q: QUAD, L=1, K1=1, FOCUS_HARDER=1\nL: LINE=(Q)", "sets FOCUSHARDER, which is not known"),
+        ("C: RFCA, L=1, VOLT=1, Q=1e4\nL: LINE=(C)", "sets Q"),
+        ("C: RFCA, L=1, VOLT=1, BODY_FOCUS_MODEL=BEST\nL: LINE=(C)", "BODY_FOCUS_MODEL = 'best'"),
+        ("Q: QUAD, L=0.5 2 *\nL: LINE=(Q)", "more than one number"),
         ("S: KSEXT, L=1, K2=3, DX=1e-3\nL: LINE=(S)", "sets DX"),
         ("C: RFCA, VOLT=1, PHASE_REFERENCE=2\nL: LINE=(C, D, C)", "sets PHASE_REFERENCE"),
         ("E: EMATRIX, R12=3\nL: LINE=(E)", "singular"),
@@ -185,6 +208,6 @@ def test_an_element_that_the_deck_replaces_is_not_refused(read):
 )
 def test_what_cannot_be_followed_is_refused_with_its_place(read, tmp_path, monkeypatch, text, message):
     monkeypatch.chdir(tmp_path)
-    with pytest.raises(InputError, match=message):
+    with pytest.raises(InputError, match=f"{message}.* If elegant reads this file, `sympim-mpi import`"):
         read("a.lte", "D: DRIF, L=1\n" + text)
     assert not (tmp_path / "ran").exists()

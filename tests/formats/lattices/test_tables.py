@@ -59,6 +59,25 @@ def test_a_table_of_matrices_gives_one_element_a_row(read, tables, text):
     np.testing.assert_allclose(lens["matrix"], expected, rtol=0, atol=1e-15)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Optics of the cell, second try\n" + TFS,
+        TFS.replace(".", ","),
+        TFS.replace(".", ",").replace(" ", ";"),
+        TFS.replace(" ", ","),
+    ],
+    ids=["title", "decimal commas", "semicolons", "commas"],
+)
+def test_a_tfs_table_is_the_same_with_a_title_or_other_separators(read, tables, text):
+    assert tables(read("other.tfs", text)) == tables(read("plain.tfs", TFS))
+
+
+def test_a_length_with_a_decimal_comma_shows_that_a_table_is_cut_short(read):
+    with pytest.raises(InputError, match=r"ends at S = 3.5 m, but its LENGTH is 3.9 m"):
+        read("a.tfs", TFS.replace("le 3.5", "le 3.9").replace(".", ","))
+
+
 def test_an_ambiguous_or_accelerating_matrix_is_refused(read):
     with pytest.raises(InputError, match="one element or of all"):
         read("a.txt", f"name s {PLANES}\narc 2 1 2 0 1 1 2 0 1\n")
