@@ -55,7 +55,9 @@ def about_centre(physics: Physics, focusing: StatedFocusing, passage: Accelerati
     """The same without the drifts to the centre and on to the exit, which a passage map has already."""
     first, second = halves(physics, focusing, passage)
     half = passage.length / 2
-    return first @ drift(physics, -half, passage.momentum(0)), drift(physics, -half, passage.momentum(1)) @ second
+    before: Reals = first @ drift(physics, -half, passage.momentum(0))
+    after: Reals = drift(physics, -half, passage.momentum(1)) @ second
+    return before, after
 
 
 def corrections(stated: tuple[Reals, Reals], field_to_centre: Reals, tracked: Reals) -> tuple[Reals, Reals]:

@@ -114,6 +114,11 @@ class Station(PathItem):
             regulated[list(port.modes if port.is_chain else port.modes[: bool(port.feedback)])] = True
         return regulated
 
+    @cached_property
+    def moving_modes(self) -> NDArray[np.int_]:
+        """The numbers of those that ring freely and are damped. The others keep their field, or do not ring at all."""
+        return np.flatnonzero((self.rates > 0) & (self.ringing > 0) & ~self.regulated)
+
     @property
     def is_driven(self) -> bool:
         return any(port.is_driven for port in self.ports)

@@ -20,7 +20,7 @@ T = TypeVar("T")
 Progress = Callable[[int, int], None]
 
 JOURNAL = "search.h5"
-_VERSION = 2  # results are known by their place, so a change in the order of the tasks needs a new one
+_VERSION = 3  # results are known by their place, so a change in the order of the tasks needs a new one
 SEARCH = Resumable("search", changeable=("title", "output", "checkpoint"))
 
 
@@ -45,7 +45,7 @@ class Journal:
         self.deck, self.ranks, self.path = deck, ranks, path
         self._stop, self._progress = stop or StopRequest(), progress
         self.results: list[Reals] = []
-        self.is_outdated = False  # whether the search began in format 1, so that its results were not loaded
+        self.is_outdated = False  # whether the search began in an earlier format, so that its results were not loaded
         self._asked = 0
         self._has_worked = False
         self._saved_at = time.monotonic()
@@ -88,7 +88,7 @@ class Journal:
         def write() -> None:
             if self.path:
                 with replacing(self.path) as partial, create_hdf5(partial) as file:
-                    file.attrs.update(format_version=_VERSION, first_release=0)
+                    file.attrs.update(format_version=_VERSION)
                     file["input"] = fixed_text(deck_to_json(self.deck))
                     for name, values in (
                         ("ends", np.cumsum([0, *map(len, self.results)])),
@@ -106,7 +106,7 @@ class Journal:
                 with open_hdf5(self.path) as file:
                     if file.attrs["format_version"] > _VERSION:
                         raise SEARCH.refusal(f"{self.path}: a newer version wrote it", "Use that one")
-                    if file.attrs["format_version"] == 1 or file.attrs["first_release"]:
+                    if file.attrs["format_version"] < _VERSION:
                         return file["input"][()].decode(), [], True
                     results = np.split(file["results"][:], file["ends"][1:])[:-1]
                     return file["input"][()].decode(), results, False

@@ -14,11 +14,9 @@ from numpy.typing import NDArray
 from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.base.progress import Counter
-from sympim_mpi.builder.checks import check_linearisable
-from sympim_mpi.builder.machine import build
+from sympim_mpi.builder.linear_studies import ForOptics, build_for_optics
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck
-from sympim_mpi.formats.lattices.model import Lattice
 from sympim_mpi.kernel import layout
 from sympim_mpi.lattice.excitation import Excitation
 from sympim_mpi.lattice.machine import Machine
@@ -26,7 +24,6 @@ from sympim_mpi.lattice.optics import element_matrices, from_entry, normal_modes
 from sympim_mpi.lattice.physics import Physics
 from sympim_mpi.lattice.route import Leg, Route, Visit
 from sympim_mpi.lattice.station import Station
-from sympim_mpi.lattice.survey import returns_to_start
 from sympim_mpi.lattice.thick import patience
 from sympim_mpi.lattice.tracing import Tracer, undamped
 
@@ -37,6 +34,7 @@ TWISS_KEYS = (
     "beta_x", "alpha_x", "beta_y", "alpha_y",
     "dispersion_x", "dispersion_slope_x", "dispersion_y", "dispersion_slope_y",
 )  # fmt: skip
+_WITHOUT_Z = [0, 1, 2, 3, 5]  # of x, x′, y, y′, z and δ
 _SAME_ENERGY = 0.01  # relative, at the two ends of a route that can have periodic optics
 
 
@@ -53,11 +51,8 @@ class RouteOptics:
 def find_optics(deck: Deck, ranks: Ranks, twiss: Mapping[str, float] | None = None) -> RouteOptics:
     """Collective. `twiss` has any of TWISS_KEYS at the start, in place of the periodic or the beam's own."""
     _check_twiss(twiss or {})
-    if deck.ring:  # which would otherwise join its magnets
-        deck = deck.model_copy(update={"ring": deck.ring.model_copy(update={"chromatic": True})})
-    built = build(deck, ranks)
-    check_linearisable([visit.item for visit in built.machine.route.visits], "the optics")
-    return ranks.on_root(lambda: _optics(deck, built.machine, built.cavities.imported.lattice, twiss))
+    built = build_for_optics(deck, ranks)
+    return ranks.on_root(lambda: _optics(built, twiss))
 
 
 def _check_twiss(twiss: Mapping[str, float]) -> None:
@@ -68,39 +63,37 @@ def _check_twiss(twiss: Mapping[str, float]) -> None:
             raise InputError(f"twiss: {key} must be a finite number{', and positive' * key.startswith('beta')}.")
 
 
-def _optics(deck: Deck, machine: Machine, lattice: Lattice | None, twiss: Mapping[str, float] | None) -> RouteOptics:
-    visits, rest_energy = machine.route.visits[:-1], machine.physics.species.rest_energy  # all but the last monitor
+def _optics(built: ForOptics, twiss: Mapping[str, float] | None) -> RouteOptics:
+    machine = built.machine
+    visits = machine.route.visits[:-1]  # all but the last monitor
+    rest_energy = machine.physics.species.rest_energy
     points = [machine.route.visits[0].entry, *(visit.exit for visit in visits)]
     matrices = np.concatenate([np.eye(6)[None], _matrices(machine, visits)])
     lengths = np.array([0.0, *(visit.length for visit in visits)])
     momenta = np.array([point.momentum for point in points])
+    path: Columns = {
+        "name": np.array(["start", *(visit.item.name or visit.item.key for visit in visits)], object),
+        "kind": np.array(["marker", *(visit.item.kind for visit in visits)], object),
+        "position_m": np.cumsum(lengths),
+        "time_s": np.array([point.time for point in points]),
+        "kinetic_energy_eV": rest_energy * np.array([point.kinetic for point in points]),
+    }
     # With the growth of the momentum taken out, the transverse maps are symplectic. δ counts from the local momentum.
     transverse = matrices[:, :4, :4] * np.sqrt(momenta / np.append(momenta[0], momenta[:-1]))[:, None, None]
-    dispersive = matrices[:, [0, 1, 2, 3, 5]][:, :, [0, 1, 2, 3, 5]]
+    dispersive = matrices[:, _WITHOUT_Z][:, :, _WITHOUT_Z]
     dispersive[:, 4, :4] = 0
+    closes = built.closes and abs(momenta[-1] / momenta[0] - 1) < _SAME_ENERGY
+    forwards = (lengths > 0) & np.array([True, *(not visit.item.rotates_beam for visit in visits)])
+    forwards &= not machine.physics.solenoid_field  # where the beam rotates, a phase may run backwards
+
     with np.errstate(all="ignore"):
-        cumulative, spreading = products(transverse), products(dispersive)
-        closes = bool(deck.ring) or (lattice.closes if lattice else returns_to_start(map(_step, visits)))
-        closes &= abs(momenta[-1] / momenta[0] - 1) < _SAME_ENERGY
-        periodic = _periodic(cumulative[-1], spreading[-1]) if closes and not twiss else None
-        origin, start = ("periodic", {}) if periodic else _stated_twiss(deck, lattice, twiss, momenta[0])
-        vectors, dispersion = periodic or _from_twiss(start)
-        x, y = (cumulative @ vectors).transpose(2, 1, 0)  # the two modes, each as [coordinate, row]
-        dispersions = spreading @ np.append(dispersion, 1.0)
+        transverse_from_start = products(transverse)
+        dispersive_from_start = products(dispersive)
+        periodic = _periodic(transverse_from_start[-1], dispersive_from_start[-1]) if closes and not twiss else None
+        vectors, first_dispersion = periodic or _from_twiss(built.twiss | dict(twiss or {}))
+        dispersions = dispersive_from_start @ np.append(first_dispersion, 1.0)
         dispersions /= dispersions[:, 4:]
-        path: Columns = {
-            "name": np.array(["start", *(visit.item.name or visit.item.key for visit in visits)], object),
-            "kind": np.array(["marker", *(visit.item.kind for visit in visits)], object),
-            "position_m": np.cumsum(lengths),
-            "time_s": np.array([point.time for point in points]),
-            "kinetic_energy_eV": rest_energy * np.array([point.kinetic for point in points]),
-        }
-        forwards = (lengths > 0) & np.array([True, *(not visit.item.rotates_beam for visit in visits)])
-        forwards &= not machine.physics.solenoid_field  # where the beam rotates, a phase may run backwards
-        for plane, (place, slope), row in (("x", x[:2], 0), ("y", y[2:], 2)):
-            path[f"beta_{plane}_m"], path[f"alpha_{plane}"] = np.abs(place) ** 2, 0.0 - (place.conj() * slope).real
-            path[f"phase_{plane}_turns"] = _phase(place, forwards)
-            path[f"dispersion_{plane}_m"], path[f"dispersion_slope_{plane}"] = dispersions[:, row : row + 2].T
+        path |= _twiss_columns(transverse_from_start @ vectors, dispersions, forwards)
     summary = {
         "length_m": float(path["position_m"][-1]),
         "flight_time_s": float(path["time_s"][-1] - path["time_s"][0]),
@@ -108,22 +101,31 @@ def _optics(deck: Deck, machine: Machine, lattice: Lattice | None, twiss: Mappin
         "cavities": len(machine.route.stations),
         "passages": len(machine.route.passages),
         "closes": bool(closes),
-        "start": origin,
+        "start": "periodic" if periodic else "given" if twiss else built.origin,
         "coupled": bool(np.abs(transverse[:, :2, 2:]).max() > 1e-9),
         "tune_x": float(path["phase_x_turns"][-1]) if periodic else None,
         "tune_y": float(path["phase_y_turns"][-1]) if periodic else None,
         "momentum_compaction": None,
     }
     if periodic:
-        ahead = np.einsum("ij,ij", matrices[1:, 4, [0, 1, 2, 3, 5]], dispersions[:-1])
+        ahead = np.einsum("ij,ij", matrices[1:, 4, _WITHOUT_Z], dispersions[:-1])
         summary["momentum_compaction"] = float(1 / (1 + momenta[0] ** 2) - ahead / summary["length_m"])
     if machine.ring:  # it knows the whole turns of phase that its arcs stand for
         summary["tune_x"], summary["tune_y"] = machine.ring.tunes[:2].tolist()
     return RouteOptics(summary, path, _passages(visits, path, rest_energy), matrices)
 
 
-def _step(visit: Visit) -> tuple[float, float, float]:
-    return visit.length, *visit.item.bending
+def _twiss_columns(vectors: NDArray[np.complex128], dispersions: Reals, forwards: NDArray[np.bool_]) -> Columns:
+    """From the two modes as [row, coordinate, mode], and the dispersion as [row, coordinate]."""
+    columns: Columns = {}
+    for mode, plane in enumerate("xy"):
+        coordinates = slice(2 * mode, 2 * mode + 2)
+        place, slope = vectors[:, coordinates, mode].T
+        columns[f"beta_{plane}_m"] = np.abs(place) ** 2
+        columns[f"alpha_{plane}"] = 0.0 - (place.conj() * slope).real
+        columns[f"phase_{plane}_turns"] = _phase(place, forwards)
+        columns[f"dispersion_{plane}_m"], columns[f"dispersion_slope_{plane}"] = dispersions[:, coordinates].T
+    return columns
 
 
 def _passages(visits: list[Visit], path: Columns, rest_energy: float) -> Columns:
@@ -161,31 +163,14 @@ def _periodic(turn: Reals, spreading: Reals) -> tuple[NDArray[np.complex128], Re
     if (vectors := normal_modes(turn)) is not None:
         spreading = spreading / spreading[4, 4]
         return vectors, np.linalg.solve(np.eye(4) - spreading[:4, :4], spreading[:4, 4])
-    message = "route: it closes, but its transverse motion is unstable, so the optics are those of a single turn."
-    warn(message)
+    warn("route: it closes, but its transverse motion is unstable, so the optics are those of a single turn.")
     return None
-
-
-def _stated_twiss(
-    deck: Deck, lattice: Lattice | None, twiss: Mapping[str, float] | None, momentum: float
-) -> tuple[str, dict[str, float]]:
-    """Where the optics at the start come from, and their values."""
-    origin, start = "assumed", {}
-    if lattice and min(lattice.twiss.get("beta_x", 0), lattice.twiss.get("beta_y", 0)) > 0:
-        origin, start = "file", dict(lattice.twiss)
-    for plane in "xy":
-        beta, alpha, sigma, emittance = (
-            getattr(deck.beam, f"{key}_{plane}") for key in ("beta", "alpha", "sigma", "emittance")
-        )
-        if emittance and (beta or sigma):
-            origin = "beam"
-            start |= {f"beta_{plane}": beta or sigma**2 * momentum / emittance, f"alpha_{plane}": alpha}
-    return ("given", start | dict(twiss)) if twiss else (origin, start)
 
 
 def _matrices(machine: Machine, visits: Sequence[Visit]) -> Reals:
     """Each visit's map about the axis."""
-    physics, result = machine.physics, np.zeros((len(visits), 6, 6))
+    physics = machine.physics
+    result = np.zeros((len(visits), 6, 6))
     rows = [row for row, visit in enumerate(visits) if not isinstance(visit.item, Station)]
     result[rows] = element_matrices(physics, [visits[row] for row in rows])
     counter = Counter("Finding the matrix of passage", len(visits) - len(rows))

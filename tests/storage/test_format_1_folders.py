@@ -68,7 +68,7 @@ def test_a_stopped_search_starts_again_with_the_corrected_physics_and_says_so(cl
     result = cli("threshold", case / "deck.toml", "--output", folder, "--resume")
     assert result.returncode == 0, result.stderr
     found = json.loads((folder / "summary.json").read_text())
-    assert any("began with the first release" in warning for warning in found["warnings"])
+    assert any("began with an earlier release" in warning for warning in found["warnings"])
     # The coupling that it began with is an ordinary setting.
     with pytest.warns(ModelWarning, match="holds fundamental"):
         afresh = find_threshold(load_deck(case / "deck.toml").replace({"run.coupling": "longitudinal"}))

@@ -304,3 +304,30 @@ def test_each_dangerous_mode_has_the_threshold_of_the_formula(one_mode):
     for mode, (frequency, q_loaded) in zip(listed, modes, strict=False):
         other = OMEGA * sin(OMEGA * 4.405e-9) / (2 * pi * frequency * sin(2 * pi * frequency * 4.405e-9))
         assert mode["threshold_A"] == pytest.approx(formula(q_loaded, 4.405e-9) * other, rel=3e-3)
+
+
+def test_a_cavity_of_no_length_has_the_threshold_of_the_formula(tmp_path):
+    (tmp_path / "loop.bmad").write_text(
+        "parameter[particle] = electron\nbeginning[e_tot] = 5e9\n"
+        "c: lcavity, l = 0, rf_frequency = 1.3e9, lr_wake = {mode = {2.1e9, 4e4, 1e4, 0, 1, 0}}\n"
+        "linac: line[multipass] = (c)\nback: drift, l = 1.392\nloop: line = (linac, back, linac)\nuse, loop\n"
+    )
+    beam = "beam = {charge = 1e-12, kinetic_energy = 4999489001, points = [[0, 0, 0]], train = {frequency = 1.3e9}}"
+    result = search(parse_deck(f'{beam}\nroute = {{file = "loop.bmad"}}', "loop", tmp_path, [NO_LIMIT]))
+    r_over_q = 2 * 4e4 / (OMEGA / c) ** 2  # Bmad states (R/Q) k²/2
+    expected = formula(result["mode"]["q_loaded"], 1.392 / c, 1.392, 5e9 - REST_ENERGY) * 100 / r_over_q
+    assert result["threshold_A"] == pytest.approx(expected, rel=2e-3)
+    assert result["uncertainty_A"] < 1e-3 * expected
+
+
+@pytest.mark.parametrize(
+    ("matrix", "message"),
+    [
+        ("[[0, -10, 0, 0], [0.1, 0, 0, 0], [0, 0, 0, 0], [0, 0, 0, 0]]", "arc.0: its matrix has the determinant 0"),
+        ("[[0, -10, 0, 0], [0.1, 0, 0, 0], [0, 0, 1, 1], [0, 0, 1, 1.00000000000001]]", "singular"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:arc.0.matrix")
+def test_a_singular_matrix_is_refused(one_mode, matrix, message):
+    with pytest.raises(InputError, match=message):
+        search(one_mode("run.model=thin", f"arc.0.matrix={matrix}"))

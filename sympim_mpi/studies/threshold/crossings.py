@@ -28,7 +28,8 @@ _INTERVALS = 8  # in a band
 _TURN = 0.6  # rad, by which an eigenvalue can turn in one interval
 _SWELL = 0.25  # relative, by which its size can exceed that at both ends
 _FOLLOWED = 0.5  # of the gain that is looked for; a smaller eigenvalue need not be known well
-_STRAIGHT, _DEEPEST = 1e-3, 10  # an interval near a crossing is halved until its paths bend less, or so often
+_STRAIGHT = 1e-3  # relative; an interval near a crossing is halved until its paths bend less
+_DEEPEST = 10  # or so often
 _LIKELIEST = 7  # modes whose bands come first
 _FIRST_BATCH, _LARGEST_BATCH = 1, 256  # bands; not tied to the ranks, so that the answer is not
 
@@ -41,7 +42,8 @@ class Crossing(NamedTuple):
 def find_crossings(loop: BreakupLoop, max_current: float, journal: Journal) -> list[Crossing]:
     """Collective. The crossings that were met, lowest first; they include all within MARGIN of the lowest."""
     found: list[Crossing] = []
-    bands, size = _bands(loop), _FIRST_BATCH
+    bands = _bands(loop)
+    size = _FIRST_BATCH
     while True:
         least_gain = 1 / (MARGIN * min([max_current, *(crossing.current for crossing in found)]))
         batch = list(takewhile(lambda band: band[0] >= least_gain, islice(bands, size)))  # noqa: B023
@@ -57,8 +59,9 @@ def _bands(loop: BreakupLoop) -> Iterator[tuple[float, float, float]]:
     # A band costs the less, the lower the current that it has to undercut. So those come first in which, to first
     # order, one mode by itself would break the beam up soonest.
     gains = loop.pulls.real / -loop.poles.real * (loop.poles.imag > 0)
-    first = [own for own in np.argsort(-gains, kind="stable")[:_LIKELIEST] if gains[own] > 0]
-    likeliest = np.array([loop.folded(loop.poles[own].imag + loop.pulls[own].imag / gains[own]) for own in first])
+    first = [resonance for resonance in np.argsort(-gains, kind="stable")[:_LIKELIEST] if gains[resonance] > 0]
+    likeliest = np.array([*map(loop.folded, loop.poles[first].imag + loop.pulls[first].imag / gains[first])])
+    # Each entry has the place of the likeliest mode in the band, minus the bound, and the edges.
     waiting = [(0, -np.inf, 0.0, loop.alias / 2)]
     while waiting:
         place, bound, low, high = heapq.heappop(waiting)
@@ -108,9 +111,12 @@ def crossings_among(part: Part, frequencies: Reals, least_gain: float) -> Iterat
 def _between(
     part: Part, left: tuple[float, Amplitudes], right: tuple[float, Amplitudes], least_gain: float, depth: int
 ) -> Iterator[Crossing]:
-    (low, first), (high, last) = left, right
+    """The crossings between two frequencies, each of which is given with its eigenvalues."""
+    low, first = left
+    high, last = right
     # An eigenvalue that is small at both ends, or points far away from the positive axis, cannot cross between them.
-    both, turn = np.concatenate([first, last]), 2 * _TURN / 2**depth
+    both = np.concatenate([first, last])
+    turn = 2 * _TURN / 2**depth
     if not ((np.abs(both) >= least_gain * (1 - _SWELL)) & (np.abs(np.angle(both)) < turn + _TURN)).any():
         return
     middle = (low + high) / 2

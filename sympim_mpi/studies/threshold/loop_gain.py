@@ -20,7 +20,8 @@ from numpy.typing import NDArray
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.lattice.machine import Machine
-from sympim_mpi.studies.threshold.response import Response, exponents, moving_modes
+from sympim_mpi.studies.threshold.response import exponents, responses
+from sympim_mpi.studies.threshold.sample import Sample
 
 Whole = NDArray[np.int_]
 _VALUES_AT_ONCE = 2**21
@@ -40,56 +41,70 @@ def shortest_pattern(pattern: tuple[float, ...]) -> tuple[Reals, int]:
 class BreakupLoop:
     """All resonances of all cavities. Rates and frequencies are in 1/s."""
 
-    def __init__(self, machine: Machine, responses: list[Response], weights: Reals) -> None:
-        self.machine, self.responses, self.weights = machine, responses, weights
+    def __init__(self, machine: Machine, sample: Sample) -> None:
+        self.machine = machine
+        self.responses = list(responses(machine, sample.points))
+        self.weights = sample.weights
         self.pattern, spacing = shortest_pattern(machine.slots.pattern)
         self.slot = spacing / machine.physics.clock.slot_frequency
         self.charge = np.sign(machine.physics.species.charge) * self.slot  # of a mean bunch, per ampere
         self.harmonics = np.fft.fft(self.pattern) / len(self.pattern)
         self.alias = 2 * pi / (self.slot * len(self.pattern))  # s + i alias is the same root as s
+        self._list_resonances()
+        self._list_passages()
+        self._order_within_a_slot()
+        self._part = lru_cache(4)(lambda key: Part.of(self, *np.frombuffer(key, int).reshape(2, -1)))
 
-        stations = machine.route.stations
-        moving = [moving_modes(station) for station in stations]
-        own = [exponents(station)[modes] for station, modes in zip(stations, moving, strict=True)]
-        self.poles = np.concatenate([np.append(each, each.conj()) for each in own])
-        self.mode = np.concatenate([np.tile(modes, 2) for modes in moving])
-        self.cavity = np.repeat(np.arange(len(stations)), [2 * len(modes) for modes in moving])
-        first = np.searchsorted(self.cavity, np.arange(len(stations) + 1))
-        self.mirror = np.concatenate([np.roll(np.arange(*ends), (ends[1] - ends[0]) // 2) for ends in pairwise(first)])
+    def _list_resonances(self) -> None:
+        """Cavity by cavity, the moving modes and then their conjugates."""
+        stations = self.machine.route.stations
+        poles = [exponents(station)[station.moving_modes] for station in stations]
+        self.poles = np.concatenate([np.append(upper, upper.conj()) for upper in poles])
+        self.mode = np.concatenate([np.tile(station.moving_modes, 2) for station in stations])
+        self.cavity = np.repeat(np.arange(len(stations)), [2 * len(upper) for upper in poles])
+        self._firsts = np.searchsorted(self.cavity, np.arange(len(stations) + 1))
+        self.mirror = np.concatenate(  # the conjugate of each
+            [np.roll(np.arange(first, last), (last - first) // 2) for first, last in pairwise(self._firsts)]
+        )
+        self.first_resonance = np.minimum(np.arange(len(self.poles)), self.mirror)  # which stands for its mode
 
+    def _list_passages(self) -> None:
+        by_cavity: list[list[int]] = [[] for _ in self.machine.route.stations]
+        for number, response in enumerate(self.responses):
+            by_cavity[response.station.number].append(number)
+        self.counts = np.array([len(numbers) for numbers in by_cavity])  # of each cavity's passes
+        self.passes = int(self.counts.max())
         # The number of each passage, by cavity and pass. Where a cavity has fewer passes, its last one fills the row.
-        numbers: list[list[int]] = [[] for _ in stations]
-        for number, response in enumerate(responses):
-            numbers[response.station.number].append(number)
-        self.counts, self.passes = np.array([len(own) for own in numbers]), max(map(len, numbers))
-        self.order = np.array([own + own[-1:] * (self.passes - len(own)) for own in numbers])
-        self._wakes, self._kicks = np.zeros((2, len(self.poles), self.passes, len(weights), 6), complex)
-        for cavity, own_numbers in enumerate(numbers):
-            for lap, number in enumerate(own_numbers):
-                self._wakes[first[cavity] : first[cavity + 1], lap] = responses[number].wake.transpose(1, 0, 2)
-                self._kicks[first[cavity] : first[cavity + 1], lap] = responses[number].kick.transpose(2, 0, 1)
-
-        self.times = np.array([response.visit.centre_time for response in responses])[self.order]  # [cavity, pass]
+        self.order = np.array([numbers + numbers[-1:] * (self.passes - len(numbers)) for numbers in by_cavity])
+        self._wakes, self._kicks = np.zeros((2, len(self.poles), self.passes, len(self.weights), 6), complex)
+        for numbers, (first, last) in zip(by_cavity, pairwise(self._firsts), strict=True):
+            for lap, number in enumerate(numbers):
+                self._wakes[first:last, lap] = self.responses[number].wake.transpose(1, 0, 2)
+                self._kicks[first:last, lap] = self.responses[number].kick.transpose(2, 0, 1)
+        self.times = np.array([response.visit.centre_time for response in self.responses])[self.order]
         # The longest way round the loop. With one pass it closes within each cavity.
         self.flight = float(np.ptp(self.times)) * (self.passes > 1)
+
+    def _order_within_a_slot(self) -> None:
+        """In each slot, a cavity sees one bunch of each pass. The arrays are [cavity, pass]."""
         phases = self.times % self.slot
         order = np.argsort(phases, axis=1, kind="stable")
-        self.previous = np.take_along_axis(np.roll(order, 1, axis=1), np.argsort(order, axis=1), axis=1)
-        # [cavity, pass, other pass]: 1 if within a slot the other comes no later.
-        self.within_slot = 1.0 * (np.argsort(order, axis=1)[:, None] <= np.argsort(order, axis=1)[:, :, None])
-        self.gaps = phases - np.take_along_axis(phases, self.previous, axis=1)
-        self.gaps[np.arange(len(stations)), order[:, 0]] += self.slot
+        places = np.argsort(order, axis=1)
+        self.previous = np.take_along_axis(np.roll(order, 1, axis=1), places, axis=1)  # the pass that it saw last
+        self.within_slot = 1.0 * (places[:, None] <= places[:, :, None])  # by other pass too: 1 if that is no later
+        self.gaps = phases - np.take_along_axis(phases, self.previous, axis=1)  # s since that one
+        self.gaps[np.arange(len(order)), order[:, 0]] += self.slot
         # By how many slots the bunch that made the previous passage is older.
-        self.older = np.rint(
-            (self.gaps - self.times + np.take_along_axis(self.times, self.previous, axis=1)) / self.slot
-        )
-        self._part = lru_cache(4)(lambda key: Part.of(self, *np.frombuffer(key, int).reshape(2, -1)))
+        previous_times = np.take_along_axis(self.times, self.previous, axis=1)
+        self.older = np.rint((self.gaps - self.times + previous_times) / self.slot)
 
     def coupling(self, rows: Whole, columns: Whole, weights: Reals | None = None) -> Amplitudes:
         """W without its delays, as [row, pass, column, pass]; the weights are the bunch's by default."""
-        wakes = self._wakes[rows] * (self.charge * (self.weights if weights is None else weights))[:, None]
+        weights = self.weights if weights is None else weights
+        particles = slice(None) if weights.all() else np.flatnonzero(weights)
+        wakes = self._wakes[rows][:, :, particles] * (self.charge * weights[particles])[:, None]
         size = wakes.shape[2] * 6
-        products = wakes.reshape(-1, size) @ self._kicks[columns].reshape(-1, size).T
+        products = wakes.reshape(-1, size) @ self._kicks[columns][:, :, particles].reshape(-1, size).T
         # A kick acts on later passages, and by half on its own. With one pass, what acts downstream changes no root.
         later = self.order[self.cavity[rows]].reshape(-1, 1) - self.order[self.cavity[columns]].ravel()
         products *= np.where(later == 0, 0.5, (later > 0) & (self.passes > 1))
@@ -102,17 +117,16 @@ class BreakupLoop:
         everything = np.arange(len(self.poles))
         groups = [everything] if self.passes > 1 else np.split(everything, np.flatnonzero(np.diff(self.cavity)) + 1)
         strengths = np.zeros(len(everything))
-        for group in (own for own in groups if len(own)):
-            # In a very long linac, resonances spread all along it stand for the others, with a margin.
-            stride = 1 + 2 * (
-                len(group) * self.passes // (2 * _MOST_PARTNERS)
-            )  # odd, so that it meets all kinds of mode
-            partners, margin = group[::stride], 1.0 if stride == 1 else 2.0
+        for group in filter(len, groups):
+            # In a very long linac, resonances spread all along it stand for the others, with a margin. The stride
+            # is odd, so that it meets all kinds of mode.
+            stride = 1 + 2 * (len(group) * self.passes // (2 * _MOST_PARTNERS))
+            partners = group[::stride]
+            margin = 1.0 if stride == 1 else 2.0
             for block in np.array_split(group, 1 + len(group) * len(partners) * self.passes**2 // _VALUES_AT_ONCE):
-                sizes = [
-                    np.abs(self.coupling(*pair)).sum(axis=(1, 3)) for pair in ((block, partners), (partners, block))
-                ]
-                strengths[block] = margin * np.maximum(sizes[0].max(axis=1), sizes[1].max(axis=0))
+                received = np.abs(self.coupling(block, partners)).sum(axis=(1, 3))
+                given = np.abs(self.coupling(partners, block)).sum(axis=(1, 3))
+                strengths[block] = margin * np.maximum(received.max(axis=1), given.max(axis=0))
         return strengths
 
     @cached_property
@@ -121,10 +135,9 @@ class BreakupLoop:
         cavities = self.cavity
         later = self.order[cavities][:, :, None] - self.order[cavities][:, None]
         apart = (self.times[cavities][:, :, None] - self.times[cavities][:, None]) * (later > 0)
-        own = np.einsum("ilpz,ikpz,p->ilk", self._wakes, self._kicks, self.charge * self.weights)
-        pulls: Amplitudes = (own * np.heaviside(later, 0.5) * np.exp(-1j * self.poles.imag[:, None, None] * apart)).sum(
-            axis=(1, 2)
-        )
+        couplings = np.einsum("ilpz,ikpz,p->ilk", self._wakes, self._kicks, self.charge * self.weights)
+        phasors = np.exp(-1j * self.poles.imag[:, None, None] * apart)
+        pulls: Amplitudes = (couplings * np.heaviside(later, 0.5) * phasors).sum(axis=(1, 2))
         return pulls / self.slot
 
     def folded(self, frequency: float) -> float:
@@ -189,10 +202,13 @@ class Part:
 
     @classmethod
     def of(cls, loop: BreakupLoop, resonances: Whole, harmonics: Whole, weights: Reals | None = None) -> "Part":
-        cavities, passes, period = loop.cavity[resonances], loop.passes, len(loop.pattern)
+        cavities = loop.cavity[resonances]
+        passes = loop.passes
+        period = len(loop.pattern)
         coupling = loop.coupling(resonances, resonances, weights)
         coupling *= loop.harmonics[harmonics[:, None] - harmonics][:, None, :, None]
-        gaps, size = loop.gaps[cavities], len(resonances) * passes
+        gaps = loop.gaps[cavities]
+        size = len(resonances) * passes
         shifts = harmonics[:, None] * loop.older[cavities] % period / period
         previous = loop.previous[cavities] + passes * np.arange(len(resonances))[:, None]
         turns = loop.poles[resonances, None] * gaps - 2j * pi * shifts
@@ -227,7 +243,8 @@ class Part:
         return self._summed_over_passes(s) if self.is_ringing else self._pass_by_pass(s)
 
     def _pass_by_pass(self, s: Amplitudes) -> Amplitudes:
-        unit, shape = np.eye(self.loop.passes), (len(s), len(self.resonances), self.loop.passes, -1)
+        unit = np.eye(self.loop.passes)
+        shape = len(s), len(self.resonances), self.loop.passes, -1
         # E joins only the passes of one resonance.
         flows = (self._flow(s)[:, :, None] * unit[self.previous % len(unit)]).reshape(shape)
         gains = self.gain(s)
@@ -239,7 +256,8 @@ class Part:
 
         That is exact for one pass. Otherwise it is off by about one bunch's wake in the many that a mode remembers.
         """
-        loop, count = self.loop, len(self.resonances)
+        loop = self.loop
+        count = len(self.resonances)
         steps = (self.turns[:, None] - self.gaps[:, None] * s).reshape(count, loop.passes, -1)
         is_before = loop.within_slot[loop.cavity[self.resonances]]
         delays = self._from_middle.reshape(count, loop.passes, 1)
@@ -267,8 +285,11 @@ class Part:
 
     def linearise(self, s: complex, current: float) -> tuple[Amplitudes, Amplitudes, Amplitudes]:
         """T = 1 − E (1 + I W), which is singular at a root; its derivative by s; and E W, which is −∂T/∂I."""
-        gain, flow, rows = self.gain(s), self._flow(s), np.arange(len(self.times))
-        matrix, by_s = gain * -current, gain * (current * self._lags)
+        gain = self.gain(s)
+        flow = self._flow(s)
+        rows = np.arange(len(self.times))
+        matrix = gain * -current
+        by_s = gain * (current * self._lags)
         matrix[rows, rows] += 1
         matrix[rows, self.previous] -= flow
         by_s[rows, self.previous] += self.gaps * flow

@@ -8,7 +8,8 @@ A particle's deviations are taken back along its orbit to the start of the route
 leave in a later one is then the product of a row and a column, however far apart they are.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from math import pi
@@ -24,13 +25,13 @@ from sympim_mpi.lattice.elements import ElementMap
 from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.passage_map import DEVIATIONS, design_kick
-from sympim_mpi.lattice.physics import KINETIC, TIME
-from sympim_mpi.lattice.route import Visit
+from sympim_mpi.lattice.physics import KINETIC, TIME, Physics
+from sympim_mpi.lattice.route import Kick, Visit
 from sympim_mpi.lattice.station import Station
-from sympim_mpi.lattice.tracing import carry, poisson_tensor
+from sympim_mpi.lattice.tracing import carry, differentiate, poisson_tensor
 
 NUDGE = 1e-4  # in radians of the highest mode; central differences err by about its square
-_IN_METRES = np.array([1, 1, c, 1, 1, 1])  # makes a point's time a length, so that its matrices invert well
+_WORST_CONDITION = 1e13  # of the matrix from the start; it leaves three digits
 
 
 @dataclass
@@ -50,63 +51,64 @@ def exponents(station: Station) -> Amplitudes:
     return np.asarray(2j * pi * station.frequencies * station.ringing - station.rates, complex)
 
 
-def moving_modes(station: Station) -> NDArray[np.int_]:
-    """The modes that take part. The others are held at their field, or too damped to ring."""
-    return np.flatnonzero((station.rates > 0) & (station.ringing > 0) & ~station.regulated)
-
-
-def measure(machine: Machine, points: Reals) -> list[Response]:
-    """The responses of all passages in order, for particles that start from those points, as [particle, 6]."""
-    physics, route, responses = machine.physics, machine.route, list[Response]()
+def responses(machine: Machine, points: Reals) -> Iterator[Response]:
+    """Those of all passages in order, for particles that start from those points, as [particle, 6]."""
+    physics, route = machine.physics, machine.route
     wavenumber = 2 * pi * machine.of_all_modes("frequencies").max() / c
-    points, alive = points.T.copy(), np.ones(len(points), bool)
+    points = points.T.copy()
+    alive = np.ones(points.shape[1], bool)
     from_start = np.tile(np.eye(6), (len(alive), 1, 1))
-    visits, passes, pending = iter(route.passages), dict.fromkeys(route.stations, 0), list[ElementMap]()
+    visits = iter(route.passages)
+    passes = dict.fromkeys(route.stations, 0)
+    since_last_kick: list[ElementMap] = []
     counter = Counter("Linearising passage", len(route.passages))
     for leg in route.legs:
-        pending += leg.maps
+        since_last_kick += leg.maps
         if not (leg.kick and leg.station):
             continue
         counter.count()
-        visit, station = next(visits), leg.station
-        passes[station] += 1
-        nudges = NUDGE * np.array(
-            [0.01 / wavenumber] * 2 + [1 / (c * wavenumber)] + [0.01 * visit.entry.momentum] * 2 + [0.0]
-        )
-        nudges[KINETIC] = 0.01 * NUDGE * min(visit.entry.kinetic, points[KINETIC].min())
-        ends, matrices = _differentiate(lambda own, maps=pending: carry(physics, maps, own), points, nudges)
-        lost = np.asarray(~np.isfinite(matrices).all(axis=(1, 2)))
-        _note_losses(alive, lost, f"{station.key}: pass {passes[station]}")
+        visit = next(visits)
+        passes[leg.station] += 1
+        where = f"{leg.station.key}: pass {passes[leg.station]}"
+        nudges = _nudges(wavenumber, visit.entry.momentum, min(visit.entry.kinetic, points[KINETIC].min()))
+
+        points, transport = differentiate(partial(carry, physics, since_last_kick), points, nudges)
+        since_last_kick = []
+        alive &= ~_lost(transport, alive, where)
         # A particle that was lost goes on as a copy of the centre, which adds nothing.
-        points, matrices[~alive], pending = np.where(alive, ends, ends[:, :1]), matrices[0], []
-        from_start = matrices @ from_start
+        points = np.where(alive, points, points[:, :1])
+        transport[~alive] = transport[0]
+        from_start = transport @ from_start
 
         about = np.insert(leg.kick.about, TIME, visit.centre_time)[:, None]
-        design = leg.kick.design
-        excited = np.flatnonzero(design)
-        omega = 2 * pi * station.drive_frequencies[excited]
-        kick_of = partial(design_kick, physics, leg.kick.couplings[:, excited], omega, design[excited])
-        ends, matrices = _differentiate(lambda own, at=about, of=kick_of: own + of(own - at), points, nudges)
-        halfway, late = (points + ends) / 2 - about, points[TIME] - visit.centre_time
-        kick, wake, deposit, gains = _exchange(machine, visit, station, halfway, late)
-        to_halfway, from_start = (np.eye(6) + matrices) / 2 @ from_start, matrices @ from_start
-        back = np.linalg.inv(from_start * _IN_METRES[:, None] / _IN_METRES) / _IN_METRES[:, None] * _IN_METRES
+        kicked, of_kick = differentiate(partial(_kicked, physics, leg.station, leg.kick, about), points, nudges)
+        halfway = (points + kicked) / 2 - about
+        kick, wake, deposit, gains = _exchange(machine, visit, leg.station, halfway, points[TIME] - visit.centre_time)
+        to_halfway = (np.eye(6) + of_kick) / 2 @ from_start
+        from_start = of_kick @ from_start
+        to_start = _inverse(from_start, nudges, where)
         weight = alive[:, None, None]
-        responses.append(
-            Response(visit, station, back @ kick, weight * wake @ to_halfway, weight[:, 0] * deposit, gains)
-        )
-        points = ends
-    return responses
+        yield Response(visit, leg.station, to_start @ kick, weight * wake @ to_halfway, weight[:, 0] * deposit, gains)
+        points = kicked
 
 
-def _differentiate(function: Callable[..., Reals], points: Reals, nudges: Reals) -> tuple[Reals, Reals]:
-    """A map's results for points as [6, particle], and its matrix at each of them."""
-    offsets = np.hstack([np.zeros((6, 1)), np.diag(nudges), -np.diag(nudges)])
-    ends = function((points[:, :, None] + offsets[:, None]).reshape(6, -1)).reshape(6, -1, 13)
-    return ends[:, :, 0], ((ends[:, :, 1:7] - ends[:, :, 7:]) / (2 * nudges)).transpose(1, 0, 2)
+def _nudges(wavenumber: float, momentum: float, kinetic: float) -> Reals:
+    """For the coordinates of a point."""
+    place = 0.01 / wavenumber
+    slope = 0.01 * momentum
+    return NUDGE * np.array([place, place, 1 / (c * wavenumber), slope, slope, 0.01 * kinetic])
 
 
-def _note_losses(alive: NDArray[np.bool_], lost: NDArray[np.bool_], where: str) -> None:
+def _kicked(physics: Physics, station: Station, kick: Kick, about: Reals, points: Reals) -> Reals:
+    """The points after the kick of the design field."""
+    excited = np.flatnonzero(kick.design)
+    omega = 2 * pi * station.drive_frequencies[excited]
+    return points + design_kick(physics, kick.couplings[:, excited], omega, kick.design[excited], points - about)
+
+
+def _lost(matrices: Reals, alive: NDArray[np.bool_], where: str) -> NDArray[np.bool_]:
+    """Which particles have no matrix, since they or their neighbours did not get through."""
+    lost = np.asarray(~np.isfinite(matrices).all(axis=(1, 2)))
     if lost[0]:
         raise InputError(
             f"{where} loses the bunch's centre, or all but, even with no current. "
@@ -114,20 +116,40 @@ def _note_losses(alive: NDArray[np.bool_], lost: NDArray[np.bool_], where: str) 
         )
     if (alive & lost).any():
         warn(f"{where} loses a part of the bunch, which counts up to there.")
-    alive &= ~lost
+    return lost
+
+
+def _inverse(matrices: Reals, sizes: Reals, where: str) -> Reals:
+    """Of each particle's matrix. In units of those sizes, the coordinates are alike, and it inverts well."""
+    ratios = np.outer(sizes, 1 / sizes)
+    with suppress(np.linalg.LinAlgError):
+        inverses = np.linalg.inv(matrices / ratios)
+        if (np.abs(matrices / ratios) @ np.abs(inverses))[0].max() < _WORST_CONDITION:
+            result: Reals = inverses * ratios
+            return result
+    raise InputError(
+        f"{where} is reached by a matrix that is singular, or that magnifies the beam a millionfold, so the search "
+        "would lose all its digits. Check the optics with `route`."
+    )
 
 
 def _exchange(
     machine: Machine, visit: Visit, station: Station, halfway: Reals, late: Reals
 ) -> tuple[Amplitudes, Amplitudes, Amplitudes, Reals]:
-    """The kernel's kick and deposit, to first order, for particles that are so `late` and have those deviations."""
+    """The kernel's kick and deposit, to first order, for particles that are so `late` and have those deviations.
+
+    They are the arrays of a `Response`, but not yet taken back to the start of the route.
+    """
     assert visit.kick
-    moving, species = moving_modes(station), machine.physics.species
+    moving = station.moving_modes
+    species = machine.physics.species
     couplings = visit.kick.couplings[0] + halfway[DEVIATIONS].T @ visit.kick.couplings[1:]  # [particle, mode]
-    omega, poles = 2 * pi * station.frequencies[moving], exponents(station)[moving]
+    omega = 2 * pi * station.frequencies[moving]
+    poles = exponents(station)[moving]
     # The gradient of g e^{iωt}. The kick is c J ∇S, with S = Im(g a)/ω.
     gradient = np.empty((len(late), 6, len(moving)), complex)
-    gradient[:, DEVIATIONS], gradient[:, TIME] = visit.kick.couplings[1:, moving], 1j * omega * couplings[:, moving]
+    gradient[:, DEVIATIONS] = visit.kick.couplings[1:, moving]
+    gradient[:, TIME] = 1j * omega * couplings[:, moving]
     kick = c * poisson_tensor(machine.physics) @ gradient / (1j * omega)
     per_coulomb = -np.sign(species.charge) * species.rest_voltage
     left = per_coulomb * np.concatenate([gradient, couplings[:, None, moving]], axis=1).conj()
@@ -139,7 +161,9 @@ def _exchange(
     left = left.real + (skew + 1j) * left.imag / stretch
     left[:, TIME] = -poles * left[:, -1]
     turned = np.exp(poles * late[:, None, None])
-    kick, left = kick * turned, left / turned
+    kick *= turned
+    left /= turned
     wake = left[:, :-1].transpose(0, 2, 1)
-    both = np.concatenate([kick, kick.conj()], axis=2) / 2, np.concatenate([wake, wake.conj()], axis=1)
-    return *both, left[:, -1], np.abs(couplings[0])
+    kicks = np.concatenate([kick, kick.conj()], axis=2) / 2
+    wakes = np.concatenate([wake, wake.conj()], axis=1)
+    return kicks, wakes, left[:, -1], np.abs(couplings[0])

@@ -13,7 +13,10 @@ from sympim_mpi.studies.threshold.loop_gain import BreakupLoop, Part, Whole
 
 FINAL_UNKNOWNS = 512
 _MOST_ROUNDS = 40
-_POLES_TRIED, _CROSSINGS_TRIED, _ROOTS_SETTLED = 4, 3, 3
+# For a growth rate: the poles and the crossings from which to start, and the roots that are made exact.
+_POLES_TRIED = 4
+_CROSSINGS_TRIED = 3
+_ROOTS_SETTLED = 3
 _WEAK_SHARE = 0.05  # of what the beam does to a root, by which the weak resonances may move it
 _SAME = 1e-3  # relative
 _LARGEST_EXPONENT = 200.0  # of a delay's factor
@@ -36,7 +39,8 @@ def settle(
 
     `accuracy` is relative to the current. None if Newton's method finds no root.
     """
-    loop, size = part.loop, len(part.times)
+    loop = part.loop
+    size = len(part.times)
     right, left = _carried(start, part) if start else [np.exp(1j * np.arange(size) ** 2.0)] * 2
     longest = loop.flight + loop.slot
     for _ in range(_MOST_ROUNDS):
@@ -44,18 +48,20 @@ def settle(
             return None
         matrix, by_s, gain = part.linearise(s, current)
         factors = _factorise(matrix)
-        for _ in range(3):
+        for _ in range(3):  # inverse iteration
             right, left = lapack.zgetrs(*factors, by_s @ right)[0], lapack.zgetrs(*factors, left @ by_s, trans=1)[0]
             right, left = right / np.linalg.norm(right), left / np.linalg.norm(left)
         left = left / (left @ by_s @ right)
-        shift, slope = -complex(left @ matrix @ right), complex(left @ gain @ right)
+        shift = -complex(left @ matrix @ right)
+        slope = complex(left @ gain @ right)
         if not np.isfinite(shift) or (on_axis and not slope.real):
             return None
         change = -(s + shift).real / slope.real if on_axis else 0.0
         shift += slope * change
         # Further than this, delays are far from linear; and the current must stay positive.
         share = 1 / max(1.0, abs(shift) * longest, 2 * abs(change) / current)
-        s, current = s + share * shift, current + share * change
+        s += share * shift
+        current += share * change
         if abs(change) <= accuracy * current and abs(shift) <= (accuracy * abs(slope) * current + 1e-14 / loop.slot):
             return Root(part, s, current, right, left, slope, abs(change) / current)
     return None
@@ -76,11 +82,12 @@ def _carried(root: Root, part: Part) -> list[Amplitudes]:
 
 def refine(root: Root, unknowns: int, accuracy: float, *, on_axis: bool) -> Root | None:
     """The same root with as many of the other resonances as there is room for."""
-    loop, frequency = root.part.loop, root.s.imag
+    loop = root.part.loop
+    frequency = root.s.imag
     # The root's own harmonics, spread by the pattern, drive all resonances, however far those are from resonance.
     powers = np.abs(root.left * root.right).reshape(len(root.part.resonances), -1).sum(axis=1)
-    own = np.bincount(root.part.harmonics, powers, len(loop.pattern))
-    spectrum = np.abs(np.fft.ifft(np.fft.fft(own) * np.fft.fft(np.abs(loop.harmonics) ** 2)))
+    by_harmonic = np.bincount(root.part.harmonics, powers, len(loop.pattern))
+    spectrum = np.abs(np.fft.ifft(np.fft.fft(by_harmonic) * np.fft.fft(np.abs(loop.harmonics) ** 2)))
     resonances, harmonics, _ = loop.rank(frequency, frequency, max(2, unknowns // loop.passes), spectrum)
     pairs = np.unique([np.append(resonances, root.part.resonances), np.append(harmonics, root.part.harmonics)], axis=1)
     return settle(loop.part(*pairs), root.s, root.current, accuracy, on_axis=on_axis, start=root)
@@ -103,27 +110,31 @@ def threshold_near(loop: BreakupLoop, crossing: Crossing, accuracy: float) -> li
     return roots
 
 
-def growth_rate(loop: BreakupLoop, crossings: list[Crossing], accuracy: float, current: float) -> float:
-    """Re s of the rightmost root near the lowest crossings and the likeliest poles; NaN if none is found."""
-    longest = loop.flight + loop.slot
+def _starts(loop: BreakupLoop, crossings: list[Crossing], current: float) -> list[tuple[Part, complex]]:
+    """Where to look for the rightmost root at that current: at the lowest crossings, and at the likeliest poles."""
+    starts = [
+        (strong_part(loop, frequency, frequency, 1 / current), 1j * frequency)
+        for _, frequency in crossings[:_CROSSINGS_TRIED]
+    ]
     upper = np.flatnonzero(loop.poles.imag > 0)
     slowest = upper[loop.poles.real[upper].argmax()]
     # The poles that the beam moves furthest to the right by themselves, and that it could with others' help.
     reaches = [loop.poles.real + current * pull for pull in (loop.pulls.real, np.abs(loop.pulls))]
     likeliest = np.concatenate([upper[np.argsort(-reach[upper], kind="stable")[:_POLES_TRIED]] for reach in reaches])
-
-    starts = [
-        (strong_part(loop, frequency, frequency, 1 / current), 1j * frequency)
-        for _, frequency in crossings[:_CROSSINGS_TRIED]
-    ]
     # Equal cavities have equal poles, and one start finds the roots of them all.
-    for resonance in {loop.poles[own]: own for own in np.append(likeliest, slowest)[::-1]}.values():
-        turns, frequency = divmod(loop.poles[resonance].imag, loop.alias)
+    by_pole = {loop.poles[resonance]: resonance for resonance in np.append(likeliest, slowest)[::-1]}
+    for pole, resonance in by_pole.items():
+        turns, frequency = divmod(pole.imag, loop.alias)
         strong = strong_part(loop, frequency, frequency, 1 / current)
-        own = np.append(strong.resonances, resonance), np.append(strong.harmonics, int(turns) % len(loop.pattern))
-        part = loop.part(*np.unique(own, axis=1))
-        starts.append((part, complex(max(0.9 * loop.poles[resonance].real, -2 / longest), frequency)))
+        pairs = np.append(strong.resonances, resonance), np.append(strong.harmonics, int(turns) % len(loop.pattern))
+        rate = max(0.9 * pole.real, -2 / (loop.flight + loop.slot))
+        starts.append((loop.part(*np.unique(pairs, axis=1)), complex(rate, frequency)))
+    return starts
 
+
+def growth_rate(loop: BreakupLoop, crossings: list[Crossing], accuracy: float, current: float) -> float:
+    """Re s of the rightmost root near the lowest crossings and the likeliest poles; NaN if none is found."""
+    starts = _starts(loop, crossings, current)
     guesses = [(part, _rightmost_near(part, s, current)) for part, s in starts]
     guesses.sort(key=lambda guess: -guess[1].real)
     roots: list[Root] = []

@@ -3,7 +3,7 @@
 import warnings
 from collections import Counter
 from functools import partial
-from math import isfinite, pi
+from math import isfinite
 from pathlib import Path
 
 import numpy as np
@@ -11,29 +11,28 @@ import numpy as np
 from sympim_mpi.base.errors import InputError, ModelWarning, warn
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.base.stopping import StopRequest
-from sympim_mpi.builder import build
-from sympim_mpi.cavity.eigenmodes import Reals
+from sympim_mpi.builder.linear_studies import build_for_search, with_half_step
 from sympim_mpi.deck import Deck
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.model_range import noting_warnings
 from sympim_mpi.storage.folder import SUMMARY_VERSION, OutputFolder, Summary
 from sympim_mpi.studies.folder import holds_study
 from sympim_mpi.studies.journal import JOURNAL, SEARCH, Journal, Progress, Stopped
+from sympim_mpi.studies.threshold.assessment import Assessment, assess, describe_mode
 from sympim_mpi.studies.threshold.crossings import MARGIN, Crossing, find_crossings
 from sympim_mpi.studies.threshold.dangerous import likeliest, threshold_alone
 from sympim_mpi.studies.threshold.loop_gain import BreakupLoop
-from sympim_mpi.studies.threshold.response import measure, moving_modes
-from sympim_mpi.studies.threshold.roots import growth_rate, threshold_near
-from sympim_mpi.studies.threshold.sample import Sample, sample_bunch
-from sympim_mpi.studies.threshold.uncertainty import field_shift, model_errors, shares
+from sympim_mpi.studies.threshold.roots import growth_rate
+from sympim_mpi.studies.threshold.sample import FEW, Sample, sample_bunch
+from sympim_mpi.studies.threshold.uncertainty import Checks, field_shift
 
 LARGE_SHIFT = 0.02  # of a cavity's voltage over the beam's momentum
-_LARGE_DOUBT = 0.1
+_LARGE_DOUBT = 0.1  # relative
 _LEAST_TOLERANCE = 1e-7  # beyond it, round-off hides the sign of a growth rate
-_BELOW, _ABOVE = (0.2, 0.4, 0.6, 0.8, 0.9), (1.1, 1.25, 1.5)  # trial currents over the threshold
-_CANDIDATES = 6
+_BELOW = (0.2, 0.4, 0.6, 0.8, 0.9)  # trial currents over the threshold
+_ABOVE = (1.1, 1.25, 1.5)
+_CANDIDATES = 6  # of the lowest crossings, which are made exact
 _DANGEROUS = 10  # a mode is listed if by itself it has a threshold within this many times the machine's
-_ERRORS = ("root_finding", "weak_modes", "discretisation", "own_wake", "overlap", "bunch_shape", "pattern")
 _MOST_BYTES = 4e9  # of responses, on each rank
 
 
@@ -59,8 +58,8 @@ def run_search(
         if journal.is_outdated:
             with noting_warnings(search.warnings):
                 warn(
-                    "This search began with the first release, whose step, RF phases and thin cavities have since "
-                    "been corrected. It starts again with the present ones, so its threshold may differ."
+                    "This search began with an earlier release, whose physics has since been corrected. It starts "
+                    "again with the present one, so its threshold may differ."
                 )
         if resuming:
             output.create()
@@ -87,165 +86,138 @@ def find_threshold(deck: Deck, ranks: Ranks) -> Summary:
 
 
 class Search:
-    """Building one checks the deck. With `rigid` that is all it is good for, and nothing is tracked."""
+    """Making one checks the deck. With `rigid` that is all it is good for, and nothing is tracked."""
 
     def __init__(self, deck: Deck, ranks: Ranks, *, rigid: bool = False) -> None:
-        train = deck.beam.train
-        if deck.ring:
-            raise InputError(
-                "ring: `threshold` is for a beam that leaves again. `run` gives the growth rate of each of a ring's "
-                "coupled-bunch modes, and `scan --vary beam.charge=...` the current at which one passes 0."
-            )
-        if train is None:
-            raise InputError(
-                "beam.train: missing, and a threshold is a current of bunches at a fixed rate. Give the "
-                'beam a charge and a [beam.train] table with a frequency, like "1.3 GHz".'
-            )
-        self.deck, self.train, self.ranks, self.warnings = deck, train, ranks, list[str]()
-        self._build = partial(build, ranks=ranks, for_search=True, rigid=rigid)
+        self.ranks = ranks
+        self.warnings: list[str] = []
         with noting_warnings(self.warnings):
-            built = self._build(deck)
-            assert built.source
-            self.machine, specs = built.machine, built.cavities.specs
-            _check_modes(self.machine, {key: len(spec.mode) for key, spec in specs.items()})
-            route = self.machine.route
-            if deck.route and deck.route.file and len(route.passages) == len(route.stations):
-                warn(
-                    "route.file: passes no cavity twice, so only regenerative break-up is looked for. For an "
-                    "energy-recovery linac, use Bmad's line[multipass], or route.path with route.multipass."
-                )
-            self.sample = sample_bunch(self.machine, built.source, ranks)
-        _check_size(self.machine, self.sample)
-        models = [specs[station.key].model or deck.run.model for station in self.machine.route.stations]
-        self.is_thick = np.array(models) == "thick"
+            self.built = build_for_search(deck, ranks, rigid=rigid)
+        self.machine = self.built.machine
+        _check_size(self.machine, min(self.built.source.total, FEW))
+        self._with_half_step = partial(with_half_step, deck, self.machine, ranks)
+        self.max_current = deck.threshold.max_current
         self.tolerance = max(deck.threshold.tolerance, _LEAST_TOLERANCE)
-        self.accuracy = self.tolerance / 100
+        self.accuracy = self.tolerance / 100  # of Newton's method
 
     def about(self) -> Summary:
-        about = {"study": "threshold", "title": self.deck.title, "model": self.deck.run.model, "ranks": self.ranks.size}
-        return about | {"step_s": self.machine.physics.clock.step, "warnings": self.warnings}
+        return {
+            "study": "threshold",
+            "title": self.machine.title,
+            "model": self.built.model,
+            "ranks": self.ranks.size,
+            "step_s": self.machine.physics.clock.step,
+            "warnings": self.warnings,
+        }
 
     def complete(self, journal: Journal) -> Summary:
         with noting_warnings(self.warnings):
-            return self._complete(journal)
-
-    def _complete(self, journal: Journal) -> Summary:
-        sample, limit, tolerance = self.sample, self.deck.threshold.max_current, self.tolerance
-        modes = self.machine.describe_modes(np.zeros(len(self.machine.is_resonant)))
-        figures = [self.machine.of_all_modes(name) for name in ("frequencies", "rates")]
-        journal.confirm(
-            np.concatenate([*figures, [mode["r_over_q_Ohm"] for mode in modes], sample.points.ravel(), sample.weights])
-        )
-        loop = BreakupLoop(self.machine, measure(self.machine, sample.points), sample.weights)
-
-        crossings = _distinct(loop, find_crossings(loop, limit, journal))
-        lowest = self._lowest(loop, crossings, journal) if crossings else None
-        if lowest is None or lowest[0] > limit:
-            summary: Summary = {"threshold_A": None, "stable_up_to_A": limit}
-            current, factors = limit, [*_BELOW, 1.0]
-        else:
-            summary = self._describe(loop, lowest)
-            current, factors = (
-                summary["threshold_A"],
-                sorted({*_BELOW, 1 - tolerance, 1 + tolerance, *_ABOVE}),
-            )
-            crossings.insert(0, Crossing(*lowest[:2]))
-
-        currents = [current * factor for factor in factors]
-        rate_at = partial(growth_rate, loop, crossings, self.accuracy)
-        rates = np.concatenate(journal.share(lambda trial: np.array(rate_at(trial)), currents)).tolist()
-        trials = [(trial, rate) for trial, rate in zip(currents, rates, strict=True) if isfinite(rate)]
-        surely_stable = current - summary.get("uncertainty_A", 0.0)
-        if summary.get("relative_errors", {}).get("pattern"):
-            warn(
-                f"beam.train.pattern: {summary['mode']['name']} dies away in the gaps and grows anew in each "
-                "fill, so the result is only a guide. With no pattern, the search gives the current within "
-                "a fill at which it starts to grow."
-            )
-        elif summary.get("uncertainty_A", 0.0) > _LARGE_DOUBT * current:
-            warn(f"The threshold is uncertain by {summary['uncertainty_A'] / current:.0%}. Check by tracking.")
-        if growing := [trial for trial, rate in trials if rate > 0 and trial <= surely_stable]:
-            warn(
-                f"The search took {growing[0]:.4g} A for stable, but a trial grows there: too many modes act "
-                "together for it. Confirm the result by tracking."
-            )
-        summary["trials"] = [{"current_A": trial, "growth_rate_per_s": rate} for trial, rate in trials]
-        summary["dangerous_modes"] = self._dangerous(loop, min(limit, _DANGEROUS * current), journal)
-        summary["field_shift"] = self._check_shift(loop, current)
+            sample = self._sample(journal)
+            loop = BreakupLoop(self.machine, sample)
+            crossings = _distinct(loop, find_crossings(loop, self.max_current, journal))
+            lowest = self._lowest(loop, sample, crossings, journal)
+            if lowest is None:
+                current = self.max_current
+                summary: Summary = {"threshold_A": None, "stable_up_to_A": current}
+                factors = [*_BELOW, 1.0]
+            else:
+                current = lowest.crossing.current
+                summary = lowest.describe(loop)
+                summary["mode"]["threshold_alone_A"] = self._alone(loop, lowest.fault, journal)
+                factors = sorted({*_BELOW, 1 - self.tolerance, 1 + self.tolerance, *_ABOVE})
+                crossings.insert(0, lowest.crossing)
+            summary["trials"] = self._trials(loop, crossings, [current * factor for factor in factors], journal)
+            _warn_of_doubts(summary, current, sample)
+            summary["dangerous_modes"] = _dangerous(loop, min(self.max_current, _DANGEROUS * current), journal)
+            summary["field_shift"] = _check_shift(loop, current)
         return summary
 
-    def _lowest(self, loop: BreakupLoop, crossings: list[Crossing], journal: Journal) -> Reals:
+    def _sample(self, journal: Journal) -> Sample:
+        """The journal also checks that modes and bunch are those with which the search began."""
+        machine = self.machine
+        sample = sample_bunch(machine, self.built.source, self.ranks)
+        _check_size(machine, len(sample.weights) + (len(sample.next_order.weights) if sample.next_order else 0))
+        r_over_q = [mode["r_over_q_Ohm"] for mode in machine.describe_modes(np.zeros(len(machine.is_resonant)))]
+        of_modes = [machine.of_all_modes("frequencies"), machine.of_all_modes("rates"), r_over_q]
+        journal.confirm(np.concatenate([*of_modes, sample.points.ravel(), sample.weights]))
+        return sample
+
+    def _lowest(
+        self, loop: BreakupLoop, sample: Sample, crossings: list[Crossing], journal: Journal
+    ) -> Assessment | None:
+        """The threshold, if there is one up to the limit."""
+        if not crossings:
+            return None
         candidates = [each for each in crossings[:_CANDIDATES] if each.current <= MARGIN * crossings[0].current]
-        run = self.deck.run.model_copy(update={"step": self.machine.physics.clock.step / 2, "steps_per_period": None})
         with warnings.catch_warnings(action="ignore", category=ModelWarning):  # they have been given
-            machine = self._build(self.deck.model_copy(update={"run": run})).machine
-            finer = BreakupLoop(machine, measure(machine, self.sample.points[:1]), np.ones(1))
-        assessed = journal.share(partial(self._assess, loop, finer), candidates)
-        return min(assessed, key=lambda values: values[0])
+            next_order = BreakupLoop(self.machine, sample.next_order) if sample.next_order else None
+            half_step = BreakupLoop(self._with_half_step(), Sample(sample.centre, []))
+        checks = Checks(sample, next_order, half_step, self.built.is_thick)
+        assessed = journal.share(lambda crossing: assess(loop, checks, self.accuracy, crossing).figures(), candidates)
+        lowest = min(map(Assessment.from_figures, assessed), key=lambda assessment: assessment.crossing.current)
+        return lowest if lowest.crossing.current <= self.max_current else None
 
-    def _assess(self, loop: BreakupLoop, finer: BreakupLoop, crossing: Crossing) -> Reals:
-        """The current and frequency, the resonance at fault and its mode's share, and the errors in _ERRORS."""
-        roots = threshold_near(loop, crossing, self.accuracy)
-        if not roots:
-            # The gain only grazes the real axis, so the search's own figure stands.
-            strongest = loop.rank(crossing.frequency, crossing.frequency, 1)[0][0]
-            return np.array([*crossing, strongest, 1.0, *((name == "root_finding") * (MARGIN - 1) for name in _ERRORS)])
-        root, errors = roots[-1], model_errors(roots[-1], self.sample, finer, self.is_thick)
-        everything = len(root.part.resonances) == len(loop.poles) * len(loop.pattern)
-        errors["weak_modes"] = 0.0 if everything else abs(roots[-2].current / root.current - 1) if roots[1:] else 1.0
-        # If the weak resonances move this crossing by more than the margin, they may have hidden a lower one.
-        if (moved := abs(crossing.current / root.current - 1)) > MARGIN - 1:
-            errors["weak_modes"] += moved
-        cavities, modes = loop.cavity[root.part.resonances], loop.mode[root.part.resonances]
-        of_mode = ((cavities[:, None] == cavities) & (modes[:, None] == modes)) @ shares(root)
-        fault = root.part.resonances[of_mode.argmax()], of_mode.max()
-        return np.array([root.current, root.s.imag, *fault, *(errors[name] for name in _ERRORS)])
+    def _alone(self, loop: BreakupLoop, resonance: int, journal: Journal) -> float | None:
+        (found,) = journal.share(partial(threshold_alone, loop, self.max_current), [resonance])
+        return float(found[0]) if len(found) else None
 
-    def _describe(self, loop: BreakupLoop, assessed: Reals) -> Summary:
-        current, frequency, resonance, share, *errors = assessed.tolist()
-        return {
-            "threshold_A": current,
-            "uncertainty_A": current * sum(errors),
-            "relative_errors": dict(zip(_ERRORS, errors, strict=True)),
-            "threshold_charge_C": current / (self.train.frequency * float(np.mean(self.train.pattern))),
-            "mode": _mode_of(loop, int(resonance)) | {"share": share},
-            "beam_frequency_Hz": loop.folded(frequency) / (2 * pi),
-        }
-
-    def _dangerous(self, loop: BreakupLoop, highest: float, journal: Journal) -> list[Summary]:
-        tried = likeliest(loop, highest)
-        alone = journal.share(partial(threshold_alone, loop, highest), tried)
-        listed = [
-            _mode_of(loop, own) | {"threshold_A": float(found[0])}
-            for own, found in zip(tried, alone, strict=True)
-            if len(found)
+    def _trials(
+        self, loop: BreakupLoop, crossings: list[Crossing], currents: list[float], journal: Journal
+    ) -> list[Summary]:
+        rates = journal.share(lambda current: np.array(growth_rate(loop, crossings, self.accuracy, current)), currents)
+        return [
+            {"current_A": current, "growth_rate_per_s": rate}
+            for current, rate in zip(currents, np.concatenate(rates).tolist(), strict=True)
+            if isfinite(rate)
         ]
-        return sorted(listed, key=lambda mode: mode["threshold_A"])
-
-    def _check_shift(self, loop: BreakupLoop, current: float) -> float:
-        shift, cavity, index = field_shift(loop, current)
-        if shift > LARGE_SHIFT:
-            station = self.machine.route.stations[cavity]
-            warn(
-                f"{station.key}: at {current:.3g} A, {station.cavity.modes[index].name} does not keep the "
-                f"field that the reference particle meets: the voltage of cavity {cavity} changes by {shift:.2g} "
-                "times the beam's momentum. The result is for fields that are held, and tracking will "
-                "differ. Match generator_power, detuning and the bunch rate to the beam."
-            )
-        return shift
 
 
-def _mode_of(loop: BreakupLoop, resonance: int) -> Summary:
-    station, index = loop.machine.route.stations[loop.cavity[resonance]], loop.mode[resonance]
-    return {
-        "cavity": station.number,
-        "cavity_name": station.name or None,
-        "name": station.cavity.modes[index].name,
-        "frequency_Hz": float(station.frequencies[index]),
-        "azimuthal": station.cavity.modes[index].azimuthal,
-        "above_cutoff": station.cavity.modes[index].above_cutoff,
-        "q_loaded": float(station.q_loaded[index]),
-    }
+def _warn_of_doubts(summary: Summary, current: float, sample: Sample) -> None:
+    """For a search that has found that threshold, or none up to that current."""
+    uncertainty = summary.get("uncertainty_A", 0.0)
+    if summary.get("relative_errors", {}).get("pattern"):
+        warn(
+            f"beam.train.pattern: {summary['mode']['name']} dies away in the gaps and grows anew in each "
+            "fill, so the result is only a guide. With no pattern, the search gives the current within "
+            "a fill at which it starts to grow."
+        )
+    elif uncertainty > _LARGE_DOUBT * current:
+        warn(f"The threshold is uncertain by {uncertainty / current:.0%}. Check by tracking.")
+    elif not sample.is_resolved and summary["threshold_A"] is None:
+        warn(
+            "beam: its particles return too differently to be averaged, so the result is uncertain. Check by tracking."
+        )
+    growing = [trial["current_A"] for trial in summary["trials"] if trial["growth_rate_per_s"] > 0]
+    if growing and growing[0] <= current - uncertainty:
+        warn(
+            f"The search took {growing[0]:.4g} A for stable, but a trial grows there: too many modes act "
+            "together for it. Confirm the result by tracking."
+        )
+
+
+def _dangerous(loop: BreakupLoop, highest: float, journal: Journal) -> list[Summary]:
+    """The modes that by themselves have a threshold below that current, lowest first."""
+    tried = likeliest(loop, highest)
+    alone = journal.share(partial(threshold_alone, loop, highest), tried)
+    listed = [
+        describe_mode(loop, resonance) | {"threshold_A": float(found[0])}
+        for resonance, found in zip(tried, alone, strict=True)
+        if len(found)
+    ]
+    return sorted(listed, key=lambda mode: mode["threshold_A"])
+
+
+def _check_shift(loop: BreakupLoop, current: float) -> float:
+    shift, cavity, index = field_shift(loop, current)
+    if shift > LARGE_SHIFT:
+        station = loop.machine.route.stations[cavity]
+        warn(
+            f"{station.key}: at {current:.3g} A, {station.cavity.modes[index].name} does not keep the "
+            f"field that the reference particle meets: the voltage of cavity {cavity} changes by {shift:.2g} "
+            "times the beam's momentum. The result is for fields that are held, and tracking will "
+            "differ. Match generator_power, detuning and the bunch rate to the beam."
+        )
+    return shift
 
 
 def _distinct(loop: BreakupLoop, crossings: list[Crossing]) -> list[Crossing]:
@@ -261,49 +233,10 @@ def _distinct(loop: BreakupLoop, crossings: list[Crossing]) -> list[Crossing]:
     return kept
 
 
-def _check_modes(machine: Machine, listed: dict[str, int]) -> None:
-    """`listed` says how many [[cavity.mode]] tables each cavity's table has."""
-    stations, held = machine.route.stations, []
-    for station in {station.key: station for station in stations}.values():
-        for index in np.flatnonzero((station.rates == 0) & ~station.held & ~station.regulated):
-            mode = station.cavity.modes[index]
-            key = f"{station.key}.mode.{index}.q_loaded" if index < listed[station.key] else f"{station.key}.q_loaded"
-            if mode.azimuthal or index not in station.excited:
-                raise InputError(
-                    f"{key}: missing, so {mode.name} is undamped, and the least current could make it grow. "
-                    f"Add it; {station.key}.q_loaded serves all modes that have none."
-                )
-            held.append((key, mode.name))
-        for index in np.flatnonzero(station.ringing == 0):
-            warn(f"{station.key}: {station.cavity.modes[index].name} has Q ≤ ½, so the search leaves it out.")
-    if held:
-        others = f", and {len(held) - 1:,} more such modes likewise" * (len(held) > 1)
-        warn(
-            f"{held[0][0]}: missing, so the search holds {held[0][1]} at the field that the deck sets{others}. "
-            "Say so with held = true."
-        )
-    _check_ports(machine)
-    if not any(len(moving_modes(station)) for station in stations):
-        raise InputError("cavity: no mode has a q_loaded, so none can break the beam up. Add a damped mode.")
-
-
-def _check_ports(machine: Machine) -> None:
-    """The search knows each mode only as a free resonator. It says so once for each kind of port."""
-    said: dict[str, str] = {}
-    for _, port in machine.ports:
-        if port.is_chain or port.feedback:
-            what = "the travelling wave" if port.is_chain else f"{port.name}, which has feedback,"
-            said.setdefault(f"holds {what} at its design field. Track a train to see its own motion.", port.key)
-        elif len(port.modes) > 1 or port.pulse or port.microphonics:
-            said.setdefault("takes each mode alone, and without any pulse or microphonics.", port.key)
-    for words, key in said.items():
-        warn(f"{key}: the search {words}")
-
-
-def _check_size(machine: Machine, sample: Sample) -> None:
+def _check_size(machine: Machine, particles: int) -> None:
     passes = Counter(visit.item for visit in machine.route.passages)
     # Two resonances for each mode, each with a row and a column of six complex numbers, which are held twice.
-    needed = 768 * len(machine.is_resonant) * max(passes.values()) * (1 + len(sample.points))
+    needed = 768 * len(machine.is_resonant) * max(passes.values()) * (1 + particles)
     if needed > _MOST_BYTES:
         raise InputError(
             f"cavity: the responses of so many modes need {needed / 1e9:.3g} GB on each rank, and the limit is "
