@@ -203,4 +203,4 @@ class Assembly:
             )
             for table, _ in self.definitions
         ]
-        return returns_to_start(steps[visit.definition] for visit in self.path)
+        return bool(returns_to_start(steps[visit.definition] for visit in self.path))

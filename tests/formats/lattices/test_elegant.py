@@ -162,7 +162,8 @@ def test_what_follows_a_missing_comma_is_passed_over_with_a_warning(read, tables
 def test_a_matrix_file_may_have_other_labels(read, tables, tmp_path):
     rows = "".join(f"{i}: {' '.join(map(str, row))}\n" for i, row in enumerate(np.eye(6) + 0.5 * np.eye(6, k=1)))
     (tmp_path / "arc.txt").write_text(f"An arc: 0 0 0 0 3 0\n{rows}")
-    (table,) = tables(read("a.lte", 'M: MATR, FILENAME="arc.txt"\nL: LINE=(M)'))
+    lattice = read("a.lte", 'M: MATR, FILENAME="arc.txt"\nL: LINE=(M)')
+    (table,) = tables(Lattice.from_json(lattice.to_json()))
     assert (table["length"], table["matrix"][0][:2]) == (3, [1, 0.5])
 
 
