@@ -18,6 +18,7 @@ from sympim_mpi.deck import Deck
 from sympim_mpi.run import Tracker
 from sympim_mpi.run.rows import name_rows
 from sympim_mpi.run.summary import summarise
+from sympim_mpi.storage.folder import finite_only
 
 
 class Simulation:
@@ -90,7 +91,8 @@ class Simulation:
     def summary(self) -> Outcome:
         """The fields of summary.json, for the present moment."""
         with in_python():
-            return Outcome(status="finished" if self.finished else "stopped", **summarise(self._tracker))
+            summary = finite_only(summarise(self._tracker))
+            return Outcome(status="finished" if self.finished else "stopped", **summary)
 
     @property
     def tables(self) -> Frames:

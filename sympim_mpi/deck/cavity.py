@@ -63,7 +63,8 @@ def cell_by_cell(figure: float | tuple[float, ...], cells: int) -> list[float]:
     values = figure if isinstance(figure, tuple) else (figure,)
     if len(values) == cells:
         return list(values)
-    return [values[0] + (values[-1] - values[0]) * cell / (cells - 1) for cell in range(cells)]
+    inner = (values[0] + (values[-1] - values[0]) * cell / (cells - 1) for cell in range(cells - 1))
+    return [*inner, values[-1]]  # round-off could take a last value that is far below the first to 0
 
 
 class Cavity(CavityKeys):

@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import json
+import math
 import os
 import re
 import time
@@ -39,6 +40,28 @@ def list_checkpoints(folder: Path) -> dict[int, Path]:
         if (match := re.fullmatch(r"step-([0-9]+)\.h5", path.name))
     }
     return dict(sorted(found.items(), reverse=True))
+
+
+def finite_only(summary: Summary) -> Summary:
+    """With None for each number that has overflowed or is undefined, and a warning that names those."""
+    undefined: dict[str, None] = {}
+
+    def cleaned(value: Any, path: str) -> Any:
+        if isinstance(value, dict):
+            return {name: cleaned(inner, f"{path}.{name}") for name, inner in value.items()}
+        if isinstance(value, list):
+            return [cleaned(inner, path) for inner in value]
+        if isinstance(value, float) and not math.isfinite(value):
+            undefined[path[1:]] = None
+            return None
+        return value
+
+    result: Summary = cleaned(summary, "")
+    if undefined:
+        message = f"{', '.join(undefined)}: has no finite value, and is null. Check the deck for an extreme figure."
+        warn(message)
+        result["warnings"] = [*result.get("warnings", ()), message]
+    return result
 
 
 class OutputFolder:
@@ -121,7 +144,7 @@ class OutputFolder:
 
     def write_summary(self, summary: Summary) -> Summary:
         """Write summary.json, and return what it holds."""
-        content = {"format_version": SUMMARY_VERSION, **summary}
+        content = finite_only({"format_version": SUMMARY_VERSION, **summary})
         self._on_root(lambda: write_json(self.path / SUMMARY, content))
         return content
 

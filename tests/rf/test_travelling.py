@@ -128,3 +128,10 @@ def test_the_tube_saturates():
     assert strong["gain_dB"] < weak["gain_dB"] - 3
     assert stronger["output_power_W"] < strong["output_power_W"]
     assert 0.05 < strong["efficiency"] < 0.2
+
+
+def test_a_last_cell_that_is_far_slower_than_the_first_keeps_its_speed(structure):
+    """A straight line from the first cell would be rounded to 0 there, and the filling time would be infinite."""
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):
+        summary = Simulation(structure("run.model=thin", group_velocity="[0.02, 1e-18]")).summary()
+    assert summary["ports"][0]["filling_time_s"] == pytest.approx(CELL / (1e-18 * c), rel=1e-9)

@@ -75,3 +75,14 @@ def test_a_file_is_on_disk_before_it_gets_its_name(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda descriptor: flushed.append((os.fstat(descriptor).st_ino, path.exists())))
     write_json(path, {})
     assert flushed == [(path.stat().st_ino, False), (tmp_path.stat().st_ino, True)]
+
+
+def test_a_number_that_is_not_finite_is_written_as_null_and_named(tmp_path):
+    summary = {"gain_eV": 1.0, "ports": [{"time_s": float("inf")}, {"time_s": float("nan")}], "warnings": ["earlier"]}
+    with OutputFolder(tmp_path / "out", Ranks.alone()) as folder:
+        folder.create()
+        with pytest.warns(ModelWarning, match="ports.time_s: has no finite value"):
+            folder.write_summary(summary)
+        written = folder.read_summary()
+    assert (written["gain_eV"], written["ports"]) == (1.0, [{"time_s": None}] * 2)
+    assert [warning[:7] for warning in written["warnings"]] == ["earlier", "ports.t"]

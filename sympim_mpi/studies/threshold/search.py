@@ -15,7 +15,7 @@ from sympim_mpi.builder.linear_studies import build_for_search, with_half_step
 from sympim_mpi.deck import Deck
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.model_range import noting_warnings
-from sympim_mpi.storage.folder import SUMMARY_VERSION, OutputFolder, Summary
+from sympim_mpi.storage.folder import SUMMARY_VERSION, OutputFolder, Summary, finite_only
 from sympim_mpi.studies.folder import holds_study
 from sympim_mpi.studies.journal import JOURNAL, SEARCH, Journal, Progress, Stopped
 from sympim_mpi.studies.threshold.assessment import Assessment, assess, describe_mode
@@ -77,12 +77,8 @@ def run_search(
 def find_threshold(deck: Deck, ranks: Ranks) -> Summary:
     """What `run_search` would return, with no folder."""
     search = Search(deck, ranks)
-    return {
-        "format_version": SUMMARY_VERSION,
-        "status": "finished",
-        **search.complete(Journal(deck, ranks)),
-        **search.about(),
-    }
+    outcome = search.complete(Journal(deck, ranks))
+    return finite_only({"format_version": SUMMARY_VERSION, "status": "finished", **outcome, **search.about()})
 
 
 class Search:
