@@ -74,6 +74,10 @@ class Cavities:
         if is_first:
             check_spreads(key, spec, scatter, q_loaded, nominal.column("azimuthal"))
         q_loaded *= scatter.q_factors
+        if self.deck.route and (factor := self.deck.route.q_factor) != 1:
+            q_loaded[is_free] *= factor
+            if (q_loaded[is_free] <= 0.5).any():
+                raise InputError(f"route.q_factor: takes a loaded Q of {key} to 0.5 or less. Make it larger.")
         frequencies = _frequencies(key, spec, design, scatter)
         x, y = scatter.offset + np.array([spec.offset_x, spec.offset_y])
 

@@ -16,6 +16,7 @@ from sympim_mpi.beam.particles import WEIGHT, kinetic
 from sympim_mpi.builder.mapped_lattice import check_species, fit_maps_to_deck, is_phasing
 from sympim_mpi.deck import Cavity, Deck, Mode
 from sympim_mpi.formats.lattices import collector_paused, read_lattice
+from sympim_mpi.formats.lattices.changes import Changes
 from sympim_mpi.formats.lattices.model import Lattice, held_mode
 from sympim_mpi.formats.lattices.passes import Flight, joined, with_common_hardware
 from sympim_mpi.formats.lattices.reference import Particle, for_beam, stated_energy
@@ -58,8 +59,9 @@ def load_lattice(deck: Deck) -> Lattice:
     phasings = {name: table.phase_deg or 0.0 for name, table in replacing.items() if is_phasing(table)}
     flight = Flight(species.rest_energy + _starting_energy(deck), phasings)
     multipass = {name.upper() for name in deck.route.multipass or ()}
+    changes = Changes(deck.route.set)
     try:
-        parts = [read_lattice(file, line, replaced, multipass) for file, line in deck.route.files_and_lines]
+        parts = [read_lattice(file, line, replaced, multipass, changes) for file, line in deck.route.files_and_lines]
         if len(parts) > 1:
             parts = with_common_hardware(parts, {name for name in replacing if isinstance(replacing[name], Cavity)})
         for number, part in enumerate(parts):
@@ -70,10 +72,25 @@ def load_lattice(deck: Deck) -> Lattice:
         lattice = fit_maps_to_deck(joined(parts) if len(parts) > 1 else parts[0], deck, replacing)
     except InputError as error:
         raise InputError(f"route.file: {error}") from None
+    changes.check()
     _check_names(lattice, replaced)
+    _add_scatter(lattice, deck.route.scatter, replaced)
     if summary := lattice.summary():
         warn(f"route.file: {summary}")
     return lattice
+
+
+def _add_scatter(lattice: Lattice, scatter: dict[str, float], replaced: NamedTables) -> None:
+    """To the file's cavities with modes that can take it."""
+    with_modes = [
+        table
+        for table, _ in lattice.definitions
+        if table["name"].upper() not in replaced and any(not mode.get("held") for mode in table.get("mode", ()))
+    ]
+    for table in with_modes:
+        table.update(scatter)
+    if not with_modes and (spreads := [name for name, value in scatter.items() if value and name != "seed"]):
+        warn(f"route.{spreads[0]}: has no effect, since none of the file's own cavities has modes to scatter.")
 
 
 def _gains_of_replacements(lattice: Lattice, replaced: NamedTables, particle: Particle) -> dict[str, float]:
@@ -223,7 +240,8 @@ def _check_momenta(visits: list[Visit], rest_energy: float) -> None:
         message = (
             f"{key}: bends a momentum of {theirs} along the axis, but the beam has {ours} there. The orbit and the "
             "flight time that follow from that are not modelled. Check the beam's energy and the cavities' phases, "
-            "and the file's reference momentum: CHANGE_P0 in elegant, phi0_multipass in Bmad."
+            "and the file's reference momentum: CHANGE_P0 in elegant, phi0_multipass in Bmad. If the beam is meant "
+            "to leave the axis, `sympim-mpi import` follows it."
         )
         if worst > FOLLOWED_MOMENTUM:
             raise InputError(message)

@@ -14,11 +14,13 @@ from sympim_mpi.deck.values import (
     ANGLE,
     APERTURE,
     OFFSET,
+    SEED,
     Choice,
     File,
     KeyProblem,
     ListOf,
     Matrix,
+    NamedNumbers,
     Quantity,
     Text,
     inside,
@@ -29,6 +31,7 @@ _EDGE = Quantity("deg", "15 deg", above=-90, below=90)
 _TUNE, _BETA = Quantity("", "14.23", above=0, below=1e6), Quantity("m", "10 m", above=0)
 _ALPHA = Quantity("", "-1.5")
 _WHERE_BETA = "Twiss β in the middle of the straight, or at the trombone"
+_OF_THE_FILE = "as in `[[cavity]]`, for the cavities of a lattice file that the deck does not replace"
 _WITH_A_LENGTH = "quadrupole solenoid bend"
 
 
@@ -119,8 +122,28 @@ class Route(RouteKeys):
         "the line of that file to use; if absent, the one that the file uses, or else its last. A list names one for "
         "each file, or several of one file",
     )
+    set: dict[str, float] | None = key(
+        NamedNumbers(),
+        "[new values](lattices.md#changing-it) for variables of a Bmad or elegant file, and for its elements' "
+        "parameters, like `{ kq = 1.5, q1.tilt = 0.1 }`",
+    )
+    q_factor: float = key(
+        Quantity("", "0.5", above=0),
+        "multiplies the loaded Q of all modes that start empty and are not driven, the deck's too",
+        1.0,
+    )
+    frequency_spread: float | None = key(Quantity("Hz", "1 MHz", least=0), _OF_THE_FILE)
+    q_spread: float | None = key(Quantity("", "30 %", least=0, below=5), _OF_THE_FILE)
+    polarization_spread_deg: float | None = key(Quantity("deg", "10 deg", least=0), _OF_THE_FILE)
+    seed: int | None = key(SEED, _OF_THE_FILE)
 
     _exclusive = (("path", "file"),)
+
+    @property
+    def scatter(self) -> dict[str, float]:
+        """The keys that go to each of the file's own cavities."""
+        names = ("frequency_spread", "q_spread", "polarization_spread_deg", "seed")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     @property
     def files_and_lines(self) -> list[tuple[Path, str | None]]:
@@ -136,6 +159,8 @@ class Route(RouteKeys):
             raise KeyProblem(("line",), f"names {len(self.line)} lines for {len(self.file)} files; name one for each")
         if self.multipass and tuple in (type(self.file), type(self.line)):
             raise KeyProblem(("multipass",), "is for one line of one file. In a list, equal names are the same cavity")
+        if self.file is None and (names := [*self.scatter, *["set"] * bool(self.set)]):
+            raise KeyProblem((names[0],), "is for a lattice file; without one, state it in the deck's own tables")
         if self.line and self.file is None:
             raise KeyProblem(("line",), "picks a line of a lattice file; add file, or mention the line in path")
 

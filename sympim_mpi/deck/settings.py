@@ -9,7 +9,7 @@ from sympim_mpi.base.messages import shown
 from sympim_mpi.deck.limits import MAX_NESTING
 from sympim_mpi.deck.syntax import parse_toml
 from sympim_mpi.deck.table import Table, as_typed, inner_table, key_of, rivals, unknown_key
-from sympim_mpi.deck.values import File, KeyProblem, Text
+from sympim_mpi.deck.values import File, KeyProblem, NamedNumbers, Text
 
 
 class _Typed(str):
@@ -71,12 +71,11 @@ def _apply(
         return
     if isinstance(value, _Typed):
         text, value = str(value), _value(str(value))
-        takes_text = isinstance(holder, dict) and isinstance(key_of(table, place).kind, Text | File)
-        is_list = takes_text and isinstance(value, list) and key_of(table, place).takes_several
-        if takes_text and not is_list and not isinstance(value, str):
-            value = text
+        if table and isinstance((declared := key_of(table, place)).kind, Text | File):
+            is_list = isinstance(value, list) and declared.takes_several
+            value = value if is_list or isinstance(value, str) else text
     holder[place] = value
-    if isinstance(holder, list):
+    if table is None:
         return
     # The deck's own rival gives way. Two settings that exclude each other are left to be refused.
     for rival in rivals(table, place):
@@ -87,8 +86,8 @@ def _apply(
 
 def _find(
     root: type[Table], tables: dict[str, Any], path: tuple[str, ...], create: bool
-) -> tuple[Any, Any, type[Table]]:
-    """The table or list that holds a key, the key's name or index in it, and the class of the last table."""
+) -> tuple[Any, Any, type[Table] | None]:
+    """The table or list that holds a key, its name or index there, and the class of that table if it has one."""
     node: Any = tables
     table: type[Table] | None = root
     for depth, part in enumerate(path):
@@ -107,12 +106,16 @@ def _find(
                 raise KeyProblem(path[: depth + 1], unknown_key(table, part))
             if depth == len(path) - 1:
                 return holder, place, table
+            if isinstance(key_of(table, part).kind, NamedNumbers):  # the rest of the path is one of the user's names
+                numbers = NamedNumbers.flat(holder.get(part, {}))
+                holder.update({part: numbers} if create or part in holder else {})
+                return numbers, NamedNumbers.plain(".".join(path[depth + 1 :])), None
             empty: Any = [] if key_of(table, part).many else {}
             node = holder.setdefault(part, empty) if create else holder.get(part, empty)
             table = inner_table(table, part)
         else:
             raise InputError(f"{where} has no parts in this deck; set it as a whole")
-    return holder, place, table or root
+    return holder, place, None
 
 
 def index_in(names: list[object], part: str, where: str) -> int:

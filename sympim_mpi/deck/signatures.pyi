@@ -792,6 +792,12 @@ class RouteKeys(Table):
         multipass: Iterable[Any] | None = ...,
         file: str | Path | Sequence[str | Path] | None = ...,
         line: str | Sequence[str] | None = ...,
+        set: Any | None = ...,
+        q_factor: SupportsFloat | str | None = ...,
+        frequency_spread: SupportsFloat | str | None = ...,
+        q_spread: SupportsFloat | str | None = ...,
+        polarization_spread_deg: SupportsFloat | str | None = ...,
+        seed: SupportsFloat | str | None = ...,
     ) -> None:
         r"""The way that the beam takes.
 
@@ -810,6 +816,19 @@ class RouteKeys(Table):
         line
             the line of that file to use; if absent, the one that the file uses, or else its last. A list names
             one for each file, or several of one file
+        set
+            new values for variables of a Bmad or elegant file, and for its elements' parameters, like `{ kq =
+            1.5, q1.tilt = 0.1 }`
+        q_factor : default 1
+            multiplies the loaded Q of all modes that start empty and are not driven, the deck's too
+        frequency_spread : Hz
+            as in `[[cavity]]`, for the cavities of a lattice file that the deck does not replace
+        q_spread
+            as in `[[cavity]]`, for the cavities of a lattice file that the deck does not replace
+        polarization_spread_deg : deg
+            as in `[[cavity]]`, for the cavities of a lattice file that the deck does not replace
+        seed
+            as in `[[cavity]]`, for the cavities of a lattice file that the deck does not replace
         """
 
 class RingKeys(Table):

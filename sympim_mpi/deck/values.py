@@ -153,6 +153,37 @@ class Choice:
         raise InputError(f"must be one of {listed}, not {shown(value)}{hint}")
 
 
+class NamedNumbers:
+    """Numbers under names that the user chooses. A name may hold dots, and its letter case does not count."""
+
+    item = Quantity("", "1.5")
+
+    def read(self, value: Any) -> dict[str, float]:
+        named = {}
+        for name, number in self.flat(value).items():
+            try:
+                named[name] = float(number) if isinstance(number, bool) else self.item.read(number)
+            except InputError as error:
+                raise inside((name,), error) from None
+        return named
+
+    @classmethod
+    def flat(cls, value: Any, prefix: str = "") -> dict[str, Any]:
+        """TOML makes inner tables of a name with dots."""
+        if not isinstance(value, Mapping):
+            raise InputError(f"must be a table of names and numbers, like {{ kq = 1.5 }}, not {shown(value)}")
+        entries: dict[str, Any] = {}
+        for part, inner in value.items():
+            name = cls.plain(prefix + str(part))
+            entries |= cls.flat(inner, f"{name}.") if isinstance(inner, Mapping) else {name: inner}
+        return entries
+
+    @staticmethod
+    def plain(name: str) -> str:
+        """Q1[K1] is q1.k1."""
+        return re.sub(r"\[(\w+)\]$", r".\1", name.strip().lower())
+
+
 class Flag:
     """true or false."""
 

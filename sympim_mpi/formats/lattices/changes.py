@@ -8,8 +8,6 @@ from typing import NamedTuple
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.messages import nearest, shown
 
-_PARAMETER = re.compile(r"(.+)\[(\w+)\]|(.+)\.(\w+)")
-
 
 class Change(NamedTuple):
     name: str  # as the deck has it
@@ -33,14 +31,13 @@ class Changes:
         for name, value in self.values.items():
             if name.upper() in variables:
                 continue
-            match = _PARAMETER.fullmatch(name.upper())
-            target = (match[1] or match[3]) if match else name.upper()
-            if match and (target in elements or re.search(r"[*%\\]|##", target)):
-                yield Change(name, target, match[2] or match[4], value)
-            elif target in elements:
+            target, _, parameter = name.upper().rpartition(".")
+            if target in elements or re.search(r"[*%\\]|##", target):
+                yield Change(name, target, parameter, value)
+            elif name.upper() in elements:
                 self.miss(name, f"is an element of {file}. Add its parameter, like {name}.l.")
             else:
-                guess = nearest(name.upper(), variables) or nearest(target, elements)
+                guess = nearest(name.upper(), variables) or nearest(target or parameter, elements)
                 mend = f"Did you mean {shown(guess.lower())}?" if guess else "Name one, like kq or q1.k1."
                 self.miss(name, f"is no variable of {file}, and no parameter of one of its elements. {mend}")
 

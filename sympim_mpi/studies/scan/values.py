@@ -12,7 +12,7 @@ from sympim_mpi.base.errors import InputError
 from sympim_mpi.deck import Deck
 from sympim_mpi.deck.settings import index_in
 from sympim_mpi.deck.table import Table, key_of
-from sympim_mpi.deck.values import Count, File, Kind, ListOf, Matrix, Quantity, Text, shown
+from sympim_mpi.deck.values import Count, File, Kind, ListOf, Matrix, NamedNumbers, Quantity, Text, shown
 
 MAX_CASES = 100_000
 
@@ -77,7 +77,7 @@ def kind_at(deck: Deck, key: str) -> Kind | None:
             row = ListOf(Quantity("", "0.5"), "[1, 0]") if isinstance(kind, Matrix) else None
             kind, node = kind.item if isinstance(kind, ListOf) else row, node[index]
         else:
-            return None
+            return kind.item if isinstance(kind, NamedNumbers) else None
     return kind
 
 
