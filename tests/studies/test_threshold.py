@@ -331,3 +331,70 @@ def test_a_cavity_of_no_length_has_the_threshold_of_the_formula(tmp_path):
 def test_a_singular_matrix_is_refused(one_mode, matrix, message):
     with pytest.raises(InputError, match=message):
         search(one_mode("run.model=thin", f"arc.0.matrix={matrix}"))
+
+
+@pytest.mark.filterwarnings("ignore:cavity.0. at")
+def test_rf_between_two_arcs_changes_their_r56(one_mode):
+    """For a monopole, I ∝ 1/R₅₆, and R₅₆ = r + r + r R₆₅ r."""
+    arc = six_by_six(-50).partition("=")[2]
+
+    def threshold(voltage):
+        rf = f'{{name = "rf", frequency = 1.3e9, r_over_q = 1, voltage = {voltage}, phase_deg = 90, held = true}}'
+        deck = one_mode(
+            NO_LIMIT, "run.model=thin", "arc=[]", "cavity.0.name=A", f"{MODE}.azimuthal=0", f"{MODE}.q_loaded=1e6",
+            f'cavity.1={{name = "B", shape = "lumped", length = 0.005, mode = [{rf}]}}',
+            f'element=[{{name = "arc", kind = "matrix", time = "2.186 ns", matrix = {arc}}}]',
+            'route={path = ["A", "arc", "B", "arc", "A"], multipass = ["A"]}',
+        )  # fmt: skip
+        return search(deck)["threshold_A"]
+
+    r65 = 3e4 * 2 * pi * 1.3e9 / c / 50.508e6
+    assert threshold(1e-3) / threshold(3e4) == pytest.approx(1 - 25 * r65, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The threshold is uncertain")
+def test_a_thin_monopole_of_very_low_q_has_the_threshold_of_its_circuit(one_mode):
+    """A bunch that returns late by τ changes the energy of later ones by q W′ τ, which R₅₆ turns into their delay."""
+    deck = one_mode(NO_LIMIT, "run.model=thin", f"{MODE}.azimuthal=0", f"{MODE}.q_loaded=3", six_by_six(-100))
+    pole = OMEGA * (1j * sqrt(1 - 1 / 36) - 1 / 6)
+    slots = np.arange(6, 40)
+    slopes = (50 * OMEGA * pole * pole / (1j * pole.imag) * np.exp(pole * (slots / 1.3e9 - 4.405e-9))).real
+    turns = np.exp(-1j * np.outer(np.linspace(-0.01, pi + 0.01, 20001), slots))
+    gains = turns @ slopes * 100 / (c * 50.508e6 * 1.3e9)
+    expected = 1 / gains[:-1][np.diff(np.sign(gains.imag)) != 0].real.max()
+    assert search(deck)["threshold_A"] == pytest.approx(expected, rel=2e-3)
+
+
+def test_what_an_aperture_takes_of_the_bunch_drives_nothing(one_mode):
+    points = "beam.points=[[0.02, 0, 0], [-0.02, 0, 0], [0, 0, 0]]"
+    deck = one_mode(
+        "run.model=thin", f"{MODE}.q_loaded=1e6", points, "arc=[]", "cavity.0.name=A",
+        f'element=[{{name = "arc", kind = "matrix", time = "4.3883 ns", matrix = {QUARTER}}}, '
+        '{name = "iris", kind = "aperture", radius = 0.01}]',
+        'route={path = ["iris", "A", "arc", "A"], multipass = ["A"]}',
+    )  # fmt: skip
+    with pytest.warns(ModelWarning) as caught:
+        result = search(deck)
+    assert any("pass 1 loses a part of the bunch" in str(warning.message) for warning in caught)
+    assert result["threshold_A"] == pytest.approx(3 * formula(1e6, 4.405e-9), rel=1e-3)
+
+
+@pytest.mark.parametrize(("frequency", "shift"), [(1.3e9, 0), (1.31e9, 1e5 / 50.5e6)])
+def test_a_held_field_shifts_only_if_it_is_out_of_step_with_the_bunches(one_mode, frequency, shift):
+    main = f'cavity.0.mode.1={{name = "main", frequency = {frequency}, r_over_q = 100, voltage = 1e5, held = true}}'
+    assert search(one_mode("run.model=thin", main))["field_shift"] == pytest.approx(shift, abs=2e-5)
+
+
+def test_the_error_from_bunches_that_share_a_cavity_is_the_wake_that_they_miss(one_mode):
+    result = search(one_mode("run.model=thin", f"{MODE}.q_loaded=1e4", "cavity.0.length=10 cm"))
+    # The two passes are this far apart, and the mode adds up the wakes, sin ωt, to so many.
+    apart, remembered = 6 / 1.3e9 - 4.405e-9, 1e4 / OMEGA * 1.3e9
+    missed = (1 - apart / (0.1 / c)) ** 2 / 2 * sin(OMEGA * apart)
+    assert result["relative_errors"]["overlap"] == pytest.approx(1.5 * missed / remembered, rel=0.02)
+
+
+def test_a_lone_mode_has_the_same_threshold_by_itself_in_a_fill_with_gaps(one_mode):
+    result = search(
+        one_mode(NO_LIMIT, "run.model=thin", "beam.train.pattern=[1, 1, 0, 0]", "beam.train.frequency=26 MHz")
+    )
+    assert result["dangerous_modes"][0]["threshold_A"] == pytest.approx(result["threshold_A"], rel=3e-3)
