@@ -71,6 +71,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "mpirun" in item.fixturenames:
             item.add_marker("mpirun")
+        if item.get_closest_marker("programs") and not all(map(shutil.which, ("tao", "bbu", "elegant"))):
+            item.add_marker(pytest.mark.skip(reason="needs Bmad and elegant on the PATH, as in `.ci/run programs`"))
 
 
 class Job:

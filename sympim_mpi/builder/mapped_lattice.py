@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TypeGuard
 
+import numpy as np
 from scipy.constants import c
 
 from sympim_mpi.base.errors import InputError, warn
@@ -18,7 +19,8 @@ from sympim_mpi.formats.lattices.model import Definition, Lattice, Visit, held_m
 from sympim_mpi.formats.lattices.passes import Flight
 
 _SAME_PARTICLE = 1e-3  # relative, in the mass and in the charge
-_SAME_ENERGY = 5e-5  # relative. Beyond it, the beam is brought back to the program's energy
+_SAME_ENERGY = 5e-4  # relative. Beyond it, the beam is brought back to the program's energy
+_ROUND_OFF = 1e-9
 _SAME_WAVE = 0.02  # relative, about 1°. Beyond it, the user is told of that
 
 
@@ -34,9 +36,11 @@ def check_species(lattice: Lattice, species: Species) -> None:
         )
 
 
-def keeps_programs_optics(table: Cavity | Element) -> bool:
-    """A lumped cavity is only a list of modes, so it has no optics of its own unless a model is asked for."""
-    return isinstance(table, Cavity) and table.shape == "lumped" and table.model is None and table.copies == 1
+def _has_own_optics(name: str, replacing: Mapping[str, Cavity | Element]) -> bool:
+    """Of the deck's table of that name, if any. A lumped cavity is only a list of modes, unless it states a model."""
+    table = replacing.get(name.upper())
+    is_list = isinstance(table, Cavity) and table.shape == "lumped" and table.model is None and table.copies == 1
+    return table is not None and not is_list
 
 
 def is_phasing(table: Cavity | Element | None) -> TypeGuard[Element]:
@@ -67,11 +71,10 @@ def _with_room_for(lattice: Lattice, replacing: Mapping[str, Cavity | Element]) 
     """Where the deck's table brings its own optics, the two halves of the program's cavity become drifts."""
     definitions = []
     for table, place in lattice.definitions:
-        name = table.get("half_of", "").upper()
-        if name in replacing and not keeps_programs_optics(replacing[name]):
+        if "half_of" in table and _has_own_optics(table["half_of"], replacing):
             table = {"name": table["name"], "kind": "drift", "length": table["length"]}
-        elif table.get("is_centre") and (of_deck := replacing.get(table["name"].upper())):
-            table = table | {"is_centre": keeps_programs_optics(of_deck)}
+        elif table.get("is_centre") and _has_own_optics(table["name"], replacing):
+            table = table | {"is_centre": False}
         definitions.append(Definition(table, place))
     return replace(lattice, definitions=definitions)
 
@@ -87,10 +90,13 @@ def _keep_energies(lattice: Lattice, replacing: Mapping[str, Cavity | Element]) 
     flight = Flight(lattice.energy or 0.0)
     definitions = list(lattice.definitions)
     path: list[Visit] = []
-    lacking: dict[float, complex] = {}  # V, by the frequency: what the beam has not been given so far
-    is_told = is_phased = False
-    for visit in lattice.path:
-        path.append(visit)
+    lacking = 0.0  # V that the beam has not been given so far
+    is_told = False
+    is_phased = False
+    waiting: list[Visit] = []
+    for count, visit in enumerate(lattice.path):
+        path += [visit, *waiting]
+        waiting = []
         table, place = lattice.definitions[visit.definition]
         is_phased |= is_phasing(replacing.get(table["name"].upper()))
         flight.fly(table, c)  # each map states its time
@@ -99,10 +105,10 @@ def _keep_energies(lattice: Lattice, replacing: Mapping[str, Cavity | Element]) 
             continue
         stated = cmath.rect(mode["voltage"], math.radians(mode["phase_deg"]))
         flight.energy += charge_number * stated.real
-        wave = lacking[mode["frequency"]] = lacking.get(mode["frequency"], 0j) + stated - met
-        if charge_number * abs(wave) < _SAME_ENERGY * (flight.energy - rest_energy):
-            continue
-        if abs(stated - met) > _SAME_WAVE * abs(stated) and not is_told:
+        lacking += (stated - met).real
+        slight = _SAME_ENERGY * (flight.energy - rest_energy) / charge_number  # V
+        is_gross = abs(stated - met) > max(slight, _SAME_WAVE * abs(stated))
+        if is_gross and not is_told:
             is_told = True
             warn(
                 f"route.file: {place}: the program has the beam meet {_described(stated)} in {table['name']}, but the "
@@ -110,13 +116,31 @@ def _keep_energies(lattice: Lattice, replacing: Mapping[str, Cavity | Element]) 
                 "difference, so that the program's energies and times both hold. A real machine would need another "
                 'path length, which an [[element]] of kind "phasing" in place of a marker gives.'
             )
-        kick = pieces.fundamental(mode["frequency"], abs(wave), math.degrees(cmath.phase(wave)))
-        definitions.append(
-            Definition({"name": f"[rest of {table['name']}]", **pieces.cavity(0.0, [kick])[0].table}, place)
-        )
-        path.append(Visit(len(definitions) - 1, len(lattice.path) + len(path)))
-        del lacking[mode["frequency"]]
+        if is_gross or abs(lacking) > slight:
+            wave = complex(lacking, (stated - met).imag)
+            (kick,) = pieces.cavity(
+                0.0, [pieces.fundamental(mode["frequency"], abs(wave), math.degrees(cmath.phase(wave)))]
+            )
+            definitions.append(Definition({"name": f"[rest of {table['name']}]", **kick.table}, place))
+            waiting = [Visit(len(definitions) - 1, len(lattice.path) + count)]
+            # In a cavity that has a length, the kick waits for the end of the second half.
+            if not _has_own_optics(table["name"], replacing):
+                path.append(waiting.pop())
+            lacking = 0.0
+        elif abs(stated - met) > _ROUND_OFF * abs(stated):
+            way_out = lattice.path[count + 1].definition
+            slope = charge_number * (stated - met).imag * pieces.wavenumber(mode["frequency"])
+            definitions[way_out] = _with_chirp(definitions[way_out], slope, rest_energy)
     return replace(lattice, definitions=definitions, path=path, absolute_time=True)
+
+
+def _with_chirp(definition: Definition, slope: float, rest_energy: float) -> Definition:
+    """The map, after a particle has gained `slope` eV for each metre of c Δt by which it is ahead."""
+    table, place = definition
+    momentum = table["momentum"]
+    chirp = np.eye(6)
+    chirp[5, 4] = slope * (momentum**2 + rest_energy**2) / momentum**3
+    return Definition(table | {"matrix": (table["matrix"] @ chirp).tolist()}, place)
 
 
 def _described(wave: complex) -> str:

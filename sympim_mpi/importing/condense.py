@@ -26,7 +26,9 @@ from sympim_mpi.importing.orbit import (
 )
 
 AGREEMENT = 1e-4  # relative, between the file and the program, in the whole line's matrix and in its last momentum
-_SYMPLECTIC = 1e-3  # by which a transverse determinant may miss 1 without a note
+_SYMPLECTIC = (
+    0.01  # by which a determinant may miss 1 without a note. elegant's cavities take p for E, and miss by less
+)
 _ROUND_OFF = 1e-13  # an entry of a matrix below this is written as 0
 _LEAST_VOLTAGE = 1e-10  # of the beam's energy. Less is round-off
 _LEAST_GAIN = 1e-6  # of the momentum. An element that changes it by more counts as a cavity
@@ -171,7 +173,7 @@ def _passage(step: Step, momentum: float, orbit: Orbit) -> dict[str, Any]:
     before[:4, :4] = half.matrix[:4, :4]
     before[4, 5] = _slip(half.length, momentum, half.momentum, rest_energy)
     after = step.matrix @ np.linalg.inv(kick @ before)
-    if cavity.frequency and not cavity.first_half:  # such a program's cavities take no account of the speed
+    if cavity.frequency and len(orbit.whole_matrix) == 4:  # such a program's cavities take no account of the speed
         after[4:, 4:] = [[1, _slip(half.length, half.momentum, momentum_out, rest_energy)], [0, 1]]
     second = step._replace(length=step.length - half.length, time=step.time - half.time, matrix=after)
     return {

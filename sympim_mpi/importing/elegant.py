@@ -99,6 +99,7 @@ def ask(request: Request) -> Orbit:
     momenta = reply.momenta * momentum / reply.momenta[0]  # elegant's electron may have an older mass
     lines = _places_in_lines(file, line, elements)
     steps = []
+    has_rf = False
     for row, element in enumerate(elements, 1):
         before, after = momenta[row - 1 : row + 1]
         if element.type == "ENERGY":
@@ -111,7 +112,8 @@ def ask(request: Request) -> Orbit:
             after = before
         way = reply.orbit[row, 4] - reply.orbit[row - 1, 4]
         is_rf = element.type in _PLAIN_RF or abs(after / before - 1) > 1e-12
-        matrix = _canonical(reply.matrices[row], 0.0 if is_rf else way, reply, momenta, row - 1, row)
+        has_rf |= is_rf and not closes
+        matrix = _canonical(reply.matrices[row], 0.0 if is_rf and not closes else way, reply, momenta, row - 1, row)
         length = reply.positions[row] - reply.positions[row - 1]
         cavity = None
         if is_rf or element.type in _RESONATORS:
@@ -121,8 +123,6 @@ def ask(request: Request) -> Orbit:
         steps.append(Step(element.name, length, time, matrix, after, element.type in _MARKERS and not length, cavity))
 
     whole = _canonical(reply.whole_matrix, reply.orbit[-1, 4] - reply.orbit[0, 4], reply, momenta, 0, -1)
-    # Its matrices hold the path length and not the time. In front of a cavity that cannot be made up afterwards.
-    has_rf = not closes and any(step.cavity and step.cavity.frequency for step in steps)
     figures = [reply.parameters.get(name) for name in ("I2", "I3", "I4", "I5")]
     return Orbit(
         program=f"elegant {reply.version}",
@@ -131,6 +131,7 @@ def ask(request: Request) -> Orbit:
         charge_number=1.0,
         momentum=momentum,
         steps=steps,
+        # Its matrices hold the path length and not the time. In front of a cavity, that cannot be made up afterwards.
         whole_matrix=whole[:4, :4] if has_rf else whole,
         final_momentum=momenta[-1],
         closes=closes,
@@ -172,22 +173,24 @@ def _run(
         "beta_x=1, beta_y=1",
     ]
     (folder / f"{OURS}run.ele").write_text("".join(f"&{command} &end\n" for command in commands))
-    environment = {}
-    if not os.path.isfile(os.environ.get("RPN_DEFNS", "")):
-        constants = "".join(f"{value!r} sto {name} pop\n" for name, value in _RPN_CONSTANTS.items())
-        words = "".join(f"udf\n{name}\n{meaning}\n\n" for name, meaning in _WORDS.items())
-        (folder / f"{OURS}words.rpn").write_text(constants + words)
-        environment["RPN_DEFNS"] = f"{OURS}words.rpn"
-    else:
-        environment["RPN_DEFNS"] = os.path.abspath(os.environ["RPN_DEFNS"])
+    words = os.path.abspath(os.environ.get("RPN_DEFNS", ""))
+    if not os.path.isfile(words):
+        words = f"{OURS}words.rpn"
+        write_rpn_words(folder / words)
     for earlier in folder.glob(f"{OURS}*.sdds"):
         earlier.unlink()
-    with started("elegant", [program, f"{OURS}run.ele"], folder, request, environment) as process:
+    with started("elegant", [program, f"{OURS}run.ele"], folder, request, {"RPN_DEFNS": words}) as process:
         process.finish()
         try:
             return _read_reply(folder, process.printed)
         except (OSError, ValueError, KeyError, IndexError, AssertionError) as error:
             raise process.failure(f"gave no complete reply ({type(error).__name__})") from None
+
+
+def write_rpn_words(path: Path) -> None:
+    """A file for RPN_DEFNS."""
+    constants = "".join(f"{value!r} sto {name} pop\n" for name, value in _RPN_CONSTANTS.items())
+    path.write_text(constants + "".join(f"udf\n{name}\n{meaning}\n\n" for name, meaning in _WORDS.items()))
 
 
 def _read_reply(folder: Path, printed: str) -> _Reply:

@@ -24,6 +24,7 @@ _INDICES = [f"{row}{column}" for row in range(1, 7) for column in range(1, 7)]
 _COLUMNS = "name, keyword, s, angle, tilt, volt, lag, freq, harmon, x, y, t, pt"
 _MARKERS = ("MARKER", "MONITOR", "HMONITOR", "VMONITOR", "INSTRUMENT")
 _RADIATES = r"(?i)\bbeam\s*,(?:[^;]*,)?\s*radiate\s*(?:=\s*true\s*)?[,;]"
+_STATES_ENERGY = r"(?i)\bbeam\s*,[^;]*\benergy\s*:?="
 _NAME = r"([a-z_][\w.]*)"
 
 
@@ -67,7 +68,7 @@ def ask(request: Request) -> Orbit:
         optics, sectors = _run(command, folder, request, setup, "chrom")
 
     rest_energy, reference = (1e9 * float(optics.header[name]) for name in ("MASS", "PC"))
-    if not request.energy and (float(optics.header["ENERGY"]), optics.header["PARTICLE"]) == (1, "POSITRON"):
+    if not request.energy and float(optics.header["ENERGY"]) == 1 and not re.search(_STATES_ENERGY, script):
         raise InputError(
             f"{request.lattice}: leaves the beam as MAD-X's default. Give the kinetic energy at the start with "
             "--energy, or add a BEAM statement."

@@ -25,6 +25,8 @@ _PROMPT = "Tao> "
 _WITH_RF = ("lcavity", "rfcavity", "e_gun", "em_field")
 _MARKERS = ("marker", "monitor", "instrument", "detector")
 _ALIVE = "1"
+_MARGIN = 1e-7  # m, by which a map stays inside a cavity's ends
+_SAME_ELEMENT = 1e-2
 _SLIGHT_RADIATION = 1e-5  # of the momentum, over the whole line
 # They must come at once and without a terminal's codes, and a failure must end with its cause.
 _PLAIN_REPLIES = {
@@ -70,6 +72,14 @@ class _Passage(NamedTuple):
     hardware: int
     name: str
     is_on: bool
+
+
+class _Inside(NamedTuple):
+    """A cavity without its very ends."""
+
+    to_centre: Matrix
+    from_centre: Matrix
+    centre: _Point
 
 
 class _Tao:
@@ -128,6 +138,7 @@ def ask(request: Request) -> Orbit:
     folder = linked_folder(request.lattice, request.scratch)
     statements = ["no_digested", f"call, file = {LATTICE}"]
     if request.energy:
+        statements.insert(1, "parameter[particle] = positron")  # Bmad's default, which it sets too late for mass_of
         statements.append(f"beginning[e_tot] = {request.energy!r} + mass_of(parameter[particle])")
     (folder / f"{OURS}top.bmad").write_text("\n".join(statements) + "\n")
     lattice = f"{OURS}top.bmad" + (f"@{request.line}" if request.line else "")
@@ -185,9 +196,12 @@ def _orbit(tao: _Tao) -> Orbit:
         start = points[index - 1]
         if passage := starting_at.get(index):
             whole = np.linalg.multi_dot([np.eye(6), *matrices[passage.last : index - 1 : -1]])
-            cavity, centre = cavities[passage]
-            if centre:
-                cavity = cavity._replace(first_half=step(passage.name, centre[0], start, centre[1]))
+            cavity, inside = cavities[passage]
+            if inside:
+                half = step(passage.name, _to_centre(whole, inside), start, inside.centre)
+                # Where lengths are negative, a position may lie in another element. The map then loses phase space.
+                if abs(np.linalg.det(half.matrix[:4, :4]) - 1) < _SAME_ELEMENT:
+                    cavity = cavity._replace(first_half=half)
             steps.append(step(passage.name, whole, start, points[passage.last])._replace(cavity=cavity))
             index = passage.last + 1
         else:
@@ -303,27 +317,29 @@ def _family(index: int, tree: list[str]) -> dict[tuple[str, str], list[int]]:
 
 def _describe_cavities(
     tao: _Tao, passages: list[_Passage], wakes: dict[int, dict[str, str]], points: list[_Point]
-) -> dict[_Passage, tuple[Cavity, tuple[Matrix, _Point] | None]]:
-    """Each with the map to its centre and the orbit there, if it has a length. That is where Bmad's modes act."""
+) -> dict[_Passage, tuple[Cavity, _Inside | None]]:
+    """Each with its inside, if it has a length. Bmad's modes act at the centre."""
     commands = []
     for passage in passages:
         start, end = points[passage.first - 1].s, points[passage.last].s
+        centre = (start + end) / 2
         commands += [
             f"python ele:gen_attribs 1@0>>{passage.element}|model",
             f"python ele:wake 1@0>>{passage.element}|model lr_mode_table",
-            f"show matrix -number_format es24.15 -s {start!r} {(start + end) / 2!r}",
+            f"show matrix -number_format es24.15 -s {min(start + _MARGIN, centre)!r} {centre!r}",
+            f"show matrix -number_format es24.15 -s {centre!r} {max(end - _MARGIN, centre)!r}",
             f"python orbit_at_s 1@0>>{passage.first - 1}->{(end - start) / 2!r}|model",
         ]
     replies = iter(tao.ask_all(commands))
     described = {}
-    for passage, listed, modes, half, there in zip(passages, *[replies] * 4, strict=True):
+    for passage, listed, modes, first, second, there in zip(passages, *[replies] * 5, strict=True):
         attributes = _fields(listed)
         point = points[passage.first - 1]
-        centre = None
-        if points[passage.last].s > point.s:
+        inside = None
+        if points[passage.last].s > point.s + 1e3 * _MARGIN:
             orbit = _fields(there)
             point = _Point(*(float(orbit[name]) for name in ("s", "t", "p0c", "x", "y", "z", "pz")))
-            centre = _numbers([";".join(line.split()[:6]) for line in half[-6:]]), point
+            inside = _Inside(_shown_matrix(first), _shown_matrix(second), point)
 
         def number(name: str, attributes: dict[str, str] = attributes) -> float:
             return float(attributes.get(name, 0.0))
@@ -336,8 +352,27 @@ def _describe_cavities(
             modes=_modes(modes, wakes[passage.element], passage.name) if passage.element in wakes else (),
             offset=(number("x_offset_tot") - point.x, number("y_offset_tot") - point.y),
         )
-        described[passage] = cavity, centre
+        described[passage] = cavity, inside
     return described
+
+
+def _shown_matrix(reply: list[str]) -> Matrix:
+    return _numbers([";".join(line.split()[:6]) for line in reply[-6:]])
+
+
+def _to_centre(whole: Matrix, inside: _Inside) -> Matrix:
+    """The map from a cavity's entrance to its centre.
+
+    A map that tao starts at the entrance itself may take in the element before, or leave out the cavity's end field.
+    So that field is found here: it is the thin lens with which the inside leads to the whole map's offsets.
+    """
+    offsets, momenta = [0, 2], [1, 3]
+    body = (inside.from_centre @ inside.to_centre)[offsets]
+    lens = np.eye(6)
+    lens[momenta] = 0
+    lens[momenta] = np.linalg.lstsq(body[:, momenta], whole[offsets] - body @ lens)[0]
+    result: Matrix = inside.to_centre @ lens
+    return result
 
 
 def _modes(table: list[str], wake: dict[str, str], name: str) -> tuple[dict[str, Any], ...]:
