@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("error::sympim_mpi.ModelWarning")
 WAVELENGTH = 299792458 / 1.3e9
 BEAM = {"kinetic_energy": 100e6, "charge": 1e-12, "points": [[0, 0, 0]], "train": {"frequency": 1.3e9}}
 ELEMENTS = f"""C: RFCA, VOLT=40e6, PHASE={{phase}}, FREQ=1.3e9, CHANGE_P0=1
-HOM: TRFMODE, RA=2e7, Q=1e4, FREQ=1.8712e9, PLANE="x"
+HOM: TRFMODE, RA=2e7, Q=1e4, FREQ=1.8866e9, PLANE="x"
 D: DRIF, L={2.5 * WAVELENGTH!r}
 BACK: DRIF, L={15.5 * WAVELENGTH!r}
 TUNE: MARK
@@ -41,7 +41,7 @@ def deck_of(tmp_path):
 
 def by_formula(m12_over_momentum):
     """Of one mode in two passes, with the momentum in eV/c."""
-    omega = 2 * math.pi * 1.8712e9
+    omega = 2 * math.pi * 1.8866e9
     return_time = (20.5 + 2.5 * 0.5 * (0.511 / 140.5) ** 2 + 18 * 0.5 * (0.511 / 180.5) ** 2) / 1.3e9
     return -2 / (2e7 * m12_over_momentum * math.sin(omega * return_time))
 
@@ -83,7 +83,7 @@ def test_a_later_file_that_disagrees_is_told(deck_of, tmp_path, old, new, messag
 
 
 def test_cavities_that_cannot_be_paired_are_refused(deck_of):
-    with pytest.raises(InputError, match="has 4 of the cavity C, and .* has 2"):
+    with pytest.raises(InputError, match=r"has 4 of the cavity C, and .* has 2"):
         route_optics(deck_of("up.lte", line=["out", "erl"]))
     with pytest.raises(InputError, match="names 3 lines for 2 files"):
         deck_of(["up.lte", "down.lte"], line=["out", "in", "in"])

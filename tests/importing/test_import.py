@@ -38,7 +38,8 @@ def whole(deck):
 
 
 def changed(path, folder, old, new):
-    assert old in (text := path.read_text())
+    text = path.read_text()
+    assert old in text
     (folder / "changed.maps").write_text(text.replace(old, new))
     return folder / "changed.maps"
 

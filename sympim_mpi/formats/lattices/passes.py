@@ -48,7 +48,7 @@ def with_common_hardware(lattices: list[Lattice], cavity_names: Collection[str])
     `cavity_names` are those, in capitals, of which the deck makes cavities.
     """
     # A file that is taken twice cannot state the phases of both passes.
-    states_phases = len({(lattice.file, lattice.line) for lattice in lattices}) == len(lattices)
+    states_phases = len({lattice.file for lattice in lattices}) == len(lattices)
     known: dict[tuple[str, int], tuple[int, Mapping[str, Any]]] = {}
     first_counts: dict[str, tuple[int, str]] = {}
     result = []
