@@ -44,6 +44,8 @@ _MOST_STEPS = 20_000  # of a crossing; a longer cavity is not tested
 _WEAK_MODE = 0.05  # of the strongest amplitude of its kind; a weaker mode's error counts against that share
 _SMALL_RESULT = 0.1  # of a result's natural size; a smaller one's error counts against that share
 _SMALL_ACROSS = 0.3  # the same for x and p_x, whose natural sizes are the offset and p × offset/length
+_SMALL_KICK = 20  # but the error of p_x counts against no more than so many kicks: it is 2 % at the usual accuracy
+_LUMPED_KICK = 60  # the same for a lumped field, whose focusing is itself a model to some per cent
 _NEGLIGIBLE_ACROSS = 1e-4  # of that size of p_x; no error counts against less
 _LEAST_CHARGE = 1e-12  # C
 _LONG_TRAIN = 1000  # bunches, over which the growth of an undamped mode is to be right
@@ -173,9 +175,9 @@ class _Trial:
         place = max(hypot(exact.x - station.x, exact.y - station.y), _SMALL_ACROSS * self.offset)
         # A stiff beam's kick is far below this size, and its error must still be a small part of it.
         natural = exact.momentum * self.offset / station.length
-        small = np.clip(
-            max(kick, self.rigid_kick) / _SMALL_RESULT, _NEGLIGIBLE_ACROSS * natural, _SMALL_ACROSS * natural
-        )
+        is_lumped = station.cavity.column("lumped")[list(station.excited)].all()
+        magnified = (_LUMPED_KICK if is_lumped else _SMALL_KICK) * max(kick, self.rigid_kick)
+        small = np.clip(magnified, _NEGLIGIBLE_ACROSS * natural, _SMALL_ACROSS * natural)
         across = np.max([hypot(error.x, error.y) / place, hypot(error.ux, error.uy) / max(kick, small)])
         return abs(error.kinetic) / (max(voltage, _SMALL_RESULT * kick) or inf), float(across)
 
