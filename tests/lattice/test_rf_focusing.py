@@ -68,11 +68,11 @@ def test_a_lumped_cavity_of_any_length_has_the_matrix_of_rosenzweig_and_serafini
 
 def test_open_ends_leave_the_voltage_the_same_beside_the_axis():
     """Panofsky and Wenzel: a stiff beam then gets no kick of first order in the field, here 10 keV at each end."""
-    deck = Deck(beam=electron(1e10, 1e-3), cavity=[lumped(4.3 * CELL, 1e7, 50)])
+    deck = Deck(run=Run(steps_per_period=300), beam=electron(1e10, 1e-3), cavity=[lumped(4.3 * CELL, 1e7, 50)])
     beam = Simulation(deck).run()["beam"]
     assert beam["energy_gain_eV"] == pytest.approx(1e7 * cos(radians(50)), rel=2e-4)
     second_order = 1e-3 * 1e10 * rosenzweig_serafini(1e10, 4.3 * CELL, 1e7, 50)[1, 0]
-    assert beam["kick_x_eV"] == pytest.approx(second_order, abs=2)
+    assert beam["kick_x_eV"] == pytest.approx(second_order, abs=0.5)
 
 
 @pytest.mark.parametrize("model", MODELS)
