@@ -10,7 +10,15 @@ if TYPE_CHECKING:
     from sympim_mpi.api.importing import import_lattice
     from sympim_mpi.api.results import Results, load_results
     from sympim_mpi.api.simulation import Simulation
-    from sympim_mpi.api.studies import compare_models, compute_wake, find_threshold, list_modes, route_optics, scan
+    from sympim_mpi.api.studies import (
+        compare_models,
+        compute_wake,
+        find_equilibrium,
+        find_threshold,
+        list_modes,
+        route_optics,
+        scan,
+    )
     from sympim_mpi.deck import (
         Arc,
         Band,
@@ -67,6 +75,7 @@ __all__ = [
     "Train",
     "compare_models",
     "compute_wake",
+    "find_equilibrium",
     "find_threshold",
     "import_lattice",
     "list_modes",
@@ -83,6 +92,7 @@ _HOMES = {
     "Simulation": "api.simulation",
     "compare_models": "api.studies",
     "compute_wake": "api.studies",
+    "find_equilibrium": "api.studies",
     "find_threshold": "api.studies",
     "import_lattice": "api.importing",
     "list_modes": "api.studies",

@@ -77,6 +77,9 @@ def outputs(folder):
     summary = ring.run()
     yield from fields({"ring": summary["ring"], "energy": summary["energy"]}, "field run")
     yield from (f"dataset history.h5/{name}" for name in ring.history())
+    yield from fields(Simulation(deck("light_source", "ring.turns=2")).run()["ring"], "field run.ring")
+    yield from fields(dict(sympim_mpi.find_equilibrium(deck("light_source"))) | {"tables": None}, "field equilibrium")
+    yield from fields(dict(sympim_mpi.find_threshold(deck("storage_ring"))), "field threshold")
     for name in ("history.h5", "beam.h5"):
         with h5py.File(folder / "run" / name) as file:
             found = []
@@ -88,6 +91,7 @@ def tables(folder, cli):
     """The columns of the CSV files that commands write."""
     for arguments in (
         ["route", "racetrack"],
+        ["equilibrium", "light_source"],
         ["wake", "on_axis", "--sigma-z", "1 cm"],
         ["scan", "four_particles", "--vary", "beam.charge=1nC,2nC"],
         ["scan", "breakup_above", "--study", "threshold", "--seeds", "1", "--set", "cavity.0.q_spread=0.1"],

@@ -23,6 +23,7 @@ from sympim_mpi.plots.scan import draw_scan
 from sympim_mpi.plots.style import house_style
 from sympim_mpi.plots.summary import read_summary
 from sympim_mpi.storage.folder import BEAM
+from sympim_mpi.studies.equilibrium import PROFILES
 from sympim_mpi.studies.folder import MODELS
 from sympim_mpi.studies.scan.reading import read_scan, read_scan_modes
 from sympim_mpi.studies.wake import read_tables
@@ -67,6 +68,8 @@ class Results:
             modes = read_scan_modes(self._path)
             return {"scan": self._scan} | ({} if modes is None else {"modes": modes}) | self._route
         tables = summary_frames(self.summary | ({"tables": read_tables(self._path)} if self._study == "wake" else {}))
+        if self._study == "equilibrium" and (self._path / PROFILES).exists():
+            tables["profiles"] = pd.read_csv(self._path / PROFILES)
         if self._study == "run":
             with ExitStack() as files:
                 run = open_results(self._path, files)

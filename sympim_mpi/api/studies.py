@@ -20,6 +20,7 @@ from sympim_mpi.deck import Deck
 from sympim_mpi.deck.settings import read_numbers
 from sympim_mpi.studies import optics, threshold
 from sympim_mpi.studies.compare import run_comparison
+from sympim_mpi.studies.equilibrium import run_equilibrium
 from sympim_mpi.studies.scan.cases import Cases, Varied
 from sympim_mpi.studies.scan.job import run_scan
 from sympim_mpi.studies.wake import run_wake
@@ -33,7 +34,7 @@ Folder = str | os.PathLike[str]
 def find_threshold(
     deck: Deck, output: Folder | None = None, *, resume: bool = False, overwrite: bool = False, comm: Any = None
 ) -> Outcome:
-    """Find the beam break-up threshold, and return what the command `threshold` writes to summary.json.
+    """Find the threshold of break-up or of a ring, and return what the command `threshold` writes to summary.json.
 
     With `output`, also write that folder as the command does.
     """
@@ -46,6 +47,16 @@ def find_threshold(
             return Outcome(
                 threshold.run_search(deck, folder, ranks, resume=resume, overwrite=overwrite, progress=report)
             )
+
+
+def find_equilibrium(deck: Deck, output: Folder | None = None, *, overwrite: bool = False, comm: Any = None) -> Outcome:
+    """Find a ring's equilibrium without tracking, and return what the command `equilibrium` writes to summary.json.
+
+    Its tables are "fill", "voltages" and "profiles". With `output`, also write that folder as the command does.
+    """
+    ranks = ranks_for("find_equilibrium", deck, comm)
+    with working(ranks):
+        return Outcome(run_equilibrium(deck, None if output is None else _path(output), ranks, overwrite=overwrite))
 
 
 def compare_models(

@@ -1,5 +1,6 @@
 """What the optics and the threshold search need of a deck, beside its machine, and what they refuse in it."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -32,9 +33,11 @@ class ForSearch(NamedTuple):
 
 def build_for_optics(deck: Deck, ranks: Ranks) -> ForOptics:
     """Collective."""
-    if deck.ring:  # which would otherwise join its magnets
-        deck = deck.model_copy(update={"ring": deck.ring.model_copy(update={"chromatic": True})})
-    built = build(deck, ranks)
+    with warnings.catch_warnings():
+        if deck.ring and not deck.ring.chromatic:  # which would join its magnets
+            deck = deck.model_copy(update={"ring": deck.ring.model_copy(update={"chromatic": True})})
+            warnings.filterwarnings("ignore", "ring.chromatic")
+        built = build(deck, ranks)
     visits = built.machine.route.visits
     check_linearisable([visit.item for visit in visits], "the optics")
     lattice = built.cavities.imported.lattice
@@ -62,11 +65,6 @@ def _twiss_of(beam: Beam, momentum: float) -> dict[str, float]:
 
 def build_for_search(deck: Deck, ranks: Ranks, *, rigid: bool = False) -> ForSearch:
     """Collective. With `rigid` the deck is only checked, and nothing is tracked."""
-    if deck.ring:
-        raise InputError(
-            "ring: `threshold` is for a beam that leaves again. `run` gives the growth rate of each of a ring's "
-            "coupled-bunch modes, and `scan --vary beam.charge=...` the current at which one passes 0."
-        )
     if deck.beam.train is None:
         raise InputError(
             "beam.train: missing, and a threshold is a current of bunches at a fixed rate. Give the "

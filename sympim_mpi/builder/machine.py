@@ -176,7 +176,7 @@ class _Builder:
             load_loop(self.ranks)
             physics = self._physics(clock)
             self.path = closing.settle(closing.path(self.path, physics), physics, self.cavities, self.source, charge)
-            self.source = self.source and closing.bunch(self.source)
+            self.source = self.source and closing.bunch(self.source, will_run=not self.rigid)
 
     def _choose_step(self, source: Source) -> tuple[Clock, StepErrors]:
         """The first rank chooses, so that all agree whatever their processors."""

@@ -8,6 +8,7 @@ import typer
 import sympim_mpi
 from sympim_mpi.cli.compare import compare
 from sympim_mpi.cli.doctor import doctor
+from sympim_mpi.cli.equilibrium import equilibrium
 from sympim_mpi.cli.example import example
 from sympim_mpi.cli.importing import import_lattice
 from sympim_mpi.cli.modes import modes
@@ -22,6 +23,7 @@ COMMANDS: tuple[Callable[..., None], ...] = (
     run,
     restart,
     threshold,
+    equilibrium,
     compare,
     scan,
     modes,

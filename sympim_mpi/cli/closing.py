@@ -64,14 +64,27 @@ def _ring_rows(ring: dict[str, Any]) -> list[tuple[str, str]]:
     ]
     if not ring["fill_is_even"] and ring["phase_spread_deg"] is not None:
         rows.append(("Phases along the fill", f"span {ring['phase_spread_deg']:.3g} deg"))
+    if (equilibrium := ring.get("equilibrium")) and equilibrium["sigma_t_s"]:
+        rows.append(("Equilibrium duration", with_unit(equilibrium["sigma_t_s"], "s", 4)))
+    if ring.get("sigma_t_s"):
+        rows.append(("Tracked duration", with_unit(ring["sigma_t_s"], "s", 4)))
+    for mode in sorted(ring.get("passive_modes", []), key=lambda mode: -mode["voltage_V"])[:_PORTS_SHOWN]:
+        rows.append((f"Voltage in {mode['name']}", with_unit(mode["voltage_V"], "V", 4)))
     count = len(ring["coupled_bunch_modes"]) // len(ring["fastest"])
     for plane, fastest in ring["fastest"].items():
-        found = "none could be measured; summary.json says why"
-        if fastest["modes_measured"]:
-            rate = f"{fastest['growth_rate_per_s']:+.4g} ± {round(fastest['uncertainty_per_s'], 6):.2g} /s"
-            found = f"mode {fastest['mode']}, {rate} ({fastest['modes_measured']:,} of {count:,} modes measured)"
-        rows.append((f"Fastest growth in {plane}", found))
+        if fastest["growth_rate_per_s"] is not None:
+            which = "all alike" if fastest["mode"] is None else f"mode {fastest['mode']}"
+            measured = f"{fastest['modes_measured']:,} of {count:,} modes measured"
+            rows.append((f"Fastest growth in {plane}", f"{which}, {_rate(fastest)} ({measured})"))
+    if verdict := ring.get("verdict"):  # a finished run of an earlier release has none
+        rate = "" if verdict["growth_rate_per_s"] is None else f", {_rate(verdict)}"
+        rows.append(("Verdict", f"{verdict['state']}{rate}. {verdict['reason']}"))
     return rows
+
+
+def _rate(found: dict[str, Any]) -> str:
+    uncertainty = float(f"{round(found['uncertainty_per_s'], 6):.2g}")
+    return f"{found['growth_rate_per_s']:+.4g} ± {uncertainty:g} /s"
 
 
 def _fullest(modes: list[dict[str, Any]]) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:

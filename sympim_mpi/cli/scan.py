@@ -33,11 +33,11 @@ def scan(
     together: Annotated[bool, typer.Option("--together", help="Move the keys together, and make no grid.")] = False,
     seeds: Annotated[
         str | None,
-        typer.Option("--seeds", metavar="N", help="Draw the cavities' scatter with N seeds from 0, or FIRST:LAST."),
+        typer.Option("--seeds", metavar="N", help="Draw scatter and a ring's noise with N seeds, or FIRST:LAST."),
     ] = None,
     study: Annotated[
         str,
-        typer.Option("--study", metavar="COMMAND", help="What to do with each case: run, threshold, modes or wake."),
+        typer.Option("--study", metavar="COMMAND", help="For each case: run, threshold, equilibrium, modes or wake."),
     ] = "run",
     ranks_per_case: Annotated[
         str, typer.Option("--ranks-per-case", metavar="N", help="How many ranks work on one case.")
@@ -51,7 +51,7 @@ def scan(
     overwrite: options.Overwrite = False,
     walltime: options.Walltime = None,
 ) -> None:
-    """Run a deck, or find its threshold, modes or wake, for many values or seeds."""
+    """Run a deck, or find its threshold, equilibrium, modes or wake, for many values or seeds."""
     with StopRequest(), on_all_ranks() as job:
         seconds = options.read_walltime(walltime)
         folder = options.output_folder(output, deck)

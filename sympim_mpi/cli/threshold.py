@@ -22,7 +22,7 @@ def threshold(
     overwrite: options.Overwrite = False,
     walltime: options.Walltime = None,
 ) -> None:
-    """Find the beam break-up threshold current."""
+    """Find the threshold current of beam break-up, or of a ring's instabilities."""
     with StopRequest(), on_all_ranks() as job:
         seconds = options.read_walltime(walltime)
         folder = options.output_folder(output, deck)
@@ -45,7 +45,7 @@ def threshold(
         _print_trials(summary["trials"])
         listed = summary.get("dangerous_modes", [])[:_MODES_SHOWN]
         _print_dangerous(listed)
-        print_table([*_verdict(summary), ("Results", str(folder))])
+        print_table([*_verdict(summary), *_method(summary), ("Results", str(folder))])
         explain_marks([*listed, summary.get("mode") or {}])
 
 
@@ -78,16 +78,36 @@ def _cavity(mode: dict[str, Any]) -> str:
 def _verdict(summary: dict[str, Any]) -> list[tuple[str, str]]:
     if summary["threshold_A"] is None:
         return [("Threshold", f"none: stable up to {with_unit(summary['stable_up_to_A'], 'A')}")]
-    mode = summary["mode"]
+    if "method" in summary:
+        return _ring_verdict(summary)
     errors = summary["relative_errors"]
     largest = max(errors, key=errors.get).replace("_", " ")
-    frequency = with_unit(mode["frequency_Hz"], "Hz", 7)
     return [
         ("Threshold", with_unit(summary["threshold_A"], "A")),
         ("Uncertainty", f"{with_unit(summary['uncertainty_A'], 'A', 2)}, most of all from: {largest}"),
         ("Bunch charge there", with_unit(summary["threshold_charge_C"], "C")),
-        (
-            "At fault",
-            f"{mode_label(mode)} of cavity {_cavity(mode)}, at {frequency} (share {mode['share']:.0%})",
-        ),
+        ("At fault", _at_fault(summary["mode"])),
     ]
+
+
+def _at_fault(mode: dict[str, Any]) -> str:
+    frequency = with_unit(mode["frequency_Hz"], "Hz", 7)
+    return f"{mode_label(mode)} of cavity {_cavity(mode)}, at {frequency} (share {mode['share']:.0%})"
+
+
+def _ring_verdict(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    rows = [
+        ("Threshold", f"{with_unit(summary['threshold_A'], 'A', 4)} ± {with_unit(summary['uncertainty_A'], 'A', 2)}"),
+        ("Bunch charge there", with_unit(summary["threshold_charge_C"], "C", 4)),
+    ]
+    if summary["coupled_bunch_mode"] is not None:
+        rows.append(("Coupled-bunch mode", f"{summary['coupled_bunch_mode']} in {summary['plane']}"))
+    return rows + ([("At fault", _at_fault(summary["mode"]))] if summary["mode"] else [])
+
+
+def _method(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    """Only a ring has a choice."""
+    if summary.get("method") != "tracking":
+        return [("Found by", "the linear system of whole bunches")] * ("method" in summary)
+    why = f", since {summary['why_tracked']}" if summary["why_tracked"] else ""
+    return [("Found by", f"{len(summary['runs'])} runs of {summary['turns']:,} turns{why}")]

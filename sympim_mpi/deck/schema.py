@@ -107,10 +107,15 @@ class Checkpoint(CheckpointKeys):
 
 
 class Threshold(ThresholdKeys):
-    """The search for the beam break-up threshold."""
+    """The search for the threshold of beam break-up, or of a ring."""
 
     max_current: float = key(Quantity("A", "500 mA", above=0), "the search gives up above this current", 10.0)
     tolerance: float = key(Quantity("", "0.1 %", above=0, below=1), "relative, of the threshold", 1e-3)
+    method: str = key(
+        Choice("auto", "linear", "tracking"),
+        'for a [ring](rings.md#the-threshold): `"linear"`, `"tracking"`, or `"auto"` for the first where it holds',
+        "auto",
+    )
 
 
 class Deck(DeckKeys):

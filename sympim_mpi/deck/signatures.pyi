@@ -955,8 +955,9 @@ class ThresholdKeys(Table):
         *,
         max_current: SupportsFloat | str | None = ...,
         tolerance: SupportsFloat | str | None = ...,
+        method: Literal["auto", "linear", "tracking"] | str | None = ...,
     ) -> None:
-        r"""The search for the beam break-up threshold.
+        r"""The search for the threshold of beam break-up, or of a ring.
 
         Parameters
         ----------
@@ -964,4 +965,6 @@ class ThresholdKeys(Table):
             the search gives up above this current
         tolerance : default 0.001
             relative, of the threshold
+        method : default "auto"
+            for a ring: `"linear"`, `"tracking"`, or `"auto"` for the first where it holds
         """

@@ -14,16 +14,17 @@ from sympim_mpi.deck import Deck, deck_from_json, deck_to_json
 from sympim_mpi.plots.bunches import draw_bunches, draw_passes, draw_probes, slot_axis
 from sympim_mpi.plots.comparison import draw_comparison
 from sympim_mpi.plots.energy import draw_energy
+from sympim_mpi.plots.equilibrium import draw_equilibrium, draw_profiles
 from sympim_mpi.plots.growth import draw_growth, draw_threshold
 from sympim_mpi.plots.modes import draw_modes, draw_spectrum
 from sympim_mpi.plots.page import page
 from sympim_mpi.plots.phase_space import draw_phase_space
 from sympim_mpi.plots.results import Results, open_results, reading
 from sympim_mpi.plots.rf import draw_rf
-from sympim_mpi.plots.ring import draw_coupled_modes, draw_fill, draw_turns
 from sympim_mpi.plots.route import draw_stored_route, holds_a_route
+from sympim_mpi.plots.stored_beam import draw_amplitudes, draw_coupled_modes, draw_fill, draw_sizes, finding_of
 from sympim_mpi.plots.style import STEADY, Picture, house_style, with_prefix
-from sympim_mpi.plots.summary import ThresholdSummary, WakeSummary, checked, read_summary
+from sympim_mpi.plots.summary import EquilibriumSummary, ThresholdSummary, WakeSummary, checked, read_summary
 from sympim_mpi.plots.timing import draw_timing
 from sympim_mpi.plots.voltage import draw_cavities, draw_voltage
 from sympim_mpi.plots.wake import draw_wake
@@ -39,8 +40,10 @@ from sympim_mpi.studies.wake import read_tables
 # What a user most often came for stands first. Each gives None if it has nothing to show.
 _OF_A_RUN = (
     draw_coupled_modes,
+    draw_amplitudes,
     draw_fill,
-    draw_turns,
+    draw_profiles,
+    draw_sizes,
     draw_growth,
     draw_rf,
     draw_voltage,
@@ -93,6 +96,8 @@ def draw_folder(folder: Path, summary: dict[str, Any], columns: Sequence[str] = 
         return _draw_search(folder, summary)
     if study == "route":
         return Drawing([draw_stored_route(folder)], [], None)
+    if study == "equilibrium":
+        return Drawing(draw_equilibrium(checked(EquilibriumSummary, summary, folder)), [], None)
     if study == "wake":
         return Drawing([draw_wake(checked(WakeSummary, summary, folder), read_tables(folder))], [], None)
     with ExitStack() as files:
@@ -107,7 +112,7 @@ def draw_folder(folder: Path, summary: dict[str, Any], columns: Sequence[str] = 
 
 def _draw_run(results: Results) -> Drawing:
     is_ring = bool(results.deck and results.deck.ring)
-    # A ring's rows are thinned out, and `draw_turns` shows them.
+    # A ring's rows are thinned out, and `draw_sizes` shows them.
     drawn = (draw for draw in _OF_A_RUN if not (is_ring and draw in (draw_bunches, draw_passes)))
     pictures = {picture.name: picture for draw in drawn if (picture := draw(results))}
     findings = summary_findings(results)
@@ -185,7 +190,8 @@ def write_report(folder: Path, destination: Path, columns: Sequence[str] = ()) -
 def summary_findings(results: Results) -> list[str]:
     if not (summary := results.summary):
         return []
-    beam, findings = summary.beam, []
+    beam = summary.beam
+    findings = [finding_of(summary.ring)] if summary.ring else []
     if (tube := summary.tube) and tube.output_power_W:
         figures = [f"The tube gives {with_prefix(tube.output_power_W, 'W', 4)}"]
         figures += [f"its gain is {tube.gain_dB:.1f} dB"] if tube.gain_dB is not None else []

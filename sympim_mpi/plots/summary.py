@@ -51,25 +51,65 @@ class Tube(_Fields):
     efficiency: float | None
 
 
+Plane = Literal["x", "y", "z", "length"]
+
+
 class CoupledBunchMode(_Fields):
-    plane: Literal["x", "y", "z"]
-    mode: int
+    plane: Plane | None
+    mode: int | None
     growth_rate_per_s: float | None
     uncertainty_per_s: float | None
 
 
-class StoredBunch(_Fields):
+class Verdict(CoupledBunchMode):
+    state: Literal["stable", "unstable", "undecided"]
+    reason: str
+
+
+class ModeHistory(_Fields):
+    plane: Plane
+    mode: int
+    turns: list[int]
+    amplitudes: list[float]
+    noise: float | None
+
+
+class FilledSlot(_Fields):
     slot: int
     charge_C: float | None
     phase_deg: float | None
+    phase_error_deg: float | None = None
+    equilibrium_phase_deg: float | None = None
+    sigma_t_s: float | None = None
+    sigma_t_error_s: float | None = None
+    equilibrium_sigma_t_s: float | None = None
+
+
+class Profile(_Fields):
+    slot: int
+    time_s: list[float]
+    density_per_s: list[float]
+    potential: list[float]
 
 
 class Ring(_Fields):
     slots: int
+    revolution_time_s: float
     fill_is_even: bool
     phase_spread_deg: float | None
     coupled_bunch_modes: list[CoupledBunchMode]
-    fill: list[StoredBunch]
+    fill: list[FilledSlot]
+    verdict: Verdict | None = None
+    bunch_length_modes: list[CoupledBunchMode] = []
+    strongest_modes: list[ModeHistory] = []
+    profiles: list[Profile] = []
+
+
+class EquilibriumSummary(_Fields):
+    title: str
+    slots: int = 0
+    fill: list[FilledSlot] = []
+    profiles: list[Profile] = []
 
 
 class Port(_Fields):

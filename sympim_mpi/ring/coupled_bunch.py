@@ -14,8 +14,8 @@ import numpy as np
 
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.ring.equilibrium import Equilibrium
-from sympim_mpi.ring.model import Complexes, Fill, Poles
-from sympim_mpi.ring.voltage import Chain, Profiles, periodic_sum
+from sympim_mpi.ring.model import Complexes, Fill, Flags, Poles
+from sympim_mpi.ring.voltage import BunchProfiles, Chain, periodic_sum
 
 FEW_BUNCHES = 32  # whose whole matrix is quicker to solve than the equation of an even fill
 _FORGOTTEN = 25.0  # e-folds of decay from one bunch to the next, beyond which a pole couples nothing
@@ -32,12 +32,17 @@ class Fastest(NamedTuple):
     share: float  # of all that drives it
 
 
+def reaches_a_bunch(poles: Poles, fill: Fill) -> Flags:
+    """For each pole, whether anything is left of it when the next bunch comes."""
+    return -poles.exponents.real * fill.gaps.min() * fill.period / fill.slots < _FORGOTTEN
+
+
 @dataclass(frozen=True, eq=False)
 class Oscillations:
     """A bunch's state is its offset, and what the kicks change."""
 
     fill: Fill
-    profiles: Profiles  # of all bunches
+    profiles: BunchProfiles  # of all bunches
     poles: Poles  # the kick for a unit of charge and of offset is minus their wake
     slopes: Reals  # each bunch's kick for a unit of its own offset
     onward: Reals  # the matrix from behind the kick round the ring
@@ -62,8 +67,7 @@ class Oscillations:
     @cached_property
     def _couplings(self) -> tuple[Poles, Complexes, Complexes, Complexes]:
         """The poles that reach another bunch; and what each bunch leaves in them, feels of them, and their decay."""
-        reaches = -self.poles.exponents.real * self.fill.gaps.min() * self.fill.period / self.fill.slots < _FORGOTTEN
-        poles = self.poles.where(reaches)
+        poles = self.poles.where(reaches_a_bunch(self.poles, self.fill))
         chain = Chain(self.fill, poles, self.profiles)
         return poles, chain.left(self.profiles.shares), chain.felt(self.profiles.shares), chain.across
 

@@ -5,7 +5,6 @@ their wakes. Newton's method follows the solution as the current rises from noth
 it is one more unknown, which puts the centre of the whole fill on the design particle.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,16 +16,18 @@ from scipy.special import ndtr
 from sympim_mpi.base.messages import with_unit
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.ring.model import Complexes, Indices, StoredBeam
-from sympim_mpi.ring.voltage import Profiles, Voltage
+from sympim_mpi.ring.voltage import BunchProfiles, Voltage
 
 NODES = 241  # of a bunch's grid
 _REACH = 7.5  # rms lengths of the longest bunch, to either end of a grid
+_DEEP = 16.0  # Φ, beyond which there is no charge to speak of
 _WIDEST = 0.5  # periods of the main RF, to either end of a grid
 _FIRST_RISE, _LEAST_RISE = 0.5, 0.004  # shares of the current by which it is raised at once
 _LARGEST_MOVE = 0.5  # rad of the main RF in one rise; more would be a jump to another solution
 _SHALLOWEST = 0.1  # depth of Φ, below which a bucket holds nothing
 _MOST_REGRIDS, _MOST_NEWTON_STEPS, _KRYLOV_VECTORS = 12, 12, 40
 _POTENTIAL_TOLERANCE, _GAIN_TOLERANCE = 1e-5, 1e-12  # of Φ, and of a rigid bunch's gain over the RF voltage
+_HOPELESS = 1e30  # a miss from which Newton's method will not come back
 _FINER = 24  # samples of Φ in a step, for the synchrotron tune
 
 
@@ -50,7 +51,7 @@ class Equilibrium:
 
     beam: StoredBeam
     phase: float  # rad, by which the phased drives are turned
-    profiles: Profiles
+    profiles: BunchProfiles
     potentials: Reals  # [bunch, node], from the bottom of each well; without nodes for rigid bunches
 
     def figures(self) -> Reals:
@@ -62,15 +63,15 @@ class Equilibrium:
         phase, step, nodes = figures[:3].tolist()
         count = len(beam.distinct.filled)
         origins, shares, potentials = np.split(figures[3:], [count, count * (1 + int(nodes))])
-        return cls(beam, phase, Profiles(origins, step, shares.reshape(count, -1)), potentials.reshape(count, -1))
+        return cls(beam, phase, BunchProfiles(origins, step, shares.reshape(count, -1)), potentials.reshape(count, -1))
 
     def of_all(self, values: Reals) -> Reals:
         return np.concatenate(self.beam.repeats * [values])
 
     @property
-    def all_profiles(self) -> Profiles:
+    def all_profiles(self) -> BunchProfiles:
         origins, step, shares = self.profiles
-        return Profiles(self.of_all(origins), step, self.of_all(shares))
+        return BunchProfiles(self.of_all(origins), step, self.of_all(shares))
 
     @property
     def is_rigid(self) -> bool:
@@ -207,7 +208,7 @@ def _first_guess(beam: StoredBeam) -> Equilibrium:
         # Above transition, a particle with more energy comes later, and so must gain less.
         phase = float(np.copysign(np.arccos(cosine), beam.slip) - np.angle(phased))
     period = 2 * pi / beam.rf_omega
-    wide = Profiles(np.zeros(count), 1.1 * period / (NODES - 1), np.full((count, NODES), 1 / NODES))
+    wide = BunchProfiles(np.zeros(count), 1.1 * period / (NODES - 1), np.full((count, NODES), 1 / NODES))
     wells = -np.sign(beam.slip) * Voltage(beam, wide).integral(wide.shares, phase)
     is_bottom = (wells[:, 1:-1] <= wells[:, :-2]) & (wells[:, 1:-1] <= wells[:, 2:])
     if not is_bottom.any(axis=1).all():
@@ -215,15 +216,13 @@ def _first_guess(beam: StoredBeam) -> Equilibrium:
     nodes = wide.nodes[1:-1]
     bottoms = np.zeros(count) if phased else nodes[np.where(is_bottom, np.abs(nodes), inf).argmin(axis=1)]
     if not beam.energy_spread:
-        shape = Profiles(bottoms, beam.rigid_step, np.tile(beam.rigid_shares, (count, 1)))
+        shape = BunchProfiles(bottoms, beam.rigid_step, np.tile(beam.rigid_shares, (count, 1)))
         return Equilibrium(beam, phase, shape, np.zeros((count, 0)))
     # From the whole bucket, the grids close in on the bunches.
     profiles = wide._replace(origins=bottoms, step=2 * _WIDEST * period / (NODES - 1))
     for _ in range(_MOST_REGRIDS):
         potentials = _potentials(Voltage(beam, profiles), profiles.shares, phase)
-        guess = Equilibrium(beam, phase, profiles._replace(shares=_shares_in(potentials)), potentials)
-        if not np.isfinite(guess.profiles.shares).all():
-            raise _NotFound
+        guess = _in_potentials(beam, phase, profiles, potentials)
         if _fits_its_grid(guess):
             break
         profiles = _regridded(guess)
@@ -236,7 +235,7 @@ def _place_rigid_bunches(beam: StoredBeam, guess: Equilibrium) -> Equilibrium:
     loss = beam.loss + Voltage(beam, shape).own_loss(shape.shares)
     scale = np.abs(beam.drives.voltages).sum()
 
-    def profiles_of(unknowns: Reals) -> Profiles:
+    def profiles_of(unknowns: Reals) -> BunchProfiles:
         return shape._replace(origins=unknowns[1:] / beam.rf_omega)
 
     def misses(unknowns: Reals) -> Reals:
@@ -281,10 +280,14 @@ def _solve_haissinski(beam: StoredBeam, guess: Equilibrium) -> Equilibrium:
 
     start = guess.potentials - guess.potentials[:, NODES // 2, None]
     phase, potentials = parts_of(_solve(misses, np.append(0.0, start), _POTENTIAL_TOLERANCE))
+    return _in_potentials(beam, phase, grids, potentials)
+
+
+def _in_potentials(beam: StoredBeam, phase: float, grids: BunchProfiles, potentials: Reals) -> Equilibrium:
     shares = _shares_in(potentials)
     bottoms = potentials[np.arange(len(shares)), shares.argmax(axis=1)]
     found = Equilibrium(beam, phase, grids._replace(shares=shares), potentials - bottoms[:, None])
-    if not _buckets(found.potentials)[2].min() > _SHALLOWEST:
+    if not (np.isfinite(shares).all() and _buckets(found.potentials)[2].min() > _SHALLOWEST):
         raise _NotFound
     return found
 
@@ -292,15 +295,23 @@ def _solve_haissinski(beam: StoredBeam, guess: Equilibrium) -> Equilibrium:
 def _solve(misses: Callable[[Reals], Reals], start: Reals, tolerance: float) -> Reals:
     from scipy.optimize import NoConvergence, newton_krylov
 
-    if np.abs(misses(start)).max() < tolerance:
+    def finite_misses(unknowns: Reals) -> Reals:
+        if not np.abs(found := misses(unknowns)).max() < _HOPELESS:
+            raise _NotFound
+        return found
+
+    if np.abs(finite_misses(start)).max() < tolerance:
         return start
     try:
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            solution: Reals = newton_krylov(
-                misses, start, f_tol=tolerance, maxiter=_MOST_NEWTON_STEPS, inner_maxiter=_KRYLOV_VECTORS
-            )
-    except (NoConvergence, ValueError, OverflowError):  # the others tell of values that are not finite
+        solution: Reals = newton_krylov(
+            finite_misses, start, f_tol=tolerance, maxiter=_MOST_NEWTON_STEPS, inner_maxiter=_KRYLOV_VECTORS
+        )
+    except NoConvergence:
         raise _NotFound from None
+    except ValueError as error:
+        if "zero vector" in str(error):  # SciPy's words for a singular Jacobian
+            raise _NotFound from None
+        raise
     return solution
 
 
@@ -309,7 +320,7 @@ def _potentials(voltage: Voltage, shares: Reals, phase: float) -> Reals:
     return voltage.integral(shares, phase) / (-beam.slip * beam.fill.period * beam.stiffness * beam.energy_spread**2)
 
 
-def _buckets(potentials: Reals) -> tuple[Reals, Reals, Reals]:
+def _buckets(potentials: Reals) -> tuple[Indices, Indices, Reals]:
     """The nodes of the highest Φ before and after the middle of each grid, and the lower of those two values."""
     middle, rows = NODES // 2, np.arange(len(potentials))
     first, last = potentials[:, :middle].argmax(axis=1), middle + potentials[:, middle:].argmax(axis=1)
@@ -327,7 +338,16 @@ def _shares_in(potentials: Reals) -> Reals:
 
 
 def _fitting_step(found: Equilibrium) -> float:
-    reach = _REACH * max(found.profiles.lengths.max(), found.profiles.step / 2)
+    """A low rim may be a hump between two wells, or the end of too short a grid. Only a wider one can tell."""
+    profiles = found.profiles
+    first, last, rims = _buckets(found.potentials)
+    if rims.min() < _DEEP:
+        reach = 2 * profiles.nodes[-1]
+    else:
+        nodes = np.arange(NODES)
+        is_filled = (found.potentials < _DEEP) & (nodes > first[:, None]) & (nodes < last[:, None])
+        apart = np.abs(profiles.nodes - (profiles.centres - profiles.origins)[:, None])
+        reach = max(_REACH * profiles.lengths.max(), 1.3 * (apart[is_filled].max() + profiles.step))
     return float(2 * min(reach, _WIDEST * 2 * pi / found.beam.rf_omega) / (NODES - 1))
 
 
@@ -337,9 +357,9 @@ def _fits_its_grid(found: Equilibrium) -> bool:
     return bool(is_centred and 0.9 < profiles.step / _fitting_step(found) < 1.3)
 
 
-def _regridded(found: Equilibrium) -> Profiles:
+def _regridded(found: Equilibrium) -> BunchProfiles:
     old = found.profiles
-    new = Profiles(old.centres, _fitting_step(found), old.shares)
+    new = BunchProfiles(old.centres, _fitting_step(found), old.shares)
     moves = new.origins - old.origins
     shares = np.array(
         [np.interp(new.nodes + move, old.nodes, row, 0.0, 0.0) for move, row in zip(moves, old.shares, strict=True)]

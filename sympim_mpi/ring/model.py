@@ -93,12 +93,16 @@ class Poles(NamedTuple):
         columns = np.array(rows, complex).reshape(-1, 4).T
         return cls(columns[0].real.astype(int), *columns[1:])
 
-    def where(self, chosen: Flags) -> Self:
-        return self._make(column[chosen] for column in self)
+    def where(self, chosen: Flags) -> "Poles":
+        return Poles._make(column[chosen] for column in self)
 
     def wake(self, delays: Reals) -> Reals:
         """V/C, at delays that are not negative."""
         return (np.exp(np.outer(delays, self.exponents)) @ self.residues).real
+
+    def integral(self, delays: Reals) -> Reals:
+        """∫ W dt from 0 to those delays, in Ω."""
+        return (np.expm1(np.outer(delays, self.exponents)) @ (self.residues / self.exponents)).real
 
 
 class Drives(NamedTuple):
@@ -130,8 +134,10 @@ class StoredBeam:
     # Rigid bunches keep this shape: the shares of their charge at evenly spaced times, and the seconds between those.
     rigid_shares: Reals
     rigid_step: float = 0.0
-    # A wake that acts within a bunch only, beside that of the poles: V/C at delays in s, of which none is negative.
+    # A wake that acts within a bunch only, beside that of the poles. It gives ∫ W dt in Ω, from 0 to delays in s that
+    # are not negative. Unlike W itself, that can be sampled coarsely however sharply the wake begins.
     short_range: Callable[[Reals], Reals] | None = None
+    scaled_from: "StoredBeam | None" = None
 
     @property
     def rf_omega(self) -> float:
@@ -145,6 +151,8 @@ class StoredBeam:
     @cached_property
     def repeats(self) -> int:
         """How often the equilibrium repeats in a turn. An even fill has only one distinct bunch."""
+        if self.scaled_from:  # without current, any fill would look even
+            return self.scaled_from.repeats
         return self.fill.repeats(gcd(*self.drives.harmonics[self.drives.voltages != 0].tolist()))
 
     @cached_property
@@ -153,4 +161,4 @@ class StoredBeam:
 
     def scaled(self, factor: float) -> "StoredBeam":
         """With that many times the current."""
-        return replace(self, fill=replace(self.fill, charges=factor * self.fill.charges))
+        return replace(self, fill=replace(self.fill, charges=factor * self.fill.charges), scaled_from=self)

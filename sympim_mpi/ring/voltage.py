@@ -13,13 +13,14 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.ring.model import Complexes, Fill, Indices, Poles, StoredBeam
+from sympim_mpi.ring.model import Complexes, Drives, Fill, Indices, Poles, StoredBeam
 
 _FINER = 16  # samples of a short-range wake in a step of the grid
+_POINT = 1e-20  # s, for which a bunch of no length feels its own wake
 _LARGEST_GROWTH = 1.0  # e-folds, where two bunches' grids overlap and a decay would be run backwards
 
 
-class Profiles(NamedTuple):
+class BunchProfiles(NamedTuple):
     """The distinct bunches of a fill."""
 
     origins: Reals  # s, of the middle of each one's grid
@@ -52,7 +53,7 @@ class Profiles(NamedTuple):
 class Chain:
     """How the bunches of a fill reach each other through poles. Arrays are [bunch, pole] or [node, pole]."""
 
-    def __init__(self, fill: Fill, poles: Poles, profiles: Profiles) -> None:
+    def __init__(self, fill: Fill, poles: Poles, profiles: BunchProfiles) -> None:
         self.fill = fill
         self.exponents = poles.exponents
         # A smooth bunch has no spectrum beyond what its grid resolves, and the grid would make one up.
@@ -91,13 +92,13 @@ def periodic_sum(factors: Complexes, terms: Complexes, lost_in_a_period: Complex
 class Voltage:
     """For bunches on the grids of `profiles`, whatever their shares of charge. `phase` turns the phased drives."""
 
-    def __init__(self, beam: StoredBeam, profiles: Profiles) -> None:
+    def __init__(self, beam: StoredBeam, profiles: BunchProfiles) -> None:
         self.beam, self.fill = beam, beam.distinct
         self.step, self.nodes = profiles.step, profiles.nodes
         self.chain = Chain(self.fill, beam.poles, profiles)
         # A fill that repeats has no current on the other harmonics, so nothing answers there.
         is_heard = beam.drives.harmonics % beam.repeats == 0
-        self.drives = beam.drives._make(column[is_heard] for column in beam.drives)
+        self.drives = Drives._make(column[is_heard] for column in beam.drives)
         self.omega = 2 * pi * self.drives.harmonics / beam.fill.period
         self._at_nodes = np.exp(1j * np.outer(self.nodes, self.omega))
         self._at_origins = self.fill.phasors(self.drives.harmonics // beam.repeats)
@@ -118,8 +119,9 @@ class Voltage:
 
     def own_loss(self, shares: Reals) -> Reals:
         """V that each bunch loses to its own wake in one passage. A charge feels half of its own."""
-        delays = self.nodes - self.nodes[0]
-        wake = self.beam.poles.wake(delays) + (self.beam.short_range(delays) if self.beam.short_range else 0.0)
+        edges = np.append(0.0, self.nodes - self.nodes[0] + max(self.step, _POINT) / 2)
+        integral = self.beam.poles.integral(edges) + (self.beam.short_range(edges) if self.beam.short_range else 0.0)
+        wake = np.diff(integral) / np.diff(edges)
         return self.fill.charges * ((shares @ toeplitz(wake)) * shares).sum(axis=1) / 2
 
     def integral(self, shares: Reals, phase: float) -> Reals:
@@ -147,10 +149,11 @@ class Voltage:
         within = (np.expm1(per_step) - per_step) / per_step**2 - 0.5
         column = (np.vstack([within, behind]) @ (poles.residues / poles.exponents)).real
         if self.beam.short_range:
-            fine = self.step / _FINER
-            integrated = fine * np.cumsum(self.beam.short_range(fine * (np.arange(_FINER * count) + 0.5)))
-            hat = (_FINER - np.abs(np.arange(1 - _FINER, _FINER))) / _FINER**2
-            column += np.convolve(np.append(0.0, integrated), hat)[_FINER - 1 :: _FINER][:count]
+            # In the middle of each finer step, so that a wake which is a resistance has no value on its edge.
+            fine = np.arange(-_FINER, _FINER * count) + 0.5
+            integrated = self.beam.short_range(self.step / _FINER * np.maximum(fine, 0.0)) * (fine > 0)
+            hat = (_FINER - np.abs(fine[: 2 * _FINER])) / _FINER**2
+            column += np.convolve(integrated, hat, "valid")[::_FINER]
         return np.triu(toeplitz(column))
 
 

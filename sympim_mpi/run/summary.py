@@ -63,7 +63,14 @@ def summarise(tracker: Tracker) -> dict[str, Any]:
                 port["optimum"] = None  # a continuous beam brings no RF current to be matched
             summary["tube"] = _tube(tracker, machine.beam_power, cavities["period_load"].tolist(), summary["ports"])
         if machine.ring:
-            summary["ring"] = describe_ring(machine, machine.ring, tracker.centres(), int(m.state["step"]))
+            summary["ring"] = describe_ring(
+                machine,
+                machine.ring,
+                tracker.centres(),
+                int(m.state["step"]),
+                int(m.state["lost"]),
+                now["mode_energy_J"],
+            )
         summary["hom_power_W"] = _add_hom_powers(tracker, modes, summary.get("ring", {}).get("sigma_t_s"))
     return summary | {"warnings": noted}
 

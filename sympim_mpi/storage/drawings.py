@@ -12,7 +12,7 @@ SIGNATURE = "sympim-mpi plot"  # stands near the start of every picture and repo
 REPORT = "report.html"
 _PICTURES = (
     "energy", "modes", "spectrum", "phase-space", "bunches", "passes", "probes", "timing", "threshold", "comparison",
-    "wake", "coupled-bunch", "fill", "turns",
+    "wake", "coupled-bunch", "fill", "turns", "sizes", "profiles",
     "scan", "at-fault", "growth", "voltage", "cavities", "rf",
 )  # fmt: skip
 

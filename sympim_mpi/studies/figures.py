@@ -80,6 +80,8 @@ def is_changed(lowest: float, highest: float) -> bool:
 HOM_POWER = Figure("hom_power_W", "Steady HOM power", "W", digits=4)
 
 OF_A_RING = (
+    Figure("ring.verdict.state", "Verdict", renamed="verdict", drawn=False),
+    Figure("ring.sigma_t_s", "Bunch duration", "s", "ring_sigma_t_s"),
     *(
         Figure(f"ring.fastest.{plane}.growth_rate_per_s", f"Growth in {plane}", "/s", f"growth_rate_{plane}_per_s")
         for plane in "zxy"
@@ -132,6 +134,9 @@ OF_A_SEARCH = (
     Figure("mode.share", "Share of the mode at fault", renamed="mode_share", drawn=False, always=True),
     Figure("threshold_charge_C", "Bunch charge at the threshold", "C", drawn=False, always=True),
     Figure("beam_frequency_Hz", "Frequency of the beam's motion", "Hz", drawn=False, always=True),
+    Figure("method", "Found by", drawn=False),
+    Figure("plane", "Plane at fault", drawn=False),
+    Figure("coupled_bunch_mode", "Coupled-bunch mode", drawn=False),
     Figure("field_shift", "Shift of the field", drawn=False, always=True),
 )
 
@@ -158,7 +163,22 @@ OF_A_WAKE = (
     Figure("sigma_z_m", "Bunch length", "m", drawn=False),
 )
 
+OF_AN_EQUILIBRIUM = (
+    Figure("current_A", "Stored current", "A", digits=4, drawn=False),
+    Figure("sigma_t_s", "Bunch duration", "s", digits=4, always=True),
+    Figure("passive_voltage_V", "Largest passive voltage", "V"),
+    Figure("generator_power_W", "Power of all generators", "W"),
+    Figure("phase_spread_deg", "Span of the phases along the fill", "deg", digits=3),
+    Figure("synchronous_phase_deg", "Synchronous phase", "deg", digits=4),
+    Figure("loaded_synchrotron_tune", "Loaded synchrotron tune", digits=4),
+    Figure("synchrotron_tune_spread", "Its spread in a bunch", digits=2),
+    Figure("shortest_sigma_t_s", "Shortest bunch", "s", drawn=False),
+    Figure("longest_sigma_t_s", "Longest bunch", "s", drawn=False),
+    Figure("highest_current_A", "Highest current that has one", "A", digits=3, always=True),
+)
+
 DECLARED = {
+    "equilibrium": Declared(OF_AN_EQUILIBRIUM, "voltages"),
     "run": Declared(OF_A_RUN, "modes"),
     "threshold": Declared(OF_A_SEARCH, "dangerous_modes"),
     "modes": Declared(OF_MODES, "modes"),

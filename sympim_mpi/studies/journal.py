@@ -55,7 +55,7 @@ class Journal:
         first, self._asked = self._asked, self._asked + len(tasks)
         ranks = self.ranks
         while len(self.results) < self._asked:
-            self._pause()
+            self.pause()
             now = tasks[len(self.results) - first :][: ranks.size]
             with ranks.together():
                 own = np.ravel(work(now[ranks.rank])) if ranks.rank < len(now) else np.zeros(0)
@@ -64,6 +64,19 @@ class Journal:
             if self._progress:
                 self._progress(len(self.results), self._asked)
         return self.results[first : self._asked]
+
+    def together(self, work: Callable[[], Reals]) -> Reals:
+        """The flat result of a task that all ranks do together. It may call `pause`, and a stop then undoes it."""
+        self._asked += 1
+        if len(self.results) < self._asked:
+            self.pause()
+            result = work()
+            self.results.append(self.ranks.on_root(lambda: result))
+            self._has_worked = True
+            self.save()  # such a task is a long one
+            if self._progress:
+                self._progress(len(self.results), self._asked)
+        return self.results[self._asked - 1]
 
     def confirm(self, figures: Reals) -> None:
         """Note figures that depend on the deck's files, or check them against those noted before."""
@@ -74,7 +87,8 @@ class Journal:
                 f"{self.path}: a file that the deck names has changed since this search began", "Put it back"
             )
 
-    def _pause(self) -> None:
+    def pause(self) -> None:
+        """Raises Stopped if a stop has been asked for."""
         # A job whose wall time ends during set-up must still get somewhere.
         stopping = self._stop.signalled or (self._stop.expired and self._has_worked)
         overdue = time.monotonic() - self._saved_at >= (self.deck.checkpoint.every or DEFAULT_EVERY_S)

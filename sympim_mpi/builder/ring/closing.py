@@ -47,7 +47,7 @@ from sympim_mpi.lattice.route import Visit
 from sympim_mpi.lattice.station import Setting, Station
 from sympim_mpi.ring.equilibrium import Equilibrium, find_equilibrium
 from sympim_mpi.ring.model import Complexes, Fill, StoredBeam
-from sympim_mpi.ring.voltage import Profiles
+from sympim_mpi.ring.voltage import BunchProfiles
 
 WHOLE = 0.02  # by which a count of slots or periods in a turn may miss a whole number, since its figures are rounded
 MISFIT, SLIGHT_MISFIT = 1e-3, 1e-5  # of the route's flight time against the revolution: refused, and warned of
@@ -124,6 +124,8 @@ class Closing:
 
     def path(self, path: Path, physics: Physics) -> Path:
         """The path that lasts one revolution, with its magnets joined into matrices."""
+        if self.is_new:
+            checks.check_chromatic(self.table, path)
         # The rounding of a typed matrix would look like growth or damping.
         items = [replace(item, matrix=symplectic(item.matrix)) if isinstance(item, Matrix) else item for item in path]
         items = self._timed(items[:-1])
@@ -227,8 +229,9 @@ class Closing:
                 phase = self.settled.phase
             elif all(setting.voltage for _, setting, _ in modes):
                 phase = self._restoring_phase([_wave_of(setting, frequency) for _, setting, frequency in modes])
-        for station, setting in main if phase is not None else ():
-            cavities.stations[station.number] = cavities.stations[station.number].at_phase(setting.mode, phase)
+        for station, setting in main:
+            if phase is not None:
+                cavities.stations[station.number] = cavities.stations[station.number].at_phase(setting.mode, phase)
         return [cavities.stations[item.number] if isinstance(item, Station) else item for item in path]
 
     def _stored_beam(self, source: Source | None) -> StoredBeam:
@@ -248,10 +251,12 @@ class Closing:
             rigid_step=step,
         )
 
-    def bunch(self, source: Source) -> Source:
-        """The bunch of a new run. One that has no sizes of its own gets those of the equilibrium."""
+    def bunch(self, source: Source, *, will_run: bool) -> Source:
+        """The first bunch. One that has no sizes of its own gets those of the equilibrium."""
         beam, table = self.deck.beam, self.table
         if self.why_no_equilibrium:
+            if not will_run:  # a study says what it means for its own result
+                return source
             checks.tell_of_no_equilibrium(table, beam, self.fill.current, self.why_no_equilibrium)
         if self.equilibrium:
             checks.check_bucket(table, self.equilibrium, self.revolution)
@@ -396,11 +401,11 @@ class Closing:
             machine, ring=ring, route=replace(machine.route, legs=legs), last_step=min(machine.last_step, last_step)
         )
 
-    def _as_injected(self, settled: Equilibrium) -> Profiles:
+    def _as_injected(self, settled: Equilibrium) -> BunchProfiles:
         if not self.deck.beam.has_sizes:
             return settled.profiles
         centres = settled.profiles.centres
-        return Profiles(centres, settled.beam.rigid_step, np.tile(settled.beam.rigid_shares, (len(centres), 1)))
+        return BunchProfiles(centres, settled.beam.rigid_step, np.tile(settled.beam.rigid_shares, (len(centres), 1)))
 
     def _with_losses(self, physics: Physics, visits: list[Visit], waves: dict[int, list[_Wave]]) -> list[Visit]:
         """Each cavity's design gain is radiated right behind it, so the beam has the design energy in all magnets."""

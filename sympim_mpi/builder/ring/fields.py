@@ -1,9 +1,10 @@
 """A ring's cavities as its stored beam meets them: their wakes as poles, and their generators as drives."""
 
 from math import pi, remainder
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.constants import c
 
 from sympim_mpi.base.parallel import Ranks
@@ -73,7 +74,7 @@ class RingCavity(NamedTuple):
 
     def poles(self, chosen: Flags, jumps: Reals) -> Poles:
         station, modes = self.station, np.flatnonzero(chosen)
-        figures = station.frequencies, station.rates, station.ringing < 1, jumps
+        figures: tuple[NDArray[Any], ...] = station.frequencies, station.rates, station.ringing < 1, jumps
         return Poles.of_resonators(self.first_mode + modes, *(column[modes] for column in figures))
 
     def holds_voltage(self, port: Port) -> bool:
@@ -85,7 +86,8 @@ def ring_cavities(physics: Physics, path: Path, design: Point, specs: dict[str, 
     """In the order of their numbers. Nothing is tracked."""
     start = Start(design, design.speed, is_rigid=True, in_ring=True)
     visits, excitations = follow_reference(physics, path, start, Plan(Ranks.alone()))
-    cavities, first_mode = [], 0
+    cavities: list[RingCavity] = []
+    first_mode = 0
     for visit in visits:
         if isinstance(station := visit.item, Station):
             volts = -np.sign(physics.species.charge) * _transits(station, design.speed)
@@ -157,11 +159,11 @@ def drives(cavities: list[RingCavity], fill: Fill) -> Drives:
 def _drives_of(cavity: RingCavity, revolution: float) -> list[_Drive]:
     station, excitation = cavity.station, cavity.excitation
     ports = {port.modes[0]: port for port in station.ports if cavity.is_monopole[list(port.modes)].any()}
-    for port in ports.values():
-        if port.is_chain or len(port.modes) > 1:
-            raise Unsteady(f"the modes behind the port of {port.key} are coupled")
-        if port.pulse or cavity.spec.mode[port.modes[0]].feed_forward not in (None, FeedForward()):
-            raise Unsteady(f"the generator of {port.key} follows a pulse or a stated feed-forward")
+    for checked in ports.values():
+        if checked.is_chain or len(checked.modes) > 1:
+            raise Unsteady(f"the modes behind the port of {checked.key} are coupled")
+        if checked.pulse or cavity.spec.mode[checked.modes[0]].feed_forward not in (None, FeedForward()):
+            raise Unsteady(f"the generator of {checked.key} follows a pulse or a stated feed-forward")
     rows = []
     for setting in (setting for setting in station.settings if cavity.is_monopole[setting.mode]):
         index, mode, port = setting.mode, cavity.first_mode + setting.mode, ports.get(setting.mode)

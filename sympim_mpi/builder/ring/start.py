@@ -21,7 +21,7 @@ from sympim_mpi.lattice.plan import Plan
 from sympim_mpi.rf.schedules import windows
 from sympim_mpi.ring.equilibrium import NODES, Equilibrium, NoEquilibrium, find_equilibrium
 from sympim_mpi.ring.model import StoredBeam
-from sympim_mpi.ring.voltage import Chain, Profiles
+from sympim_mpi.ring.voltage import BunchProfiles, Chain
 
 # Multiples of these fill five dimensions evenly, so that a bunch's moments have far less noise than random ones.
 _STRIDES = np.sqrt([1.25, 2.0, 3.0, 7.0, 11.0]) - [0.5, 1, 1, 2, 3]
@@ -100,7 +100,9 @@ def with_generators(
     return result
 
 
-def preload(equilibrium: Equilibrium, injected: Profiles, cavities: list[RingCavity], machine: Machine) -> Amplitudes:
+def preload(
+    equilibrium: Equilibrium, injected: BunchProfiles, cavities: list[RingCavity], machine: Machine
+) -> Amplitudes:
     """What to add to all modes' amplitudes at the run's first step, so that the first bunch meets the periodic field.
 
     No bunch passes before that one, so the field is run back freely from then.

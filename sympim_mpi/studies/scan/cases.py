@@ -1,7 +1,7 @@
 """A scan's cases: which deck each one is. A case is made from its number alone, so none needs to be kept."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -50,6 +50,7 @@ class Cases:
     together: bool  # the keys move together, and make no grid
     seeds: range
     cavities: int  # how many [[cavity]] tables take the seed
+    noise_keys: Sequence[str] = ()  # a ring's, which take it too; none in a scan that an earlier release began
 
     @classmethod
     def of(
@@ -70,7 +71,9 @@ class Cases:
         if together and len({len(axis.values) for axis in axes}) > 1:
             counts = ", ".join(f"{axis.key} has {len(axis.values)}" for axis in axes)
             raise InputError(f"--together: the keys need equally many values, but {counts}.")
-        cases = cls(text, axes, together and len(axes) > 1, seed_range, len(deck.cavity))
+        noise_keys = ["ring.seed", *["beam.train.seed"] * bool(deck.beam.train)] if deck.ring else []
+        noise_keys = [key for key in noise_keys if key not in (axis.key.lower() for axis in axes)]
+        cases = cls(text, axes, together and len(axes) > 1, seed_range, len(deck.cavity), noise_keys)
         refuse_too_many(cases.count)
         return cases
 
@@ -94,7 +97,8 @@ class Cases:
 
     def deck_of(self, number: int) -> Deck:
         _, seed = self._places(number)
-        seeded = [f"cavity.{index}.seed={seed}" for index in range(self.cavities) if seed is not None]
+        keys = [*(f"cavity.{index}.seed" for index in range(self.cavities)), *self.noise_keys]
+        seeded = [f"{key}={seed}" for key in keys if seed is not None]
         return deck_from_json(self.deck, self._settings(number) + seeded)
 
     def cells_of(self, number: int) -> dict[str, Cell]:

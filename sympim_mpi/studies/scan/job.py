@@ -51,7 +51,7 @@ def run_scan(
     """With `resume`, any number of jobs may work on the same scan at once."""
     study = _read("--study", Choice(*STUDIES), study)
     plan = Plan(cases, study, _read("--ranks-per-case", Count(1), ranks_per_case), keep_checkpoints=keep_checkpoints)
-    if cases.seeds and not _has_scatter(cases):
+    if cases.seeds and not _has_scatter(cases, study):
         warn(
             "--seeds: no cavity states a scatter, so the seeds may all give the same result. Add one, like "
             "cavity.0.frequency_spread. For the beam's own random numbers, vary beam.seed or beam.train.seed."
@@ -63,6 +63,7 @@ def run_scan(
             stored = ranks.on_root(lambda: Plan.read(output.path))
             stored.refuse_another(plan)
             plan.files = stored.files
+            plan.cases = replace(plan.cases, noise_keys=stored.cases.noise_keys)
         return _ScanJob(plan, output, stop, walltime, progress).complete(overwrite=overwrite)
 
 
@@ -82,10 +83,16 @@ def _read(flag: str, kind: Choice | Count, value: object) -> Any:
         raise InputError(f"{flag}: {error}") from None
 
 
-def _has_scatter(cases: Cases) -> bool:
+def _has_scatter(cases: Cases, study: str) -> bool:
     if any("_spread" in axis.key for axis in cases.axes):
         return True
-    tables = [cavity.model_dump() for cavity in cases.deck_of(0).cavity]
+    deck = cases.deck_of(0)
+    if (ring := deck.ring) and study in ("run", "threshold"):
+        train = deck.beam.train
+        is_jittered = train and (train.time_jitter or train.offset_jitter or train.charge_jitter)
+        if is_jittered or ring.energy_spread or ring.geometric_emittance_x or ring.geometric_emittance_y:
+            return True
+    tables = [cavity.model_dump() for cavity in deck.cavity]
     return any(value for table in tables for name, value in table.items() if "_spread" in name)
 
 

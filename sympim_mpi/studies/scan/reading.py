@@ -14,7 +14,7 @@ from sympim_mpi.storage.spreadsheets import read_frame
 from sympim_mpi.studies.scan.folder import MODE_RECORDS, MODES_TABLE, RECORDS, TABLE, Plan
 from sympim_mpi.studies.scan.table import mode_rows, summarise, write_rows
 
-_TEXT_COLUMNS = ("mode_name", "status", "reason", "warnings")
+_TEXT_COLUMNS = ("mode_name", "verdict", "method", "plane", "status", "reason", "warnings")
 
 
 def read_scan(folder: Path) -> tuple[pd.DataFrame, Summary, Deck]:

@@ -11,9 +11,10 @@ from sympim_mpi.deck import Deck
 from sympim_mpi.run import runner
 from sympim_mpi.storage.folder import CHECKPOINTS, Summary, list_checkpoints
 from sympim_mpi.studies.compare import last_bunch
+from sympim_mpi.studies.equilibrium import run_equilibrium
 from sympim_mpi.studies.figures import DECLARED, Cell, row_of
 from sympim_mpi.studies.modes import survey_modes
-from sympim_mpi.studies.threshold import Search, run_search
+from sympim_mpi.studies.threshold import run_search, search_for
 from sympim_mpi.studies.wake import run_wake
 
 _MODES_WITH_A_COLUMN = 12
@@ -65,11 +66,16 @@ def _wake(deck: Deck, _folder: Path, ranks: Ranks, **_: Any) -> Summary:
     return run_wake(deck, None, ranks)
 
 
+def _equilibrium(deck: Deck, _folder: Path, ranks: Ranks, **_: Any) -> Summary:
+    return run_equilibrium(deck, None, ranks)
+
+
 STUDIES = {
     study.name: study
     for study in (
         Study("run", _run, check),
-        Study("threshold", _search, partial(Search, rigid=True)),
+        Study("threshold", _search, partial(search_for, rigid=True)),
+        Study("equilibrium", _equilibrium),
         Study("modes", _modes),
         Study("wake", _wake),
     )

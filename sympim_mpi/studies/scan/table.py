@@ -106,7 +106,7 @@ def summarise(plan: Plan, folder: Path) -> Summary:
             span.widen(figures.get(column), number)
         if "threshold_A" in figures:
             thresholds.append(figures["threshold_A"] or math.inf)
-            modes.update([figures["mode_name"]] if figures["threshold_A"] else [])
+            modes.update([figures["mode_name"]] if figures["threshold_A"] and figures["mode_name"] else [])
         # Warnings that differ only in their numbers and units are of one kind.
         for kind, text in {_QUANTITY.sub("", text): text for text in record["warnings"]}.items():
             if kind in warnings or len(warnings) < _LISTED:

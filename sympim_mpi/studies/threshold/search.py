@@ -18,6 +18,7 @@ from sympim_mpi.lattice.model_range import noting_warnings
 from sympim_mpi.storage.folder import SUMMARY_VERSION, OutputFolder, Summary, finite_only
 from sympim_mpi.studies.folder import holds_study
 from sympim_mpi.studies.journal import JOURNAL, SEARCH, Journal, Progress, Stopped
+from sympim_mpi.studies.ring_threshold import RingSearch
 from sympim_mpi.studies.threshold.assessment import Assessment, assess, describe_mode
 from sympim_mpi.studies.threshold.crossings import MARGIN, Crossing, find_crossings
 from sympim_mpi.studies.threshold.dangerous import likeliest, threshold_alone
@@ -54,7 +55,7 @@ def run_search(
             journal.load()
             if journal.is_outdated and (stored := output.read_summary()).get("status") == "finished":
                 return stored
-        search = Search(journal.deck, ranks)
+        search = search_for(journal.deck, ranks)
         if journal.is_outdated:
             with noting_warnings(search.warnings):
                 warn(
@@ -76,9 +77,14 @@ def run_search(
 
 def find_threshold(deck: Deck, ranks: Ranks) -> Summary:
     """What `run_search` would return, with no folder."""
-    search = Search(deck, ranks)
+    search = search_for(deck, ranks)
     outcome = search.complete(Journal(deck, ranks))
     return finite_only({"format_version": SUMMARY_VERSION, "status": "finished", **outcome, **search.about()})
+
+
+def search_for(deck: Deck, ranks: Ranks, *, rigid: bool = False) -> "Search | RingSearch":
+    """That which suits the deck. A ring's tracks nothing until it is completed."""
+    return RingSearch(deck, ranks) if deck.ring else Search(deck, ranks, rigid=rigid)
 
 
 class Search:

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from sympim_mpi import Deck, InputError, ModelWarning, Simulation, examples, find_threshold, load_results
+from sympim_mpi import Deck, InputError, ModelWarning, Simulation, examples, load_results
 
 RADIATING = """
     run = { model = "thin" }
@@ -164,9 +164,7 @@ def test_the_phase_allows_for_a_harmonic_cavity_which_must_be_an_exact_harmonic(
         Simulation(small.deck(third | {"frequency": 1.5001e9}))
 
 
-def test_a_search_and_a_pasted_ring_are_pointed_to_what_serves(small):
-    with pytest.raises(InputError, match="`run` gives the growth rate"):
-        find_threshold(small.deck())
+def test_a_pasted_ring_is_pointed_to_what_serves(small):
     matrix = np.eye(6)
     matrix[4, 5] = -0.4
     tables = small.tables(route=None, element=[], arc=()) | {"ring": None}
