@@ -52,7 +52,8 @@ def is_space(element: Element) -> bool:
     has_wake = "LR_WAKE" in element.parameters or "LR_WAKE_FILE" in element.parameters
     translator = _TYPES.get(element.type)
     is_point = translator is _floor and not element.parameters.get("L")
-    return (is_point or translator in (_drift, _kicker, _collimator)) and not has_wake
+    has_gradient = element.parameters.get("A1") or element.parameters.get("B1")
+    return (is_point or translator in (_drift, _wound, _kicker, _collimator)) and not (has_wake or has_gradient)
 
 
 def needs_rigidity(element: Element) -> bool:
@@ -144,7 +145,35 @@ def _kicker(element: Reading, context: Context) -> list[Piece]:
     if element("VOLTAGE") or element.text("AMP_VS_TIME") or element.text("FREQUENCIES"):
         element.note(f"{MOVES_ORBIT}: {element.element.type}")
     element.accept("GAP T_OFFSET INTERPOLATION")
-    return _drift(element, context)
+    return _wound(element, context)
+
+
+def _wound(element: Reading, context: Context) -> list[Piece]:
+    """A sextupole or a corrector, which is a drift unless it has the windings of a quadrupole too."""
+    normal, skew = _windings(element, context, None, 0)
+    if not (normal or skew):
+        return _drift(element, context)
+    return _with_gradients(element, normal, skew)
+
+
+def _windings(element: Reading, context: Context, main: float | None, order: int) -> tuple[float, float]:
+    """The integrated gradients in 1/m that b1 and a1 add. They may count in units of the `main` field of that order."""
+    normal, skew = element("B1"), element("A1")
+    if not ((normal or skew) and switch(element, "MULTIPOLES_ON")):
+        return 0.0, 0.0
+    is_relative = switch(element, "SCALE_MULTIPOLES", element.element.type != "THICK_MULTIPOLE")
+    if switch(element, "FIELD_MASTER", False) or (is_relative and main is None):
+        raise CannotFollow("has a1 or b1 as a field, or relative to a strength that is not modelled")
+    scale = main * (element("R0_MAG") or 1.0) ** (order - 1) if is_relative and main is not None else 1.0
+    return context.charge_ratio * scale * normal, context.charge_ratio * scale * skew
+
+
+def _with_gradients(element: Reading, normal: float, skew: float) -> list[Piece]:
+    """A quadrupole with these integrated gradients."""
+    length, tilt = element("L"), element("TILT")
+    if length:
+        return pieces.quadrupole(length, normal / length, tilt, skew / length)
+    return pieces.thin_quadrupole(0.0, normal, tilt, skew)
 
 
 def _idle(element: Reading, _: Context) -> list[Piece]:
@@ -188,6 +217,9 @@ def _normalised(element: Reading, context: Context, normalised: str, field: str)
 
 def _quadrupole(element: Reading, context: Context) -> list[Piece]:
     strength, is_field = _strength(element, context, "K1", "B1_GRADIENT")
+    normal, skew = _windings(element, context, element("K1") * element("L"), 1)
+    if normal or skew:
+        return _with_gradients(element, normal + strength * element("L"), skew)
     return pieces.quadrupole(element("L"), strength, element("TILT"), key="gradient" if is_field else "k1")
 
 
@@ -251,11 +283,14 @@ def _bend(element: Reading, context: Context) -> list[Piece]:
         edges.append(edge.to_first_order(curvature + error) if style == "basic_bend" else edge)
     tilt = element("REF_TILT") + element("TILT")
     strength, is_field = _strength(element, context, "K1", "B1_GRADIENT")
+    normal, skew = _windings(element, context, (curvature + error) * length, 0)
+    if skew or (normal and not length):
+        raise CannotFollow("is a bend with a skew gradient, or with a gradient and no length")
     if not length:  # only its faces are left
         return [face for edge in edges for face in pieces.pole_face(curvature + error, edge, tilt)] or _thin(0.0)
     if is_field and error:
         strength, is_field = _normalised(element, context, "K1", "B1_GRADIENT"), False
-    found = pieces.bend(length, curvature * length, strength, edges[0], edges[1], tilt, error)
+    found = pieces.bend(length, curvature * length, strength + normal / length, edges[0], edges[1], tilt, error)
     for table, _ in found:
         if is_field and "k1" in table:
             table["gradient"] = table.pop("k1")
@@ -373,7 +408,7 @@ def _focusing(element: Reading, length: float, frequency: float) -> dict[str, An
 _TRANSLATORS: dict[str, Callable[[Reading, Context], list[Piece]]] = {
     "DRIFT PIPE MARKER NULL_ELE MONITOR INSTRUMENT DETECTOR": _drift,
     "KICKER HKICKER VKICKER AC_KICKER ELSEPARATOR": _kicker,
-    "SEXTUPOLE OCTUPOLE THICK_MULTIPOLE": _drift,
+    "SEXTUPOLE OCTUPOLE THICK_MULTIPOLE": _wound,
     "FORK PHOTON_FORK FLOOR_SHIFT FIDUCIAL FIXER": _floor,
     "CRAB_CAVITY LCAVITY RFCAVITY": _idle,  # `translate` takes the last two itself
     "RCOLLIMATOR ECOLLIMATOR": _collimator,

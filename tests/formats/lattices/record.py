@@ -30,6 +30,10 @@ BMAD = {
     "<t1|t1 = <-1 1>|k1sl = .05|is_on = F>, field_master = <T|F>",
     "ab_multipole": "x: ab_multipole, b1 = <-.1 .1>, a1 = <-.1 .1>, "
     "<tilt = .3|multipoles_on = F|field_master = T|l = 1>",
+    "windings": "x: <quad, k1 = 2|sextupole, k2 = 1|vkicker>, l = .2, <a1|b1> = <-.1 .1>, scale_multipoles = F, "
+    "tilt = <0|.2>, num_steps = 50",
+    "relative windings": "x: <quad, k1 = 2, a1 = .1|sbend, g = .3>, l = .2, b1 = <-.1 .1>, "
+    "r0_mag = <0|.5>, num_steps = 50",
     "bend": f"x: <sbend|rbend>, l = <.3 1>, <angle = <-.5 .5>|g = <-.5 .5>|rho = <2 5>>, k1 = <-1 1>, {_FACES}",
     "bend without l": f"x: <sbend|rbend>, angle = <.1 .5>, <g = <.3 .9>|rho = <2 5>>, ref_tilt = <-2 2>, {_FACES}",
     "bend's fringe": f"x: sbend, l = <.3 1>, angle = <-.5 .5>, {_FACES}, "
