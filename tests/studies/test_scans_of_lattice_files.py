@@ -1,5 +1,7 @@
 """--set, --vary and --seeds reach into a lattice file."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy.linalg import expm
@@ -60,6 +62,20 @@ def test_the_threshold_against_a_factor_on_all_q_goes_as_its_inverse(deck_of):
     factors = [1, 4, 16]
     products = thresholds(deck_of(), vary={"route.q_factor": factors}) * factors
     np.testing.assert_allclose(products, products[0], rtol=2e-2, atol=0)  # 1/Q holds while ω T/2Q, here 0.02, is small
+
+
+@pytest.mark.parametrize(
+    ("text", "settings"),
+    [(ERL.replace("l = 0.1,", "l = 0.1, lr_freq_spread = 1e-3,"), []), (ERL, ["route.q_spread=30 %"])],
+    ids=["the file's scatter", "the deck's"],
+)
+def test_seeds_scatter_the_files_modes(deck_of, text, settings):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = thresholds(deck_of(*settings, text=text), seeds=3)
+        again = thresholds(deck_of(*settings, "route.seed=2", text=text), vary={"route.q_factor": [1]})
+    assert len(set(found)) == 3
+    assert again[0] == found[2]
+    assert not [each for each in caught if "seeds:" in str(each.message)]
 
 
 def test_seeds_of_a_file_without_scatter_draw_a_warning(deck_of):

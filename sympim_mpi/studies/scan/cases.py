@@ -50,7 +50,7 @@ class Cases:
     together: bool  # the keys move together, and make no grid
     seeds: range
     cavities: int  # how many [[cavity]] tables take the seed
-    noise_keys: Sequence[str] = ()  # a ring's, which take it too; none in a scan that an earlier release began
+    noise_keys: Sequence[str] = ()  # a ring's and a lattice file's, which take it too; none in earlier releases
 
     @classmethod
     def of(
@@ -72,6 +72,7 @@ class Cases:
             counts = ", ".join(f"{axis.key} has {len(axis.values)}" for axis in axes)
             raise InputError(f"--together: the keys need equally many values, but {counts}.")
         noise_keys = ["ring.seed", *["beam.train.seed"] * bool(deck.beam.train)] if deck.ring else []
+        noise_keys += ["route.seed"] if deck.route and deck.route.file else []
         noise_keys = [key for key in noise_keys if key not in (axis.key.lower() for axis in axes)]
         cases = cls(text, axes, together and len(axes) > 1, seed_range, len(deck.cavity), noise_keys)
         refuse_too_many(cases.count)

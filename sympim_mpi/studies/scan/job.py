@@ -19,6 +19,7 @@ from sympim_mpi.base.errors import InputError, ModelWarning, RunError, warn
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.base.progress import Counter, announcing_to
 from sympim_mpi.base.stopping import StopRequest
+from sympim_mpi.builder.lattice_file import load_lattice
 from sympim_mpi.deck import Deck
 from sympim_mpi.deck.values import Choice, Count
 from sympim_mpi.kernel.driver import load_loop
@@ -93,6 +94,12 @@ def _has_scatter(cases: Cases, study: str) -> bool:
         if is_jittered or ring.energy_spread or ring.geometric_emittance_x or ring.geometric_emittance_y:
             return True
     tables = [cavity.model_dump() for cavity in deck.cavity]
+    if deck.route and deck.route.file:
+        try:
+            with warnings.catch_warnings(action="ignore"):  # each case gives them
+                tables += [table for table, _ in load_lattice(deck).definitions]
+        except InputError:  # the check of the cases reports it
+            return True
     return any(value for table in tables for name, value in table.items() if "_spread" in name)
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.constants import c, physical_constants
 
 from sympim_mpi import Deck, route_optics
+from sympim_mpi.importing.elegant import write_rpn_words
 
 ELECTRON = physical_constants["electron mass energy equivalent in MeV"][0] * 1e6
 _COLUMNS = "ele.name,ele.s,ele.ref_time,ele.p0c,ele.e_tot," + ",".join(f"orbit.vec.{n}" for n in range(1, 7))
@@ -82,7 +83,7 @@ def ask_elegant(path, momentum, timeout=60):
             f'&matrix_output SDDS_output="{output}", SDDS_output_order=1 &end\n'
             f'&twiss_output filename="{folder}/twiss.sdds", matched=0, beta_x=1, beta_y=1 &end\n'
         )
-        (Path(folder) / "defns.rpn").write_text("1 atan 4 * sto pi pop\n")
+        write_rpn_words(Path(folder) / "defns.rpn")
         reply = subprocess.run(
             ["elegant", f"{folder}/ask.ele"],
             cwd=path.parent,

@@ -1,7 +1,6 @@
 """The readers against the optics that real Bmad and elegant gave for small lattices, which record.py has made up."""
 
 import json
-import shutil
 
 import numpy as np
 import pytest
@@ -38,7 +37,7 @@ def test_the_optics_are_those_that_the_program_gave(tmp_path, file, form):
         assert_agrees(answer, tmp_path)
 
 
-@pytest.mark.skipif(not all(map(shutil.which, ("tao", "elegant", "sdds2stream"))), reason="needs Bmad and elegant")
+@pytest.mark.programs
 def test_the_optics_are_those_that_the_installed_programs_give(tmp_path):
     asked = list(answers(1, seed="installed"))
     assert len(asked) == len(FORMS)
