@@ -1,5 +1,6 @@
 """The command `threshold`."""
 
+import textwrap
 from typing import Any
 
 import typer
@@ -12,6 +13,13 @@ from sympim_mpi.cli.progress import progress_report
 from sympim_mpi.cli.terminal import explain_marks, mode_label, print_table, say
 
 _MODES_SHOWN = 6
+_SAME_THRESHOLD = 0.01  # relative
+_WIDTH = 100  # of a paragraph, in characters
+_SLOPES = {
+    "per_ps_of_return_time_A": "With each return 1 ps later",
+    "per_MHz_of_frequency_A": "Per MHz of that mode",
+    "per_percent_of_q_A": "With its Q 1 % higher",
+}
 
 
 def threshold(
@@ -46,7 +54,9 @@ def threshold(
         listed = summary.get("dangerous_modes", [])[:_MODES_SHOWN]
         _print_dangerous(listed)
         print_table([*_verdict(summary), *_method(summary), ("Results", str(folder))])
-        explain_marks([*listed, summary.get("mode") or {}])
+        if explanation := _why_not_alone(summary):
+            say(f"\n{textwrap.fill(explanation, _WIDTH)}")
+        explain_marks([*listed, *summary.get("partners", ()), summary.get("mode") or {}])
 
 
 def _print_trials(trials: list[dict[str, Any]]) -> None:
@@ -87,7 +97,36 @@ def _verdict(summary: dict[str, Any]) -> list[tuple[str, str]]:
         ("Uncertainty", f"{with_unit(summary['uncertainty_A'], 'A', 2)}, most of all from: {largest}"),
         ("Bunch charge there", with_unit(summary["threshold_charge_C"], "C")),
         ("At fault", _at_fault(summary["mode"])),
+        *_slopes(summary),
     ]
+
+
+def _slopes(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    """A search that an earlier release finished has none."""
+    rows = []
+    for name, slope in summary.get("sensitivity", {}).items():
+        if slope is not None:
+            change = f"{'+' * (slope > 0)}{with_unit(slope, 'A', 3)} ({slope / summary['threshold_A']:+.2%})"
+            rows.append((_SLOPES[name], change))
+    return rows
+
+
+def _why_not_alone(summary: dict[str, Any]) -> str:
+    """Why the mode at fault has another threshold by itself; empty if it has not."""
+    mode = summary.get("mode") or {}
+    if "threshold_alone_A" not in mode:
+        return ""
+    alone = mode["threshold_alone_A"]
+    if alone and abs(alone / summary["threshold_A"] - 1) < _SAME_THRESHOLD:
+        return ""
+    by_itself = f"at {with_unit(alone, 'A', 4)}" if alone else "at no current that was tried"
+    others = 1 - mode["drive"]
+    effect = f"add {others:.0%} of the drive" if others > 0 else f"damp the motion, by {-others:.0%} of the drive"
+    partners = [f"{mode_label(each)} of cavity {_cavity(each)} {each['drive']:+.0%}" for each in summary["partners"]]
+    return (
+        f"By itself, {mode_label(mode)} would break the beam up {by_itself}. The beam's motion also rings the other "
+        f"modes, whose kicks move its frequency and {effect}{': ' * bool(partners)}{', '.join(partners)}."
+    )
 
 
 def _at_fault(mode: dict[str, Any]) -> str:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.plots.modes import mode_label
@@ -111,7 +112,8 @@ def draw_growth(results: Results) -> Picture | None:
 
 def draw_threshold(search: ThresholdSummary, title: str) -> Picture:
     trials = np.array(sorted((trial.current_A, trial.growth_rate_per_s) for trial in search.trials))
-    figure, (axes,) = panels(title, 1, 1, (9, 4))
+    rows = 2 if search.dangerous_modes else 1
+    figure, (axes, *below) = panels(title, rows, 1, (9, 4 * rows))
     axes.axhline(0, color="black", linewidth=0.8)
     axes.plot(*trials.T, color=GREY, linewidth=0.8)
     growing = trials[:, 1] > 0
@@ -130,7 +132,26 @@ def draw_threshold(search: ThresholdSummary, title: str) -> Picture:
     finding = _finding(search)
     caption = "The growth rate of the break-up's amplitude at each current that was tried."
     axes.set_title(plain(finding, 95))
+    if search.dangerous_modes:
+        _draw_dangerous_modes(below[0], search)
+        caption += " Below it, the threshold that each dangerous mode would have by itself, against its frequency."
     return Picture("threshold", caption, figure, finding)
+
+
+def _draw_dangerous_modes(axes: Axes, search: ThresholdSummary) -> None:
+    modes = search.dangerous_modes
+    currents = [mode.threshold_A for mode in modes]
+    axes.plot([mode.frequency_Hz for mode in modes], currents, "o", color=COLOURS[0], label="A mode by itself")
+    for mode in modes:
+        if search.mode and (mode.cavity, mode.name) == (search.mode.cavity, search.mode.name):
+            named = f"At fault: {plain(mode.name, 16)} of cavity {mode.cavity}"
+            axes.plot(mode.frequency_Hz, mode.threshold_A, "*", color=COLOURS[1], markersize=13, label=named)
+    if search.threshold_A:
+        axes.axhline(search.threshold_A, color=COLOURS[2], linestyle="--", label="All modes together")
+        currents.append(search.threshold_A)
+    logarithmic(axes, currents)
+    label(axes, ("Frequency", "Hz"), ("Threshold", "A"))
+    legend(axes)
 
 
 def _finding(search: ThresholdSummary) -> str:

@@ -137,11 +137,16 @@ class Trial(_Fields):
     growth_rate_per_s: float
 
 
+class DangerousMode(Mode):
+    threshold_A: float
+
+
 class ThresholdSummary(_Fields):
     threshold_A: float | None = None
     stable_up_to_A: float | None = None
     mode: Mode | None = None
     trials: list[Trial]
+    dangerous_modes: list[DangerousMode] = []
 
 
 class WakeSummary(_Fields):

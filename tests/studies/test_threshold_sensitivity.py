@@ -4,6 +4,7 @@ from math import pi, tan
 
 import pytest
 
+from sympim_mpi import load_results
 from tests.studies.test_threshold import MODE, NO_LIMIT, OMEGA, PILLBOX, QUARTER, SECOND_MODE, search, six_by_six
 
 THIN = ("run.model=thin", "threshold.tolerance=1e-6", NO_LIMIT)
@@ -74,3 +75,16 @@ def test_two_modes_of_one_frequency_share_the_drive_as_their_strengths(one_mode)
     assert result["mode"]["share"] == pytest.approx(0.8, rel=1e-3)
     assert result["mode"]["threshold_alone_A"] == pytest.approx(1.25 * result["threshold_A"], rel=2e-3)
     assert [(mode["name"], mode["drive"]) for mode in result["partners"]] == [("twin", pytest.approx(0.2, rel=1e-3))]
+
+
+def test_the_command_says_what_the_threshold_hangs_on_and_the_picture_shows_each_mode(one_mode_file, cli, tmp_path):
+    twin = 'cavity.0.mode.1={name = "twin", azimuthal = 1, frequency = 2.1e9, r_over_q = 25, q_loaded = 1e6}'
+    settings = [word for setting in (*THIN, f"{MODE}.q_loaded=1e6", twin) for word in ("--set", setting)]
+    said = " ".join(cli("threshold", one_mode_file, *settings, "--output", "out").stdout.split())
+    assert "With its Q 1 % higher -14.7 uA (-0.80%)" in said.replace("µ", "u")
+    assert "By itself, dipole would break the beam up at 2.295 mA" in said
+    assert "add 20% of the drive: twin of cavity 0 +20%." in said
+    _, axes = load_results(tmp_path / "out").figures["threshold"].axes
+    modes, at_fault, _ = axes.get_lines()
+    assert modes.get_xydata().ravel() == pytest.approx([2.1e9, 2.295e-3, 2.1e9, 4 * 2.295e-3], rel=3e-3)
+    assert at_fault.get_label() == "At fault: dipole of cavity 0"
