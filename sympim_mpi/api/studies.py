@@ -41,7 +41,7 @@ def find_threshold(
     ranks = ranks_for("find_threshold", deck, comm)
     with working(ranks, "tasks") as report:
         if output is None:
-            return Outcome(threshold.find_threshold(deck, ranks))
+            return Outcome(threshold.find_threshold(deck, ranks, report))
         with interruptible():
             folder = _path(output)
             return Outcome(

@@ -92,9 +92,9 @@ class Lines:
         lines: dict[str, tuple[str, ...]] = {}
         for name, mentions in value.items():
             try:
-                if (own := Name().read(name).lower()) in lines:
+                if (line := Name().read(name).lower()) in lines:
                     raise InputError("is defined twice, and letter case does not tell names apart; rename one")
-                lines[own] = _MENTIONS.read(mentions)
+                lines[line] = _MENTIONS.read(mentions)
             except InputError as error:
                 raise inside((name,), error) from None
         return lines

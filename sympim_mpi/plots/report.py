@@ -142,7 +142,7 @@ def _draw_scan(folder: Path, columns: Sequence[str]) -> Drawing:
         if counts[state]
     ]
     pictures = list(draw_scan(table, summary, columns))
-    return Drawing(pictures, notes + [own.caption for own in pictures if own.name == "at-fault"], deck)
+    return Drawing(pictures, notes + [picture.caption for picture in pictures if picture.name == "at-fault"], deck)
 
 
 def search_deck(folder: Path) -> Deck | None:
@@ -177,11 +177,11 @@ def write_report(folder: Path, destination: Path, columns: Sequence[str] = ()) -
         images = [picture.png() for picture in pictures]
     title = (deck.title if deck else str(summary.get("title", ""))) or folder.resolve().name
     sections = {"Summary": summary, "Input, in SI": deck and json.loads(deck_to_json(deck))}
-    findings = [*(own.finding for own in pictures if own.finding), *findings]
+    findings = [*(picture.finding for picture in pictures if picture.finding), *findings]
     warnings = [f"Warning: {text}" for text in summary.get("warnings") or ()]
-    captioned = [(own.caption, png) for own, png in zip(pictures, images, strict=True)]
+    captioned = [(picture.caption, png) for picture, png in zip(pictures, images, strict=True)]
     text = page(title, findings, notes + warnings, captioned, sections)
-    paths = [write(destination / f"{own.name}.png", png) for own, png in zip(pictures, images, strict=True)]
+    paths = [write(destination / f"{picture.name}.png", png) for picture, png in zip(pictures, images, strict=True)]
     paths.append(write(destination / REPORT, text.encode(errors="backslashreplace")))
     remove_stale(drawings_in(destination), paths)
     return paths, notes

@@ -1,7 +1,7 @@
 """Text in a CSV file must stay text when a spreadsheet opens it."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
@@ -12,6 +12,7 @@ GUARD = "'"  # in front of a cell, it tells a spreadsheet that the cell is text
 
 # Text that a spreadsheet would take for a formula, a number, a date or a truth value.
 _NOT_TAKEN_FOR_TEXT = re.compile(r"\s*([=+\-@'].*|[\d.][\d\s.,:/%eE+\-]*|true|false)", re.S | re.I)
+_TRUTHS = {"True": True, "False": False}  # as text they would be guarded
 
 
 def guarded(cell: Any) -> Any:
@@ -26,8 +27,13 @@ def unguarded(cell: str) -> str:
     return re.sub(rf"(?<=[;\t]){GUARD}(?=\s*[=+\-@])", "", cell.removeprefix(GUARD))
 
 
-def read_frame(source: Path | TextIO, text_columns: Collection[str]) -> "pd.DataFrame":
-    """A table that this program wrote. All other columns hold numbers. Raises OSError or ValueError."""
+def read_frame(
+    source: Path | TextIO, text_columns: Collection[str], may_be_text: Callable[[str], bool] = lambda column: False
+) -> "pd.DataFrame":
+    """A table that this program wrote. Raises OSError or ValueError.
+
+    All other columns hold numbers, but for those that `may_be_text`, which hold whatever their cells are.
+    """
     import pandas as pd
 
     # Python converts the numbers, because the reader of pandas 2 may change their last digit.
@@ -35,6 +41,11 @@ def read_frame(source: Path | TextIO, text_columns: Collection[str]) -> "pd.Data
     for name, cells in table.items():
         if name in text_columns:
             table[name] = cells.map(unguarded, na_action="ignore")
-        else:
+            continue
+        try:
             table[name] = cells.astype(int if all(str(cell).isdecimal() for cell in cells) else float)
+        except ValueError:
+            if not may_be_text(name):
+                raise
+            table[name] = cells.map(lambda cell: _TRUTHS.get(cell, unguarded(cell)), na_action="ignore")
     return table

@@ -42,8 +42,11 @@ class Journal:
         stop: StopRequest | None = None,
         progress: Progress | None = None,
     ) -> None:
-        self.deck, self.ranks, self.path = deck, ranks, path
-        self._stop, self._progress = stop or StopRequest(), progress
+        self.deck = deck
+        self.ranks = ranks
+        self.path = path
+        self._stop = stop or StopRequest()
+        self._progress = progress
         self.results: list[Reals] = []
         self.is_outdated = False  # whether the search began in an earlier format, so that its results were not loaded
         self._asked = 0
@@ -52,14 +55,15 @@ class Journal:
 
     def share(self, work: Callable[[T], Reals], tasks: Sequence[T]) -> list[Reals]:
         """The flat result of each task. A rank does one at a time, unless the journal holds it."""
-        first, self._asked = self._asked, self._asked + len(tasks)
+        first = self._asked
+        self._asked += len(tasks)
         ranks = self.ranks
         while len(self.results) < self._asked:
             self.pause()
             now = tasks[len(self.results) - first :][: ranks.size]
             with ranks.together():
-                own = np.ravel(work(now[ranks.rank])) if ranks.rank < len(now) else np.zeros(0)
-            self.results += ranks.gather(own)[: len(now)]
+                found_here = np.ravel(work(now[ranks.rank])) if ranks.rank < len(now) else np.zeros(0)
+            self.results += ranks.gather(found_here)[: len(now)]
             self._has_worked = True
             if self._progress:
                 self._progress(len(self.results), self._asked)

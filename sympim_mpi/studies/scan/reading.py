@@ -11,10 +11,11 @@ from sympim_mpi.base.errors import InputError
 from sympim_mpi.deck import Deck, deck_from_json
 from sympim_mpi.storage.folder import SUMMARY, Summary
 from sympim_mpi.storage.spreadsheets import read_frame
+from sympim_mpi.studies.figures import DECLARED
 from sympim_mpi.studies.scan.folder import MODE_RECORDS, MODES_TABLE, RECORDS, TABLE, Plan
 from sympim_mpi.studies.scan.table import mode_rows, summarise, write_rows
 
-_TEXT_COLUMNS = ("mode_name", "verdict", "method", "plane", "status", "reason", "warnings")
+_TEXT_COLUMNS = ("mode_name", "status", "reason", "warnings")
 
 
 def read_scan(folder: Path) -> tuple[pd.DataFrame, Summary, Deck]:
@@ -30,8 +31,9 @@ def read_scan(folder: Path) -> tuple[pd.DataFrame, Summary, Deck]:
         source = io.StringIO(newline="")
         write_rows(TABLE, plan, folder, source)
         source.seek(0)
+    without_unit = {figure.column for figure in DECLARED[plan.study].figures if not figure.unit}
     try:
-        table = read_frame(source, [*_TEXT_COLUMNS, *_varied_texts(plan)])
+        table = read_frame(source, [*_TEXT_COLUMNS, *_varied_texts(plan)], without_unit.__contains__)
         if not ({*plan.cases.cells_of(0), "status"} <= set(table) and "cases" in summary):
             raise ValueError(f"a column or {SUMMARY} is missing")
     except (OSError, ValueError) as error:
@@ -47,12 +49,9 @@ def read_scan_modes(folder: Path) -> pd.DataFrame | None:
     if not (folder / MODES_TABLE).exists():
         return None
     try:
-        table = read_frame(folder / MODES_TABLE, ["name", "cavity_name", "above_cutoff", *_varied_texts(plan)])
+        return read_frame(folder / MODES_TABLE, ["name", *_varied_texts(plan)], lambda column: True)
     except (OSError, ValueError) as error:
         raise _unreadable(folder / MODES_TABLE, error) from None
-    if "above_cutoff" in table:
-        table["above_cutoff"] = table["above_cutoff"].map({"True": True, "False": False})
-    return table
 
 
 def _varied_texts(plan: Plan) -> list[str]:

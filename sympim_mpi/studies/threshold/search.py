@@ -75,10 +75,10 @@ def run_search(
         return output.write_summary(outcome | search.about())
 
 
-def find_threshold(deck: Deck, ranks: Ranks) -> Summary:
+def find_threshold(deck: Deck, ranks: Ranks, progress: Progress | None = None) -> Summary:
     """What `run_search` would return, with no folder."""
     search = search_for(deck, ranks)
-    outcome = search.complete(Journal(deck, ranks))
+    outcome = search.complete(Journal(deck, ranks, progress=progress))
     return finite_only({"format_version": SUMMARY_VERSION, "status": "finished", **outcome, **search.about()})
 
 

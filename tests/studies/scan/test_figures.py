@@ -68,7 +68,7 @@ def test_a_scan_of_modes_follows_the_pillbox_and_lists_every_mode(tmp_path):
     assert modes.groupby("case").size().min() > 12
     assert modes[modes["name"] == "TM010"]["frequency_Hz"].tolist() == table["frequency_Hz"].tolist()
     shutil.rmtree(tmp_path / "rows")
-    assert load_results(tmp_path).tables["modes"]["frequency_Hz"].equals(modes["frequency_Hz"])
+    assert load_results(tmp_path).tables["modes"].dropna(axis=1).equals(modes.dropna(axis=1))
 
 
 def test_a_scan_of_an_iris_gives_the_published_figures_of_the_tesla_cell(tmp_path):
