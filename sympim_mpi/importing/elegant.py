@@ -102,6 +102,11 @@ def ask(request: Request) -> Orbit:
     has_rf = False
     for row, element in enumerate(elements, 1):
         before, after = momenta[row - 1 : row + 1]
+        if element.type == "MATR" and not reply.matrices[row].any():
+            raise InputError(
+                f"{request.lattice}: elegant has found no matrix in the file of {element.name}, and takes it as all "
+                'zeros. Its first row must begin with "C: ".'
+            )
         if element.type == "ENERGY":
             if abs(after / before - 1) > _SAME_MOMENTUM:
                 raise InputError(

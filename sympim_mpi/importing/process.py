@@ -43,7 +43,7 @@ def _plain(printed: bytearray) -> str:
 class Process:
     """A running program, and all that it has printed."""
 
-    def __init__(self, name: str, request: Request, child: subprocess.Popen[bytes]) -> None:
+    def __init__(self, name: str, request: Request, child: "subprocess.Popen[bytes]") -> None:
         self.name = name
         self.request = request
         self._child = child
