@@ -50,7 +50,7 @@ SHORTER = {
     "=0.01,0.1,0.5,1,3": "=0.1",
 }
 # The reader's own files. A command that names one is only parsed.
-READERS_OWN = {"my.toml", "deck.toml", "results/first", "erl.maps", "erl.toml"}
+READERS_OWN = {"my.toml", "deck.toml", "results/first", "simple_erl.maps", "simple_erl.toml"}
 
 
 def steps_of(page):

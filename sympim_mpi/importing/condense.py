@@ -142,7 +142,7 @@ def _is_nothing(step: Step) -> bool:
 
 
 def _transport(step: Step, momentum: float, rest_energy: float) -> dict[str, Any]:
-    to_optics = np.linalg.inv(optical_units(momentum, rest_energy))
+    to_optics = np.diag(1 / optical_units(momentum, rest_energy).diagonal())
     matrix = converted(step.matrix, to_optics, to_optics)
     # A ring folds only those maps into one that leave the energy exactly alone.
     matrix = np.where(np.abs(matrix - np.eye(6)) < _ROUND_OFF, np.eye(6), matrix)

@@ -38,6 +38,7 @@ _INSTALL = "Install it, for example with `conda install -c conda-forge elegant`.
 _REST_ENERGY = m_e * c**2 / e  # eV
 _DEFAULT_FREQUENCY = 500e6  # Hz
 _FOLLOWED = 0.02  # the largest δ about which elegant's matrices, which are of second order, are expanded
+_CLOSED = 1e-6  # m and rad
 _SAME_MOMENTUM = 2e-3
 _PLAIN_RF = ("RFCA", "RFCW", "MODRF", "RAMPRF")
 _RESONATORS = ("RFMODE", "TRFMODE", "FRFMODE", "FTRFMODE")
@@ -128,7 +129,8 @@ def ask(request: Request) -> Orbit:
         steps.append(Step(element.name, length, time, matrix, after, element.type in _MARKERS and not length, cavity))
 
     whole = _canonical(reply.whole_matrix, reply.orbit[-1, 4] - reply.orbit[0, 4], reply, momenta, 0, -1)
-    figures = [reply.parameters.get(name) for name in ("I2", "I3", "I4", "I5")]
+    if closes and np.abs(reply.orbit[-1, :4] - reply.orbit[0, :4]).max() > _CLOSED:
+        notes.append("as in elegant's matrices, the maps are about a path that starts on the axis and does not close")
     return Orbit(
         program=f"elegant {reply.version}",
         line=line,
@@ -140,7 +142,7 @@ def ask(request: Request) -> Orbit:
         whole_matrix=whole[:4, :4] if has_rf else whole,
         final_momentum=momenta[-1],
         closes=closes,
-        integrals=Integrals(*figures) if closes and None not in figures else None,
+        integrals=Integrals(*(reply.parameters.get(f"I{number}", 0.0) for number in "2345")) if closes else None,
         notes=notes,
     )
 

@@ -4,7 +4,7 @@ import re
 import sys
 from collections import defaultdict
 from collections.abc import Iterable
-from itertools import pairwise
+from itertools import dropwhile, pairwise, takewhile
 from math import hypot, remainder
 from typing import Any, NamedTuple
 
@@ -168,6 +168,7 @@ def _orbit(tao: _Tao) -> Orbit:
     markers = tao.of_classes(_MARKERS)
     wakes, notes = _find_wakes(tao, names)
     passages = _find_passages(tao, names, sorted({*tao.of_classes(_WITH_RF), *wakes}), tracked)
+    _refuse_shifted_modes(tao, [passage for passage in passages if passage.element in wakes])
     notes += _switch_off(tao, closes, tracked)
     states = [state for (state,) in tao.about_each(range(tracked + 1), "orbit.state")]
 
@@ -354,6 +355,17 @@ def _describe_cavities(
         )
         described[passage] = cavity, inside
     return described
+
+
+def _refuse_shifted_modes(tao: _Tao, passages: list[_Passage]) -> None:
+    """Only an element's long listing shows the phase by which Bmad may shift a mode's wake."""
+    cavities = list({passage.hardware: passage for passage in passages}.values())
+    listings = tao.ask_all([f"show element {cavity.element} -all" for cavity in cavities])
+    for cavity, listing in zip(cavities, listings, strict=True):
+        rows = dropwhile(lambda row: not {"R/Q", "Phi"} <= {*row}, (line.split() for line in listing))
+        header = next(rows, [])
+        if any(float(row[header.index("Phi")]) for row in takewhile(lambda row: row[0].isdigit(), rows)):
+            raise InputError(f"a mode of the cavity {cavity.name} has a phi, so it is no plain resonance. Set it to 0.")
 
 
 def _shown_matrix(reply: list[str]) -> Matrix:

@@ -125,6 +125,13 @@ def test_the_energy_is_asked_for_where_the_file_states_none(name, text, tmp_path
 
 
 @pytest.mark.programs
+def test_a_mode_with_a_phase_is_refused(tmp_path):
+    (tmp_path / "a.bmad").write_text((LATTICES / "erl.bmad").read_text().replace("e6, 0, 1, 0}", "e6, 0.25, 1, 0}"))
+    with pytest.raises(InputError, match="cavity CAV has a phi"):
+        import_lattice(tmp_path / "a.bmad", tmp_path / "maps")
+
+
+@pytest.mark.programs
 def test_elegants_calculator_knows_its_usual_words_without_a_file_of_them(tmp_path, monkeypatch):
     monkeypatch.delenv("RPN_DEFNS", raising=False)
     ones = [
