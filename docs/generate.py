@@ -21,6 +21,7 @@ GUIDES = {
     "run": "deck.md",
     "restart": "cluster.md#continuing",
     "threshold": "threshold.md",
+    "equilibrium": "rings.md#the-equilibrium",
     "compare": "#compare",
     "scan": "scans.md",
     "modes": "walls.md#the-modes",

@@ -32,7 +32,7 @@ EXPECTED = {
     "lattices.md": ("180 MeV", ["results/racetrack/route.png", "results/channel/route.csv"]),
     "plots.md": ("", ["results/breakup/growth.png"]),
     "python.md": ("47", ["results/from-python/summary.json", "charges.pdf"]),
-    "rings.md": ("mode 7, +358", ["results/ring/coupled-bunch.png"]),
+    "rings.md": ("99.02 ps", ["results/ring/turns.png", "results/settled/profiles.png"]),
     "scans.md": ("3 finished", ["results/return-time/scan.png", "results/driven_train/scan.png"]),
     "threshold.md": ("2 finished", ["results/erl-seeds/scan.png"]),
     "tutorial.md": ("465.", ["results/train/rf.png", "results/mine/report.html", "results/my-train/beam.h5"]),
@@ -42,6 +42,7 @@ EXPECTED = {
 SHORTER = {
     "11.31ns:39": "11.31ns:3",
     "4e6:7:log": "4e6:2:log",
+    "400kHz:11": "400kHz:2",
     "40mm:5": "40mm:2",
     "--seeds 200": "--seeds 3",
     "--seeds 100": "--seeds 2",

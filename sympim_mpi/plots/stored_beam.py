@@ -84,10 +84,11 @@ def draw_amplitudes(results: Results) -> Picture | None:
         noise = max(mode.noise or 0.0 for mode in modes)
         if noise > min(amplitudes) / 10:
             axes.axhline(noise, color=GREY, linestyle="--", linewidth=1, label="Limit of noise")
-            amplitudes.append(noise)
+            amplitudes = [noise, *(max(amplitude, noise / 30) for amplitude in amplitudes)]
         logarithmic(axes, amplitudes)
         axes.set_title(_PLANES[plane])
-        axes.set_ylabel(f"Amplitude ({_AMPLITUDES[plane]})")
+        label(axes, y=(f"Amplitude ({_AMPLITUDES[plane]})", ""))
+        axes.yaxis.set_major_formatter("{x:g}")
         legend(axes)
     label(all_axes[-1], x=TIME)
     caption = "The amplitudes of the strongest coupled-bunch modes. Growth or decay at one rate is a straight line."

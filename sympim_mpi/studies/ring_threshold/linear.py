@@ -1,5 +1,7 @@
 """The threshold of whole bunches in small oscillations, and where that picture stops holding. All is collective."""
 
+from contextlib import suppress
+from dataclasses import replace
 from math import inf, nan, pi
 from typing import NamedTuple
 
@@ -11,6 +13,7 @@ from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.lattice.ring import PLANES, Ring
 from sympim_mpi.ring.coupled_bunch import Oscillations
 from sympim_mpi.ring.equilibrium import Equilibrium, NoEquilibrium, find_equilibrium
+from sympim_mpi.ring.model import Fill
 from sympim_mpi.studies.journal import Journal
 
 MOST_BUNCHES = 2000  # of an uneven fill, whose matrix then takes a minute for each current
@@ -63,25 +66,41 @@ class LinearSearch:
         return found
 
     def _solve(self, current: float, plane: int) -> Trial:
-        ring = self.ring
         try:
             equilibrium = find_equilibrium(self.beam.scaled(current / self.beam.fill.current))
         except NoEquilibrium as failure:
             return Trial(failure.highest_current or 0.0, plane, nan)
-        decrement = self.decrements[plane]
-        if plane == _Z:
-            oscillations = Oscillations.longitudinal(equilibrium, decrement)
-        else:
-            oscillations = Oscillations.transverse(equilibrium, ring.wakes[plane], ring.tunes[plane], decrement)
         tunes, spreads = equilibrium.tunes
         lengths = equilibrium.profiles.lengths
         if equilibrium.is_rigid:  # that of a Gaussian bunch in a sine wave
             spreads = tunes * (self.beam.rf_omega * lengths) ** 2 / 8
         shift = 0.0 if plane == _Z else self._own_shift(equilibrium, plane)
-        fastest = oscillations.fastest() if self.is_feasible else (0.0,)
+        fastest = self._oscillations(equilibrium, plane).fastest() if self.is_feasible else (0.0,)
         return Trial(current, plane, *fastest)._replace(
             synchrotron_tune=tunes.mean(), tune_spread=spreads.max(), length=lengths.max(), own_shift=shift
         )
+
+    def _oscillations(self, equilibrium: Equilibrium, plane: int) -> Oscillations:
+        if plane == _Z:
+            return Oscillations.longitudinal(equilibrium, self.decrements[plane])
+        return Oscillations.transverse(
+            equilibrium, self.ring.wakes[plane], self.ring.tunes[plane], self.decrements[plane]
+        )
+
+    def _estimate(self, plane: int) -> Reals:
+        """A first current to try. For a large uneven fill it is the threshold of an even one, which costs far less."""
+        fill, guess = self.beam.fill, self.beam.fill.current
+        count, _ = fill.places
+        if not self.is_quick and count < 2 * len(fill.filled):
+            filled = np.arange(0, fill.slots, fill.slots // count)
+            even = replace(
+                self.beam, fill=Fill(fill.period, fill.slots, filled, np.full(count, fill.charges.sum() / count))
+            )
+            with suppress(NoEquilibrium):
+                damping = self.decrements[plane] / fill.period
+                growth = self._oscillations(find_equilibrium(even), plane).rate + damping
+                guess *= damping / growth if growth > damping > 0 else 1.0
+        return np.array([guess])
 
     def _own_shift(self, equilibrium: Equilibrium, plane: int) -> float:
         profiles = equilibrium.profiles
@@ -92,8 +111,9 @@ class LinearSearch:
     def lowest(self, limit: float) -> Trial | None:
         """The trial at the lowest threshold of any plane, if there is one up to the limit and the last equilibrium."""
         found = None
-        for plane in self.planes:
-            first = found.current if found else min(self.beam.fill.current, limit)
+        guesses = np.concatenate(self.journal.share(self._estimate, self.planes)).tolist()
+        for guess, plane in sorted(zip(guesses, self.planes, strict=True)):
+            first = found.current if found else min(guess, limit)
             found = self._crossing(plane, first, found.current if found else limit) or found
         if not self.is_quick:
             return found
