@@ -21,6 +21,7 @@ from sympim_mpi.lattice.station import StatedFocusing
 from sympim_mpi.lattice.tracing import poisson_tensor
 
 UNFOCUSED = StatedFocusing(entrance=False, exit=False, standing=False)  # what E_z does by itself
+_NEGLIGIBLE = 1e-5  # of a matrix's entries, in units of the length and the momentum
 
 
 class Acceleration(NamedTuple):
@@ -66,8 +67,15 @@ def corrections(stated: tuple[Reals, Reals], field_to_centre: Reals, tracked: Re
     The first puts the beam where the stated focusing has it at the centre, which is what other modes feel.
     """
     first, second = stated
-    entering = np.linalg.solve(field_to_centre, first)
+    entering = np.asarray(np.linalg.solve(field_to_centre, first), float)
     return entering, second @ first @ np.linalg.inv(tracked @ entering)
+
+
+def is_negligible(physics: Physics, focusing: StatedFocusing, passage: Acceleration) -> bool:
+    """Whether that focusing is as good as none, as in most rings."""
+    sizes = np.repeat([passage.length, passage.momentum(0)], 2)
+    apart = np.subtract(halves(physics, focusing, passage), halves(physics, UNFOCUSED, passage))
+    return bool(np.abs(apart * np.outer(1 / sizes, sizes)).max() < _NEGLIGIBLE)
 
 
 def drift(physics: Physics, length: float, momentum: float) -> Reals:

@@ -27,7 +27,7 @@ from sympim_mpi.lattice.elements import (
     matrix_map,
 )
 from sympim_mpi.lattice.excitation import Amplitudes, Excitation, excite, meet_port
-from sympim_mpi.lattice.focusing import UNFOCUSED, Acceleration, across, corrections, halves, of_point
+from sympim_mpi.lattice.focusing import UNFOCUSED, Acceleration, across, corrections, halves, is_negligible, of_point
 from sympim_mpi.lattice.passage_map import DEVIATIONS, PassageMap, PassageMaps, ranges, thin_transits
 from sympim_mpi.lattice.physics import ACROSS, KINETIC, TIME, Physics, Point
 from sympim_mpi.lattice.plan import Plan
@@ -273,7 +273,9 @@ class _Walk:
         visit = Visit(station, self.position, station.length, entry, leaving, field=self.fields[station])
         if not (station.focusing and self._is_tracked(station, index)):
             return visit
-        matrices = self.plan.settle("focusing", lambda: self._corrections(visit, station)).reshape(3, 4, 4)
+        matrices = self.plan.settle("focusing", lambda: self._corrections(visit, station)).reshape(-1, 4, 4)
+        if not len(matrices):  # it can then share a section with its neighbours, as at the end of a ring it must
+            return visit
         before, after, both = (_about_axis(station, of_point(matrix)) for matrix in matrices)
         self.carried[1].append(both)
         return visit._replace(maps=(before,), maps_after=(after,))
@@ -284,6 +286,8 @@ class _Walk:
         entry = visit.entry
         voltage = abs(self._voltage(station, entry)[0]) / self.physics.species.rest_voltage
         passage = Acceleration(station.length, entry.kinetic, visit.exit.kinetic - entry.kinetic, voltage)
+        if is_negligible(self.physics, station.focusing, passage):
+            return []
         crossing = ReferenceCrossing(self.physics, station, self.fields[station])
         tracked = across(crossing.matrix(entry, self.tunings[station].excitation.design))
         field_to_centre, _ = halves(self.physics, UNFOCUSED, passage)

@@ -171,6 +171,22 @@ def test_a_uniform_solenoid_acts_within_a_cavity_of_stated_focusing(file_that_st
     assert stated[:4, :4] == pytest.approx(tracked[:4, :4], abs=0.01)
 
 
+def test_a_files_ring_may_end_in_a_row_of_thick_cavities(tmp_path):
+    (tmp_path / "ring.bmad").write_text(
+        "parameter[particle] = electron\nparameter[geometry] = closed\nparameter[e_tot] = 1e9\n"
+        "d: drift, l = 1\nb: sbend, l = 2, angle = pi/8\nqf: quadrupole, l = 0.3, k1 = 1\nqd: qf, k1 = -1\n"
+        "c: rfcavity, l = 0.5, voltage = 1e6, harmon = 120\n"
+        "cell: line = (qf, d, b, qd, d, b)\nring: line = (8*cell, c, c)\nuse, ring\n"
+    )
+    beam = Beam(charge=1e-12, kinetic_energy=1e9 - REST_ENERGY, points=[[1e-3, 0, 0]], train={"frequency": c / 53.8})
+    route = Route(file=tmp_path / "ring.bmad")
+    thick, thin = (
+        Simulation(Deck(run=Run(model=model), beam=beam, route=route, ring={"turns": 5})).run()["beam"]["kick_x_eV"]
+        for model in ("thick", "thin")
+    )
+    assert thick == pytest.approx(thin, rel=2e-3)
+
+
 @pytest.fixture
 def table_with_harmonics(tmp_path):
     """Nine cells whose 11th and 13th harmonics, like those of real irises, are aliased at 12 steps in a period."""
