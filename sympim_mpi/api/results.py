@@ -17,7 +17,7 @@ from sympim_mpi.base.display import as_html
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.deck import Deck
 from sympim_mpi.plots.report import draw_folder, refuse_a_missing_folder, search_deck, study_in
-from sympim_mpi.plots.results import Table, open_results
+from sympim_mpi.plots.results import HistoryTable, open_results
 from sympim_mpi.plots.route import draw_stored_route, read_route
 from sympim_mpi.plots.scan import draw_scan
 from sympim_mpi.plots.style import house_style
@@ -114,7 +114,7 @@ class Results:
         return f"<h4>{heading}</h4>\n{as_html({'folder': self.folder, **self.summary})}"
 
 
-def _datasets(table: Table, group: str) -> dict[str, np.ndarray]:
+def _datasets(table: HistoryTable, group: str) -> dict[str, np.ndarray]:
     blocks = [columns for _, columns in table.blocks(*table.shapes)]
     return {
         group + name: np.concatenate([np.zeros((0, *shape)), *(block[name] for block in blocks)])

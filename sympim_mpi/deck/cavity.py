@@ -33,8 +33,8 @@ from sympim_mpi.deck.values import (
     File,
     KeyProblem,
     ListOf,
-    Matrix,
     Quantity,
+    SquareMatrix,
     inside,
 )
 from sympim_mpi.deck.wall import ENDS, POINTS, WALL_SHAPES, WALLS, Band, HalfCell, solved_mode_name
@@ -134,7 +134,7 @@ class Cavity(CavityKeys):
     offset_x: float = key(OFFSET, "shift of the cavity's axis", 0.0)
     offset_y: float = key(OFFSET, "shift of the cavity's axis", 0.0)
     matrix: tuple[tuple[float, ...], ...] | None = key(
-        Matrix(4), "thin 4 × 4 map of (x, x′, y, y′) at the exit of each copy"
+        SquareMatrix(4), "thin 4 × 4 map of (x, x′, y, y′) at the exit of each copy"
     )
     cells: int | None = key(
         Count(1, 1000),

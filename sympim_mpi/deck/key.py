@@ -9,7 +9,7 @@ from typing import Any
 
 from pydantic import FailFast, Field
 
-from sympim_mpi.deck.values import Choice, Count, File, Flag, Kind, ListOf, Matrix, Quantity, Text
+from sympim_mpi.deck.values import Choice, Count, File, Flag, Kind, ListOf, Quantity, SquareMatrix, Text
 
 REQUIRED: Any = ...
 
@@ -67,7 +67,7 @@ class Key:
             return f"Literal[{', '.join(map(json.dumps, self.kind.words))}] | str"
         for kinds, annotation in (
             (Quantity | Count, "SupportsFloat | str"),
-            (ListOf | Matrix, "Iterable[Any]"),
+            (ListOf | SquareMatrix, "Iterable[Any]"),
             (File, "str | Path"),
             (Flag, "bool"),
             (Text, "str"),

@@ -19,9 +19,9 @@ from sympim_mpi.deck.values import (
     File,
     KeyProblem,
     ListOf,
-    Matrix,
     NamedNumbers,
     Quantity,
+    SquareMatrix,
     Text,
     inside,
 )
@@ -227,7 +227,7 @@ class Element(ElementKeys):
     )
     fringe_integral: float = key(Quantity("", "0.5", least=0), "MAD's FINT; needs `half_gap`", 0.0, only="bend")
     matrix: tuple[tuple[float, ...], ...] | None = key(
-        Matrix(4, 6), "4 × 4 map of (x, x′, y, y′), or 6 × 6 with (z, δ)", only="matrix", needed="matrix"
+        SquareMatrix(4, 6), "4 × 4 map of (x, x′, y, y′), or 6 × 6 with (z, δ)", only="matrix", needed="matrix"
     )
     radius: float | None = key(APERTURE, "of a round opening", only="aperture")
     half_width: float | None = key(

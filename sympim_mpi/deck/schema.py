@@ -13,7 +13,7 @@ from sympim_mpi.deck.route import Element, Lines, Route
 from sympim_mpi.deck.settings import apply_changes
 from sympim_mpi.deck.signatures import ArcKeys, CheckpointKeys, DeckKeys, OutputKeys, ProbeKeys, RunKeys, ThresholdKeys
 from sympim_mpi.deck.table import as_typed, missing_key, note_headers, with_classes
-from sympim_mpi.deck.values import FREQUENCY, Choice, Count, KeyProblem, Matrix, Quantity, Text
+from sympim_mpi.deck.values import FREQUENCY, Choice, Count, KeyProblem, Quantity, SquareMatrix, Text
 
 _LIGHT_SPEED = 299_792_458.0  # m/s, exact; SciPy is too slow to import for it
 
@@ -79,7 +79,7 @@ class Arc(ArcKeys):
         REQUIRED,
     )
     matrix: tuple[tuple[float, ...], ...] = key(
-        Matrix(4, 6), "4 × 4 map of (x, x′, y, y′), or 6 × 6 with (z, δ)", REQUIRED
+        SquareMatrix(4, 6), "4 × 4 map of (x, x′, y, y′), or 6 × 6 with (z, δ)", REQUIRED
     )
 
 

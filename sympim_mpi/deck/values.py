@@ -248,7 +248,7 @@ class ListOf:
         return tuple(result)
 
 
-class Matrix:
+class SquareMatrix:
     """A square matrix of plain numbers, as a list of rows."""
 
     def __init__(self, *sizes: int) -> None:

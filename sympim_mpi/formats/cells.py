@@ -98,7 +98,7 @@ def split_cells(line: str, decimal_comma: bool = False) -> list[str]:
     return [part for cell in cells for part in (cell.split() if _DIGITS_AND_MARKS.fullmatch(cell) else [cell])]
 
 
-class Layout(NamedTuple):
+class CellLayout(NamedTuple):
     """How a file writes its rows."""
 
     decimal_comma: bool
@@ -107,7 +107,7 @@ class Layout(NamedTuple):
     has_words: bool  # whether cells may hold text, or nothing
 
     @classmethod
-    def of(cls, lines: Iterable[str], has_words: bool) -> "Layout":
+    def of(cls, lines: Iterable[str], has_words: bool) -> "CellLayout":
         sample = [without_remark(line, has_words) for line in lines if comment_of(line.strip()) is None]
         decimal_comma = any(_shows_decimal_comma(line) for line in sample if "," in line)
         plain = _usual([split_cells(line, decimal_comma) for line in sample])

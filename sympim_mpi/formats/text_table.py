@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sympim_mpi.base.errors import InputError, warn
-from sympim_mpi.formats.cells import QUOTED_WITH_COMMA, Layout, comment_of, looks_like_number
+from sympim_mpi.formats.cells import QUOTED_WITH_COMMA, CellLayout, comment_of, looks_like_number
 from sympim_mpi.formats.table import NumberTable, TextLine, cell_error
 from sympim_mpi.formats.text import read_text, shorten, without_look_alikes
 
@@ -41,7 +41,7 @@ def read_table(path: Path, words: bool = False) -> NumberTable:
 def parse_table(path: Path, text: str, words: bool = False, first_line: int = 1, partial: bool = False) -> NumberTable:
     """As read_table, for text that begins on `first_line` of `path`. If it is `partial`, its end is not judged."""
     text = _with_rows_on_one_line(without_look_alikes(text))
-    reader = _TableReader(path, Layout.of(_sample(text), has_words=words))
+    reader = _TableReader(path, CellLayout.of(_sample(text), has_words=words))
     number = first_line
     for chunk in _chunks(text):
         count = chunk.count("\n") + 1
@@ -82,7 +82,7 @@ def _sample(text: str) -> Iterator[str]:
 
 
 class _TableReader:
-    def __init__(self, path: Path, layout: Layout) -> None:
+    def __init__(self, path: Path, layout: CellLayout) -> None:
         self.path = path
         self.layout = layout
         self.plain = str.maketrans('dD;",', "ee  ." if layout.decimal_comma else "ee   ")

@@ -14,8 +14,8 @@ from sympim_mpi.base.errors import InputError, RunError
 from sympim_mpi.formats.lattices.maps_file import FORMAT, VERSION, Map, MapsFile, Passage
 from sympim_mpi.formats.lattices.pieces import Matrix, wavenumber
 from sympim_mpi.importing.orbit import (
-    Cavity,
     Orbit,
+    OrbitPassage,
     Step,
     converted,
     flight_time,
@@ -87,7 +87,7 @@ def _with_steady_gains(orbit: Orbit) -> list[Step]:
         if step.cavity and step.cavity.frequency < _LEAST_FREQUENCY:
             step = step._replace(cavity=step.cavity._replace(frequency=0.0))
         if not (orbit.closes or step.cavity) and abs(step.momentum - momentum) > _LEAST_GAIN * momentum:
-            step = step._replace(cavity=Cavity(hardware=object()))
+            step = step._replace(cavity=OrbitPassage(hardware=object()))
         steps.append(step)
         momentum = step.momentum
     return steps

@@ -20,9 +20,9 @@ from sympim_mpi.formats.lattices.model import held_mode
 from sympim_mpi.formats.lattices.pieces import CannotFollow, Matrix
 from sympim_mpi.importing.folders import LATTICE, OURS, linked_folder
 from sympim_mpi.importing.orbit import (
-    Cavity,
     Integrals,
     Orbit,
+    OrbitPassage,
     Request,
     Step,
     converted,
@@ -268,21 +268,23 @@ def _left_out(elements: list[Element]) -> list[str]:
     return notes
 
 
-def _cavity(element: Element, row: int, orbit: Matrix, request: Request) -> Cavity:
+def _cavity(element: Element, row: int, orbit: Matrix, request: Request) -> OrbitPassage:
     """In elegant, each mention of a cavity is a cavity of its own."""
     offset = _number(element, "DX") - orbit[0], _number(element, "DY") - orbit[2]
     if element.type not in _RESONATORS:
         frequency = _number(element, "FREQ", _number(element, "FREQUENCY", _DEFAULT_FREQUENCY))
         is_rf = element.type in _PLAIN_RF or not {"FREQ", "FREQUENCY"}.isdisjoint(element.parameters)
         # elegant's crest is at 90°.
-        return Cavity(row, frequency * is_rf, _number(element, "VOLT"), _number(element, "PHASE") - 90, offset=offset)
+        return OrbitPassage(
+            row, frequency * is_rf, _number(element, "VOLT"), _number(element, "PHASE") - 90, offset=offset
+        )
     try:
         (piece,) = elegant_elements.translate(Reading(element, {}, spelling=elegant_elements.LANGUAGE.spelling))
     except CannotFollow as error:
         raise InputError(f"{request.lattice}: the {element.type} {element.name} {error}. Change it there.") from None
     if held := held_mode(piece.table):
-        return Cavity(row, held["frequency"], held["voltage"], held["phase_deg"])
-    return Cavity(row, modes=tuple(piece.table.get("mode", ())), offset=offset)
+        return OrbitPassage(row, held["frequency"], held["voltage"], held["phase_deg"])
+    return OrbitPassage(row, modes=tuple(piece.table.get("mode", ())), offset=offset)
 
 
 def _places_in_lines(file: _File, whole: str, elements: list[Element]) -> list[dict[str, int]]:

@@ -14,7 +14,7 @@ from scipy.constants import c
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.lattices.pieces import Matrix
 from sympim_mpi.importing.folders import LATTICE, OURS, copied_folder
-from sympim_mpi.importing.orbit import Cavity, Integrals, Orbit, Request, Step, converted, momentum_of
+from sympim_mpi.importing.orbit import Integrals, Orbit, OrbitPassage, Request, Step, converted, momentum_of
 from sympim_mpi.importing.process import find_program, started
 from sympim_mpi.lattice.survey import returns_to_start
 
@@ -89,7 +89,7 @@ def ask(request: Request) -> Orbit:
         cavity = None
         if keywords[row] == "RFCAVITY":
             frequency = frequencies[row] * 1e6 or harmonics[row] * speed / lengths.sum()
-            cavity = Cavity(row, frequency, volts[row] * 1e6, 360 * lags[row] - 90, offset=(-x[row], -y[row]))
+            cavity = OrbitPassage(row, frequency, volts[row] * 1e6, 360 * lags[row] - 90, offset=(-x[row], -y[row]))
         is_marker = keywords[row] in _MARKERS and not lengths[row]
         if not name.endswith(("$START", "$END")):
             matrix = converted(matrix, units, units)

@@ -24,7 +24,7 @@ class Request(NamedTuple):
     timeout: float  # s
 
 
-class Cavity(NamedTuple):
+class OrbitPassage(NamedTuple):
     """One passage through an element that has RF or modes."""
 
     hardware: object  # equal for the passes through one cavity
@@ -46,7 +46,7 @@ class Step(NamedTuple):
     matrix: Matrix
     momentum: float  # eV/c, at the exit
     is_marker: bool = False
-    cavity: Cavity | None = None
+    cavity: OrbitPassage | None = None
 
 
 class Integrals(NamedTuple):

@@ -17,7 +17,7 @@ from sympim_mpi.formats.lattices import pieces
 from sympim_mpi.formats.lattices.pieces import Matrix
 from sympim_mpi.formats.modes import TableMode
 from sympim_mpi.importing.folders import LATTICE, OURS, linked_folder
-from sympim_mpi.importing.orbit import Cavity, Integrals, Orbit, Request, Step, converted, kinetic_energy_of, some
+from sympim_mpi.importing.orbit import Integrals, Orbit, OrbitPassage, Request, Step, converted, kinetic_energy_of, some
 from sympim_mpi.importing.process import Process, find_program, started
 
 _INSTALL = 'Install Bmad, for example with `conda install -c conda-forge "bmad=*=nompi*"`.'
@@ -318,7 +318,7 @@ def _family(index: int, tree: list[str]) -> dict[tuple[str, str], list[int]]:
 
 def _describe_cavities(
     tao: _Tao, passages: list[_Passage], wakes: dict[int, dict[str, str]], points: list[_Point]
-) -> dict[_Passage, tuple[Cavity, _Inside | None]]:
+) -> dict[_Passage, tuple[OrbitPassage, _Inside | None]]:
     """Each with its inside, if it has a length. Bmad's modes act at the centre."""
     commands = []
     for passage in passages:
@@ -345,7 +345,7 @@ def _describe_cavities(
         def number(name: str, attributes: dict[str, str] = attributes) -> float:
             return float(attributes.get(name, 0.0))
 
-        cavity = Cavity(
+        cavity = OrbitPassage(
             hardware=passage.hardware,
             frequency=number("rf_frequency"),
             voltage=number("voltage") * passage.is_on,

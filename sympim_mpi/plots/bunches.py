@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sympim_mpi.plots.envelope import Envelope
-from sympim_mpi.plots.results import Results, Table
+from sympim_mpi.plots.results import HistoryTable, RunFolder
 from sympim_mpi.plots.style import (
     COLOURS,
     STEADY,
@@ -57,7 +57,7 @@ def spread_out(count: int) -> list[int]:
     return sorted({round(number) for number in np.linspace(0, count - 1, len(COLOURS))})
 
 
-def by_slot(table: Table, passes: list[int]) -> dict[int, Envelope]:
+def by_slot(table: HistoryTable, passes: list[int]) -> dict[int, Envelope]:
     """The columns against the slot, for each of these passes that a bunch has made.
 
     The columns are followed by their differences from those of the pass's first bunch.
@@ -91,7 +91,7 @@ def _changes(curves: Envelope, name: str, rest_energy: float) -> bool:
 
 
 def draw_columns(
-    results: Results, series: dict[str, Envelope], x: Quantity, name: str, caption: str, *, from_first: bool = False
+    results: RunFolder, series: dict[str, Envelope], x: Quantity, name: str, caption: str, *, from_first: bool = False
 ) -> Picture | None:
     """A panel for each column that changes.
 
@@ -142,18 +142,18 @@ def _steady_text(series: dict[str, Envelope], key: str) -> str:
     return f"{name} ({with_prefix(value, column.unit, 3)})" if np.ptp(limits) < 0.01 * abs(value) else name
 
 
-def slot_axis(results: Results) -> Quantity | None:
+def slot_axis(results: RunFolder) -> Quantity | None:
     """What the bunches are counted in, if there are several."""
     if results.deck and results.deck.beam.train:
         return "Slot", ""
     return ("Period", "") if results.deck and results.deck.beam.form == "continuous" else None
 
 
-def _what_a_pass_is(results: Results) -> str:
+def _what_a_pass_is(results: RunFolder) -> str:
     return " A pass ends at each monitor of the route." * bool(results.deck and results.deck.route)
 
 
-def draw_bunches(results: Results) -> Picture | None:
+def draw_bunches(results: RunFolder) -> Picture | None:
     if not (results.passes and (x := slot_axis(results))):
         return None
     series = {
@@ -164,7 +164,7 @@ def draw_bunches(results: Results) -> Picture | None:
     return draw_columns(results, series, x, "bunches", caption, from_first=several)
 
 
-def draw_passes(results: Results) -> Picture | None:
+def draw_passes(results: RunFolder) -> Picture | None:
     if results.passes < 3:  # two points are no curve
         return None
     table = results.bunches
@@ -186,7 +186,7 @@ def draw_passes(results: Results) -> Picture | None:
     )
 
 
-def draw_probes(results: Results) -> Picture | None:
+def draw_probes(results: RunFolder) -> Picture | None:
     if not (results.deck and results.deck.probe):
         return None
     probes = results.deck.probe

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from sympim_mpi.plots.bunches import by_slot, draw_columns, slot_axis
 from sympim_mpi.plots.energy import BEAM_GAIN, FIELD_GAIN, ledger
 from sympim_mpi.plots.modes import mode_label
-from sympim_mpi.plots.results import Results
+from sympim_mpi.plots.results import RunFolder
 from sympim_mpi.plots.style import (
     COLOURS,
     TIME,
@@ -25,7 +25,7 @@ _MODES_SHOWN = 6
 _CHANGES = {"energy_gain_eV": "Energy gain", "kick_x_eV": "Kick in x", "kick_y_eV": "Kick in y"}
 
 
-def draw_comparison(runs: dict[str, Results]) -> Iterator[Picture]:
+def draw_comparison(runs: dict[str, RunFolder]) -> Iterator[Picture]:
     """`runs` are named by their model."""
     first, *_ = every = list(runs.values())
     if not all(run.steps.rows for run in every):

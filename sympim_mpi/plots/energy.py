@@ -4,7 +4,7 @@ import numpy as np
 
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.plots.envelope import Envelope
-from sympim_mpi.plots.results import Columns, Results, Table
+from sympim_mpi.plots.results import Columns, HistoryTable, RunFolder
 from sympim_mpi.plots.style import TIME, Picture, label, legend, line_style, panels, with_prefix
 
 BEAM_GAIN, FIELD_GAIN, DISSIPATED, SUPPLIED, UNEXPLAINED = range(5)
@@ -17,7 +17,7 @@ _FLOWS = {
 _ROUND_OFF = 1e-12  # of the largest sum in the ledger
 
 
-def ledger(steps: Table) -> Envelope:
+def ledger(steps: HistoryTable) -> Envelope:
     """The curves named above. Gains count from the first row, and the beam's includes what has left."""
     envelope = steps.envelope(UNEXPLAINED + 1)
     first = steps.row(0)
@@ -40,7 +40,7 @@ def _accounts(row: Columns) -> tuple[Reals, ...]:
     return beam, field, row["dissipated_energy_J"], row["supplied_energy_J"]
 
 
-def draw_energy(results: Results) -> Picture | None:
+def draw_energy(results: RunFolder) -> Picture | None:
     # The energy of the bunches in flight is not drawn: rows are written while a bunch is in a cavity, so between
     # them a line would show a beam where there is none.
     if not results.steps.rows:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sympim_mpi.plots.results import Results
+from sympim_mpi.plots.results import RunFolder
 from sympim_mpi.plots.stored_beam import columns_of
 from sympim_mpi.plots.style import COLOURS, Picture, label, legend, line_style, panels, with_prefix
 from sympim_mpi.plots.summary import EquilibriumSummary, Profile
@@ -15,7 +15,7 @@ def draw_equilibrium(found: EquilibriumSummary) -> list[Picture]:
     return [picture for picture in pictures if picture]
 
 
-def draw_profiles(results: Results) -> Picture | None:
+def draw_profiles(results: RunFolder) -> Picture | None:
     """Those from which a run started."""
     ring = results.summary and results.summary.ring
     return _profiles(ring.profiles, results.title) if ring else None

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.plots.modes import mode_label
-from sympim_mpi.plots.results import Results
+from sympim_mpi.plots.results import RunFolder
 from sympim_mpi.plots.style import COLOURS, GREY, TIME, Picture, label, legend, logarithmic, panels, plain, with_prefix
 from sympim_mpi.plots.summary import ThresholdSummary
 
@@ -27,7 +27,7 @@ class Growth(NamedTuple):
 
 
 @np.errstate(all="ignore")  # an empty mode has no logarithm, and then passes no test
-def find_growth(results: Results) -> Growth | None:
+def find_growth(results: RunFolder) -> Growth | None:
     """The fullest of the modes whose energy rises along a straight line on a logarithmic scale."""
     if results.steps.rows < _BINS or not results.modes:
         return None
@@ -63,7 +63,7 @@ def _slopes(times: Reals, values: Reals) -> Reals:
     return slopes
 
 
-def _binned(results: Results) -> tuple[float, Reals, Reals]:
+def _binned(results: RunFolder) -> tuple[float, Reals, Reals]:
     """When the beam comes; and the mean time and mean ln U in each bin, which are nan where it has no row."""
     steps = results.steps
     train = results.deck.beam.train if results.deck else None
@@ -84,7 +84,7 @@ def _binned(results: Results) -> tuple[float, Reals, Reals]:
     return start, times / counts, logs / counts[:, None]
 
 
-def draw_growth(results: Results) -> Picture | None:
+def draw_growth(results: RunFolder) -> Picture | None:
     if not (growth := find_growth(results)):
         return None
     curve = results.steps.envelope(1)

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.plots.results import Results
+from sympim_mpi.plots.results import RunFolder
 from sympim_mpi.plots.style import (
     COLOURS,
     GREY,
@@ -21,18 +21,18 @@ from sympim_mpi.plots.style import (
     panels,
     plain,
 )
-from sympim_mpi.plots.summary import Mode
+from sympim_mpi.plots.summary import ModeSummary
 
 _APART = 1e3  # modes that are this much fuller than the next have a panel of their own
 _MOST_STEMS = 300
 
 
-def mode_label(modes: list[Mode], index: int) -> str:
+def mode_label(modes: list[ModeSummary], index: int) -> str:
     several = modes[0].cavity != modes[-1].cavity
     return plain(modes[index].name) + f" of cavity {modes[index].cavity}" * several
 
 
-def by_name(modes: list[Mode], energies: Reals) -> list[list[int]]:
+def by_name(modes: list[ModeSummary], energies: Reals) -> list[list[int]]:
     """The numbers of the modes that hold energy, grouped by their name and with the fullest first."""
     groups = defaultdict(list)
     for index in np.argsort(-energies, kind="stable")[: np.count_nonzero(energies)].tolist():
@@ -40,7 +40,7 @@ def by_name(modes: list[Mode], energies: Reals) -> list[list[int]]:
     return list(groups.values())
 
 
-def fullest(modes: list[Mode], energies: Reals) -> dict[str, list[int]]:
+def fullest(modes: list[ModeSummary], energies: Reals) -> dict[str, list[int]]:
     """The modes that get a colour, by their label and fullest first. Among many, those of one name share a colour."""
     groups = by_name(modes, energies)[: len(COLOURS)]
     if np.count_nonzero(energies) <= len(COLOURS):
@@ -57,7 +57,7 @@ def _others(groups: dict[str, list[int]], among: np.ndarray) -> list[int]:
     return sorted(set(among.tolist()).difference(*groups.values()))
 
 
-def draw_modes(results: Results) -> Picture | None:
+def draw_modes(results: RunFolder) -> Picture | None:
     steps = results.steps
     peaks = results.peak_energies
     groups = fullest(results.modes, peaks)
@@ -102,7 +102,7 @@ def draw_modes(results: Results) -> Picture | None:
     return Picture("modes", caption, figure)
 
 
-def draw_spectrum(results: Results) -> Picture | None:
+def draw_spectrum(results: RunFolder) -> Picture | None:
     peaks = results.peak_energies
     frequencies = np.array([mode.frequency_Hz for mode in results.modes])
     if len(set(frequencies[peaks > 0])) < 3:

@@ -7,7 +7,7 @@ from matplotlib.colors import LogNorm
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.plots.results import Results
+from sympim_mpi.plots.results import RunFolder
 from sympim_mpi.plots.samples import ThinnedBunch, bunch_after, bunch_before
 from sympim_mpi.plots.style import COLOURS, Picture, label, panels
 from sympim_mpi.storage.folder import BEAM
@@ -30,7 +30,7 @@ _CAPTIONS = {
 }
 
 
-def draw_phase_space(results: Results) -> Picture | None:
+def draw_phase_space(results: RunFolder) -> Picture | None:
     samples = _samples(results)
     captions = dict(_CAPTIONS)
     tables = {when: _coordinates(sample) for when, sample in samples.items()}
@@ -74,7 +74,7 @@ def _is_spread(values: Reals) -> bool:
     return bool(np.ptp(values) > max(1e-11 * np.abs(values).max(), 1e-15))
 
 
-def _samples(results: Results) -> dict[str, ThinnedBunch]:
+def _samples(results: RunFolder) -> dict[str, ThinnedBunch]:
     samples = {}
     try:
         samples["Before"] = bunch_before(results)

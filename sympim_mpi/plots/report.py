@@ -19,7 +19,7 @@ from sympim_mpi.plots.growth import draw_growth, draw_threshold
 from sympim_mpi.plots.modes import draw_modes, draw_spectrum
 from sympim_mpi.plots.page import page
 from sympim_mpi.plots.phase_space import draw_phase_space
-from sympim_mpi.plots.results import Results, open_results, reading
+from sympim_mpi.plots.results import RunFolder, open_results, reading
 from sympim_mpi.plots.rf import draw_rf
 from sympim_mpi.plots.route import draw_stored_route, holds_a_route
 from sympim_mpi.plots.stored_beam import draw_amplitudes, draw_coupled_modes, draw_fill, draw_sizes, finding_of
@@ -110,7 +110,7 @@ def draw_folder(folder: Path, summary: dict[str, Any], columns: Sequence[str] = 
         return _draw_run(open_results(folder, files))
 
 
-def _draw_run(results: Results) -> Drawing:
+def _draw_run(results: RunFolder) -> Drawing:
     is_ring = bool(results.deck and results.deck.ring)
     # A ring's rows are thinned out, and `draw_sizes` shows them.
     drawn = (draw for draw in _OF_A_RUN if not (is_ring and draw in (draw_bunches, draw_passes)))
@@ -187,7 +187,7 @@ def write_report(folder: Path, destination: Path, columns: Sequence[str] = ()) -
     return paths, notes
 
 
-def summary_findings(results: Results) -> list[str]:
+def summary_findings(results: RunFolder) -> list[str]:
     if not (summary := results.summary):
         return []
     beam = summary.beam

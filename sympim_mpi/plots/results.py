@@ -17,7 +17,7 @@ from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck, deck_from_json
 from sympim_mpi.kernel.layout import BUNCH_COLUMNS, HISTORY_COLUMNS
 from sympim_mpi.plots.envelope import Envelope
-from sympim_mpi.plots.summary import Mode, RunSummary, checked, damaged, read_summary
+from sympim_mpi.plots.summary import ModeSummary, RunSummary, checked, damaged, read_summary
 from sympim_mpi.rf.report import PORT_DATASETS
 from sympim_mpi.storage.files import open_hdf5
 from sympim_mpi.storage.folder import BEAM, CHECKPOINTS, SUMMARY, list_checkpoints
@@ -44,7 +44,7 @@ def reading(path: Path) -> Iterator[None]:
 
 
 @dataclass
-class Table:
+class HistoryTable:
     """The rows of the steps, the bunches or the ports. Its columns are named as in history.h5, without the group."""
 
     path: Path = Path()
@@ -72,14 +72,14 @@ class Table:
 
 
 @dataclass
-class Results:
+class RunFolder:
     folder: Path
     summary: RunSummary | None
     deck: Deck | None = None
-    modes: list[Mode] = field(default_factory=list)
-    steps: Table = field(default_factory=Table)
-    bunches: Table = field(default_factory=Table)
-    ports: Table = field(default_factory=Table)
+    modes: list[ModeSummary] = field(default_factory=list)
+    steps: HistoryTable = field(default_factory=HistoryTable)
+    bunches: HistoryTable = field(default_factory=HistoryTable)
+    ports: HistoryTable = field(default_factory=HistoryTable)
     notes: list[str] = field(default_factory=list)  # what is missing, and why
 
     @property
@@ -100,10 +100,10 @@ class Results:
         return max((int(columns["pass"].max()) + 1 for _, columns in self.bunches.blocks("pass")), default=0)
 
 
-def open_results(folder: Path, files: ExitStack) -> Results:
+def open_results(folder: Path, files: ExitStack) -> RunFolder:
     """Files stay open until `files` closes, so a run that goes on may replace or remove them meanwhile."""
     content = read_summary(folder)
-    results = Results(folder, checked(RunSummary, content, folder) if content else None)
+    results = RunFolder(folder, checked(RunSummary, content, folder) if content else None)
     checkpoints = list(list_checkpoints(folder / CHECKPOINTS).values())
     under_way = not content and any(folder.glob(JOURNALS))
     if under_way and checkpoints:
@@ -134,7 +134,7 @@ def open_results(folder: Path, files: ExitStack) -> Results:
     return results
 
 
-def _read_history(results: Results, path: Path, files: ExitStack) -> None:
+def _read_history(results: RunFolder, path: Path, files: ExitStack) -> None:
     with reading(path):
         file = files.enter_context(open_hdf5(path))
         if file.attrs["format_version"] > FORMAT_VERSION:
@@ -142,7 +142,9 @@ def _read_history(results: Results, path: Path, files: ExitStack) -> None:
         results.deck = deck_from_json(file["input"][()].decode())
         names = [name.decode() for name in file["modes/name"][:]]
         listed = zip(file["modes/cavity"][:].tolist(), names, file["modes/frequency_Hz"][:], strict=True)
-        results.modes = [Mode(cavity=number, name=name, frequency_Hz=frequency) for number, name, frequency in listed]
+        results.modes = [
+            ModeSummary(cavity=number, name=name, frequency_Hz=frequency) for number, name, frequency in listed
+        ]
         results.steps = _stored_table(path, file)
         results.bunches = _stored_table(path, file["bunches"])
         if "ports" in file:
@@ -152,7 +154,7 @@ def _read_history(results: Results, path: Path, files: ExitStack) -> None:
             results.notes.append(f"The history begins after step {file.attrs['first_step']:,}.")
 
 
-def _stored_table(path: Path, group: h5py.Group) -> Table:
+def _stored_table(path: Path, group: h5py.Group) -> HistoryTable:
     datasets = {name: item for name, item in group.items() if isinstance(item, h5py.Dataset) and item.ndim}
     (rows,) = {len(dataset) for dataset in datasets.values()}
     shapes = {name: list(dataset.shape[1:]) for name, dataset in datasets.items()}
@@ -160,10 +162,10 @@ def _stored_table(path: Path, group: h5py.Group) -> Table:
     def read(names: Sequence[str], start: int, stop: int) -> Columns:
         return {name: datasets[name][start:stop].astype(float, copy=False) for name in names}
 
-    return Table(path, rows, shapes, read)
+    return HistoryTable(path, rows, shapes, read)
 
 
-def _read_checkpoint(results: Results, path: Path, files: ExitStack) -> None:
+def _read_checkpoint(results: RunFolder, path: Path, files: ExitStack) -> None:
     """A checkpoint has the input, the maps and tables that name the modes, and the layout of the journals."""
     from sympim_mpi.builder.imported import Imported
     from sympim_mpi.builder.path import install
@@ -175,7 +177,7 @@ def _read_checkpoint(results: Results, path: Path, files: ExitStack) -> None:
         shared.visit(names.append)
         arrays = {name: shared[name][...] for name in names if isinstance(shared[name], h5py.Dataset)}
         results.modes = [
-            Mode(cavity=number, name=mode.name, frequency_Hz=frequency)
+            ModeSummary(cavity=number, name=mode.name, frequency_Hz=frequency)
             for number, station in enumerate(install(results.deck, Imported.from_arrays(arrays)).stations)
             for mode, frequency in zip(station.cavity.modes, station.frequencies, strict=True)
             if frequency
@@ -190,13 +192,13 @@ def _read_checkpoint(results: Results, path: Path, files: ExitStack) -> None:
         _check_columns(results)
 
 
-def _journal(path: Path, layout: dict[str, list[int]], files: ExitStack) -> Table:
+def _journal(path: Path, layout: dict[str, list[int]], files: ExitStack) -> HistoryTable:
     shapes = {key.rpartition("/")[2]: shape for key, shape in layout.items()}
     row = np.dtype([(name, np.float64, tuple(shape)) for name, shape in shapes.items()])
     try:
         journal = files.enter_context(path.open("rb"))
     except FileNotFoundError:
-        return Table(path, 0, shapes)
+        return HistoryTable(path, 0, shapes)
 
     def read(names: Sequence[str], start: int, stop: int) -> Columns:
         journal.seek(start * row.itemsize)
@@ -204,10 +206,10 @@ def _journal(path: Path, layout: dict[str, list[int]], files: ExitStack) -> Tabl
         return {name: block[name] for name in names}
 
     # The last row may be half written.
-    return Table(path, os.fstat(journal.fileno()).st_size // row.itemsize, shapes, read)
+    return HistoryTable(path, os.fstat(journal.fileno()).st_size // row.itemsize, shapes, read)
 
 
-def _check_columns(results: Results) -> None:
+def _check_columns(results: RunFolder) -> None:
     probes = [len(results.deck.probe)] if results.deck and results.deck.probe else None
     steps: dict[str, list[int] | None] = {name: [] for name in (*HISTORY_COLUMNS, "space_charge_energy_J")}
     bunches: dict[str, list[int] | None] = {name: [] for name in BUNCH_COLUMNS}

@@ -4,7 +4,7 @@ import numpy as np
 
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.plots.envelope import Envelope
-from sympim_mpi.plots.results import Results, Table
+from sympim_mpi.plots.results import HistoryTable, RunFolder
 from sympim_mpi.plots.style import (
     STEADY,
     STEADY_PHASE,
@@ -30,7 +30,7 @@ _FAINT = 0.05  # of a port's highest voltage; below it the phase is not drawn
 _CLOSER = 5  # the train has a close-up if that magnifies the voltage's changes so many times
 
 
-def draw_rf(results: Results) -> Picture | None:
+def draw_rf(results: RunFolder) -> Picture | None:
     table = results.ports
     if not table.rows:
         return None
@@ -91,7 +91,7 @@ def draw_rf(results: Results) -> Picture | None:
     return Picture("rf", caption, figure, _finding(results))
 
 
-def _train_span(results: Results) -> tuple[float, float] | None:
+def _train_span(results: RunFolder) -> tuple[float, float] | None:
     """When the first and the last slot come."""
     train = results.deck.beam.train if results.deck and not results.deck.ring else None
     if not (train and train.count and train.count > 1):
@@ -99,7 +99,7 @@ def _train_span(results: Results) -> tuple[float, float] | None:
     return train.delay, train.delay + (train.count - 1) / train.frequency
 
 
-def _at_highest_voltage(table: Table) -> Reals:
+def _at_highest_voltage(table: HistoryTable) -> Reals:
     """Each port's highest voltage, and its phase then."""
     found = np.zeros((2, *table.shapes["voltage_V"]))
     for _, columns in table.blocks("voltage_V", "phase_deg"):
@@ -109,7 +109,7 @@ def _at_highest_voltage(table: Table) -> Reals:
     return found
 
 
-def _finding(results: Results) -> str:
+def _finding(results: RunFolder) -> str:
     if not (results.summary and (ports := results.summary.ports)) or results.summary.tube:
         return ""
     voltage = with_prefix(float(np.mean([port.voltage_V for port in ports])), "V")

@@ -16,7 +16,7 @@ from sympim_mpi.builder.path import install
 from sympim_mpi.builder.source import build_source
 from sympim_mpi.builder.step import slot_frequency
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.plots.results import Results, reading
+from sympim_mpi.plots.results import RunFolder, reading
 from sympim_mpi.storage.files import open_hdf5
 
 T = TypeVar("T")
@@ -56,7 +56,7 @@ def _stride(total: int) -> int:
     return max(1, -(-total // MOST_PARTICLES))
 
 
-def bunch_before(results: Results) -> ThinnedBunch:
+def bunch_before(results: RunFolder) -> ThinnedBunch:
     """The deck's bunch at t = 0. An InputError says why it cannot be had."""
     if results.deck is None:
         raise InputError("the folder does not hold the run's input")

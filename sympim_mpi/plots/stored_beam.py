@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from sympim_mpi.plots.envelope import Envelope
-from sympim_mpi.plots.results import Results
+from sympim_mpi.plots.results import RunFolder
 from sympim_mpi.plots.style import COLOURS, GREY, TIME, Picture, label, legend, logarithmic, panels, with_prefix
-from sympim_mpi.plots.summary import Ring
+from sympim_mpi.plots.summary import RingSummary
 
 _PLANES = {"z": "Longitudinal", "x": "Horizontal", "y": "Vertical", "length": "Bunch-length"}
 _AMPLITUDES = {"z": "deg of the RF", "x": "√m", "y": "√m", "length": "share of the length"}
@@ -24,11 +24,11 @@ def columns_of(rows: list[Any], *names: str) -> np.ndarray:
     return np.array([[getattr(row, name) for row in rows] for name in names], float)
 
 
-def _ring_of(results: Results) -> Ring | None:
+def _ring_of(results: RunFolder) -> RingSummary | None:
     return results.summary.ring if results.summary else None
 
 
-def finding_of(ring: Ring) -> str:
+def finding_of(ring: RingSummary) -> str:
     """A release that gave no verdict has only the rates."""
     measured = [mode for mode in ring.coupled_bunch_modes if mode.growth_rate_per_s is not None]
     growing = [mode for mode in measured if (mode.growth_rate_per_s or 0.0) > 2 * (mode.uncertainty_per_s or 0.0)]
@@ -44,7 +44,7 @@ def finding_of(ring: Ring) -> str:
     return f"Of the coupled-bunch modes, {len(measured):,} could be measured, and none is seen to grow."
 
 
-def draw_coupled_modes(results: Results) -> Picture | None:
+def draw_coupled_modes(results: RunFolder) -> Picture | None:
     ring = _ring_of(results)
     modes = [*ring.coupled_bunch_modes, *ring.bunch_length_modes] if ring else []
     measured = [mode for mode in modes if mode.growth_rate_per_s is not None]
@@ -67,7 +67,7 @@ def draw_coupled_modes(results: Results) -> Picture | None:
     return Picture("coupled-bunch", caption, figure)
 
 
-def draw_amplitudes(results: Results) -> Picture | None:
+def draw_amplitudes(results: RunFolder) -> Picture | None:
     """An amplitude, unlike an offset, does not depend on the phase at which a recorded turn catches it."""
     ring = _ring_of(results)
     shown = [mode for mode in ring.strongest_modes if any(mode.amplitudes)] if ring else []
@@ -95,7 +95,7 @@ def draw_amplitudes(results: Results) -> Picture | None:
     return Picture("turns", caption, figure)
 
 
-def draw_fill(results: Results) -> Picture | None:
+def draw_fill(results: RunFolder) -> Picture | None:
     ring = _ring_of(results)
     if not ring or ring.phase_spread_deg is None or len(ring.fill) < 2:
         return None
@@ -126,7 +126,7 @@ def draw_fill(results: Results) -> Picture | None:
     return Picture("fill", caption, figure, finding)
 
 
-def draw_sizes(results: Results) -> Picture | None:
+def draw_sizes(results: RunFolder) -> Picture | None:
     if not (results.deck and results.deck.ring and results.bunches.rows > 1):
         return None
     curves = Envelope(results.bunches.rows, len(_SIZES))

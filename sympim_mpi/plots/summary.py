@@ -16,7 +16,7 @@ class _Fields(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
 
 
-class Mode(_Fields):
+class ModeSummary(_Fields):
     cavity: int
     name: str
     frequency_Hz: float
@@ -24,7 +24,7 @@ class Mode(_Fields):
     r_over_q_Ohm: float | None = None
 
 
-class Beam(_Fields):
+class BeamSummary(_Fields):
     macroparticles: int
     lost: int = 0
     initial_kinetic_energy_eV: float
@@ -61,7 +61,7 @@ class CoupledBunchMode(_Fields):
     uncertainty_per_s: float | None
 
 
-class Verdict(CoupledBunchMode):
+class VerdictSummary(CoupledBunchMode):
     state: Literal["stable", "unstable", "undecided"]
     reason: str
 
@@ -92,14 +92,14 @@ class Profile(_Fields):
     potential: list[float]
 
 
-class Ring(_Fields):
+class RingSummary(_Fields):
     slots: int
     revolution_time_s: float
     fill_is_even: bool
     phase_spread_deg: float | None
     coupled_bunch_modes: list[CoupledBunchMode]
     fill: list[FilledSlot]
-    verdict: Verdict | None = None
+    verdict: VerdictSummary | None = None
     bunch_length_modes: list[CoupledBunchMode] = []
     strongest_modes: list[ModeHistory] = []
     profiles: list[Profile] = []
@@ -112,7 +112,7 @@ class EquilibriumSummary(_Fields):
     profiles: list[Profile] = []
 
 
-class Port(_Fields):
+class PortSummary(_Fields):
     cavity: int
     name: str
     voltage_V: float
@@ -123,29 +123,29 @@ class Port(_Fields):
 class RunSummary(_Fields):
     status: str
     steps: int
-    beam: Beam
-    modes: list[Mode]
+    beam: BeamSummary
+    modes: list[ModeSummary]
     timing: Timing
-    ports: list[Port] = []
+    ports: list[PortSummary] = []
     tube: Tube | None = None
-    ring: Ring | None = None
+    ring: RingSummary | None = None
     warnings: list[str] = []
 
 
-class Trial(_Fields):
+class TrialSummary(_Fields):
     current_A: float
     growth_rate_per_s: float
 
 
-class DangerousMode(Mode):
+class DangerousMode(ModeSummary):
     threshold_A: float
 
 
 class ThresholdSummary(_Fields):
     threshold_A: float | None = None
     stable_up_to_A: float | None = None
-    mode: Mode | None = None
-    trials: list[Trial]
+    mode: ModeSummary | None = None
+    trials: list[TrialSummary]
     dangerous_modes: list[DangerousMode] = []
 
 

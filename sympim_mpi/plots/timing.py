@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from sympim_mpi.plots.results import Results
+from sympim_mpi.plots.results import RunFolder
 from sympim_mpi.plots.style import Picture, label, legend, panels
 
 _PARTS = {"kernel_s": "Tracking", "allreduce_s": "Waiting in Allreduce", "io_s": "Writing files"}
 _MOST_BARS = 64
 
 
-def draw_timing(results: Results) -> Picture | None:
+def draw_timing(results: RunFolder) -> Picture | None:
     if not results.summary or (ranks := len(results.summary.timing.kernel_s)) == 1:
         return None
     figure, (axes,) = panels(results.title, 1, 1, (9, 3.4))

@@ -4,7 +4,7 @@ import numpy as np
 
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.plots.modes import by_name, mode_label
-from sympim_mpi.plots.results import Results
+from sympim_mpi.plots.results import RunFolder
 from sympim_mpi.plots.style import (
     COLOURS,
     STEADY,
@@ -26,7 +26,7 @@ _FEWEST_CAVITIES = 5  # fewer can be told apart in the pictures against time
 _NAMES_SHOWN = 4
 
 
-def main_modes(results: Results) -> tuple[np.ndarray, Reals]:
+def main_modes(results: RunFolder) -> tuple[np.ndarray, Reals]:
     """The number of each cavity's monopole with the highest voltage, and its V/√U = √(ω R/Q)."""
     if not (results.summary and len(results.summary.modes) == len(results.modes)):
         return np.zeros(0, int), np.zeros(0)
@@ -53,7 +53,7 @@ def condensed_names(names: list[str], plural: str) -> list[str]:
     return names if len(names) <= _MOST_LINES else [f"Mean of {len(names):,} {plural}", "Highest", "Lowest"]
 
 
-def draw_voltage(results: Results) -> Picture | None:
+def draw_voltage(results: RunFolder) -> Picture | None:
     chosen, factors = main_modes(results)
     if results.summary and results.ports.rows:
         with_port = {port.cavity for port in results.summary.ports}
@@ -102,7 +102,7 @@ def _course(first: float, last: float, low: float, high: float) -> str:
     return f"{ends}, and on the way {verb} to {with_prefix(extreme, 'V')}"
 
 
-def draw_cavities(results: Results) -> Picture | None:
+def draw_cavities(results: RunFolder) -> Picture | None:
     cavities = np.array([mode.cavity for mode in results.modes])
     if not results.steps.rows or len(set(cavities)) < _FEWEST_CAVITIES:
         return None

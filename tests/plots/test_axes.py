@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sympim_mpi.plots.envelope import BINS, Envelope
-from sympim_mpi.plots.results import Table
+from sympim_mpi.plots.results import HistoryTable
 from sympim_mpi.plots.style import house_style, label, panels, plain
 
 
@@ -19,7 +19,7 @@ def test_ten_million_rows_keep_their_spikes_in_little_memory():
             values[row - start] = spikes[row]
         return {"y": values}
 
-    table = Table(rows=10**7, shapes={"y": [], "others": [7]}, read=read)
+    table = HistoryTable(rows=10**7, shapes={"y": [], "others": [7]}, read=read)
     tracemalloc.start()
     envelope = Envelope(table.rows, 1)
     for rows, columns in table.blocks("y"):

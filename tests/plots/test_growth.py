@@ -9,20 +9,22 @@ from sympim_mpi import examples, find_threshold
 from sympim_mpi.deck import parse_deck
 from sympim_mpi.plots.growth import find_growth
 from sympim_mpi.plots.report import draw_folder
-from sympim_mpi.plots.results import Results, Table
-from sympim_mpi.plots.summary import Mode, read_summary
+from sympim_mpi.plots.results import HistoryTable, RunFolder
+from sympim_mpi.plots.summary import ModeSummary, read_summary
 
 TIMES = np.linspace(0, 1, 3000)
 
 
 def history(*energies):
     columns = {"time_s": TIMES, "mode_energy_J": np.column_stack(energies)}
-    steps = Table(
+    steps = HistoryTable(
         rows=len(TIMES),
         shapes={"time_s": [], "mode_energy_J": [len(energies)]},
         read=lambda names, start, stop: {name: columns[name][start:stop] for name in names},
     )
-    return Results(Path(), None, modes=[Mode(cavity=0, name="", frequency_Hz=1.0)] * len(energies), steps=steps)
+    return RunFolder(
+        Path(), None, modes=[ModeSummary(cavity=0, name="", frequency_Hz=1.0)] * len(energies), steps=steps
+    )
 
 
 def test_the_fullest_growing_mode_is_found_beside_a_fuller_steady_one():

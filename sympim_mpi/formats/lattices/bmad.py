@@ -46,7 +46,7 @@ _IN_GEV = {"ENERGY": "E_TOT", "PC": "P0C"}  # of MAD's `beam`
 
 
 def read(path: Path, line: str | None, replaced: Collection[str], changes: Changes) -> Lattice:
-    file = _File(path, line, changes.values)
+    file = _BmadFile(path, line, changes.values)
     file.include(path, "", [])
     made = []
     for change in changes.of_elements(file.assigned, file.elements, path):
@@ -95,7 +95,7 @@ def _statements(text: str) -> Iterator[tuple[int, str]]:
     yield from ((first, statement) for statement in _split(" ".join(parts), ";"))
 
 
-class _File:
+class _BmadFile:
     def __init__(self, path: Path, wanted: str | None, fixed: Mapping[str, float]) -> None:
         """`fixed` has the variables that keep their values whatever the file says, by names in small letters."""
         self.path = path

@@ -24,7 +24,7 @@ _ORIGIN_KEYS = ("REF_ORIGIN", "ELE_ORIGIN")
 
 
 @dataclass(slots=True, eq=False)
-class Placed:
+class PlacedElement:
     """An element at one place of the line."""
 
     element: Element
@@ -44,16 +44,16 @@ class Layout:
 
     def __init__(self) -> None:
         self.defined: dict[str, Element] = {}
-        self.line: list[Placed] = []
-        self._superimposed: list[Placed] = []
-        self._places: dict[str, list[Placed]] = {}  # by name
+        self.line: list[PlacedElement] = []
+        self._superimposed: list[PlacedElement] = []
+        self._places: dict[str, list[PlacedElement]] = {}  # by name
         self._copies: dict[str, list[Element]] = {}  # for passes and occurrences that have settings of their own
         self._rectangular: set[str] = set()
         self._lengths: list[float] = []  # of the line's elements, when something was first superimposed
         self._starts: list[float] = []
         self._reach: list[float] = []  # the furthest end so far, since a drift may be negative
         self._superimposed_lengths: dict[str, float] = {}
-        self._first: Placed | None = None  # where start_branch_at has the line begin
+        self._first: PlacedElement | None = None  # where start_branch_at has the line begin
         self._tried = 0
 
     def lay_out(self, entries: Iterable[Entry]) -> None:
@@ -62,7 +62,7 @@ class Layout:
             settle(element)
         passes: Counter[Hashable] = Counter()
         for index, entry in enumerate(entries):
-            placed = Placed(self.defined[entry.name], entry.shared, entry.reflected, index)
+            placed = PlacedElement(self.defined[entry.name], entry.shared, entry.reflected, index)
             if entry.shared:
                 passes[entry.shared] += 1
                 placed.number = passes[entry.shared]
@@ -112,8 +112,8 @@ class Layout:
         self._count(sum(len(self._copies.get(name, ())) for name in names), place)
         return names, bool(one_pass or occurrence)
 
-    def _find(self, selector: str, place: str) -> list[Placed]:
-        found: list[Placed] = []
+    def _find(self, selector: str, place: str) -> list[PlacedElement]:
+        found: list[PlacedElement] = []
         _, mark, number = selector.rpartition("##" if "##" in selector else "\\")
         for name in self._names(selector, place)[0]:
             places = self._places.get(name, [])
@@ -159,7 +159,7 @@ class Layout:
         name = element.name.upper()
         length = self._superimposed_lengths[name] = _length(element)
         references = self._references(read.text("REF", "BEGINNING").upper(), place)
-        added: list[Placed] = []
+        added: list[PlacedElement] = []
         for reference, beginning, span in references:
             start = origin * span + read("OFFSET") - own_origin * length
             start = beginning + (span - start - length if reference.reflected else start)
@@ -177,20 +177,20 @@ class Layout:
             host = self.line[min(index, len(self.line) - 1)]
             if reference.shared or not host.shared or (not length and offset < _TOUCHING):
                 shared = (name, place, reference.shared) if reference.shared else None
-                added.append(Placed(element, shared, False, index, offset, reference.number))
+                added.append(PlacedElement(element, shared, False, index, offset, reference.number))
             else:  # it lies in a multipass line, and so on every pass
                 hosts = [other for other in self._places[host.element.name.upper()] if other.shared == host.shared]
                 shared = (name, place, host.shared)
-                added += [Placed(element, shared, False, other.index, offset, other.number) for other in hosts]
+                added += [PlacedElement(element, shared, False, other.index, offset, other.number) for other in hosts]
         self._count(10 * len(added), place)
         self._superimposed += added
         self._places[name] = sorted([*self._places.get(name, ()), *added], key=lambda each: (each.index, each.offset))
 
-    def _references(self, selector: str, place: str) -> list[tuple[Placed, float, float]]:
+    def _references(self, selector: str, place: str) -> list[tuple[PlacedElement, float, float]]:
         """Each with its beginning and its length."""
         if selector in ("BEGINNING", "END"):
             index = len(self.line) if selector == "END" else 0
-            marker = Placed(Element(selector, "MARKER", {}, place), index=index)
+            marker = PlacedElement(Element(selector, "MARKER", {}, place), index=index)
             return [(marker, self._starts[index], 0.0)]
         if selector in self.defined and self.defined[selector].type in ("OVERLAY", "GROUP", "GIRDER"):
             raise InputError(f"{place}: the reference {selector} is no element of the line. Name one that is.")
@@ -207,9 +207,9 @@ class Layout:
         index = bisect_right(self._reach, position + _TOUCHING)
         return index, max(0.0, position - self._starts[index])
 
-    def sequence(self, replaced: Collection[str]) -> tuple[list[Placed], list[Element]]:
+    def sequence(self, replaced: Collection[str]) -> tuple[list[PlacedElement], list[Element]]:
         """The line with the superimposed elements cut into it, and those of them that would change nothing there."""
-        guests: dict[int, list[Placed]] = {}
+        guests: dict[int, list[PlacedElement]] = {}
         idle: dict[int, Element] = {}
         for placed in self._superimposed:
             if _is_room(placed, replaced) and placed is not self._first:
@@ -226,7 +226,7 @@ class Layout:
             sequence = sequence[first:] + sequence[:first]
         return sequence, list(idle.values())
 
-    def _within_ends(self, guest: Placed) -> list[Placed]:
+    def _within_ends(self, guest: PlacedElement) -> list[PlacedElement]:
         """A magnet that lies across the end of the line goes on at its beginning."""
         element = guest.element
         length = _length(element)
@@ -246,9 +246,9 @@ class Layout:
             tail.element.parameters |= {"E1": 0.0, "FINT": 0.0, "FINTX": exit_fringe}
         return [head, tail] if length - beyond > _TOUCHING else [tail]
 
-    def _with_guests(self, guests: dict[int, list[Placed]], replaced: Collection[str]) -> list[Placed]:
+    def _with_guests(self, guests: dict[int, list[PlacedElement]], replaced: Collection[str]) -> list[PlacedElement]:
         """`guests` has the superimposed elements, by the index of the host in which each begins."""
-        sequence: list[Placed] = []
+        sequence: list[PlacedElement] = []
         latest = self.line[0]  # the latest guest
         covered = 0.0  # m from the host's beginning, up to which it has been laid down or given way
         for index, host in enumerate(self.line):
@@ -280,24 +280,24 @@ class Layout:
         return [*sequence, *guests.get(len(self.line), ())]
 
 
-def _is_room(placed: Placed, replaced: Collection[str]) -> bool:
+def _is_room(placed: PlacedElement, replaced: Collection[str]) -> bool:
     return is_space(placed.element) and placed.element.name.upper() not in replaced
 
 
-def _part(whole: Placed, number: int, length: float) -> Placed:
+def _part(whole: PlacedElement, number: int, length: float) -> PlacedElement:
     element = whole.element
     part = replace(element, name=f"{element.name}#{number}", parameters=element.parameters | {"L": length})
-    return Placed(part, (whole.shared, number) if whole.shared else None)
+    return PlacedElement(part, (whole.shared, number) if whole.shared else None)
 
 
-def _overlap(guest: Placed, other: Placed) -> InputError:
+def _overlap(guest: PlacedElement, other: PlacedElement) -> InputError:
     return InputError(
         f"{guest.element.place}: {guest.element.name} is superimposed on the {other.element.type} "
         f"{other.element.name}, and fields that overlap are not modelled. Put it on a drift or a pipe."
     )
 
 
-def _resized(placed: Placed) -> InputError:
+def _resized(placed: PlacedElement) -> InputError:
     return InputError(
         f"{placed.element.place}: the length of {placed.element.name} changes after a superposition that it is part "
         "of, which is not followed. Give it that length in its definition."

@@ -8,7 +8,7 @@ from typing import Any
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.messages import nearest
 from sympim_mpi.formats.lattices import pieces
-from sympim_mpi.formats.lattices.maps_file import Map, MapsFile, Marker, Passage, Transport, read_maps
+from sympim_mpi.formats.lattices.maps_file import Map, MapsFile, MarkerRecord, Passage, Transport, read_maps
 from sympim_mpi.formats.lattices.model import PLAIN, Definition, Lattice, Settings, Visit
 from sympim_mpi.formats.text import shorten
 
@@ -50,7 +50,7 @@ def read(path: Path, line: str | None, replaced: Collection[str], multipass: Col
 
     for count, step in enumerate(maps.step, 1):
         place = f"{path}, step {count}"
-        if isinstance(step, Marker):
+        if isinstance(step, MarkerRecord):
             add({"name": step.name, "kind": "marker"}, place)
         elif isinstance(step, Map):
             add(as_matrix(f"[{step.name}]", step), place)  # in brackets, since no element of a deck is to replace it

@@ -30,11 +30,11 @@ NotNegative = Annotated[float, Field(ge=0, le=MAX_MAGNITUDE)]
 Row = Annotated[list[Number], Field(min_length=6, max_length=6)]
 
 
-class _Table(BaseModel):
+class _Record(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True)
 
 
-class Transport(_Table):
+class Transport(_Record):
     """A way along which the orbit keeps its energy."""
 
     length: Number
@@ -47,12 +47,12 @@ class Map(Transport):
     name: str  # of the first and the last element that it stands for
 
 
-class Marker(_Table):
+class MarkerRecord(_Record):
     kind: Literal["marker"]
     name: str
 
 
-class Passage(_Table):
+class Passage(_Record):
     """The way to a cavity's centre, one kick there, and the way on to its exit."""
 
     kind: Literal["passage"]
@@ -65,7 +65,7 @@ class Passage(_Table):
     exit: Transport
 
 
-class Mode(_Table):
+class ModeRecord(_Record):
     name: str
     frequency: Positive
     r_over_q: Positive
@@ -74,7 +74,7 @@ class Mode(_Table):
     polarization_deg: Number | None = None
 
 
-class Cavity(_Table):
+class CavityRecord(_Record):
     """One piece of hardware."""
 
     number: int
@@ -82,10 +82,10 @@ class Cavity(_Table):
     frequency: Positive | None = None  # of the fundamental. Without one, its voltage is the same at any time
     offset_x: Number = 0.0  # of its axis from the orbit, on the first pass
     offset_y: Number = 0.0
-    mode: list[Mode] = []
+    mode: list[ModeRecord] = []
 
 
-class Twiss(_Table):
+class Twiss(_Record):
     beta_x: Positive
     alpha_x: Number
     beta_y: Positive
@@ -96,7 +96,7 @@ class Twiss(_Table):
     dispersion_slope_y: Number = 0.0
 
 
-class Ring(_Table):
+class RingRecord(_Record):
     """With the keys of a deck's [ring]."""
 
     revolution_time: Positive
@@ -109,7 +109,7 @@ class Ring(_Table):
     energy_spread: NotNegative | None = None
 
 
-class MapsFile(_Table):
+class MapsFile(_Record):
     format: Literal["sympim-mpi lattice"]
     version: Literal[1]
     program: str
@@ -121,9 +121,9 @@ class MapsFile(_Table):
     steps: int  # how many follow, by which a file that is cut short shows
     notes: list[str] = []  # what the program's lattice holds and this file does not
     twiss: Twiss | None = None
-    ring: Ring | None = None
-    cavity: list[Cavity] = []
-    step: list[Annotated[Map | Marker | Passage, Field(discriminator="kind")]] = []
+    ring: RingRecord | None = None
+    cavity: list[CavityRecord] = []
+    step: list[Annotated[Map | MarkerRecord | Passage, Field(discriminator="kind")]] = []
 
 
 def read_maps(path: Path) -> MapsFile:

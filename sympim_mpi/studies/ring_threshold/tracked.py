@@ -24,7 +24,7 @@ _TIME_JITTER, _OFFSET_JITTER = 2e-3, 1e-5  # rad of the RF, and m, where the dec
 _STEPS_AT_FIRST = 1000
 
 
-class Run(NamedTuple):
+class TrackedTrial(NamedTuple):
     current: float  # A
     grows: bool
     is_decided: bool
@@ -36,7 +36,7 @@ class Run(NamedTuple):
 class Found(NamedTuple):
     current: float  # A
     uncertainty: float
-    unstable: Run  # that with the lowest current
+    unstable: TrackedTrial  # that with the lowest current
 
 
 class TrackedSearch:
@@ -57,11 +57,11 @@ class TrackedSearch:
             "beam.train.offset_jitter": (train and train.offset_jitter) or _OFFSET_JITTER * (self.driven != ["z"]),
         }
         self.deck = deck.replace(changes)
-        self.runs: list[Run] = []
+        self.runs: list[TrackedTrial] = []
 
-    def run(self, current: float) -> Run:
+    def run(self, current: float) -> TrackedTrial:
         _, grows, is_decided, rate, motion, mode = self.journal.together(lambda: self._track(current)).tolist()
-        self.runs.append(Run(current, bool(grows), bool(is_decided), rate, int(motion), int(mode)))
+        self.runs.append(TrackedTrial(current, bool(grows), bool(is_decided), rate, int(motion), int(mode)))
         return self.runs[-1]
 
     def _track(self, current: float) -> Reals:
@@ -82,7 +82,7 @@ class TrackedSearch:
             fastest = max(measured, key=lambda found: found["growth_rate_per_s"], default=verdict)
         rate, plane, mode = (fastest[name] for name in ("growth_rate_per_s", "plane", "mode"))
         found = nan if rate is None else rate, MOTIONS.index(plane) if plane else -1, -1 if mode is None else mode
-        return np.array(Run(current, grows, verdict["state"] != "undecided", *found))
+        return np.array(TrackedTrial(current, grows, verdict["state"] != "undecided", *found))
 
     def lowest(self, current: float, highest: Callable[[float], float]) -> Found | None:
         """From a first current. `highest` lowers a current to the highest that can be tried."""

@@ -37,7 +37,7 @@ Record = dict[str, Any]
 
 
 @dataclass
-class Plan:
+class ScanPlan:
     """All that is needed to continue a scan, apart from the files that its decks name."""
 
     cases: Cases
@@ -53,7 +53,7 @@ class Plan:
         write_json(folder / PLAN, {"format_version": _VERSION, **content})
 
     @classmethod
-    def read(cls, folder: Path) -> "Plan":
+    def read(cls, folder: Path) -> "ScanPlan":
         try:
             content = json.loads((folder / PLAN).read_bytes())
             version = content.pop("format_version")
@@ -65,7 +65,7 @@ class Plan:
             raise SCAN.refusal(f"{folder / PLAN}: cannot be read ({error})", "Restore it") from None
         raise InputError(f"{folder / PLAN}: a later version of sympim-mpi wrote it. Use that one.")
 
-    def refuse_another(self, other: "Plan") -> None:
+    def refuse_another(self, other: "ScanPlan") -> None:
         """The rows of two different scans must never stand in one table."""
         mine, theirs = self.cases, other.cases
         changes = differences(deck_from_json(mine.deck), deck_from_json(theirs.deck))

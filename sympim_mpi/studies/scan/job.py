@@ -28,7 +28,7 @@ from sympim_mpi.storage.folder import SUMMARY, SUMMARY_VERSION, OutputFolder, Su
 from sympim_mpi.studies.scan import folder as files
 from sympim_mpi.studies.scan import sharing
 from sympim_mpi.studies.scan.cases import Cases
-from sympim_mpi.studies.scan.folder import Plan, Record
+from sympim_mpi.studies.scan.folder import Record, ScanPlan
 from sympim_mpi.studies.scan.studies import STUDIES
 from sympim_mpi.studies.scan.table import summarise, write_tables
 
@@ -51,7 +51,9 @@ def run_scan(
 ) -> Summary:
     """With `resume`, any number of jobs may work on the same scan at once."""
     study = _read("--study", Choice(*STUDIES), study)
-    plan = Plan(cases, study, _read("--ranks-per-case", Count(1), ranks_per_case), keep_checkpoints=keep_checkpoints)
+    plan = ScanPlan(
+        cases, study, _read("--ranks-per-case", Count(1), ranks_per_case), keep_checkpoints=keep_checkpoints
+    )
     if cases.seeds and not _has_scatter(cases, study):
         warn(
             "--seeds: no cavity states a scatter, so the seeds may all give the same result. Add one, like "
@@ -61,7 +63,7 @@ def run_scan(
         is_begun = partial(ranks.on_root, lambda: files.holds_a_scan(output.path))
         is_occupied = partial(ranks.on_root, lambda: files.holds_results(output.path))
         if files.SCAN.continues_in(output, is_begun, resume=resume, overwrite=overwrite, is_occupied=is_occupied):
-            stored = ranks.on_root(lambda: Plan.read(output.path))
+            stored = ranks.on_root(lambda: ScanPlan.read(output.path))
             stored.refuse_another(plan)
             plan.files = stored.files
             plan.cases = replace(plan.cases, noise_keys=stored.cases.noise_keys)
@@ -73,7 +75,7 @@ def restart_scan(
 ) -> Summary:
     """Continue the scan in a folder, without its deck."""
     with StopRequest(walltime) as stop, OutputFolder(folder, ranks, shared=True) as output:
-        plan = ranks.on_root(lambda: Plan.read(output.path))
+        plan = ranks.on_root(lambda: ScanPlan.read(output.path))
         return _ScanJob(plan, output, stop, walltime, progress).complete()
 
 
@@ -115,7 +117,7 @@ class _ScanJob:
     """One launch of the program, working on a scan."""
 
     def __init__(
-        self, plan: Plan, output: OutputFolder, stop: StopRequest, walltime: float | None, progress: Progress | None
+        self, plan: ScanPlan, output: OutputFolder, stop: StopRequest, walltime: float | None, progress: Progress | None
     ) -> None:
         self.plan = plan
         self.study = STUDIES[plan.study]
@@ -197,7 +199,7 @@ class _ScanJob:
                 files.remove_scan(self.folder)
             with sharing.one_job_at_a_time(self.folder):
                 if (self.folder / files.PLAN).exists():
-                    stored = Plan.read(self.folder)
+                    stored = ScanPlan.read(self.folder)
                     stored.refuse_another(self.plan)
                     replace(self.plan, files=stored.files or self.plan.files).write(self.folder)
                 else:

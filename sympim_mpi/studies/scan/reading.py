@@ -12,7 +12,7 @@ from sympim_mpi.deck import Deck, deck_from_json
 from sympim_mpi.storage.folder import SUMMARY, Summary
 from sympim_mpi.storage.spreadsheets import read_frame
 from sympim_mpi.studies.figures import DECLARED
-from sympim_mpi.studies.scan.folder import MODE_RECORDS, MODES_TABLE, RECORDS, TABLE, Plan
+from sympim_mpi.studies.scan.folder import MODE_RECORDS, MODES_TABLE, RECORDS, TABLE, ScanPlan
 from sympim_mpi.studies.scan.table import mode_rows, summarise, write_rows
 
 _TEXT_COLUMNS = ("mode_name", "status", "reason", "warnings")
@@ -20,7 +20,7 @@ _TEXT_COLUMNS = ("mode_name", "status", "reason", "warnings")
 
 def read_scan(folder: Path) -> tuple[pd.DataFrame, Summary, Deck]:
     """The table of cases, the summary, and the deck before any key was varied."""
-    plan = Plan.read(folder)
+    plan = ScanPlan.read(folder)
     summary: Summary = {"status": "running", "case_study": plan.study}
     with suppress(OSError, ValueError):
         summary |= json.loads((folder / SUMMARY).read_bytes())
@@ -43,7 +43,7 @@ def read_scan(folder: Path) -> tuple[pd.DataFrame, Summary, Deck]:
 
 def read_scan_modes(folder: Path) -> pd.DataFrame | None:
     """The long table, with a row for each mode of each case. Earlier releases wrote none."""
-    plan = Plan.read(folder)
+    plan = ScanPlan.read(folder)
     if (folder / MODE_RECORDS).is_dir():
         return pd.DataFrame(mode_rows(plan, folder))
     if not (folder / MODES_TABLE).exists():
@@ -54,7 +54,7 @@ def read_scan_modes(folder: Path) -> pd.DataFrame | None:
         raise _unreadable(folder / MODES_TABLE, error) from None
 
 
-def _varied_texts(plan: Plan) -> list[str]:
+def _varied_texts(plan: ScanPlan) -> list[str]:
     return [axis.column for axis in plan.cases.axes if isinstance(axis.cells[0], str)]
 
 

@@ -17,7 +17,7 @@ from sympim_mpi.storage.files import replacing
 from sympim_mpi.storage.folder import Summary
 from sympim_mpi.storage.spreadsheets import guarded
 from sympim_mpi.studies.figures import DECLARED, Cell, is_changed
-from sympim_mpi.studies.scan.folder import MODES_TABLE, TABLE, Plan, Record, read_modes, read_record
+from sympim_mpi.studies.scan.folder import MODES_TABLE, TABLE, Record, ScanPlan, read_modes, read_record
 
 Row = dict[str, Cell]
 
@@ -30,17 +30,17 @@ _ENOUGH = 100  # cases
 _SHARE = 0.05  # of the lowest quantile that a scan gives
 
 
-def _records(plan: Plan, folder: Path) -> Iterator[Record]:
+def _records(plan: ScanPlan, folder: Path) -> Iterator[Record]:
     return (read_record(folder, number) or _WAITING for number in range(plan.cases.count))
 
 
-def case_rows(plan: Plan, folder: Path) -> Iterator[Row]:
+def case_rows(plan: ScanPlan, folder: Path) -> Iterator[Row]:
     for number, record in enumerate(_records(plan, folder)):
         ending = {name: record[name] for name in LAST_COLUMNS} | {"warnings": " | ".join(record["warnings"])}
         yield plan.cases.cells_of(number) | record["figures"] | ending
 
 
-def mode_rows(plan: Plan, folder: Path) -> Iterator[Row]:
+def mode_rows(plan: ScanPlan, folder: Path) -> Iterator[Row]:
     for number in range(plan.cases.count):
         cells = plan.cases.cells_of(number)
         yield from (cells | mode for mode in read_modes(folder, number))
@@ -49,7 +49,7 @@ def mode_rows(plan: Plan, folder: Path) -> Iterator[Row]:
 TABLES = {TABLE: case_rows, MODES_TABLE: mode_rows}
 
 
-def write_tables(plan: Plan, folder: Path) -> None:
+def write_tables(plan: ScanPlan, folder: Path) -> None:
     for name, rows_of in TABLES.items():
         # Spreadsheets take a file for UTF-8 only if it starts with a byte-order mark, which ASCII does not need.
         encoding = "utf-8" if all(str(row).isascii() for row in rows_of(plan, folder)) else "utf-8-sig"
@@ -60,7 +60,7 @@ def write_tables(plan: Plan, folder: Path) -> None:
             write_rows(name, plan, folder, file)
 
 
-def write_rows(name: str, plan: Plan, folder: Path, file: TextIO) -> None:
+def write_rows(name: str, plan: ScanPlan, folder: Path, file: TextIO) -> None:
     """The table of that name, one row at a time, so that the memory does not grow with the scan."""
     found = dict.fromkeys(plan.cases.cells_of(0))
     for row in TABLES[name](plan, folder):
@@ -87,7 +87,7 @@ class _Range:
             self.highest, self.highest_case = value, case
 
 
-def summarise(plan: Plan, folder: Path) -> Summary:
+def summarise(plan: ScanPlan, folder: Path) -> Summary:
     """What summary.json holds, apart from the status."""
     cases = plan.cases
     counts = dict.fromkeys(("finished", "failed", "waiting", "warned"), 0)

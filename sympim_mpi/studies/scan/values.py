@@ -12,7 +12,7 @@ from sympim_mpi.base.errors import InputError
 from sympim_mpi.deck import Deck
 from sympim_mpi.deck.settings import index_in
 from sympim_mpi.deck.table import Table, key_of
-from sympim_mpi.deck.values import Count, File, Kind, ListOf, Matrix, NamedNumbers, Quantity, Text, shown
+from sympim_mpi.deck.values import Count, File, Kind, ListOf, NamedNumbers, Quantity, SquareMatrix, Text, shown
 
 MAX_CASES = 100_000
 
@@ -74,7 +74,7 @@ def kind_at(deck: Deck, key: str) -> Kind | None:
             kind, node = key_of(type(node), part.lower()).kind, getattr(node, part.lower())
         elif isinstance(node, tuple):
             index = index_in([getattr(entry, "name", None) for entry in node], part, key)
-            row = ListOf(Quantity("", "0.5"), "[1, 0]") if isinstance(kind, Matrix) else None
+            row = ListOf(Quantity("", "0.5"), "[1, 0]") if isinstance(kind, SquareMatrix) else None
             kind, node = kind.item if isinstance(kind, ListOf) else row, node[index]
         else:
             return kind.item if isinstance(kind, NamedNumbers) else None
