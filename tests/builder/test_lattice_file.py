@@ -128,6 +128,18 @@ def test_another_beam_than_the_files_is_not_taken_in_silence(deck_of):
         route_optics(deck_of("a.bmad", text, BEAM | {"kinetic_energy": 100e6}))
 
 
+@pytest.mark.parametrize(
+    ("energy", "steps", "told"), [(5e6, 300, "slips in phase"), (30e6, 1, "n_rf_steps are too few"), (30e6, 10, None)]
+)
+def test_a_cavity_that_bmad_would_track_otherwise_is_named(deck_of, energy, steps, told):
+    text = f"""parameter[particle] = electron; parameter[e_tot] = {energy}
+    c: lcavity, l = 1.04, rf_frequency = 1.3e9, voltage = 5e6, phi0 = 0.03, n_rf_steps = {steps}
+    l: line = (c)"""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        route_optics(deck_of("a.bmad", text, BEAM | {"kinetic_energy": energy - 0.511e6}))
+    assert [told in str(each.message) for each in caught] == [True] * bool(told)
+
+
 def test_elegants_one_turn_map_has_its_stated_optics(deck_of):
     text = "R: ILMATRIX, L=100, NUX=0.3, NUY=0.8, BETAX=5, ALPHAX=1, BETAY=7, ETAX=0.2, ETAPX=0.1, ALPHAC=2e-3"
     optics = route_optics(deck_of("a.lte", text + "\nL: LINE=(R)"))

@@ -91,8 +91,10 @@ class Reading:
 
     def choice(self, key: str, words: str) -> str:
         """Which of these words the parameter begins to spell. The first is its default."""
+        if key not in self:
+            return words.partition(" ")[0]
         known = words.split()
-        given = self.text(key, known[0]).lower()
+        given = self.text(key).lower()
         fitting = [word for word in known if word.startswith(given)]
         if given not in known and len(fitting) != 1:
             raise CannotFollow(f"has {key} = {shorten(given)}, which is not modelled")

@@ -20,6 +20,7 @@ CAVITIES = ("LCAVITY", "RFCAVITY")
 CONTROLLERS = ("OVERLAY", "GROUP", "GIRDER", "RAMPER")
 _MISALIGNMENT = "X_OFFSET Y_OFFSET Z_OFFSET X_PITCH Y_PITCH TILT"
 _FIELD_MAPS = ("CARTESIAN_MAP", "CYLINDRICAL_MAP", "GRID_FIELD", "GEN_GRAD_MAP", "GEN_GRADIENTS", "TAYLOR_FIELD")
+_METHODS = frozenset(["TRACKING_METHOD", "MAT6_CALC_METHOD", "FIELD_CALC", *_FIELD_MAPS])
 _TRACKING = (
     "bmad_standard runge_kutta time_runge_kutta fixed_step_runge_kutta fixed_step_time_runge_kutta symp_lie_ptc "
     "symp_lie_bmad symp_map taylor linear mad"
@@ -98,6 +99,8 @@ def translate(context: Context, element: Reading) -> list[Piece]:
 
 def _check_method(element: Reading) -> None:
     """For a magnet's own field, all of Bmad's ways of tracking agree to first order. Its standard one ignores maps."""
+    if _METHODS.isdisjoint(element.unread):
+        return
     kind = element.element.type
     method = element.choice("TRACKING_METHOD", _TRACKING)
     matrix_method = element.choice(

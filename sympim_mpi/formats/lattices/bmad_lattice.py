@@ -12,7 +12,7 @@ from sympim_mpi.base.errors import InputError
 from sympim_mpi.beam.species import find_species
 from sympim_mpi.formats.lattices import bmad_elements
 from sympim_mpi.formats.lattices.arithmetic import BadExpression, species_called
-from sympim_mpi.formats.lattices.assembly import MOVES_ORBIT, Assembly, any_of
+from sympim_mpi.formats.lattices.assembly import APPROXIMATED, MOVES_ORBIT, Assembly, Element, any_of
 from sympim_mpi.formats.lattices.bmad_elements import CAVITIES, Context, needs_rigidity
 from sympim_mpi.formats.lattices.bmad_layout import Layout
 from sympim_mpi.formats.lattices.bmad_parameters import LANGUAGE, is_true
@@ -20,6 +20,8 @@ from sympim_mpi.formats.lattices.bmad_wakes import note_polarisations
 from sympim_mpi.formats.lattices.model import Lattice, Settings
 
 DEFAULT_PARTICLE = "positron"
+_SMOOTH = 0.12  # gain in one of Bmad's steps over the energy, up to which its optics are a smooth field's to 1e-3
+_COARSE_NOTE = f"{APPROXIMATED}: a smooth field in LCAVITY, where Bmad's n_rf_steps are too few to give one"
 _TWISS = {"BETA_A": "beta_x", "ALPHA_A": "alpha_x", "BETA_B": "beta_y", "ALPHA_B": "alpha_y"}
 _TWISS |= {"ETA_X": "dispersion_x", "ETAP_X": "dispersion_slope_x"}
 _TWISS |= {"ETA_Y": "dispersion_y", "ETAP_Y": "dispersion_slope_y"}
@@ -85,7 +87,11 @@ def make_lattice(path: Path, line: str, layout: Layout, stated: dict[str, Any], 
             defined[key] = assembly.define(element, partial(bmad_elements.translate, here))
         assembly.visit(defined[key], placed.shared)
         if element.type == "LCAVITY":
-            gain += sum(settings.reference_gain for _, settings in defined[key])
+            step = sum(settings.reference_gain for _, settings in defined[key])
+            energy = _energy(stated, particle) + gain + min(step, 0.0)
+            if abs(step) > _SMOOTH * energy * _rf_steps(element) and element.name.upper() not in assembly.replaced:
+                assembly.notes.setdefault(_COARSE_NOTE, {})[element.name] = None
+            gain += step
         elif element.type in ("PATCH", "MATCH"):
             lag += bmad_elements.lag_in(element)
     note_polarisations(assembly)
@@ -114,14 +120,27 @@ def _tracked_species(path: Path, stated: dict[str, Any], particle: str) -> str:
     raise InputError(f"{path}: default_tracking_species = {tracked} is neither {particle} nor its antiparticle.")
 
 
+def _energy(stated: dict[str, Any], particle: str) -> float:
+    """The reference particle's total energy in eV, or NaN if it is not known."""
+    species = find_species(particle)
+    value = stated.get("P0C", stated.get("E_TOT"))
+    if species is None or not isinstance(value, float):
+        return math.nan
+    return math.hypot(value, species.rest_energy) if "P0C" in stated else value
+
+
 def _rigidity(stated: dict[str, Any], particle: str, gain: float) -> float | None:
     """In T m, with the sign of the charge, after the reference particle has gained so many eV."""
     species = find_species(particle)
-    if species is None or not isinstance(stated.get("P0C", stated.get("E_TOT")), float):
+    energy = _energy(stated, particle) + gain
+    if species is None or not energy > species.rest_energy:
         return None
-    mass = species.rest_energy
-    energy = gain + (math.hypot(stated["P0C"], mass) if "P0C" in stated else stated["E_TOT"])
-    return math.sqrt(max(0.0, energy**2 - mass**2)) / (species.charge / e * c)
+    return math.sqrt(energy**2 - species.rest_energy**2) / (species.charge / e * c)
+
+
+def _rf_steps(element: Element) -> float:
+    steps = element.parameters.get("N_RF_STEPS", 10.0)
+    return steps if isinstance(steps, float) and steps > 0 and element.parameters.get("L") else math.inf
 
 
 def _note_settings(assembly: Assembly, stated: dict[str, Any]) -> None:

@@ -14,6 +14,7 @@ from scipy.constants import c
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.lattices import pieces
+from sympim_mpi.formats.lattices.assembly import APPROXIMATED
 from sympim_mpi.formats.lattices.model import PLAIN, Definition, Lattice, Settings, Visit, held_mode
 from sympim_mpi.formats.lattices.passes import Flight
 
@@ -21,6 +22,8 @@ _BEHIND = 0.01  # relative, between the beam's energy and a reference that the c
 _BEHIND_NOTE = (
     "set for the file's reference momentum, which is not the beam's there: magnets after cavities without CHANGE_P0"
 )
+_SLIP = 1e-3  # of the energy
+_SLIP_NOTE = f"{APPROXIMATED}: cavities in which the beam changes its speed, and so slips in phase only here"
 
 
 class Particle(NamedTuple):
@@ -59,6 +62,7 @@ def for_beam(
     made: dict[tuple[int, float | None, float | None], int] = {}
     first_pass: dict[int, float] = {}
     behind: dict[str, None] = {}
+    slipping: dict[str, None] = {}
     for index, hardware, settings in lattice.path:
         table, place = lattice.definitions[index]
         if reference <= particle.rest_energy:
@@ -84,6 +88,8 @@ def for_beam(
         if lattice.closes and not settings.reference_gain:  # a ring's cavities only restore what it radiates
             continue
         gain = own_gains[index] + _change_on_later_pass(table, hardware, particle, flight, energy)
+        if "focusing" in table and table["name"].upper() not in gains and _slips(table, particle, energy, gain):
+            slipping[table["name"]] = None
         if gain:
             follows_beam = False
             energy += settings.reference_gain * abs(particle.charge) if lattice.fields_are_fixed else gain
@@ -95,6 +101,7 @@ def for_beam(
                 reference, follows_beam = energy, True
     flight.energy = energy
     simplified = lattice.simplified | ({_BEHIND_NOTE: list(behind)} if behind else {})
+    simplified |= {_SLIP_NOTE: list(slipping)} if slipping else {}
     return replace(lattice, definitions=definitions, path=path, simplified=simplified)
 
 
@@ -112,6 +119,18 @@ def _change_on_later_pass(
     met = flight.meet(hardware, table)
     flight.fly(table, speed, 0.5)
     return 0.0 if is_first else abs(particle.charge) * met.real - _gain(table, particle, {})
+
+
+def _slips(table: dict[str, Any], particle: Particle, energy: float, gain: float) -> bool:
+    """Whether a cavity's gain differs from that in the file's program, which keeps its particle in phase."""
+    mode = held_mode(table)
+    before, after = particle.momentum(energy), particle.momentum(energy + gain)
+    if not (mode and before and after):
+        return False
+    slip = pieces.wavenumber(mode["frequency"]) * table["length"] * abs(energy / before - (energy + gain) / after)
+    shift = 0.4 * slip  # rad, of the mean phase. The factor is fitted to Bmad, from 2 to 40 MeV
+    change = shift * abs(math.sin(math.radians(mode["phase_deg"]))) + shift**2 / 2
+    return bool(abs(particle.charge) * mode["voltage"] * change > _SLIP * (energy + gain))
 
 
 def _gain(table: dict[str, Any], particle: Particle, gains: Mapping[str, float]) -> float:

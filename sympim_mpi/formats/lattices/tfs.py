@@ -198,7 +198,7 @@ def _translate(table: _Table, row: int, element: Reading) -> list[Piece]:
         if missing:
             element.note(f"taken as 0: the missing columns {', '.join(missing)}")
         found = _element(element, value)
-        if _gives_the_optics(table, row, found):
+        if not table.has_optics() or _gives_the_optics(table, row, found):
             return found
         element.note(f"taken from the table's optics, which their own columns do not give: {keyword}")
     if not table.has_optics():
