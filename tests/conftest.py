@@ -21,6 +21,7 @@ from sympim_mpi.cli import main
 # Taken before any test starts MPI in this process, which adds variables that would mislead a child.
 ENVIRONMENT = {
     **os.environ,
+    "SYMPIM_MPI_SHARE": "split",  # the decks of tests are too small to be shared otherwise
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",

@@ -116,13 +116,14 @@ class Simulation:
             name: np.concatenate([np.zeros(0), *(tracker.column(place, name) for place in places)])
             for name in ("x", "y", "z", "px", "py", "pz", "weight", "id")
         }
+        counts = np.array([tracker.particles(place).shape[1] for place in places], int)
         arrays["id"] = arrays["id"].astype(np.int64)
-        arrays["slot"] = tracker.m.bunches["slot"][places].repeat(tracker.m.bunches["count"][places])
+        arrays["slot"] = tracker.arrays.beam.bunches["slot"][places].repeat(counts)
         order = np.lexsort((arrays["id"], arrays["slot"]))
         return {name: values[order] for name, values in arrays.items()}
 
     def history(self) -> dict[str, NDArray[np.float64]]:
         """The datasets of history.h5 so far. Rows that `run` has written to a folder are no longer here."""
         closing = self._tracker.closing_row()
-        rows = name_rows(self._tracker.machine, *self._tracker.rows())
+        rows = name_rows(self._tracker.machine, *self._tracker.pending.peek())
         return {name: np.concatenate([values, closing[name]]) for name, values in rows.items()}

@@ -202,7 +202,9 @@ class Ranks:
             "double": mpi.DOUBLE.handle,
             "sum": mpi.SUM.handle,
             "max": mpi.MAX.handle,
+            "in_place": int(mpi.IN_PLACE),
             "size": self.size,
+            "rank": self.rank,
         }
         # MPICH's handle of a communicator that the user made is a negative int, to which mpi4py adds 2^64.
         return {name: ctypes.c_int64(word).value for name, word in words.items()}

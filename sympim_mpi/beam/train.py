@@ -34,6 +34,12 @@ class Slots:
         repeats, rest = divmod(slot, len(self.pattern))
         return repeats * int(np.count_nonzero(self.pattern)) + int(np.count_nonzero(self.pattern[:rest]))
 
+    def number_of(self, slots: NDArray[np.int_]) -> NDArray[np.int_]:
+        """How many bunches come before those in these slots."""
+        repeats, rest = np.divmod(slots, len(self.pattern))
+        filled = np.cumsum([0, *np.not_equal(self.pattern, 0)])
+        return np.asarray(repeats * filled[-1] + filled[rest])
+
     def slot_of(self, bunches: NDArray[np.int_]) -> NDArray[np.int_]:
         filled = np.flatnonzero(self.pattern)
         return bunches // len(filled) * len(self.pattern) + filled[bunches % len(filled)]
@@ -48,6 +54,7 @@ class Slots:
         planned = schedule[: len(slots)]
         charge, x, y, time = (normal(self.seed, _FIRST_STREAM + n, slots) for n in range(4))
         planned["slot"] = slots
+        planned["number"] = first + np.arange(len(slots))
         planned["origin"] = slots * self.steps_apart
         planned["step"] = planned["origin"] - self.lead
         relative = np.array(self.pattern)[slots % len(self.pattern)] * np.maximum(0, 1 + self.charge_jitter * charge)

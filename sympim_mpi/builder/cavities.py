@@ -8,8 +8,6 @@ import numpy as np
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.progress import Counter
 from sympim_mpi.builder.eigenmodes import ModeMaker
-from sympim_mpi.builder.eigenmodes import design_beta as design_beta
-from sympim_mpi.builder.eigenmodes import map_energy as map_energy
 from sympim_mpi.builder.imported import Imported
 from sympim_mpi.builder.ports import chain_port, driven_groups, standing_ports
 from sympim_mpi.builder.scatter import Scatter, check_spreads, draw_scatter

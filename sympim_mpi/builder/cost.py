@@ -1,7 +1,8 @@
 """What a deck holds and what it will cost, found without tracking."""
 
-from math import ceil, pi
-from typing import Any
+import os
+from math import ceil, log2, pi
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.constants import c
@@ -9,7 +10,8 @@ from scipy.constants import c
 from sympim_mpi.base.messages import duration
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.base.progress import announce
-from sympim_mpi.builder.cavities import design_beta, map_energy
+from sympim_mpi.beam.sharing import Sharing
+from sympim_mpi.builder.eigenmodes import design_beta, map_energy
 from sympim_mpi.builder.machine import build
 from sympim_mpi.builder.wall_figures import describe_wall
 from sympim_mpi.cavity.cells import Cells
@@ -17,8 +19,12 @@ from sympim_mpi.cavity.eigenmodes import Disc
 from sympim_mpi.cavity.packing import CutField
 from sympim_mpi.cavity.series import map_voltage, mapped_profiles
 from sympim_mpi.deck import Deck
-from sympim_mpi.kernel.layout import USUAL_SLICES
-from sympim_mpi.kernel.thick.layout import AX, AY, AZ, PHI, WIDTH
+from sympim_mpi.kernel.driver import room_for
+from sympim_mpi.kernel.layout import BINS, MONITOR, PASSAGE, REPORT, USUAL_SLICES
+from sympim_mpi.kernel.records import WIDTH, numbers_in
+from sympim_mpi.kernel.thick.layout import AX, AY, AZ, PHI
+from sympim_mpi.lattice.assembly import passage_stop
+from sympim_mpi.lattice.installation import service_of
 from sympim_mpi.lattice.machine import Machine
 
 # A model of one core, which benchmarks/features.py compares with real runs. Costs are in FMA, the time of one
@@ -26,11 +32,33 @@ from sympim_mpi.lattice.machine import Machine
 FMA_TIME = 5e-11  # s, on a shared core of about 3 GHz
 STEP_COST, BUNCH_COST = 3000, 3500  # for each step, and each bunch in it, however few its particles
 ENTRY_COST = 70  # for each entry by which a mode adds to a cell that holds particles
-PARTICLE_COST, PASS_COST = 130, 2000  # for each particle: in a step, and in a whole pass
+PARTICLE_COST, PASS_COST = 130, 500  # for each particle: in a step, and in a whole pass
 COEFFICIENT_COST, FUNCTION_COST, TERM_COST = 1.3, 5, 34  # for each particle: in one sum, one table, one polynomial
-SLICE_COST, MAPPED_MODE_COST, MAPPED_PARTICLE_COST = 6000, 150, 500  # in a passage map
-# With less work than this for each rank in a step, the Allreduce takes more than a tenth of it.
-WORK_PER_RANK = 7e6
+# In a convoy.
+EVENT_COST, ROW_COST = 300, 2500  # for a bunch at any stop, and for its row at a monitor
+MAP_COST, STOP_COST = 15, (50, 80, 120)  # for each particle: in one map, and at a stop of each variant
+SLICE_COST, PORT_COST, GROUP_COST = 500, 700, 900  # for each slice: once, for each port, and for each group of modes
+SWEEP_COST = 4000  # for each mode of a thin passage, in both sweeps of a bunch
+# An Allreduce takes log₂(ranks) hops, and sends its message twice. These are assumed, as on a usual InfiniBand network.
+LATENCY, BANDWIDTH = 2e-6, 10e9  # s, and bytes/s
+COPY_COST = 6  # for each number that goes into a message and out of it
+WORTH_SHARING = 0.75  # of the time that one rank would take
+LEAST_EFFICIENCY = 0.8  # of the ranks that are suggested
+
+
+class Cost(NamedTuple):
+    """FMA for one bunch along the whole route, or in one turn of a ring."""
+
+    shared: float  # what only the ranks that hold the bunch do, on the fullest rank
+    repeated: float  # what every rank does
+    allreduces: float
+    numbers: float  # in their messages
+
+    def on(self, ranks: int) -> float:
+        if ranks == 1:
+            return self.shared + self.repeated
+        seconds = self.allreduces * ceil(log2(ranks)) * LATENCY + 16 * self.numbers / BANDWIDTH
+        return self.shared + self.repeated + COPY_COST * self.numbers + seconds / FMA_TIME
 
 
 def _particle_cost(machine: Machine, field: CutField) -> float:
@@ -59,36 +87,133 @@ def _cells_in(time: float, cells: Cells) -> float:
 def _modes_cost(machine: Machine, field: CutField) -> float:
     """Of one step of one bunch in that cavity, for the way from the modes to the cells and back."""
     time = machine.bunch_time + machine.physics.clock.step
-    return sum(ENTRY_COST * len(own.entries) * (1 + _cells_in(time, own)) for own in field.cells.values())
+    return sum(ENTRY_COST * len(cells.entries) * (1 + _cells_in(time, cells)) for cells in field.cells.values())
 
 
-def expected_cost(machine: Machine, ranks: int = 1) -> tuple[float, float]:
-    """FMA on one of that many ranks: for the whole run, and for the particles between two Allreduces."""
-    (steps, pushes, passages), particles = machine.expected_work(), ceil(machine.macroparticles / ranks / WIDTH) * WIDTH
-    cost = between = 0.0
-    if visits := [visit for visit in machine.route.visits if visit.field]:
-        fields = {id(visit.field): visit.field for visit in visits if visit.field}
-        costs = {key: (_particle_cost(machine, own), _modes_cost(machine, own)) for key, own in fields.items()}
-        times = [visit.exit.time - visit.entry.time for visit in visits]
-        each, modes = np.average([costs[id(visit.field)] for visit in visits], axis=0, weights=times)
-        stepped, each = (
-            max(1.0, steps - passages),
-            each + PASS_COST * len(machine.route.sections) / machine.bunch_steps[0],
+def _stepped_cost(machine: Machine, ranks: int, is_whole: bool) -> Cost:
+    visits = [visit for visit in machine.route.visits if visit.field]
+    if not visits:
+        return Cost(0.0, 0.0, 0.0, 0.0)
+    fields = {id(visit.field): visit.field for visit in visits if visit.field}
+    costs = {key: (_particle_cost(machine, field), _modes_cost(machine, field)) for key, field in fields.items()}
+    times = [visit.exit.time - visit.entry.time for visit in visits]
+    of_particle, of_modes = np.average([costs[id(visit.field)] for visit in visits], axis=0, weights=times)
+    steps, apart = machine.bunch_steps[0], machine.slots.steps_apart
+    together = max(1.0, steps / apart * np.mean(np.array(machine.slots.pattern) > 0)) if apart else 1.0
+
+    particles = room_for(machine.macroparticles if is_whole else ceil(machine.macroparticles / ranks))
+    held = ceil(together / ranks) if is_whole else together  # bunches in a step, on the fullest rank
+    of_particles = particles * (of_particle + PASS_COST * len(machine.route.sections) / steps)
+    in_a_step = held * (BUNCH_COST + of_particles) + min(held, len(visits)) * of_modes
+    modes = sum(len(station.frequencies) for station in machine.route.stations if station.model == "thick")
+    return Cost(*(steps / together * np.array([in_a_step, STEP_COST, 1, modes + 3 * together])))
+
+
+def _batch(machine: Machine, ranks: int) -> float:
+    """About how many bunches a convoy serves together."""
+    slots, route = machine.slots, machine.route
+    if machine.ring:
+        return 1.0 if route.sections else slots.filled_before(slots.count or 0)
+    if not slots.steps_apart or route.sections:
+        return 1.0
+    in_flight = max(1.0, machine.flight_steps / slots.steps_apart)
+    is_bound = machine.beam_power is not None or len(route.passages) > len(route.stations)
+    return min(in_flight, len(route.passages) * 4.0) if is_bound else 16.0 * ranks
+
+
+def _convoy_cost(machine: Machine, ranks: int, is_whole: bool) -> Cost:
+    total, route, service = machine.macroparticles, machine.route, service_of(machine)
+    is_split = ranks > 1 and not is_whole
+    particles = total if machine.has_rigid_bunches else room_for(ceil(total / ranks) if is_split else total)
+    shared = repeated = numbers = 0.0
+    for leg in route.legs:
+        shared += particles * (MAP_COST * len(leg.maps) + STOP_COST[-1] * len(leg.further_stops))
+        repeated += EVENT_COST + ROW_COST * (leg.stop == MONITOR and not machine.ring)
+        numbers += numbers_in(REPORT)
+        if leg.stop == MONITOR:
+            shared += particles * STOP_COST[0]
+        elif leg.stop == PASSAGE and leg.kick and leg.station:
+            excitation = route.excitations[leg.station.number]
+            stop = passage_stop(leg.kick, leg.station, excitation, 0, service)
+            shared += particles * STOP_COST[stop.variant]
+            of_slice = SLICE_COST + PORT_COST * len(excitation.ports) + GROUP_COST * ceil(stop.modes / WIDTH)
+            slice_numbers = 4 * (1 + stop.variant) * (USUAL_SLICES if total > 1 else 1)
+            if stop.kind == "passage":
+                repeated += min(total, 0.75 * USUAL_SLICES) * of_slice * (0.5 if total == 1 else 1.0)
+                numbers += slice_numbers
+            else:
+                shared += SWEEP_COST * (stop.modes + len(excitation.ports) / 2)
+                repeated += of_slice
+                numbers += slice_numbers if is_split else 7 * stop.modes
+    batch = _batch(machine, ranks)
+    if is_whole:
+        shared *= ceil(batch / ranks) / batch
+    joins = len(route.legs) * (1 + is_split) / batch
+    return Cost(shared, repeated, joins, numbers * (BINS if is_split and ranks > 2 else 1))
+
+
+def bunch_cost(machine: Machine, sharing: Sharing) -> Cost:
+    """The mean over a ring's fill, or that of a bunch far down a train."""
+
+    def of_bunch(is_whole: bool) -> Any:
+        return np.add(*(cost(machine, sharing.ranks, is_whole) for cost in (_stepped_cost, _convoy_cost)))
+
+    bunches = machine.slots.filled_before(machine.slots.count or 0) if machine.ring else 0
+    if not sharing.whole or not 0 < len(sharing.whole) < bunches:
+        return Cost(*of_bunch(bool(sharing.whole)).tolist())
+    whole, split, share = of_bunch(True), of_bunch(False), len(sharing.whole) / bunches
+    if not machine.route.sections:
+        whole[0] *= (len(sharing.whole) // sharing.ranks) / ceil(bunches / sharing.ranks) / share
+    return Cost(*(share * whole + (1 - share) * split).tolist())._replace(allreduces=float(split[2]))
+
+
+def choose_sharing(machine: Machine, ranks: int) -> Sharing:
+    """The fastest way, by the model. It depends neither on the run's length nor on its output, which so change no bit.
+
+    SYMPIM_MPI_SHARE=split or whole shares the work that way however small it is, which is for tests.
+    """
+    alone, split = Sharing(1), Sharing(ranks)
+    if ranks == 1 or machine.has_rigid_bunches:
+        return alone
+    slots, whole = machine.slots, split
+    if slots.steps_apart:
+        whole = (
+            Sharing.of_fill(ranks, slots.filled_before(slots.count or 0)) if machine.ring else Sharing.of_train(ranks)
         )
-        between = max(1.0, pushes / stepped) * particles * each
-        cost = stepped * (STEP_COST + between) + pushes * BUNCH_COST + min(pushes, stepped * len(visits)) * modes
-    if passages:
-        modes = len(machine.is_resonant) / len(machine.route.stations)
-        slices = min(machine.macroparticles, USUAL_SLICES)
-        of_particles = MAPPED_PARTICLE_COST * particles * (machine.macroparticles > 1)
-        cost += passages * (slices * (SLICE_COST + MAPPED_MODE_COST * modes) + of_particles)
-        between = max(between, of_particles)
-    return float(cost), float(between)
+    if forced := {"split": split, "whole": whole}.get(os.environ.get("SYMPIM_MPI_SHARE", "")):
+        return forced
+    time_alone, time_split, time_whole = (bunch_cost(machine, way).on(way.ranks) for way in (alone, split, whole))
+    if min(time_split, time_whole) > WORTH_SHARING * time_alone:
+        return alone
+    # Split bunches keep every rank busy also where dense rows of the history cut the batches short.
+    is_long_ring = machine.ring and len(whole.whole) >= 16 * ranks
+    return whole if time_whole < (1.0 if is_long_ring else 0.9) * time_split else split
+
+
+def expected_time(machine: Machine, ranks: int = 1) -> float:
+    """Seconds for the whole run on that many ranks, without set-up and output."""
+    sharing, (_, pushes, passages), (stepped, maps) = (
+        choose_sharing(machine, ranks),
+        machine.expected_work(),
+        machine.bunch_steps,
+    )
+    journeys = (pushes + passages) / (stepped + maps) if stepped + maps else 1.0
+    return FMA_TIME * journeys * bunch_cost(machine, sharing).on(sharing.ranks)
+
+
+def suggest_ranks(machine: Machine) -> int:
+    """The largest power of 2 that keeps its efficiency, by the model."""
+    alone, suggested = bunch_cost(machine, Sharing(1)).on(1), 1
+    for ranks in 2 ** np.arange(1, 15):
+        sharing = choose_sharing(machine, int(ranks))
+        if alone >= LEAST_EFFICIENCY * ranks * bunch_cost(machine, sharing).on(sharing.ranks):
+            suggested = int(ranks)
+    return suggested
 
 
 def announce_cost(machine: Machine, ranks: int) -> None:
     """Say at its start how long a run will take, unless that is no time to speak of."""
-    steps, seconds = machine.expected_work()[0], FMA_TIME * expected_cost(machine, ranks)[0]
+    steps, seconds = machine.expected_work()[0], expected_time(machine, ranks)
     if seconds >= 1:
         on_ranks = f"{ranks:,} rank" + "s" * (ranks > 1)
         announce(f"Expect about {steps:,} steps, which take about {duration(seconds)} on {on_ranks} (modelled).")
@@ -101,19 +226,19 @@ def describe(deck: Deck, ranks: Ranks) -> dict[str, Any]:
     endless = (
         deck.beam.train and deck.beam.train.count is None and not (deck.run.duration or deck.run.max_steps or deck.ring)
     )
-    steps, (cost, between) = machine.expected_work()[0], expected_cost(machine)
+    steps = machine.expected_work()[0]
     initial = np.concatenate([np.zeros(0), *(excitation.initial for excitation in machine.route.excitations)])
     beta = machine.route.visits[0].entry.speed / c
     return {
         "modes": machine.describe_modes(np.abs(initial[machine.is_resonant]) ** 2 / 2),
         "maps": [_describe_map(key, deck, field) for key, field in built.cavities.imported.maps.items()],
-        "walls": [describe_wall(key, own, beta) for key, own in built.cavities.walls.items()],
+        "walls": [describe_wall(key, wall, beta) for key, wall in built.cavities.walls.items()],
         "step_s": machine.physics.clock.step,
         "steps": None if endless else steps,
         "particles": particles,
-        "seconds": None if endless else FMA_TIME * cost,
+        "seconds": None if endless else expected_time(machine),
         "memory_bytes": built.memory,
-        "suggested_ranks": max(1, min(int(between / WORK_PER_RANK), particles // WIDTH)),
+        "suggested_ranks": suggest_ranks(machine),
     }
 
 
@@ -130,6 +255,7 @@ def _describe_map(key: str, deck: Deck, field: Any) -> dict[str, Any]:
         "length_m": field.z_end - field.z_start,
         "voltage_per_peak_field_m": voltage / float(mapped_profiles(field, 0.0).peaks()[0]),
         "r_over_q_Ohm": voltage**2 / (2 * pi * field.frequency * map_energy(key, mode, field, beta)),
+        "r_over_q_beta": beta,
         "radius_m": field.radius,
         "residual": field.residual,
     }

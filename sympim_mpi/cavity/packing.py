@@ -10,19 +10,17 @@ from scipy.constants import c
 
 from sympim_mpi.cavity.cells import Cells, Widths, polynomial_cells, standing_cell
 from sympim_mpi.cavity.eigenmodes import Component, Disc, Eigenmodes, Reals, StandingWaves
-from sympim_mpi.kernel.records import Pieces, aligned_zeros, records
+from sympim_mpi.kernel.records import LANES, Pieces, aligned_zeros, records
 from sympim_mpi.kernel.thick.layout import (
     AX,
     AY,
     AZ,
     BLOCK_ROWS,
     COMPONENT,
-    FIELD_ARRAYS,
     GROUPS,
-    LANES,
     SCHEME,
     SPAN,
-    trigonometric_series,
+    FieldArrays,
 )
 
 
@@ -208,6 +206,8 @@ def working_room(arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
         "tables": GROUPS * tables.sum(),
         "waves": 2 * (components["count"].max(initial=1) + 1),
     }
-    room = {name: aligned_zeros(size, FIELD_ARRAYS[name]) for names, size in sizes.items() for name in names.split()}
+    room = {
+        name: aligned_zeros(size, FieldArrays.dtypes[name]) for names, size in sizes.items() for name in names.split()
+    }
     focusing = components["second"].any() or np.isin(components["axis"], (AX, AY)).any()
-    return room | {"series": trigonometric_series(), "scheme": records(SCHEME, focusing=focusing)}
+    return room | {"scheme": records(SCHEME, focusing=focusing)}

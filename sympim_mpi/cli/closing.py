@@ -46,7 +46,7 @@ def close_run(summary: dict[str, Any], folder: Path) -> None:
     rows.append(("Energy balance", f"{energy['relative_error']:.1e} relative error{of_exchange}"))
     if errors := [error for error in summary.get("step_error", {}).values() if error is not None]:
         rows.append(("Error of the step", "about {:.1g} in the gain, {:.1g} across, {:.1g} in wakes".format(*errors)))
-    rows.append(("Particles per rank", _shares(summary["particles_per_rank"])))
+    rows.append(("Particles per rank", _shares(summary["particles_per_rank"], summary["timing"])))
     rows.append(("Results", str(folder)))
     print_table(rows)
     explain_marks(_fullest(summary["modes"])[0])
@@ -107,9 +107,14 @@ def _mode_rows(modes: list[dict[str, Any]]) -> list[tuple[str, str]]:
     return [(label, with_unit(energy, "J")) for label, energy in rows]
 
 
-def _shares(counts: list[int]) -> str:
+def _shares(counts: list[int], timing: dict[str, Any]) -> str:
     spread = f"{min(counts):,}" + f" to {max(counts):,}" * (min(counts) < max(counts))
-    return f"{spread} on {len(counts):,} rank" + "s" * (len(counts) > 1)
+    if len(counts) == 1:
+        return f"{spread} on 1 rank"
+    if timing.get("sharing") == "none":
+        return f"{spread} on each of {len(counts):,} ranks: the work is too small to share, so one rank is as fast"
+    calls = f", with {timing['allreduces']:,} Allreduces" if "allreduces" in timing else ""
+    return f"{spread} on {len(counts):,} ranks{calls}"
 
 
 def _port_rows(ports: list[dict[str, Any]]) -> list[tuple[str, str]]:

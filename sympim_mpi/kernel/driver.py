@@ -1,6 +1,7 @@
 """The Python side of the compiled loop: how it is loaded and called, and the memory in which it keeps bunches."""
 
 from functools import cache
+from math import ceil, inf
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,16 @@ from numpy.typing import NDArray
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.base.progress import announce
 from sympim_mpi.kernel import layout
-from sympim_mpi.kernel.layout import ARRAYS, BUNCH_COLUMNS, HISTORY_COLUMNS, Arrays
-from sympim_mpi.kernel.records import aligned_zeros
+from sympim_mpi.kernel.layout import BINS, BUNCH_COLUMNS, HISTORY_COLUMNS, NONE, PARTICLE_ROWS, SPLIT, RunArrays
+from sympim_mpi.kernel.records import LANES, WIDTH, aligned_zeros, numbers_in, records
 from sympim_mpi.kernel.rf.layout import PORT_ROW
-from sympim_mpi.kernel.thick.layout import SPAN_LISTS, WIDTH
+from sympim_mpi.kernel.thick.layout import SPAN_LISTS
 
-TABLE_ROWS = 8  # six coordinates, the weight and the id
 _BUFFERED_VALUES = 2**17  # of each history table, between two returns to Python
+_BATCH, _BATCH_PER_RANK = 1024, 16  # bunches, the most that are served together
+_LONGEST_MESSAGE = 2**22  # numbers
+
+Places = NDArray[np.int64]
 
 
 @cache
@@ -39,8 +43,8 @@ def load_loop(ranks: Ranks) -> None:
     _compiled_loop()
 
 
-def perform(m: Arrays, task: int, first: int = 0, second: int = 0) -> int:
-    status: int = _compiled_loop()(m.addresses.ctypes.data, task, first, second)
+def perform(arrays: RunArrays, task: int, first: int = 0, second: int = 0) -> int:
+    status: int = _compiled_loop()(arrays.addresses.ctypes.data, task, first, second)
     return status
 
 
@@ -51,75 +55,203 @@ def room_for(count: int) -> int:
 
 def empty_table(room: int) -> NDArray[np.float64]:
     """A table of particles. Its rows start in different sets of the cache, since they are read together."""
-    return aligned_zeros((TABLE_ROWS, room + (0 if room // WIDTH % 2 else WIDTH)))
+    return aligned_zeros((PARTICLE_ROWS, room + (0 if room // WIDTH % 2 else WIDTH)))
 
 
-def prepare(m: Arrays, ranks: Ranks, capacity: int, rows: int = _BUFFERED_VALUES) -> None:
-    """Give assembled arrays their ranks and buffers, for bunches with that much room each; there is no bunch yet."""
+def prepare(arrays: RunArrays, ranks: Ranks, macroparticles: int, buffered: int = _BUFFERED_VALUES) -> None:
+    """Give assembled arrays the ranks that share the work, and their buffers. There is no room for a bunch yet."""
     for name, value in ranks.native_handles().items():
-        m.mpi[name] = value
-    m.setup["capacity"], m.work["kept"], m.state["recorded"] = capacity, -1, -layout.NEVER
-    for limit in ("every", "row_limit", "delay_every", "max_steps", "last_step"):
-        m.setup[limit] = layout.NEVER
-    probes, slices = int(m.setup["probes"]), layout.MOST_SLICES * bool(len(m.map_values))
-    width, bunch_width = len(HISTORY_COLUMNS) + int(m.setup["modes"]), len(BUNCH_COLUMNS) + 2 * probes
-    width += PORT_ROW * int(m.setup["ports"])
-    m.history = np.zeros((max(2, rows // width), width))
-    m.bunch_history = np.zeros((max(2, rows // bunch_width), bunch_width))
-    m.setup["row_room"], m.setup["bunch_row_room"] = len(m.history), len(m.bunch_history)
-    m.slice_kicks = np.zeros(slices * layout.SLICE_KICKS)
-    _pair(m, "sums", "totals", max(layout.MOMENTS, layout.TRANSPORT_CURRENTS + 2 * probes))
-    _pair(m, "slice_sums", "slice_totals", slices * layout.SLICE_MOMENTS)
+        arrays.mpi[name] = value
+    for limit in ("every", "row_limit", "delay_every", "share_every", "max_steps", "last_step"):
+        arrays.limits[limit] = layout.NEVER
+    arrays.state["recorded"] = -layout.NEVER
+    arrays.state["many_lost"] = layout.NEVER
+
+    beam, probe_numbers = arrays.beam, 2 * int(arrays.constants["probes"])
+    beam.source["macroparticles"] = macroparticles
+    beam.pool["kept"] = NONE
+    beam.pool["report_size"] = numbers_in(layout.REPORT) + probe_numbers
+    beam.tray = aligned_zeros(PARTICLE_ROWS, LANES)
+    beam.label = aligned_zeros(numbers_in(layout.LABEL) + probe_numbers, LANES)
+
+    queue, legs = arrays.queue, len(arrays.route.legs)
+    queue.lines = np.zeros(legs + 1, layout.LINE)
+    queue.traffic["forecast_room"] = 2 * legs + (_BATCH if buffered else 0)
+    queue.forecasts = np.zeros(queue.traffic["forecast_room"] + 1, layout.FORECAST)
+    clear_lines(arrays)
+
+    history, counts = arrays.history, arrays.modes.counts
+    width = len(HISTORY_COLUMNS) + int(counts["modes"]) + PORT_ROW * int(counts["ports"])
+    bunch_width = len(BUNCH_COLUMNS) + probe_numbers
+    history.rows = np.zeros((max(2, buffered // width), width))
+    history.bunch_rows = np.zeros((max(2, buffered // bunch_width, 4 * ranks.size * _BATCH_PER_RANK), bunch_width))
+    history.notes = np.zeros(len(history.bunch_rows), layout.ROW_NOTE)
+    history.buffers["row_room"] = len(history.rows)
+    history.buffers["bunch_row_room"] = len(history.bunch_rows)
 
 
-def _pair(m: Arrays, sent: str, received: str, size: int) -> None:
-    setattr(m, sent, aligned_zeros(size))
-    setattr(m, received, getattr(m, sent) if m.mpi["size"] == 1 else aligned_zeros(size))
+def arrange_pool(
+    arrays: RunArrays,
+    places: int,
+    rooms: tuple[int, int],
+    taken: Places,
+    *,
+    memory: NDArray[np.float64] | None = None,
+    keeps_particles: bool = True,
+) -> None:
+    """Make room for that many bunches, of which each rank can hold so many split ones and so many whole ones.
+
+    The bunches in the `taken` places get their rooms by their owners. A single bunch can bring its table as `memory`.
+    """
+    beam, pool = arrays.beam, arrays.beam.pool
+    _make_places(arrays, places)
+    beam.free_places = np.concatenate([taken, np.setdiff1d(np.arange(places), taken)])
+    pool["places_taken"] = len(taken)
+    pool["split_rooms"], pool["whole_rooms"] = rooms
+
+    total, size, rank = int(beam.source["macroparticles"]), int(arrays.mpi["size"]), int(arrays.mpi["rank"])
+    widths = (1, 1) if pool["are_rigid"] else (room_for(ceil(total / size)), room_for(total))
+    ends = np.cumsum(np.repeat([0, *widths], [1, *rooms]))
+    beam.free_rooms = ends[:-1].copy()
+    # A kernel may read a whole group from the column of the last rigid bunch.
+    table = empty_table(room_for(int(ends[-1]) + WIDTH * int(pool["are_rigid"]))) if memory is None else memory
+    owners = beam.bunches["owner"][taken]
+    beam.rooms_taken = np.bincount(1 + owners, minlength=1 + size)
+    firsts = np.zeros(places, np.int64)
+    for owner, first_room, width in ((SPLIT, 0, widths[0]), (rank, rooms[0], widths[1])):
+        held = taken[owners == owner]
+        firsts[held] = beam.free_rooms[first_room : first_room + len(held)]
+        if keeps_particles and len(held):
+            columns = (beam.bunches["first"][held, None] + np.arange(width)).ravel()
+            for new, old in zip(table, beam.particles, strict=True):
+                new[ends[first_room] : ends[first_room + len(held)]] = old[columns]
+    beam.bunches["first"] = firsts
+    beam.particles = table
+    pool["stride"] = table.shape[1]
 
 
-def make_room(m: Arrays, places: int, pool: NDArray[np.float64] | None = None) -> None:
-    """Enlarge the pool to that many bunches. A single bunch can bring the table that it is in as the `pool`."""
-    old, capacity, probes = len(m.bunches), int(m.setup["capacity"]), int(m.setup["probes"])
-    if pool is None:
-        pool = empty_table(places * capacity)
-        if old:
-            pool[:, : old * capacity] = m.pool[:, : old * capacity]
-    m.pool, m.setup["stride"], m.setup["places"] = pool, pool.shape[1], places
-    sizes = {"bunches": 1, "free": 1, "queue": 1, "active": 1, "currents": 2 * probes, "hints": SPAN_LISTS}
-    for name, each in sizes.items():
-        grown = np.zeros(places * each, ARRAYS[name])
-        grown[: old * each] = getattr(m, name)[: old * each]
-        setattr(m, name, grown)
-    m.free[m.work["free"] : m.work["free"] + places - old] = np.arange(old, places)[::-1]
-    m.work["free"] += places - old
-    _pair(m, "message", "reply", int(m.setup["reports_at"]) + places * (layout.STEP_CURRENTS + 2 * probes))
+def _enlarged(values: NDArray[Any], size: int) -> NDArray[Any]:
+    result = aligned_zeros(size, values.dtype)
+    result[: len(values)] = values[:size]
+    return result
 
 
-def particles(m: Arrays, place: int) -> NDArray[np.float64]:
+def _make_places(arrays: RunArrays, places: int) -> None:
+    """Enlarge all that has an entry for each place."""
+    beam, queue, fields, probe_numbers = arrays.beam, arrays.queue, arrays.fields, 2 * int(arrays.constants["probes"])
+    beam.pool["places"] = places
+    beam.bunches = _enlarged(beam.bunches, places)
+    beam.bunches["place"] = np.arange(places)
+    beam.currents = _enlarged(beam.currents, places * probe_numbers)
+    beam.reports = _enlarged(beam.reports, places * int(beam.pool["report_size"]))
+    queue.waiting = _enlarged(queue.waiting, places)
+    queue.active = _enlarged(queue.active, places)
+    _make_room_at_stops(arrays)
+
+    thick = arrays.modes.cavities[: arrays.modes.counts["thick_cavities"]]
+    stepped = places if len(thick) else 0
+    fields.hints = _enlarged(fields.hints, stepped * SPAN_LISTS)
+    ends = np.cumsum([1, len(thick), room_for(int(thick["last_mode"].max(initial=0)))])
+    arrays.limits["reports_at"] = ends[-1]
+    arrays.step_message = aligned_zeros(ends[-1] + stepped * (numbers_in(layout.STEP_REPORT) + probe_numbers))
+    fields.diverged, fields.is_met, fields.kicks, _ = np.split(arrays.step_message, ends)
+
+
+def _make_room_at_stops(arrays: RunArrays) -> None:
+    stops, pool, size = arrays.stops, arrays.beam.pool, int(arrays.mpi["size"])
+    places, moment_room = int(pool["places"]), int(pool["moment_room"])
+    stops.moments = _enlarged(stops.moments, (places + 1) * moment_room + WIDTH)  # the last is for idle lanes
+    stops.kicks = aligned_zeros(int(pool["kick_room"]) * (places if pool["are_rigid"] else 1))
+    each = (int(pool["report_size"]) + moment_room) * (BINS if size > 2 else 1) if size > 1 else 0
+    batch = min(places, max(_BATCH, _BATCH_PER_RANK * size), len(arrays.history.notes) // 2)
+    batch = max(1, min(batch, _LONGEST_MESSAGE // max(each, 1)))
+    arrays.queue.traffic["batch_room"] = batch
+    arrays.queue.batch = np.zeros(batch, np.int64)
+    arrays.message = aligned_zeros(batch * each + WIDTH)
+
+
+def fit_slices(arrays: RunArrays, duration: float) -> None:
+    """Lay out the stops' moments and kicks for bunches that take up to that many seconds to arrive. Those that wait
+    must be listed again afterwards.
+    """
+    stops, legs, pool = arrays.stops.stops, arrays.route.legs, arrays.beam.pool
+    is_sliced = (stops["slice_rate"] > 0) & (arrays.beam.source["macroparticles"] > 1)
+    rates = np.where(is_sliced, stops["slice_rate"], 1.0)
+    wanted = np.clip(duration * rates * 1.001, stops["usual_slices"].clip(WIDTH), layout.MOST_SLICES)
+    stops["slice_room"] = np.where(is_sliced, 2 ** np.ceil(np.log2(wanted)), 1)
+    longest = np.where(
+        is_sliced & (stops["slice_room"] < layout.MOST_SLICES), stops["slice_room"] / rates / 1.0005, inf
+    )
+    legs["longest_bunch"] = inf
+    np.minimum.at(legs["longest_bunch"], stops["leg"], longest)
+
+    def starts(sizes: Places) -> Places:
+        """Of each stop's part, where those of one leg follow each other."""
+        before = sizes.cumsum() - sizes
+        return np.asarray(before - before[legs["first_stop"][stops["leg"]]])
+
+    heads = stops["frame_size"] + stops["summary_size"]
+    slices = stops["slice_room"] * stops["slice_size"]
+    padded_heads = heads + -heads % 4
+    sizes = padded_heads + slices + -slices % (4 if pool["are_rigid"] else WIDTH)
+    stops["moments"] = starts(sizes)
+    stops["summary"] = stops["moments"] + stops["frame_size"]
+    stops["slices"] = stops["moments"] + padded_heads
+    stops["shared"] = np.where(stops["shares_slices"], padded_heads + slices, heads)
+    kicks = stops["slice_room"] * stops["kick_size"]
+    stops["kicks"] = starts(kicks)
+    pool["moment_room"] = (stops["moments"] + sizes).max(initial=0)
+    pool["kick_room"] = (stops["kicks"] + kicks).max(initial=0)
+    if pool["places"]:
+        _make_room_at_stops(arrays)
+
+
+def particles(arrays: RunArrays, place: int) -> NDArray[np.float64]:
     """A view of this rank's part of a bunch, in the form in which the pool holds it."""
-    first = place * int(m.setup["capacity"])
-    table: NDArray[np.float64] = m.pool[:, first : first + m.bunches[place]["count"]]
+    bunch = arrays.beam.bunches[place]
+    table: NDArray[np.float64] = arrays.beam.particles[:, bunch["first"] : bunch["first"] + bunch["count"]]
     return table
 
 
-def pad(m: Arrays, place: int) -> None:
+def pad(arrays: RunArrays, place: int) -> None:
     """Fill up the last group of a bunch that Python has written, as the kernels expect it."""
-    first, count = place * int(m.setup["capacity"]), int(m.bunches[place]["count"])
-    spare = m.pool[:, first + count : first + count + -count % WIDTH]
-    spare[:6], spare[6:] = m.pool[:6, first + count - 1, None], 0.0
+    beam = arrays.beam
+    count = int(beam.bunches["count"][place])
+    if count % WIDTH and not beam.pool["are_rigid"]:
+        end = int(beam.bunches["first"][place]) + count
+        spare = beam.particles[:, end : end + -count % WIDTH]
+        spare[:] = beam.particles[:, end - 1, None]
+        spare[layout.WEIGHT_ROW] = 0.0
 
 
-def list_bunches(m: Arrays, flying: int, has_kept: bool) -> None:
-    """Sort the first places of the pool into the queue and the active ones. The place after them is the kept one."""
-    bunches, places = m.bunches[:flying], np.arange(flying)
+def places_in_flight(arrays: RunArrays) -> Places:
+    """Oldest first."""
+    beam = arrays.beam
+    is_flying = np.ones(len(beam.bunches), bool)
+    is_flying[beam.free_places[beam.pool["places_taken"] :]] = False
+    is_flying[beam.bunches["place"] == beam.pool["kept"]] = False
+    places = np.flatnonzero(is_flying)
+    return places[np.argsort(beam.bunches["slot"][places])]
+
+
+def clear_lines(arrays: RunArrays) -> None:
+    queue = arrays.queue
+    queue.lines[:] = records(layout.LINE, front=NONE, back=NONE)
+    queue.traffic["lowest"], queue.traffic["highest"] = layout.NEVER, NONE
+
+
+def list_bunches(arrays: RunArrays) -> int:
+    """Collective. Put the bunches in flight in their lines or among the active ones, and sum their moments anew."""
+    queue, places = arrays.queue, places_in_flight(arrays)
+    bunches = arrays.beam.bunches[places]
     active = places[bunches["inside"] == 1]
-    m.active[: len(active)] = active[np.argsort(bunches["slot"][active])]
-    queue = np.zeros(flying, layout.WAITING)
-    queue["moment"] = bunches["due"] * layout.FRACTIONS + bunches["fraction"]
-    queue["slot"], queue["place"] = bunches["slot"], places
-    waiting = np.sort(queue[bunches["inside"] == 0], order=["moment", "slot"])  # a sorted list is a heap
-    m.queue[: len(waiting)] = waiting
-    free = np.arange(flying + has_kept, len(m.bunches))[::-1]
-    m.free[: len(free)] = free
-    m.work["active"], m.work["waiting"], m.work["free"] = len(active), len(waiting), len(free)
-    m.work["kept"] = flying if has_kept else -1
+    queue.active[: len(active)] = active
+    queue.traffic["active"] = len(active)
+    clear_lines(arrays)
+    waiting = np.sort(bunches[bunches["inside"] == 0][["due", "fraction", "slot", "place"]])["place"]
+    status = layout.PAUSED
+    for first in range(0, len(waiting), len(queue.batch)):
+        batch = waiting[first : first + len(queue.batch)]
+        queue.batch[: len(batch)] = batch
+        status = max(status, perform(arrays, layout.RELIST, len(batch)))
+    return status

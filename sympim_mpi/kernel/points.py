@@ -2,7 +2,7 @@
 
 `Coordinates` are (x, y, z, u_x, u_y, u_z) at one instant, which is what a step needs. A `Point` is
 (x, y, t, u_x, u_y, γ − 1) at one plane, which is what an element or a passage map needs; t counts from the bunch's
-origin. Momenta are mechanical here. Every function serves one particle or a group.
+origin. Momenta are mechanical here. `solenoid` is qB/2mc of the uniform field along z, or 0.
 """
 
 from math import pi
@@ -13,41 +13,42 @@ from scipy.constants import c
 from sympim_mpi.kernel.angles import cosine_and_sine
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import sqrt
-from sympim_mpi.kernel.layout import Arrays
 from sympim_mpi.kernel.thick.block import Coordinates
 
 Point: TypeAlias = tuple[Any, Any, Any, Any, Any, Any]
+TIME, KINETIC = 2, 5  # in a point
 
 
 @kernel
-def helix(m: Arrays, solenoid: float, x: Any, y: Any, ux: Any, uy: Any, path: Any) -> tuple[Any, Any, Any, Any]:
+def helix(solenoid: float, x: Any, y: Any, ux: Any, uy: Any, path: Any) -> tuple[Any, Any, Any, Any]:
     """x, y, u_x and u_y after path = c Δt/γ in a uniform field along z, with solenoid = qB/2mc."""
-    cosine, sine = cosine_and_sine(m, path * (solenoid / (2.0 * pi)))
+    cosine, sine = cosine_and_sine(path * (solenoid / (2.0 * pi)))
     # The chord has the direction that the momentum has halfway.
-    ux, uy, chord = cosine * ux + sine * uy, cosine * uy - sine * ux, sine * (1.0 / solenoid)
+    ux, uy = cosine * ux + sine * uy, cosine * uy - sine * ux
+    chord = sine * (1.0 / solenoid)
     return x + chord * ux, y + chord * uy, cosine * ux + sine * uy, cosine * uy - sine * ux
 
 
 @inline
-def fly(m: Arrays, x: Any, y: Any, ux: Any, uy: Any, path: Any) -> tuple[Any, Any, Any, Any]:
+def fly(solenoid: float, x: Any, y: Any, ux: Any, uy: Any, path: Any) -> tuple[Any, Any, Any, Any]:
     """The same where there is no cavity and no element: on a straight line, unless the run has a solenoid_field."""
-    if m.setup.solenoid == 0.0:
+    if solenoid == 0.0:
         return x + path * ux, y + path * uy, ux, uy
-    return helix(m, m.setup.solenoid, x, y, ux, uy, path)
+    return helix(solenoid, x, y, ux, uy, path)
 
 
 @inline
-def coast(m: Arrays, particles: Coordinates, path: Any) -> Coordinates:
+def coast(solenoid: float, particles: Coordinates, path: Any) -> Coordinates:
     x, y, z, ux, uy, uz = particles
-    x, y, ux, uy = fly(m, x, y, ux, uy, path)
+    x, y, ux, uy = fly(solenoid, x, y, ux, uy, path)
     return x, y, z + path * uz, ux, uy, uz
 
 
 @inline
-def add_solenoid(m: Arrays, particles: Coordinates, sign: float) -> Coordinates:
+def add_solenoid(solenoid: float, particles: Coordinates, sign: float) -> Coordinates:
     """Outside the cavities: canonical momenta from mechanical ones with a sign of +1, and the reverse with −1."""
     x, y, z, ux, uy, uz = particles
-    return x, y, z, ux - sign * m.setup.solenoid * y, uy + sign * m.setup.solenoid * x, uz
+    return x, y, z, ux - sign * solenoid * y, uy + sign * solenoid * x, uz
 
 
 @inline
@@ -64,18 +65,61 @@ def uz_squared(point: Point) -> Any:
 
 
 @inline
-def at_plane(m: Arrays, particles: Coordinates, now: float, plane: float) -> Point:
+def at_plane(solenoid: float, particles: Coordinates, now: float, plane: float) -> Point:
     """Where particles with these coordinates at the time `now` would fly through the plane at that z."""
     x, y, z, ux, uy, uz = particles
-    path, kinetic = (plane - z) / uz, kinetic_of(ux, uy, uz)
-    x, y, ux, uy = fly(m, x, y, ux, uy, path)
+    path = (plane - z) / uz
+    kinetic = kinetic_of(ux, uy, uz)
+    x, y, ux, uy = fly(solenoid, x, y, ux, uy, path)
     return x, y, now + path * (1.0 + kinetic) * (1.0 / c), ux, uy, kinetic
 
 
 @inline
-def at_instant(m: Arrays, point: Point, plane: float, now: float) -> Coordinates:
+def at_instant(solenoid: float, point: Point, plane: float, now: float) -> Coordinates:
     """The inverse of `at_plane`."""
     x, y, time, ux, uy, kinetic = point
-    uz, path = sqrt(uz_squared(point)), c * (now - time) / (1.0 + kinetic)
-    x, y, ux, uy = fly(m, x, y, ux, uy, path)
+    uz = sqrt(uz_squared(point))
+    path = c * (now - time) / (1.0 + kinetic)
+    x, y, ux, uy = fly(solenoid, x, y, ux, uy, path)
     return x, y, plane + path * uz, ux, uy, uz
+
+
+@inline
+def row_times(row: Any, vector: Point) -> Any:
+    """Six numbers times six groups."""
+    first = row[0] * vector[0] + row[1] * vector[1] + row[2] * vector[2]
+    return first + (row[3] * vector[3] + row[4] * vector[4] + row[5] * vector[5])
+
+
+@inline
+def matrix_times(rows: Any, vector: Point) -> Point:
+    return (
+        row_times(rows, vector), row_times(rows + 6, vector), row_times(rows + 12, vector),
+        row_times(rows + 18, vector), row_times(rows + 24, vector), row_times(rows + 30, vector),
+    )  # fmt: skip
+
+
+@inline
+def uncoupled_times(rows: Any, vector: Point) -> Point:
+    """The same for a matrix that mixes only x with u_x, y with u_y, and t with γ."""
+    x, y, time, ux, uy, kinetic = vector
+    return (
+        rows[0] * x + rows[3] * ux, rows[7] * y + rows[10] * uy, rows[14] * time + rows[17] * kinetic,
+        rows[18] * x + rows[21] * ux, rows[25] * y + rows[28] * uy, rows[32] * time + rows[35] * kinetic,
+    )  # fmt: skip
+
+
+@inline
+def added(a: Point, b: Any) -> Point:
+    return a[0] + b[0], a[1] + b[1], a[2] + b[2], a[3] + b[3], a[4] + b[4], a[5] + b[5]
+
+
+@inline
+def subtracted(a: Point, b: Any) -> Point:
+    return a[0] - b[0], a[1] - b[1], a[2] - b[2], a[3] - b[3], a[4] - b[4], a[5] - b[5]
+
+
+@inline
+def weighted_sum(a: Point, weight: Any, b: Point) -> Point:
+    """a + weight × b."""
+    return added(a, (weight * b[0], weight * b[1], weight * b[2], weight * b[3], weight * b[4], weight * b[5]))

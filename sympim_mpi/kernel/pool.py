@@ -1,4 +1,4 @@
-"""Access to the pool, in which each bunch has one place: eight rows, as in a table of macroparticles.
+"""Where the particles are kept: in eight rows, as in a table of macroparticles, with room for each bunch that is held.
 
 A bunch in a section, or waiting for one, has coordinates with canonical momenta in its first six rows. Any other has
 the points at which its particles reach the plane of its next stop.
@@ -7,82 +7,95 @@ the points at which its particles reach the plane of its next stop.
 from typing import Any
 
 from sympim_mpi.kernel.compiler.jit import inline, kernel
-from sympim_mpi.kernel.compiler.lanes import Lanes
-from sympim_mpi.kernel.compiler.native import as_lanes, call_allreduce, call_wtime, prefetch
-from sympim_mpi.kernel.layout import MPI_FAILED, Arrays
-from sympim_mpi.kernel.thick.block import Coordinates
-from sympim_mpi.kernel.thick.layout import WIDTH
+from sympim_mpi.kernel.layout import ID_ROW, NONE, PARTICLE_ROWS, SPLIT, WEIGHT_ROW, BeamArrays
+from sympim_mpi.kernel.records import WIDTH
 
-WEIGHT_ROW, ID_ROW, ROWS = 6, 7, 8
 LOST_ID = -1.0  # marks a particle until it is taken out of its bunch
 
 
 @inline
-def column(m: Arrays, place: int, particle: int) -> Any:
-    """Where a particle's first coordinate is; the others follow at intervals of `stride`."""
-    return m.pool + (place * m.setup.capacity + particle)
-
-
-@inline
-def group_at(m: Arrays, place: int, first: int) -> tuple[Any, int]:
-    """The same for the group that starts with that particle, and the interval between its rows."""
-    return as_lanes(column(m, place, first)), m.setup.stride // WIDTH
-
-
-@inline
-def read_six(rows: Any, stride: int) -> Coordinates:
+def read_six(rows: Any, stride: int) -> tuple[Any, Any, Any, Any, Any, Any]:
     return rows[0], rows[stride], rows[2 * stride], rows[3 * stride], rows[4 * stride], rows[5 * stride]
 
 
 @inline
-def write_six(rows: Any, stride: int, values: Coordinates) -> None:
+def write_six(rows: Any, stride: int, values: tuple[Any, Any, Any, Any, Any, Any]) -> None:
     rows[0], rows[stride], rows[2 * stride], rows[3 * stride], rows[4 * stride], rows[5 * stride] = values
 
 
 @inline
-def load_group(m: Arrays, place: int, first: int) -> tuple[Coordinates, Lanes]:
-    """Coordinates and weights of the group that starts with that particle."""
-    rows, stride = group_at(m, place, first)
-    return read_six(rows, stride), rows[WEIGHT_ROW * stride]
-
-
-@inline
-def request_group(rows: Any, stride: int) -> None:
-    """Fetch a later group from memory while this one is pushed."""
-    for row in range(WEIGHT_ROW + 1):
-        prefetch(rows + row * stride)
+def copy_particle(source: Any, source_stride: int, target: Any, target_stride: int) -> None:
+    write_six(target, target_stride, read_six(source, source_stride))
+    target[WEIGHT_ROW * target_stride] = source[WEIGHT_ROW * source_stride]
+    target[ID_ROW * target_stride] = source[ID_ROW * source_stride]
 
 
 @kernel
-def fill_last_group(m: Arrays, place: int) -> None:
+def fill_last_group(beam: BeamArrays, bunch: Any) -> None:
     """Pad with weightless copies of the last particle. They go where it goes, so no kernel needs a mask."""
-    count, stride = m.bunches[place].count, m.setup.stride
-    for spare in range(-count % WIDTH):
-        copy = column(m, place, count + spare)
-        write_six(copy, stride, read_six(column(m, place, count - 1), stride))
-        copy[WEIGHT_ROW * stride] = 0.0
+    spare, stride = beam.particles + (bunch.first + bunch.count), beam.pool.stride
+    for number in range(0 if beam.pool.are_rigid else -bunch.count % WIDTH):
+        copy_particle(beam.particles + (bunch.first + bunch.count - 1), stride, spare + number, stride)
+        spare[WEIGHT_ROW * stride + number] = 0.0
+
+
+@kernel
+def drop_marked(beam: BeamArrays, bunch: Any) -> int:
+    """Close this rank's part of a bunch up over the particles that are marked as lost. Returns their number."""
+    particles, stride = beam.particles + bunch.first, beam.pool.stride
+    kept = 0
+    for number in range(bunch.count):
+        if particles[ID_ROW * stride + number] != LOST_ID:
+            for row in range(PARTICLE_ROWS if kept < number else 0):
+                particles[row * stride + kept] = particles[row * stride + number]
+            kept += 1
+    lost: int = bunch.count - kept
+    bunch.count = kept
+    fill_last_group(beam, bunch)
+    return lost
 
 
 @inline
-def bunch_energy(m: Arrays, place: int, kinetic: float) -> float:
-    """Joules, from Σ w (γ − 1)."""
-    energy: float = kinetic * m.setup.rest_voltage * abs(m.bunches[place].charge)
+def energy_per_kinetic(beam: BeamArrays, bunch: Any) -> float:
+    """Joules for a unit of Σ w (γ − 1)."""
+    energy: float = beam.constants.rest_voltage * abs(bunch.charge)
     return energy
 
 
 @inline
-def allreduce(m: Arrays, sent: Any, received: Any, count: int, operation: int) -> None:
-    """Join the ranks' values. On a single rank the two buffers are one. After a failure, MPI is left alone."""
-    mpi = m.mpi
-    if mpi.size > 1 and m.work.status != MPI_FAILED:
-        started = call_wtime(mpi.wtime)
-        code = call_allreduce(mpi.allreduce, sent, received, count, mpi.double, operation, mpi.comm)
-        m.work.allreduce_time += call_wtime(mpi.wtime) - started
-        if code != 0:
-            m.work.status, m.work.culprit = MPI_FAILED, code
+def has_room(beam: BeamArrays, owner: int) -> bool:
+    """For one more bunch with that owner. Every rank gives the same answer."""
+    pool = beam.pool
+    rooms = pool.split_rooms if owner == SPLIT else pool.whole_rooms
+    return bool(pool.places_taken < pool.places and beam.rooms_taken[1 + owner] < rooms)
 
 
 @inline
-def give_up(m: Arrays, status: int) -> None:
-    """Make the loop return after this event. The graver reason stays."""
-    m.work.status = max(m.work.status, status)
+def _next_free_room(beam: BeamArrays, owner: int) -> int:
+    """Its entry in `free_rooms`; NONE if this rank holds nothing of a bunch with that owner."""
+    if owner != SPLIT and owner != beam.mpi.rank:
+        return NONE
+    entry: int = beam.rooms_taken[1 + owner] + (0 if owner == SPLIT else beam.pool.split_rooms)
+    return entry
+
+
+@inline
+def take_place(beam: BeamArrays, owner: int) -> int:
+    place: int = beam.free_places[beam.pool.places_taken]
+    beam.pool.places_taken += 1
+    bunch, room = beam.bunches[place], _next_free_room(beam, owner)
+    bunch.owner = owner
+    bunch.first = 0 if room == NONE else beam.free_rooms[room]
+    beam.rooms_taken[1 + owner] += 1
+    return place
+
+
+@inline
+def free_place(beam: BeamArrays, place: int) -> None:
+    bunch = beam.bunches[place]
+    beam.pool.places_taken -= 1
+    beam.free_places[beam.pool.places_taken] = place
+    beam.rooms_taken[1 + bunch.owner] -= 1
+    room = _next_free_room(beam, bunch.owner)
+    if room != NONE:
+        beam.free_rooms[room] = bunch.first

@@ -1,60 +1,96 @@
-"""The bunches that wait between two legs, as a binary heap with the earliest on top."""
+"""The bunches that wait at the end of each leg, as linked lists in order of arrival.
+
+Events are ordered by their moments, and equal moments by the bunches' slots.
+"""
 
 from typing import Any
 
 from sympim_mpi.kernel.compiler.jit import inline
-from sympim_mpi.kernel.layout import FRACTIONS, NEVER, Arrays
+from sympim_mpi.kernel.layout import FRACTION_BITS, FRACTIONS, NEVER, NONE, QueueArrays
+
+LAST_MOMENT = 2 * NEVER  # later than any event
 
 
 @inline
-def _is_before(moment: int, slot: int, other: Any) -> bool:
-    before: bool = (moment < other.moment) | ((moment == other.moment) & (slot < other.slot))
-    return before
+def is_before(moment: int, slot: int, other_moment: int, other_slot: int) -> bool:
+    return (moment < other_moment) | ((moment == other_moment) & (slot < other_slot))
 
 
 @inline
-def _set(entry: Any, moment: int, slot: int, place: int) -> None:
-    entry.moment, entry.slot, entry.place = moment, slot, place
+def moment_of(bunch: Any) -> int:
+    moment: int = (bunch.due << FRACTION_BITS) + bunch.fraction
+    return moment
 
 
 @inline
-def _rise(m: Arrays, hole: int, moment: int, slot: int, place: int) -> None:
-    while hole > 0 and _is_before(moment, slot, m.queue[(hole - 1) >> 1]):
-        parent = m.queue[(hole - 1) >> 1]
-        _set(m.queue[hole], parent.moment, parent.slot, parent.place)
-        hole = (hole - 1) >> 1
-    _set(m.queue[hole], moment, slot, place)
+def start_of(step: int) -> int:
+    """The first moment of a step, which may be NEVER."""
+    return step << FRACTION_BITS if step < NEVER // FRACTIONS else LAST_MOMENT
 
 
 @inline
-def next_due(m: Arrays) -> int:
-    due: int = m.bunches[m.queue[0].place].due if m.work.waiting else NEVER
-    return due
+def enqueue(queue: QueueArrays, bunch: Any) -> None:
+    """Bunches seldom overtake each other, so the search starts at the back."""
+    line, traffic, waiting = queue.lines[bunch.leg], queue.traffic, queue.waiting
+    moment, slot, place = moment_of(bunch), bunch.slot, bunch.place
+    ahead, behind = line.back, NONE
+    while ahead != NONE and is_before(moment, slot, waiting[ahead].moment, waiting[ahead].slot):
+        ahead, behind = waiting[ahead].previous, ahead
+    entry = waiting[place]
+    entry.moment, entry.slot = moment, slot
+    entry.previous, entry.next = ahead, behind
+    if ahead == NONE:
+        line.front = place
+    else:
+        waiting[ahead].next = place
+    if behind == NONE:
+        line.back = place
+    else:
+        waiting[behind].previous = place
+    traffic.lowest, traffic.highest = min(traffic.lowest, bunch.leg), max(traffic.highest, bunch.leg)
 
 
 @inline
-def enqueue(m: Arrays, place: int) -> None:
-    bunch = m.bunches[place]
-    m.state.waiting_energy += bunch.energy
-    _rise(m, m.work.waiting, bunch.due * FRACTIONS + bunch.fraction, bunch.slot, place)
-    m.work.waiting += 1
-
-
-@inline
-def dequeue(m: Arrays) -> int:
-    """Take the earliest bunch off the queue, and return its place."""
-    place: int = m.queue[0].place
-    count = m.work.waiting - 1
-    m.work.waiting = count
-    m.state.waiting_energy = m.state.waiting_energy - m.bunches[place].energy if count else 0.0
-    # The hole sinks to the bottom with no branch to mispredict, and the last entry rises from there.
-    hole, child = 0, 1
-    while child < count:
-        child += _is_before(m.queue[child + 1].moment, m.queue[child + 1].slot, m.queue[child])
-        if child == count:
-            break
-        _set(m.queue[hole], m.queue[child].moment, m.queue[child].slot, m.queue[child].place)
-        hole, child = child, 2 * child + 1
-    last = m.queue[count]
-    _rise(m, hole, last.moment, last.slot, last.place)
+def dequeue(queue: QueueArrays, leg: int) -> int:
+    """Take the first bunch out of a line, and return its place."""
+    line = queue.lines[leg]
+    place: int = line.front
+    line.front = queue.waiting[place].next
+    if line.front == NONE:
+        line.back = NONE
+    else:
+        queue.waiting[line.front].previous = NONE
     return place
+
+
+@inline
+def occupied_legs(queue: QueueArrays) -> range:
+    """From the first leg at which a bunch waits to the last."""
+    traffic = queue.traffic
+    while traffic.lowest <= traffic.highest and queue.lines[traffic.lowest].front == NONE:
+        traffic.lowest += 1
+    while traffic.lowest <= traffic.highest and queue.lines[traffic.highest].front == NONE:
+        traffic.highest -= 1
+    if traffic.lowest > traffic.highest:
+        traffic.lowest, traffic.highest = NEVER, NONE
+    return range(traffic.lowest, traffic.highest + 1)
+
+
+@inline
+def earlier_leg(queue: QueueArrays, leg: int, other: int) -> int:
+    """That of the two whose first bunch comes first. The first may be NONE, and the other's line may be empty."""
+    if queue.lines[other].front == NONE:
+        return leg
+    if leg == NONE:
+        return other
+    mine, theirs = queue.waiting[queue.lines[leg].front], queue.waiting[queue.lines[other].front]
+    return other if is_before(theirs.moment, theirs.slot, mine.moment, mine.slot) else leg
+
+
+@inline
+def first_leg(queue: QueueArrays) -> int:
+    """That at which the earliest of all bunches waits, or NONE."""
+    earliest = NONE
+    for leg in occupied_legs(queue):
+        earliest = earlier_leg(queue, earliest, leg)
+    return earliest

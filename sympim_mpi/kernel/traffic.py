@@ -1,271 +1,227 @@
-"""Who is where when. A bunch is made when its slot is due, and then takes the route's legs one after the other.
+"""What happens to a bunch as a whole: it is made, is entered in the ledger and a line, is stepped, and leaves."""
 
-On each leg it goes through the elements at once, and waits in the queue for the time at which it reaches the stop.
-"""
-
-from math import ceil, floor, inf, isfinite
+from math import ceil, floor, isfinite
 from typing import Any
 
-from scipy.constants import c
-
 from sympim_mpi.kernel.compiler.jit import inline, kernel
-from sympim_mpi.kernel.compiler.lanes import highest, lowest, some, sqrt, total, where
-from sympim_mpi.kernel.elements import transport
+from sympim_mpi.kernel.compiler.lanes import Lanes, larger, rounded_down, smaller
+from sympim_mpi.kernel.compiler.native import as_lanes, as_numbers
+from sympim_mpi.kernel.compiler.views import record_at
 from sympim_mpi.kernel.layout import (
-    BUFFERS_FULL,
+    FRACTION_BITS,
     FRACTIONS,
-    GIVEN,
-    HELD,
-    KINETIC,
-    LOST,
+    ID_ROW,
     MONITOR,
     NEVER,
+    NONE,
     NOT_FINITE,
     OVERDUE,
-    PASSAGE,
-    PAUSED,
-    POOL_FULL,
-    RADIATED,
-    SCHEDULE_EMPTY,
+    PROFILE_POINT,
+    REPORT,
     SECTION,
-    TRANSPORT_CURRENTS,
-    Arrays,
-)
-from sympim_mpi.kernel.losses import book_losses, drop_marked
-from sympim_mpi.kernel.monitor import measure
-from sympim_mpi.kernel.observe import note_loads
-from sympim_mpi.kernel.points import Point, add_solenoid, at_instant, at_plane, uz_squared
-from sympim_mpi.kernel.pool import (
-    ID_ROW,
-    LOST_ID,
+    TOO_FEW_SLICES,
     WEIGHT_ROW,
-    allreduce,
-    bunch_energy,
-    column,
-    fill_last_group,
-    give_up,
-    group_at,
-    read_six,
-    write_six,
+    BeamArrays,
+    QueueArrays,
+    RunArrays,
 )
-from sympim_mpi.kernel.queue import dequeue, enqueue, next_due
-from sympim_mpi.kernel.ring import go_round
-from sympim_mpi.kernel.thick.layout import WIDTH
-from sympim_mpi.kernel.thick.push import transport_group
+from sympim_mpi.kernel.ledger import credit
+from sympim_mpi.kernel.parcels import parcel_in_tray, parcel_of, points, set_points
+from sympim_mpi.kernel.points import add_solenoid, at_instant, at_plane
+from sympim_mpi.kernel.pool import (
+    copy_particle,
+    energy_per_kinetic,
+    fill_last_group,
+    free_place,
+    read_six,
+    take_place,
+)
+from sympim_mpi.kernel.queue import enqueue, is_before, moment_of
+from sympim_mpi.kernel.records import WIDTH, numbers_in
 
 ROUND_OFF = 1e-6  # of a step, by which a bunch may be overdue
+REPORT_SIZE, _POINT_SIZE = numbers_in(REPORT), numbers_in(PROFILE_POINT)
 
 
 @inline
-def add_currents(m: Arrays, place: int, currents: Any) -> None:
-    for item in range(2 * m.setup.probes):
-        m.currents[2 * m.setup.probes * place + item] += currents[item]
+def give_up(state: Any, status: int) -> None:
+    """Make the loop return after this event. The graver reason stays."""
+    state.status = max(state.status, status)
 
 
 @inline
-def _arrive(m: Arrays, leg: Any, rows: Any, stride: int, point: Point, gone: Any) -> tuple[float, float]:
-    """Store particles at the end of a leg. Returns when the first one touches the stop, and when the last is there."""
-    write_six(rows, stride, point)
-    if some(gone):
-        rows[ID_ROW * stride], m.sums[LOST] = where(gone, LOST_ID, rows[ID_ROW * stride]), 1.0
-    m.sums[KINETIC] += total(where(gone, 0.0, rows[WEIGHT_ROW * stride]) * point[5])
-    early = point[2]
-    if leg.stop == SECTION:
-        early -= leg.lead_in * (1.0 + point[5]) / (c * sqrt(uz_squared(point)))
-    m.sums[HELD] += 0.0 * total(point[0] + point[1] + early)  # so that what is not finite shows
-    return lowest(where(gone, inf, early)), highest(where(gone, -inf, point[2]))
+def report_of(beam: BeamArrays, bunch: Any) -> Any:
+    return record_at(beam.reports, bunch.place * beam.pool.report_size, REPORT)
+
+
+@inline
+def reported_currents(beam: BeamArrays, bunch: Any) -> Any:
+    return beam.reports + (bunch.place * beam.pool.report_size + REPORT_SIZE)
+
+
+@inline
+def add_currents(beam: BeamArrays, bunch: Any, currents: Any) -> None:
+    for item in range(2 * beam.constants.probes):
+        beam.currents[2 * beam.constants.probes * bunch.place + item] += currents[item]
+
+
+@inline
+def clear_currents(beam: BeamArrays, bunch: Any) -> None:
+    for item in range(2 * beam.constants.probes):
+        beam.currents[2 * beam.constants.probes * bunch.place + item] = 0.0
+
+
+@inline
+def _in_profile(beam: BeamArrays, profile: int, time: Lanes) -> Lanes:
+    """The arrival of particles that have those times in the template."""
+    source = beam.source
+    along = (time - source.profile_start) * source.profile_rate
+    number = smaller(larger(rounded_down(along), 0.0), source.profile_points - 2)
+    point = record_at(beam.profiles, _POINT_SIZE * (profile * source.profile_points + number), PROFILE_POINT)
+    return point.time + (along - number) * point.rise
 
 
 @kernel
-def _carry_groups(m: Arrays, place: int) -> tuple[float, float]:
-    bunch, head, tail = m.bunches[place], inf, -inf
-    leg, currents = m.legs[bunch.leg], m.sums + TRANSPORT_CURRENTS
-    for first in range(0, bunch.count, WIDTH):
-        rows, stride = group_at(m, place, first)
-        point, weight = read_six(rows, stride), rows[WEIGHT_ROW * stride]
-        point, gone = transport_group(m, leg.first, leg.last, bunch.origin, point, weight, currents)
-        early, late = _arrive(m, leg, rows, stride, point, gone)
-        head, tail = min(head, early), max(tail, late)
-    return head, tail
+def make_bunch(run: RunArrays) -> int:
+    """The next one of the schedule, as a copy of the template. Returns its place."""
+    beam, source, constants = run.beam, run.beam.source, run.constants
+    planned = beam.schedule[source.next_scheduled]
+    source.next_scheduled += 1
+    run.state.next_slot = planned.slot + 1
+    bunch = beam.bunches[take_place(beam, planned.owner)]
+    bunch.slot, bunch.origin, bunch.charge = planned.slot, planned.origin, planned.charge
+    bunch.count, bunch.total = planned.count, source.macroparticles
+    bunch.leg, bunch.due = source.leg, planned.step
+    bunch.fraction = bunch.passes = bunch.inside = 0
+    bunch.energy = bunch.lost_kinetic = bunch.lost_ux = bunch.lost_uy = 0.0
+    clear_currents(beam, bunch)
+    credit(run.ledger.injected, source.kinetic * energy_per_kinetic(beam, bunch))
 
-
-@inline
-def carry(m: Arrays, place: int) -> tuple[float, float]:
-    """Take this rank's points of a bunch through the elements of its leg. Returns the times of `_arrive`."""
-    bunch = m.bunches[place]
-    leg, currents = m.legs[bunch.leg], m.sums + TRANSPORT_CURRENTS
-    write_six(m.sums, 1, (0.0, 0.0, 0.0, 0.0, 0.0, 0.0))
-    m.sums[GIVEN] = m.sums[RADIATED] = 0.0
-    for item in range(2 * m.setup.probes):
-        currents[item] = 0.0
-    if bunch.count == 1:  # a lone particle is several times faster without a group around it
-        row, step = column(m, place, 0), m.setup.stride
-        one, lost = transport(
-            m, leg.first, leg.last, bunch.origin, read_six(row, step), row[WEIGHT_ROW * step], currents
+    template, stride = as_lanes(beam.template + planned.first), source.stride // WIDTH
+    parcel = parcel_in_tray(beam) if beam.pool.are_rigid else parcel_of(beam, bunch)
+    for group in range(parcel.groups):
+        x, y, z, ux, uy, uz = read_six(template + group, stride)
+        x, y, time, ux, uy, kinetic = at_plane(
+            constants.solenoid, (x + planned.x, y + planned.y, z, ux, uy, uz), 0.0, 0.0
         )
-        head, tail = _arrive(m, leg, row, step, one, lost)
-    else:
-        head, tail = _carry_groups(m, place)
-    if m.sums[LOST] != 0.0:
-        drop_marked(m, place)
-    m.sums[HELD] += bunch.count
-    return head, tail
-
-
-@kernel
-def _launch(m: Arrays, place: int) -> None:
-    """Turn the points of a bunch that waits for a section into its coordinates at the step when it is due."""
-    bunch, stride = m.bunches[place], m.setup.stride
-    plane, now = m.legs[bunch.leg].position, (bunch.due - bunch.origin) * m.setup.step
-    bunch.entered = plane
-    for number in range(bunch.count):
-        particle = column(m, place, number)
-        write_six(particle, stride, add_solenoid(m, at_instant(m, read_six(particle, stride), plane, now), 1.0))
-    fill_last_group(m, place)
-
-
-@kernel
-def send(m: Arrays, place: int) -> None:
-    """Take a bunch along its leg, and put it in the queue for the stop at the end."""
-    bunch, state = m.bunches[place], m.state
-    head, tail = carry(m, place)
-    allreduce(m, m.sums, m.totals, TRANSPORT_CURRENTS + 2 * m.setup.probes, m.mpi.sum)
-    held, bunch.energy = m.totals[HELD], bunch_energy(m, place, m.totals[KINETIC])
-    state.injected += bunch_energy(m, place, m.totals[GIVEN])
-    state.radiated += bunch_energy(m, place, m.totals[RADIATED])
-    add_currents(m, place, m.totals + TRANSPORT_CURRENTS)
-    if m.totals[LOST] != 0.0:
-        book_losses(m, place)
-    if m.mpi.size > 1:
-        m.sums[0], m.sums[1] = -head, tail
-        allreduce(m, m.sums, m.totals, 2, m.mpi.max)
-        head, tail = -m.totals[0], m.totals[1]
-    bunch.head, bunch.tail, bunch.fraction = head, tail, 0
-    first, last = head / m.setup.step, tail / m.setup.step
-    stop = m.legs[bunch.leg].stop
-    if held == 0.0:  # nothing is left of it, which the next monitor puts on record
-        while m.legs[bunch.leg].stop != MONITOR:
-            bunch.leg += 1
-        bunch.due = state.step
-    elif not (isfinite(held + bunch.energy) and abs(first) + abs(last) < NEVER / FRACTIONS):
-        return give_up(m, NOT_FINITE)
-    elif stop == MONITOR:
-        bunch.due = bunch.origin + ceil(last)
-    elif stop == PASSAGE:
-        steps, bunch.fraction = divmod(floor(first * FRACTIONS), FRACTIONS)
-        bunch.due = bunch.origin + steps
-    elif first + ROUND_OFF < state.step - bunch.origin:
-        if m.work.status < OVERDUE:
-            m.work.culprit = bunch.leg
-        return give_up(m, OVERDUE)
-    else:
-        bunch.due = max(state.step, bunch.origin + floor(first))
-        _launch(m, place)
-    enqueue(m, place)
-
-
-@kernel
-def _make_bunch(m: Arrays, planned: Any) -> None:
-    setup, state = m.setup, m.state
-    m.work.free -= 1
-    place = m.free[m.work.free]
-    bunch = m.bunches[place]
-    bunch.slot, bunch.origin, bunch.leg, bunch.passes, bunch.inside = planned.slot, planned.origin, 0, 0, 0
-    bunch.count, bunch.charge = setup.template_count, planned.charge
-    bunch.lost_kinetic, bunch.lost_ux, bunch.lost_uy = 0.0, 0.0, 0.0
-    for item in range(2 * setup.probes):
-        m.currents[2 * setup.probes * place + item] = 0.0
-    for number in range(bunch.count):
-        source, particle = m.template + number, column(m, place, number)
-        x, y, z, ux, uy, uz = read_six(source, setup.template_stride)
-        point = at_plane(m, (x + planned.x, y + planned.y, z, ux, uy, uz), planned.delay * setup.step, 0.0)
-        write_six(particle, setup.stride, point)
+        if source.profiles:
+            time = _in_profile(beam, planned.number % source.profiles, time)
+        set_points(parcel, group, (x, y, time + planned.delay * constants.step, ux, uy, kinetic))
         for row in (WEIGHT_ROW, ID_ROW):
-            particle[row * setup.stride] = source[row * setup.template_stride]
-    if bunch.count > 1:
-        fill_last_group(m, place)
-    state.injected += bunch_energy(m, place, setup.template_energy)
-    if setup.continuous:
-        note_loads(m)
-    state.next_slot = planned.slot + 1
-    send(m, place)
+            parcel.rows[row * parcel.stride + group] = template[row * stride + group]
+    if beam.pool.are_rigid:
+        copy_particle(as_numbers(beam.tray), WIDTH, beam.particles + bunch.first, beam.pool.stride)
+    else:
+        fill_last_group(beam, bunch)
+    place: int = bunch.place
+    return place
+
+
+@kernel
+def book_losses(run: RunArrays, bunch: Any) -> None:
+    """Enter those of its joined report in the ledger."""
+    report = report_of(run.beam, bunch)
+    bunch.total -= int(report.lost)
+    bunch.lost_kinetic += report.lost_kinetic
+    bunch.lost_ux += report.lost_ux
+    bunch.lost_uy += report.lost_uy
+    run.state.lost += int(report.lost)
+    credit(run.ledger.lost_energy, report.lost_kinetic * energy_per_kinetic(run.beam, bunch))
+
+
+@kernel
+def _wait_for_section(run: RunArrays, bunch: Any) -> None:
+    """Turn the bunch's points into its coordinates at the step when its head is about to touch the fields."""
+    state, constants = run.state, run.constants
+    arrival = bunch.head / constants.step
+    if arrival + ROUND_OFF < state.step - bunch.origin:
+        if state.status < OVERDUE:
+            state.culprit = bunch.leg
+        give_up(state, OVERDUE)
+        return
+    bunch.due, bunch.fraction = max(state.step, bunch.origin + floor(arrival)), 0
+    bunch.entered = run.route.legs[bunch.leg].position
+    now = (bunch.due - bunch.origin) * constants.step
+    parcel = parcel_of(run.beam, bunch)
+    for group in range(parcel.groups):
+        particles = at_instant(constants.solenoid, points(parcel, group), bunch.entered, now)
+        set_points(parcel, group, add_solenoid(constants.solenoid, particles, 1.0))
 
 
 @inline
-def _enter(m: Arrays, place: int) -> None:
+def book_arrival(run: RunArrays, bunch: Any) -> None:
+    """Enter a bunch's joined report in the ledger, and put the bunch in the line at the end of its leg."""
+    beam, ledger, legs = run.beam, run.ledger, run.route.legs
+    report, per_kinetic = report_of(beam, bunch), energy_per_kinetic(beam, bunch)
+    bunch.head, bunch.tail = report.head, report.tail
+    credit(ledger.waiting_energy, -bunch.energy)
+    bunch.energy = report.kinetic * per_kinetic
+    credit(ledger.waiting_energy, bunch.energy)
+    if report.given != 0.0:
+        credit(ledger.injected, report.given * per_kinetic)
+    if report.radiated != 0.0:
+        credit(ledger.radiated, report.radiated * per_kinetic)
+    if report.lost != 0.0:
+        book_losses(run, bunch)
+    add_currents(beam, bunch, reported_currents(beam, bunch))
+
+    leg, step = legs[bunch.leg], run.constants.step
+    if bunch.total == 0:  # nothing is left of it, which the next monitor puts on record
+        while legs[bunch.leg].end != MONITOR:
+            bunch.leg += 1
+        moment = moment_of(bunch) + 1
+    elif not (isfinite(bunch.energy) and abs(bunch.head) + abs(bunch.tail) < step * (NEVER / FRACTIONS)):
+        give_up(run.state, NOT_FINITE)
+        return
+    elif leg.end == SECTION:
+        _wait_for_section(run, bunch)
+        moment = moment_of(bunch)
+    else:
+        if bunch.tail - bunch.head > leg.longest_bunch:
+            give_up(run.state, TOO_FEW_SLICES)
+        arrival = (
+            ceil(bunch.tail / step) << FRACTION_BITS if leg.end == MONITOR else floor(bunch.head / step * FRACTIONS)
+        )
+        # No real bunch gains that much on one leg. One that did would still be kicked at its true time.
+        moment = max((bunch.origin << FRACTION_BITS) + arrival, moment_of(bunch) + leg.least_moments)
+    bunch.due, bunch.fraction = moment >> FRACTION_BITS, moment & (FRACTIONS - 1)
+    enqueue(run.queue, bunch)
+
+
+@inline
+def enter_section(queue: QueueArrays, ledger: Any, bunch: Any) -> None:
     """List a bunch among those that are stepped, oldest first, so that sums have one order however it got there."""
-    position, m.bunches[place].inside = m.work.active, 1
-    while position > 0 and m.bunches[m.active[position - 1]].slot > m.bunches[place].slot:
-        m.active[position] = m.active[position - 1]
+    active, position = queue.active, queue.traffic.active
+    while position > 0 and queue.beam.bunches[active[position - 1]].slot > bunch.slot:
+        active[position] = active[position - 1]
         position -= 1
-    m.active[position] = place
-    m.work.active += 1
+    active[position] = bunch.place
+    queue.traffic.active += 1
+    bunch.inside = 1
+    credit(ledger.waiting_energy, -bunch.energy)
+
+
+@kernel
+def leave_section(beam: BeamArrays, bunch: Any, step: int, plane: float) -> None:
+    """Turn a bunch's coordinates at that step into its points at that plane."""
+    bunch.inside = 0
+    bunch.energy = 0.0  # it does not count as waiting yet
+    bunch.due, bunch.fraction = step, 0
+    now, solenoid = (step - bunch.origin) * beam.constants.step, beam.constants.solenoid
+    parcel = parcel_of(beam, bunch)
+    for group in range(parcel.groups):
+        set_points(parcel, group, at_plane(solenoid, add_solenoid(solenoid, points(parcel, group), -1.0), now, plane))
 
 
 @inline
-def _pass_monitor(m: Arrays, place: int) -> None:
-    bunch, work = m.bunches[place], m.work
-    if m.ring.steps and bunch.head < inf:  # a bunch that has lost all its particles has no head, and leaves
-        go_round(m, place)
-        return send(m, place)
-    weight = measure(m, place)
-    bunch.passes += 1
-    if weight > 0.0 and not m.legs[bunch.leg].final:
-        bunch.leg += 1
-        return send(m, place)
-    # Its particles stay, as the last bunch, and the place of the previous such bunch is freed.
-    m.state.leaving += bunch.energy
-    if work.kept >= 0:
-        m.free[work.free] = work.kept
-        work.free += 1
-    bunch.due, work.kept = m.state.step, place
-
-
-@kernel
-def admit(m: Arrays) -> int:
-    """Make the bunches that are due, and let those in the queue reach their stops, up to the first passage map."""
-    setup, work = m.setup, m.work
-    while work.status == PAUSED:
-        if work.next_scheduled == setup.scheduled:
-            return SCHEDULE_EMPTY
-        if m.schedule[work.next_scheduled].step <= m.state.step:
-            if work.free == 0:
-                return POOL_FULL
-            work.next_scheduled += 1
-            _make_bunch(m, m.schedule[work.next_scheduled - 1])
-            continue
-        if next_due(m) > m.state.step:
-            break
-        stop = m.legs[m.bunches[m.queue[0].place].leg].stop
-        if stop == PASSAGE:
-            break
-        if stop == SECTION:
-            _enter(m, dequeue(m))
-        elif work.bunch_rows == setup.bunch_row_room:
-            return BUFFERS_FULL
-        else:
-            _pass_monitor(m, dequeue(m))
-    status: int = work.status
-    return status
-
-
-@kernel
-def leave(m: Arrays, place: int) -> None:
-    """A bunch has cleared the cavities of its leg. It is sent on, unless its head is already at the next ones."""
-    bunch, stride = m.bunches[place], m.setup.stride
-    leg = m.legs[bunch.leg]
-    bunch.leg += 1
-    if leg.merge < inf:
-        m.sums[0] = -inf
-        for number in range(bunch.count):
-            m.sums[0] = max(m.sums[0], column(m, place, number)[2 * stride])
-        allreduce(m, m.sums, m.totals, 1, m.mpi.max)
-        if m.totals[0] >= leg.merge:
-            return
-    bunch.inside, now = 0, (m.state.step - bunch.origin) * m.setup.step
-    for number in range(bunch.count):
-        particle = column(m, place, number)
-        write_six(particle, stride, at_plane(m, add_solenoid(m, read_six(particle, stride), -1.0), now, leg.exit))
-    if bunch.count > 1:
-        fill_last_group(m, place)
-    send(m, place)
+def leave_route(run: RunArrays, bunch: Any) -> None:
+    """The particles of the last bunch to leave are kept, and the other's place is freed."""
+    beam, kept = run.beam, run.beam.pool.kept
+    credit(run.ledger.waiting_energy, -bunch.energy)
+    credit(run.ledger.leaving, bunch.energy)
+    if kept != NONE and is_before(moment_of(bunch), bunch.slot, moment_of(beam.bunches[kept]), beam.bunches[kept].slot):
+        kept = bunch.place
+    else:
+        beam.pool.kept = bunch.place
+    if kept != NONE:
+        free_place(beam, kept)

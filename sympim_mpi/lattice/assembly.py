@@ -1,8 +1,8 @@
 """Lays a route out in the kernel's arrays."""
 
 from collections.abc import Sequence
-from math import pi
-from typing import Any
+from math import floor, inf, pi
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,29 +11,31 @@ from scipy.constants import c
 from sympim_mpi.cavity.eigenmodes import Reals, Rectangle
 from sympim_mpi.cavity.packing import CellPacker, PlacedField, working_room
 from sympim_mpi.kernel import layout
-from sympim_mpi.kernel.layout import ARRAYS, MODE_GROUP, MODE_VALUES, Arrays
-from sympim_mpi.kernel.records import Pieces, aligned_zeros, records
-from sympim_mpi.kernel.thick.layout import LANES, PHI, SPAN, SPAN_LISTS, WIDTH
+from sympim_mpi.kernel.layout import FRACTIONS, MONITOR, NONE, PASSAGE, RouteArrays, RunArrays, StopArrays
+from sympim_mpi.kernel.mode_layout import CAVITY, MODE_GROUP, ModeArrays
+from sympim_mpi.kernel.records import LANES, REAL, WIDTH, Pieces, aligned_zeros, records
+from sympim_mpi.kernel.thick.layout import PHI, SPAN, SPAN_LISTS, FieldArrays
 from sympim_mpi.lattice.elements import ElementMap
-from sympim_mpi.lattice.excitation import Amplitudes
-from sympim_mpi.lattice.physics import Physics
+from sympim_mpi.lattice.excitation import Amplitudes, Excitation
+from sympim_mpi.lattice.physics import TIME, Physics
 from sympim_mpi.lattice.route import Kick, Leg, Route, Section
 from sympim_mpi.lattice.station import Station
+from sympim_mpi.lattice.stops import Stop, is_uncoupled
 
 SLICE_PHASE = 0.1  # rad of a cavity's highest mode, in the longest slice of a bunch
-_OF_A_LEG = (
-    "stop",
-    "straight",
-    "position",
-    "lag",
-    "section",
-    "lead_in",
-    "entrance",
-    "exit",
-    "finish",
-    "merge",
-    "final",
-)
+_OF_A_LEG = ("straight", "position", "lag", "section", "lead_in", "entrance", "exit", "finish", "merge")
+_ON_NOTHING, _ON_OFFSETS, _ON_ALL = range(3)  # as in kernel/stops/passage.py
+
+
+class Service(NamedTuple):
+    """What the layout depends on of the beam, and of a ring. The defaults are for one bunch of test particles."""
+
+    superposes: bool = False  # whether bunches are short and have several particles, so that thin passages may
+    bunch_time: float = 0.0  # s that a bunch may take to pass a plane
+    slot_time: float = inf  # s
+    monitor: Stop = Stop(kind="monitor", values={})
+    end_of_turn: tuple[Stop, ...] = ()  # the stops that follow a ring's last monitor
+    turn_steps: int = 0  # in one revolution; 0 if the route does not close
 
 
 def cavity_places(stations: Sequence[Station]) -> NDArray[np.int_]:
@@ -41,69 +43,147 @@ def cavity_places(stations: Sequence[Station]) -> NDArray[np.int_]:
     return np.argsort(np.argsort([station.model != "thick" for station in stations], kind="stable"))
 
 
-def assemble(physics: Physics, route: Route) -> Arrays:
+def assemble(physics: Physics, route: Route, service: Service | None = None) -> RunArrays:
     """Arrays with empty modes, and as yet no beam."""
-    m, pieces, places = Arrays(), Pieces(ARRAYS), cavity_places(route.stations)
+    service = service or Service()
+    arrays, places = RunArrays(), cavity_places(route.stations)
+    pieces = Pieces(FieldArrays.dtypes | RouteArrays.dtypes | StopArrays.dtypes)
     _add_sections(pieces, route.sections, places)
-    pieces.add("legs", _leg_records(pieces, route.legs, places))
+    legs, scratch = _leg_records(pieces, route, places, service)
+    _connect_legs(legs, route, service, physics.clock.step)
+    pieces.add("legs", legs)
     turns, low = physics.clock.turns_per_tick(route.probes)
     pieces.add_records("harmonics", len(route.probes), frequency=route.probes, turns=turns, turns_low=low)
     joined = pieces.joined()
-    for name, array in (joined | working_room(joined)).items():
-        setattr(m, name, array)
-    m.near = np.zeros(2 * SPAN_LISTS, np.int64)
-    _set_cavities(m, route.stations, places)
+    arrays.fields.take(joined | working_room(joined))
+    arrays.fields.near = np.zeros(2 * SPAN_LISTS, np.int64)
+    arrays.route.take(joined)
+    arrays.stops.take(joined)
+    arrays.stops.scratch = aligned_zeros(scratch, LANES)
+    arrays.beam.source["leg"] = len(route.legs)
+    arrays.queue.traffic["turn_moments"] = legs["moments_to_end"][-2] if service.turn_steps else 0
+    _set_cavities(arrays.modes, route.stations, places)
     if route.stations:
-        _set_modes(m, physics, route)
+        _set_modes(arrays.modes, physics, route.stations)
 
-    setup, species, step = m.setup, physics.species, physics.clock.step
-    setup["variational"] = physics.variational
-    setup["probes"], setup["step"], setup["light_step"] = len(route.probes), step, c * step
-    setup["charge_over_mc"], setup["solenoid"] = physics.charge_over_mc, physics.solenoid
-    setup["rest_energy"], setup["rest_voltage"] = species.rest_energy, species.rest_voltage
-    return m
+    constants = arrays.constants
+    constants["variational"] = physics.variational
+    constants["probes"] = len(route.probes)
+    constants["step"] = physics.clock.step
+    constants["light_step"] = c * physics.clock.step
+    constants["solenoid"] = physics.solenoid
+    constants["rest_energy"] = physics.species.rest_energy
+    constants["rest_voltage"] = physics.species.rest_voltage
+    return arrays
 
 
-def set_amplitudes(m: Arrays, step: int, amplitudes: Amplitudes) -> None:
+def set_amplitudes(modes: ModeArrays, step: int, amplitudes: Amplitudes) -> None:
     """Give the modes those amplitudes, in the order of the results, at that step of the clock."""
-    m.cavities["tick"], m.cavities["offset"] = 2 * step, 0.0
-    m.dissipated[:] = m.supplied[:] = 0.0
-    m.mode_p[m.mode_places], m.mode_x[m.mode_places] = amplitudes.real, amplitudes.imag
+    modes.cavities["tick"], modes.cavities["offset"] = 2 * step, 0.0
+    modes.dissipated[:] = modes.supplied[:] = 0.0
+    modes.p[modes.places], modes.x[modes.places] = amplitudes.real, amplitudes.imag
 
 
-def set_elements(m: Arrays, maps: Sequence[ElementMap]) -> None:
+def set_elements(route: RouteArrays, maps: Sequence[ElementMap]) -> None:
     """Give a route of one leg other elements."""
-    pieces = Pieces(ARRAYS)
-    m.legs["first"], m.legs["last"] = _add_maps(pieces, maps)
-    for name, array in pieces.joined().items():
-        setattr(m, name, array)
+    pieces = Pieces(RouteArrays.dtypes)
+    route.legs["first_element"], route.legs["last_element"] = _add_maps(pieces, maps)
+    route.take(pieces.joined())
 
 
 def _add_maps(pieces: Pieces, maps: Sequence[ElementMap]) -> tuple[int, int]:
     """Returns the first of them, and one past the last."""
-    rows = [
-        (own if own.entries is None else own._replace(values=pieces.add("matrices", own.entries)))[:-1] for own in maps
-    ]
+    rows = []
+    for element_map in maps:
+        if (entries := element_map.entries) is not None:
+            element_map = element_map._replace(values=pieces.add("matrices", entries))
+            if element_map.kind == layout.FOCUSING and is_uncoupled(entries[:36].reshape(6, 6)):
+                element_map = element_map._replace(kind=layout.UNCOUPLED)
+        rows.append(element_map[:-1])
     first = pieces.add("elements", np.array(rows, layout.ELEMENT))
     return first, first + len(rows)
 
 
-def _leg_records(pieces: Pieces, legs: list[Leg], places: NDArray[np.int_]) -> NDArray[Any]:
-    table = records(layout.LEG, len(legs), **{name: [getattr(leg, name) for leg in legs] for name in _OF_A_LEG})
-    for record, leg in zip(table, legs, strict=True):
-        record["first"], record["last"] = _add_maps(pieces, leg.maps)
+def _leg_records(pieces: Pieces, route: Route, places: NDArray[np.int_], service: Service) -> tuple[NDArray[Any], int]:
+    """With one more leg, at whose end new bunches stand. Also returns how much scratch the stops need."""
+    table, scratch = np.zeros(len(route.legs) + 1, layout.LEG), 0
+    for name in _OF_A_LEG:
+        table[name][:-1] = [getattr(leg, name) for leg in route.legs]
+    table["end"] = [*(leg.stop for leg in route.legs), layout.OTHER]
+    for number, (record, leg) in enumerate(zip(table, route.legs, strict=False)):
+        record["first_element"], record["last_element"] = _add_maps(pieces, leg.maps)
+        stops = list(leg.further_stops)
         if leg.kick and leg.station:
-            fastest = max(2 * pi * leg.station.frequencies.max(), 2 * leg.station.rates.max())
-            record["cavity"], record["slice_time"] = places[leg.station.number], SLICE_PHASE / fastest
-            record["values"], record["reference"] = pieces.add("map_values", _map_values(leg.kick)), leg.kick.about
-            record["offset_range"], record["energy_range"] = leg.kick.offset_range**-2, leg.kick.energy_range**-2
-    return table
+            cavity = int(places[leg.station.number])
+            stops.append(passage_stop(leg.kick, leg.station, route.excitations[leg.station.number], cavity, service))
+        elif leg.stop == MONITOR:
+            stops = [service.monitor, *stops, *(service.end_of_turn if leg.final else ())]
+        record["first_stop"] = pieces.lengths["stops"]
+        scratch = max([scratch, *(stop.add_to(pieces, number) for stop in stops)])
+        record["last_stop"] = pieces.lengths["stops"]
+    return table, scratch
 
 
-def _map_values(kick: Kick) -> NDArray[Any]:
-    """[group, coupling, (real, imaginary)] of lanes."""
+def passage_stop(kick: Kick, station: Station, excitation: Excitation, cavity: int, service: Service) -> Stop:
+    _, by_x, by_y, *by_momenta = kick.couplings
+    if np.any(by_momenta):
+        variant = _ON_ALL
+    else:
+        variant = _ON_OFFSETS if by_x.any() or by_y.any() or kick.energy_range < inf else _ON_NOTHING
+    is_steady = all(port.is_steady for port in excitation.ports) and bool(station.ringing.all())
+    # [group, coupling, (real, imaginary), lane]
     padded = np.pad(kick.couplings, ((0, 0), (0, -kick.couplings.shape[1] % WIDTH))).reshape(6, -1, WIDTH)
-    return np.ascontiguousarray(np.stack([padded.real, padded.imag]).transpose(2, 1, 0, 3)).view(LANES)
+    ranges = {"offset_range": kick.offset_range**-2, "energy_range": kick.energy_range**-2}
+    return Stop(
+        kind="thin_passage" if service.superposes and is_steady and variant != _ON_ALL else "passage",
+        values=dict(zip(("x", "y", "ux", "uy", "kinetic"), kick.about, strict=True)) | ranges | {"cavity": cavity},
+        table=np.stack([padded.real, padded.imag]).transpose(2, 1, 0, 3),
+        variant=variant,
+        modes=len(station.frequencies),
+        slice_time=SLICE_PHASE / max(2 * pi * station.frequencies.max(), 2 * station.rates.max()),
+    )
+
+
+def _least_time(leg: Leg, before: Leg, service: Service) -> float:
+    """That between a bunch's events at the end of the leg before and at its own. See kernel/horizon.py."""
+    time = 0.0
+    for element_map in leg.maps:
+        if element_map.kind == layout.FOCUSING:
+            assert element_map.entries is not None
+            time += element_map.entries[42 + TIME]
+        elif not element_map.is_probe:
+            time += element_map.time + element_map.length / c
+    # A linear map may bring a particle sooner than the reference, and a monitor waits for a bunch's tail.
+    return time - min(abs(time) / 4, service.slot_time / 2) - 3 * service.bunch_time * (before.stop == MONITOR)
+
+
+def _connect_legs(table: NDArray[Any], route: Route, service: Service, step: float) -> None:
+    """Where a bunch goes from each, and how soon it can be there."""
+    count, closes = len(route.legs), service.turn_steps > 0
+    table["following"] = [*range(1, count), 0 if closes else NONE, 0]
+    table["steps_on"][count - 1] = service.turn_steps
+    for number, leg in enumerate(route.legs):
+        # Where bunches are stepped, all events are taken in the order of the clock anyway.
+        steps = 0.0 if route.sections else _least_time(leg, route.legs[number - 1], service) / step - 1
+        table["least_moments"][number] = max(1, floor(min(steps, 2**40) * FRACTIONS))
+    table["moments_to_end"][:count] = table["least_moments"][:count].cumsum()
+
+    table["sibling"] = np.arange(count + 1)
+    visits: dict[Station | None, list[int]] = {}
+    passages = np.flatnonzero(table["end"] == PASSAGE)
+    for number in passages.tolist():
+        visits.setdefault(route.legs[number].station, []).append(number)
+    for numbers in visits.values():
+        table["sibling"][numbers] = np.roll(numbers, -1)
+
+    table["next_passage"] = NONE
+    if len(passages):
+        ahead = np.searchsorted(passages, [*range(count), -1], side="right")
+        wraps = ahead == len(passages)
+        following = passages[ahead % len(passages)]
+        ends = table["moments_to_end"]
+        table["next_passage"] = np.where(wraps & (not closes), NONE, following)
+        table["moments_to_passage"] = ends[following] - ends + wraps * ends[count - 1]
 
 
 def _add_spans(pieces: Pieces, spans: NDArray[Any]) -> tuple[int, int]:
@@ -118,7 +198,10 @@ def _add_sections(pieces: Pieces, sections: list[Section], places: NDArray[np.in
     keys = [tuple((station.number, z) for station, _, z in section.cavities) for section in sections]
     for key, section in zip(keys, sections, strict=True):
         if key not in cells:
-            placed = [PlacedField(field, places[own.number], own.x, own.y, z) for own, field, z in section.cavities]
+            placed = [
+                PlacedField(field, places[station.number], station.x, station.y, z)
+                for station, field, z in section.cavities
+            ]
             cells[key] = [_add_spans(pieces, packer.add(placed, axis)) for axis in range(PHI + 1)]
     for key, section in zip(keys, sections, strict=True):
         walls = records(SPAN, len(section.cavities))
@@ -134,32 +217,32 @@ def _add_sections(pieces: Pieces, sections: list[Section], places: NDArray[np.in
         pieces.add("span_ranges", [*cells[key], _add_spans(pieces, walls), _add_spans(pieces, planes)])
 
 
-def _set_cavities(m: Arrays, stations: list[Station], places: NDArray[np.int_]) -> None:
-    cavities, first = records(layout.CAVITY, len(stations)), 0
+def _set_cavities(modes: ModeArrays, stations: list[Station], places: NDArray[np.int_]) -> None:
+    cavities, first = records(CAVITY, len(stations)), 0
     for number in np.argsort(places):
         station, cavity = stations[number], cavities[places[number]]
         wall, count = station.cavity.aperture, len(station.frequencies)
-        cavity["first_mode"], cavity["last_mode"], cavity["thick"] = first, first + count, station.model == "thick"
-        cavity["x"], cavity["y"], cavity["round"] = station.x, station.y, not isinstance(wall, Rectangle)
+        cavity["first_mode"], cavity["last_mode"] = first, first + count
+        cavity["thick"] = station.model == "thick"
+        cavity["x"], cavity["y"] = station.x, station.y
+        cavity["round"] = not isinstance(wall, Rectangle)
         halves = (wall.width / 2, wall.height / 2) if isinstance(wall, Rectangle) else (wall, wall)
         cavity["half_width"], cavity["half_height"] = halves
         cavity["fastest_decay"] = station.rates.max()
         cavity["series_radius"] = np.nan_to_num(station.cavity.series_radius, posinf=0.0)
         first += count + -count % MODE_GROUP
-        if cavity["thick"]:
-            m.setup["thick_cavities"], m.setup["reports_at"] = places[number] + 1, first
-    m.cavities = cavities
+    modes.cavities = cavities
     ends = cavities[places][["first_mode", "last_mode"]].tolist()
-    m.mode_places = np.concatenate([np.arange(0), *(np.arange(*own) for own in ends)])
-    for name in MODE_VALUES:
-        setattr(m, name, aligned_zeros(first))
-    m.setup["cavities"], m.setup["modes"] = len(cavities), len(m.mode_places)
-    m.setup["kicks_at"] = layout.MESSAGE_HEAD + m.setup["thick_cavities"]
-    m.setup["reports_at"] += m.setup["kicks_at"]
+    modes.places = np.concatenate([np.arange(0), *(np.arange(*of_cavity) for of_cavity in ends)])
+    modes.port_of = np.full(first, NONE)
+    modes.take({name: aligned_zeros(first) for name, dtype in ModeArrays.dtypes.items() if dtype == REAL})
+    modes.counts["cavities"] = len(cavities)
+    modes.counts["thick_cavities"] = cavities["thick"].sum()
+    modes.counts["modes"] = len(modes.places)
 
 
-def _set_modes(m: Arrays, physics: Physics, route: Route) -> None:
-    stations, clock, at = route.stations, physics.clock, m.mode_places
+def _set_modes(modes: ModeArrays, physics: Physics, stations: list[Station]) -> None:
+    clock, at = physics.clock, modes.places
 
     def joined(name: str) -> Reals:
         return np.concatenate([getattr(station, name) for station in stations])
@@ -167,24 +250,28 @@ def _set_modes(m: Arrays, physics: Physics, route: Route) -> None:
     frequencies, rates = joined("frequencies"), joined("rates")
     omega, resonant = 2 * pi * frequencies, frequencies > 0
     per_omega = resonant / np.where(resonant, omega, 1.0)
-    m.omega[at], m.per_omega[at], m.damping[at], m.resonant[at] = omega, per_omega, rates, resonant
-    m.strength_per_p[at], m.strength_per_x[at] = (
-        ~resonant * physics.charge_over_mc / c,
-        physics.charge_over_mc * per_omega,
-    )
-    m.loaded[at] = np.logical_not(joined("held"))
+    modes.omega[at] = omega
+    modes.per_omega[at] = per_omega
+    modes.damping[at] = rates
+    modes.resonant[at] = resonant
+    modes.strength_per_p[at] = ~resonant * physics.charge_over_mc / c
+    modes.strength_per_x[at] = physics.charge_over_mc * per_omega
+    modes.loaded[at] = np.logical_not(joined("held"))
 
     ringing = joined("ringing")
     loss = (ringing < 1) * rates * per_omega  # 1/2Q of a circuit
     stretch = np.divide(1, ringing, out=np.ones(len(at)), where=ringing > 0)
-    m.ringing[at], m.stretch[at], m.skew[at] = frequencies * ringing, stretch, loss * stretch
-    m.turns[at], m.turns_low[at] = clock.turns_per_tick(frequencies * ringing)
+    modes.ringing[at] = frequencies * ringing
+    modes.stretch[at] = stretch
+    modes.skew[at] = loss * stretch
+    modes.turns[at], modes.turns_low[at] = clock.turns_per_tick(frequencies * ringing)
 
     half_turns = 2 * clock.turns(frequencies, 1)
     angle = pi * (half_turns - np.rint(half_turns))
-    m.step_tangent[at], m.step_sine[at] = np.tan(angle / 2), np.sin(angle)
-    m.step_sign[at], m.step_decay[at] = np.where(np.rint(half_turns) == 0, 1.0, -1.0), np.expm1(-rates * clock.step)
+    modes.step_tangent[at], modes.step_sine[at] = np.tan(angle / 2), np.sin(angle)
+    modes.step_sign[at] = np.where(np.rint(half_turns) == 0, 1.0, -1.0)
+    modes.step_decay[at] = np.expm1(-rates * clock.step)
 
-    for cavity in m.cavities:
-        own = slice(cavity["first_mode"], cavity["last_mode"])
-        cavity["overdamped"] = not cavity["thick"] and not m.ringing[own].all()
+    for cavity in modes.cavities:
+        rings = modes.ringing[cavity["first_mode"] : cavity["last_mode"]].all()
+        cavity["overdamped"] = not cavity["thick"] and not rings

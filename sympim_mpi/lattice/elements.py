@@ -11,6 +11,7 @@ import numpy as np
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.kernel import layout
 from sympim_mpi.lattice.physics import TIME, Physics, Point
+from sympim_mpi.lattice.stops import Stop
 
 # The kernel's matrices hold the changes of z and δ, and not their new values, so they lack this part.
 _LONGITUDINAL = np.diag([0.0, 0, 0, 0, 1, 1])
@@ -250,6 +251,10 @@ class Element(PathItem):
     def maps(self, physics: Physics, reference: Point, first: Point) -> list[ElementMap]:
         """For the reference particle's present passage. `first` is that particle on its first passage."""
         raise NotImplementedError(f"{type(self).__name__} has no method `maps`")
+
+    def stops(self, physics: Physics, reference: Point) -> list[Stop]:
+        """What it does at its exit that depends on the whole bunch, given the reference particle there."""
+        return []
 
     def kicks_between_drifts(self, strengths: Sequence[complex]) -> list[ElementMap]:
         """A thin kick in the middle of each slice. The strengths are those of `multipole_map`, per metre."""

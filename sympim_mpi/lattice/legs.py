@@ -12,8 +12,8 @@ from scipy.constants import c
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.packing import CutField
-from sympim_mpi.kernel.layout import GAP_PLANE, MONITOR, PASSAGE, PROBE, PROBE_PLANE, SECTION
-from sympim_mpi.lattice.elements import ElementMap, Monitor, delay_map
+from sympim_mpi.kernel.layout import GAP_PLANE, MONITOR, OTHER, PASSAGE, PROBE, PROBE_PLANE, SECTION
+from sympim_mpi.lattice.elements import Element, ElementMap, Monitor, delay_map
 from sympim_mpi.lattice.excitation import Excitation
 from sympim_mpi.lattice.physics import Physics
 from sympim_mpi.lattice.route import Leg, Plane, Route, Section, Visit
@@ -74,6 +74,7 @@ class _Layout:
     """Takes the visits one by one. `Route.lags` explains why a cavity's clock may be ahead."""
 
     def __init__(self, physics: Physics, probes: Sequence[CurrentProbe], bunch_time: float) -> None:
+        self.physics = physics
         self.step = physics.clock.step
         self.probes = probes
         self.bunch_time = bunch_time
@@ -109,6 +110,10 @@ class _Layout:
         self.straight &= has_places
         self.steppable &= all(element_map.is_steppable for element_map in visit.maps)
         self._extend(visit.maps)
+        assert isinstance(visit.item, Element)
+        if stops := visit.item.stops(self.physics, visit.exit.later(self.lag)):
+            self._end_leg(OTHER, visit.position + visit.length).further_stops = stops
+            self.kicked_at = visit.exit.time + self.lag
 
     def add_monitor(self, visit: Visit, following: Visit | None) -> None:
         if following is None or following.item.starts_lap:

@@ -53,6 +53,11 @@ class Machine:
         pairs = zip(self.route.stations, self.route.excitations, strict=True)
         return [(station, port) for station, excitation in pairs for port in excitation.ports]
 
+    @property
+    def has_rigid_bunches(self) -> bool:
+        """Whether each bunch is one particle that is never stepped, so that vector lanes can run across the bunches."""
+        return self.macroparticles == 1 and self.slots.steps_apart > 0 and not self.route.sections
+
     def of_all_modes(self, name: str) -> Reals:
         """One of the stations' arrays, joined."""
         return np.concatenate([np.zeros(0), *(getattr(station, name) for station in self.route.stations)])

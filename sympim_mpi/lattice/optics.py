@@ -72,7 +72,7 @@ def element_matrices(physics: Physics, visits: Sequence[Visit]) -> Reals:
     tracer, counter = Tracer.of_elements(physics, maps), Counter("Finding the matrix of element", len(alike))
     for rows, (first, last) in zip(alike.values(), ranges, strict=True):
         counter.count()
-        tracer.m.legs["first"], tracer.m.legs["last"] = first, last
+        tracer.choose_elements(first, last)
         axis = visits[rows[0]].entry._replace(x=0.0, y=0.0)
         result[rows] = traced_matrix(lambda points: tracer.trace(points).points, visits[rows[0]], axis)
         if all(element_map.is_static or element_map.is_delay for element_map in visits[rows[0]].maps):

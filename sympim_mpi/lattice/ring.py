@@ -13,10 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sympim_mpi.base.errors import InputError
-from sympim_mpi.beam.random import uniform
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.kernel import layout
-from sympim_mpi.kernel.layout import Arrays
 from sympim_mpi.lattice.elements import Element, ElementMap, RingArc, delay_map, drift_matrix, focusing_map
 from sympim_mpi.lattice.optics import from_point, normal_modes, products
 from sympim_mpi.lattice.physics import KINETIC, Physics, Point
@@ -26,7 +24,6 @@ from sympim_mpi.ring.model import Fill, Poles, StoredBeam
 
 PLANES = ("x", "y", "z")
 _RESONANT = 1e-6  # sin 2πQ, below which there is no closed orbit or no β
-_STREAM = 24  # between those of trains and of cavities
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -196,10 +193,3 @@ class Ring:
     def slots(self) -> int:
         """In one turn."""
         return self.fill.slots
-
-    def install(self, m: Arrays, steps_per_slot: int) -> None:
-        """Close the route in the kernel's arrays."""
-        m.ring["steps"], m.ring["turn_time"] = self.slots * steps_per_slot, self.design.time
-        m.ring["monitors"], m.ring["every"] = self.monitors, min(self.record_every, layout.NEVER)
-        m.ring["kinetic"], m.ring["key"] = self.design.kinetic, uniform(self.seed, _STREAM, [0]).view(np.uint64)[0]
-        m.radiation, m.ring["damps"] = self.radiation.ravel(), self.radiation.any()

@@ -10,10 +10,11 @@ from sympim_mpi.lattice.elements import Element, ElementMap
 from sympim_mpi.lattice.excitation import Amplitudes, Excitation
 from sympim_mpi.lattice.physics import Point
 from sympim_mpi.lattice.station import Station
+from sympim_mpi.lattice.stops import Stop
 
 
 class Kick(NamedTuple):
-    """What a passage map does at a cavity's centre. kernel/passage.py has its equations."""
+    """What a passage map does at a cavity's centre. kernel/stops/passage.py has its equations."""
 
     couplings: Amplitudes  # [(g₀, and ∂g by x, y, u_x, u_y, γ), mode], in mc² per √J
     about: Reals  # the x, y, u_x, u_y and γ − 1 from which deviations count
@@ -82,6 +83,8 @@ class Leg:
     final: bool = False
     station: Station | None = None  # the cavity of a passage map, or the first of a section's leg
     kick: Kick | None = None
+    # Stops at the same plane, whose moments travel in the same message. They kick before a passage does.
+    further_stops: list[Stop] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from sympim_mpi.beam.particles import ID, WEIGHT
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.cavity.packing import CutField
 from sympim_mpi.kernel import driver, layout
-from sympim_mpi.kernel.layout import NEVER
+from sympim_mpi.kernel.layout import NEVER, NONE
 from sympim_mpi.kernel.records import records
 from sympim_mpi.lattice.assembly import assemble, set_amplitudes, set_elements
 from sympim_mpi.lattice.elements import ElementMap
@@ -26,6 +26,7 @@ from sympim_mpi.lattice.route import Leg, Route, Section
 from sympim_mpi.lattice.station import Station
 
 _LONG_AGO = -(2**50)  # a step before any particle's arrival
+_GOING_ON = (layout.PAUSED, layout.BUFFERS_FULL)
 
 
 class Traced(NamedTuple):
@@ -37,8 +38,10 @@ class Tracer:
     """Takes bunches of test particles along a small route of its own, one at a time."""
 
     def __init__(self, physics: Physics, route: Route) -> None:
-        self.physics, self.route, self.m = physics, route, assemble(physics, route)
-        self._at_rest = self.m.state.copy()
+        self.physics = physics
+        self.route = route
+        self.arrays = assemble(physics, route)
+        self._room = 0  # for particles
 
     @classmethod
     def of_elements(cls, physics: Physics, maps: Sequence[ElementMap]) -> "Tracer":
@@ -76,32 +79,51 @@ class Tracer:
 
         Each particle has the `charge`, with its sign, times its weight. After `most_steps`, all count as lost.
         """
-        m, points = self.m, np.asarray(points, float).reshape(6, -1)
-        count = points.shape[1]
-        if not len(m.bunches) or m.setup["capacity"] < count:
-            driver.prepare(m, Ranks.alone(), driver.room_for(count), rows=0)
-            m.bunches, m.work["free"] = m.bunches[:0], 0
-            driver.make_room(m, 1)
-            m.schedule, m.setup["scheduled"] = records(layout.SCHEDULE, step=NEVER), 1
-        m.state[...], m.state["step"] = self._at_rest, _LONG_AGO
-        for name in ("status", "active", "waiting", "free", "rows", "bunch_rows"):
-            m.work[name] = 0
-        m.setup["macroparticles"], m.work["kept"] = count, -1
-        set_amplitudes(m, 0, np.asarray(amplitudes, complex))
-        m.bunches[:] = records(layout.BUNCH, count=count, charge=charge)
-        m.pool[:6, :count], m.pool[WEIGHT, :count], m.pool[ID, :count] = points, weights, np.arange(count)
+        arrays, points = self.arrays, np.asarray(points, float).reshape(6, -1)
+        beam, modes, count = arrays.beam, arrays.modes, points.shape[1]
+        self._begin(count, charge)
+        set_amplitudes(modes, 0, np.asarray(amplitudes, complex))
+        table = driver.particles(arrays, 0)
+        table[:6], table[WEIGHT], table[ID] = points, weights, np.arange(count)
+        driver.pad(arrays, 0)
 
-        status, steps = driver.perform(m, layout.SEND), int(min(most_steps, NEVER))
-        while status in (layout.PAUSED, layout.BUFFERS_FULL) and m.work["kept"] < 0 and m.state["steps"] < steps:
-            m.work["rows"] = 0
-            status = driver.perform(m, layout.ADVANCE, steps)
+        status, steps = driver.perform(arrays, layout.SEND, 1), int(min(most_steps, NEVER))
+        while status in _GOING_ON and beam.pool["kept"] == NONE and arrays.state["steps"] < steps:
+            arrays.history.buffers["rows"] = arrays.history.buffers["bunch_rows"] = 0
+            status = driver.perform(arrays, layout.ADVANCE, steps)
         result = np.full((6, count), np.nan)
-        if m.work["kept"] == 0:
-            left = driver.particles(m, 0)
+        if beam.pool["kept"] != NONE:
+            left = driver.particles(arrays, 0)
             result[:, left[ID].astype(int)] = left[:6]
-        time = m.cavities["tick"].sum() * self.physics.clock.step / 2
-        turned_back = np.exp(-1j * m.omega * time) * (m.mode_p + 1j * m.mode_x)
-        return Traced(result, turned_back[m.mode_places])
+        time = modes.cavities["tick"].sum() * self.physics.clock.step / 2
+        turned_back = np.exp(-1j * modes.omega * time) * (modes.p + 1j * modes.x)
+        return Traced(result, turned_back[modes.places])
+
+    def choose_elements(self, first: int, last: int) -> None:
+        """Let a route of one leg have only those of its elements."""
+        legs = self.arrays.route.legs
+        legs["first_element"], legs["last_element"] = first, last
+
+    def _begin(self, count: int, charge: float) -> None:
+        """Forget the latest bunch, and put one with that many particles at the start of the route."""
+        arrays, beam = self.arrays, self.arrays.beam
+        if count > self._room:
+            self._room = driver.room_for(count)
+            driver.prepare(arrays, Ranks.alone(), self._room, buffered=0)
+            driver.fit_slices(arrays, inf)
+            driver.arrange_pool(arrays, 1, (0, 1), np.zeros(1, int), keeps_particles=False)
+            beam.schedule, beam.source["scheduled"] = records(layout.SCHEDULE, step=NEVER), 1
+            arrays.state["step"], arrays.state["steps"], arrays.state["status"] = _LONG_AGO, 0, layout.PAUSED
+            self._at_rest = arrays.state.copy(), arrays.queue.lines.copy(), arrays.queue.traffic.copy()
+            self._at_rest[-1]["active"] = self._at_rest[-1]["is_under_way"] = 0
+            self._bunch = records(layout.BUNCH, leg=beam.source["leg"], due=_LONG_AGO)
+        arrays.state[...], arrays.queue.lines[:], arrays.queue.traffic[...] = self._at_rest
+        arrays.step_message[:] = 0.0
+        arrays.history.buffers["rows"] = arrays.history.buffers["bunch_rows"] = 0
+        beam.pool["kept"] = NONE
+        self._bunch["count"] = self._bunch["total"] = count
+        self._bunch["charge"] = charge
+        beam.bunches[:] = self._bunch
 
     def trace_by_phase(self, points: Reals, amplitudes: Amplitudes, most_steps: float = inf) -> Reals:
         """The ends of particles without charge, all of which enter at the same moment within a step.
@@ -122,7 +144,7 @@ class Tracer:
 def carry(physics: Physics, maps: Sequence[ElementMap], points: ArrayLike) -> Reals:
     """Points, as [6, particle], after those maps."""
     tracer = _carrier(physics, threading.get_ident())
-    set_elements(tracer.m, maps)
+    set_elements(tracer.arrays.route, maps)
     return tracer.trace(points).points
 
 

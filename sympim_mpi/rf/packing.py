@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.kernel.records import Pieces, aligned_zeros
-from sympim_mpi.kernel.rf.layout import PORT_ARRAYS, SHORTEST_LEVEL, scratch_needed
-from sympim_mpi.kernel.thick.layout import WIDTH
+from sympim_mpi.kernel.records import WIDTH, Pieces, aligned_zeros
+from sympim_mpi.kernel.rf.layout import SHORTEST_LEVEL, PortArrays, scratch_needed
 from sympim_mpi.rf.network import Network
 from sympim_mpi.rf.port import Port
 
@@ -35,12 +34,12 @@ def _add_tables(pieces: Pieces, network: Network) -> dict[str, float]:
     size = _size(len(network.inlet))
     mixing = network.walls - np.diag(np.diag(network.walls))
     fields = {"fastest": network.fastest, "levels": 0}
-    fields["mixing"] = pieces.add("port_tables", _in_bands(mixing, size)) if mixing.any() else -1
-    fields["first_level"] = pieces.lengths["port_tables"]
+    fields["mixing"] = pieces.add("tables", _in_bands(mixing, size)) if mixing.any() else -1
+    fields["first_level"] = pieces.lengths["tables"]
     for level in network.levels(SHORTEST_LEVEL / network.fastest):
         fields["levels"] += 1
         for matrix in (level.propagator, *level.forms):
-            pieces.add("port_tables", [_in_bands(matrix.real, size), _in_bands(matrix.imag, size)])
+            pieces.add("tables", [_in_bands(matrix.real, size), _in_bands(matrix.imag, size)])
     return fields
 
 
@@ -61,7 +60,7 @@ def _add_schedules(pieces: Pieces, port: Port, first_pieces: dict[bytes, int]) -
     schedules = port.schedules()
     for schedule in schedules:
         if (content := schedule.pieces.tobytes()) not in first_pieces:
-            first_pieces[content] = pieces.add("port_pieces", schedule.pieces)
+            first_pieces[content] = pieces.add("pieces", schedule.pieces)
     return {
         "first_piece": [first_pieces[schedule.pieces.tobytes()] for schedule in schedules],
         "pieces": [len(schedule.pieces) for schedule in schedules],
@@ -100,7 +99,7 @@ def pack_ports(
 
     Copies of a cavity share their tables and their schedules.
     """
-    pieces = Pieces(PORT_ARRAYS)
+    pieces = Pieces(PortArrays.dtypes)
     first_pieces: dict[bytes, int] = {}
     tables_of = lru_cache(maxsize=None)(lambda network: _add_tables(pieces, network))
     for port, first_mode, lag, drive, drive_low in ports:
@@ -112,9 +111,9 @@ def pack_ports(
             count=count,
             size=size,
             has_outlet=network.outlet.any(),
-            members=pieces.add("port_members", first_mode + np.array(port.modes)),
-            vectors=_add_aligned(pieces, "port_tables", _vectors(port)),
-            field=_add_aligned(pieces, "port_fields", np.zeros(4 * size)),
+            members=pieces.add("modes", first_mode + np.array(port.modes)),
+            vectors=_add_aligned(pieces, "tables", _vectors(port)),
+            field=_add_aligned(pieces, "fields", np.zeros(4 * size)),
             drive=drive,
             drive_low=drive_low,
             omega=2 * pi * network.frequency,
@@ -134,6 +133,6 @@ def pack_ports(
     # The first motion begins with an event, which sets the wave.
     pieces.add_records("controls", len(ports), next_event=-inf)
     largest = max((_size(len(port.modes)) for port, *_ in ports), default=0)
-    blank = dict.fromkeys(("meters", "controls_ahead", "port_motions"), len(ports))
-    blank |= {"delay_lines_ahead": pieces.lengths["delay_lines"], "port_scratch": scratch_needed(largest)}
-    return pieces.joined() | {name: aligned_zeros(length, PORT_ARRAYS[name]) for name, length in blank.items()}
+    blank = dict.fromkeys(("meters", "controls_ahead", "motions"), len(ports))
+    blank |= {"delay_lines_ahead": pieces.lengths["delay_lines"], "scratch": scratch_needed(largest)}
+    return pieces.joined() | {name: aligned_zeros(length, PortArrays.dtypes[name]) for name, length in blank.items()}

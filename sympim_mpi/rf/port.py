@@ -96,6 +96,11 @@ class Port:
         return bool(self.power or self.feedback or self.is_matched)
 
     @property
+    def is_steady(self) -> bool:
+        """Whether it has one mode, and a wave and a tuning that never change."""
+        return len(self.modes) == 1 and not (self.feedback or self.pulse or self.microphonics or self.feed_forward)
+
+    @property
     def is_chain(self) -> bool:
         return self.attenuation is not None
 

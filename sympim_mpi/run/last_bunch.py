@@ -18,7 +18,7 @@ class LastBunch:
         if self._place is None:
             return
         if not tracker.is_in_line(self._place):
-            self.time_s = tracker.time_at(int(tracker.m.bunches[self._place]["due"]))
+            self.time_s = tracker.time_at(int(tracker.arrays.beam.bunches["due"][self._place]))
         ids = tracker.particles(self._place)[ID]
         self._sending = np.argsort(ids).astype(np.uint32)
         ids, firsts = ids[self._sending], np.arange(ranks.size + 1) * tracker.machine.macroparticles / ranks.size

@@ -1,14 +1,80 @@
-"""The rows of a run's history, under their public names."""
+"""The rows of a run's history: how they are fetched from the kernel, and their public names."""
+
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.kernel.layout import BUNCH_COLUMNS, HISTORY_COLUMNS
+from sympim_mpi.kernel.layout import BUNCH_COLUMNS, HISTORY_COLUMNS, HistoryArrays
 from sympim_mpi.kernel.rf.layout import PORT_ROW
 from sympim_mpi.lattice.machine import Machine
+from sympim_mpi.lattice.ring import Ring
 from sympim_mpi.rf.report import name_port_rows
+from sympim_mpi.run.ring import centres_of
 
 Rows = dict[str, Reals]
+
+
+class PendingRows:
+    """Keeps the kernel's rows until they are taken, and a ring's centres for good.
+
+    A convoy serves its monitors in no fixed order. Between two calls of the tracker, all rows up to some moment have
+    been made, and only then can they be put in the order of time.
+    """
+
+    def __init__(self, history: HistoryArrays, ring: Ring | None) -> None:
+        self._history = history
+        self._ring = ring
+        self._rows: list[Reals] = []
+        self._unordered: list[tuple[Reals, NDArray[Any]]] = []  # the monitors' rows, with their notes
+        self._bunch_rows: list[Reals] = []
+        self._centres: list[Reals] = []
+
+    def fetch(self) -> int:
+        """Empty the kernel's buffers. Returns how many values they held."""
+        history = self._history
+        rows, bunch_rows = int(history.buffers["rows"]), int(history.buffers["bunch_rows"])
+        if rows:
+            self._rows.append(history.rows[:rows].copy())
+        if bunch_rows:
+            self._unordered.append((history.bunch_rows[:bunch_rows].copy(), history.notes[:bunch_rows].copy()))
+        history.buffers["rows"] = history.buffers["bunch_rows"] = 0
+        return int(history.rows[:rows].size + history.bunch_rows[:bunch_rows].size)
+
+    def _put_in_order(self) -> None:
+        self.fetch()
+        if not self._unordered:
+            return
+        rows, notes = (np.concatenate(parts) for parts in zip(*self._unordered, strict=True))
+        self._unordered = []
+        if (np.diff(notes["moment"]) <= 0).any():
+            order = np.lexsort((rows[:, BUNCH_COLUMNS.index("slot")], notes["moment"]))
+            rows, notes = rows[order], notes[order]
+        self._bunch_rows.append(rows)
+        if self._ring:
+            self._centres.append(centres_of(self._ring, rows[notes["is_sampled"] == 1]))
+
+    def peek(self) -> tuple[Reals, Reals]:
+        """The rows of both tables that have not been taken."""
+        self._put_in_order()
+        rows = np.concatenate([self._history.rows[:0], *self._rows])
+        return rows, np.concatenate([self._history.bunch_rows[:0], *self._bunch_rows])
+
+    def take(self) -> tuple[Reals, Reals]:
+        rows = self.peek()
+        self._rows, self._bunch_rows = [], []
+        return rows
+
+    def add_centres(self, centres: Reals) -> None:
+        """Those of a checkpoint."""
+        self._centres.append(centres)
+
+    def centres(self) -> Reals:
+        assert self._ring
+        self._put_in_order()
+        self._centres = [np.concatenate([centres_of(self._ring, self._history.bunch_rows[:0]), *self._centres])]
+        return self._centres[0]
 
 
 def port_rows(machine: Machine, rows: Reals) -> Reals:

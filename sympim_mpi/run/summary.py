@@ -14,6 +14,7 @@ from sympim_mpi.lattice.hom_power import check_settled, fastest_motion, hom_powe
 from sympim_mpi.rf.report import summarise_port
 from sympim_mpi.run.ring import describe_ring
 from sympim_mpi.run.rows import name_rows, port_rows
+from sympim_mpi.run.state import join_notes
 from sympim_mpi.run.tracker import Tracker
 
 ROUND_OFF = 1e-10  # of all the energy that came in; a smaller exchange cannot be told from none
@@ -22,16 +23,16 @@ ROUND_OFF = 1e-10  # of all the energy that came in; a smaller exchange cannot b
 @np.errstate(all="ignore")  # a state that has overflowed is reported at the end
 def summarise(tracker: Tracker) -> dict[str, Any]:
     """Collective."""
-    machine, ranks, m = tracker.machine, tracker.ranks, tracker.m
-    waiting, step = float(m.work["allreduce_time"]), machine.physics.clock.step
-    timing = {"kernel_s": ranks.gather(tracker.loop_time - waiting), "allreduce_s": ranks.gather(waiting)}
+    machine, ranks, arrays = tracker.machine, tracker.ranks, tracker.arrays
+    state, step, timing = arrays.state, machine.physics.clock.step, _timing(tracker)
     row, _ = tracker.observe()
-    now = {
-        name: values[0] for name, values in name_rows(machine, row[None], m.bunch_history[:0]).items() if len(values)
-    }
-    modes, elapsed = machine.describe_modes(now["mode_energy_J"]), (int(m.state["step"]) - machine.first_step) * step
-    for mode, dissipated in zip(modes, m.present_dissipated[m.mode_places[machine.is_resonant]].tolist(), strict=True):
-        mode["dissipated_power_W"] = dissipated / elapsed if elapsed else 0.0
+    named = name_rows(machine, row[None], arrays.history.bunch_rows[:0])
+    now = {name: values[0] for name, values in named.items() if len(values)}
+    modes = machine.describe_modes(now["mode_energy_J"])
+    elapsed = (int(state["step"]) - machine.first_step) * step
+    dissipated = arrays.modes.present_dissipated[arrays.modes.places[machine.is_resonant]]
+    for mode, energy in zip(modes, dissipated.tolist(), strict=True):
+        mode["dissipated_power_W"] = energy / elapsed if elapsed else 0.0
     summary: dict[str, Any] = {
         "title": machine.title,
         "steps": tracker.steps,
@@ -39,25 +40,27 @@ def summarise(tracker: Tracker) -> dict[str, Any]:
         "step_error": machine.step_errors,
         "time_s": tracker.time,
         "ranks": ranks.size,
-        "particles_per_rank": _held(tracker),
+        "particles_per_rank": tracker.holdings.shares(machine.slots.filled_before(int(state["next_slot"]))),
         "beam": _beam(tracker),
         "modes": modes,
-        "energy": _ledger(now, float(m.state["initial_energy"])),
-        "timing": timing | {"rebalances": tracker.rebalances},
+        "energy": _ledger(now, float(state["initial_energy"])),
+        "timing": timing,
     }
     error = summary["energy"]["relative_error"]
     if not np.isfinite([error, *(value for value in summary["beam"].values() if isinstance(value, float))]).all():
         raise tracker.failure(NOT_FINITE)
-    noted, cavities = list(machine.warnings), m.cavities[cavity_places(machine.route.stations)]
+    join_notes(arrays, ranks)
+    noted = list(machine.warnings)
+    cavities = arrays.modes.cavities[cavity_places(machine.route.stations)]
     with model_range.noting_warnings(noted):
         model_range.check_balance(error, summary["energy"]["exchange_error"])
         _check_losses(tracker)
         worst = np.sqrt(cavities["worst_offset"]), np.sqrt(cavities["worst_energy"]), cavities["worst_slice"]
         model_range.check_map_range(machine.route.stations, *worst)
-        for number in np.flatnonzero(ranks.max(cavities["beyond_series"])).tolist():
+        for number in np.flatnonzero(cavities["beyond_series"]).tolist():
             model_range.warn_beyond_series(machine.route.stations[number])
-        listed = zip(machine.ports, port_rows(machine, row[None])[0], m.meters, strict=True)
-        summary["ports"] = [summarise_port(station.number, port, *own) for (station, port), *own in listed]
+        listed = zip(machine.ports, port_rows(machine, row[None])[0], arrays.modes.rf.meters, strict=True)
+        summary["ports"] = [summarise_port(station.number, port, *read) for (station, port), *read in listed]
         if machine.beam_power is not None:
             for port in summary["ports"]:
                 port["optimum"] = None  # a continuous beam brings no RF current to be matched
@@ -67,8 +70,8 @@ def summarise(tracker: Tracker) -> dict[str, Any]:
                 machine,
                 machine.ring,
                 tracker.centres(),
-                int(m.state["step"]),
-                int(m.state["lost"]),
+                int(state["step"]),
+                int(state["lost"]),
                 now["mode_energy_J"],
             )
         summary["hom_power_W"] = _add_hom_powers(tracker, modes, summary.get("ring", {}).get("sigma_t_s"))
@@ -88,15 +91,21 @@ def _add_hom_powers(tracker: Tracker, modes: list[dict[str, Any]], stored_sigma_
     return powers.total
 
 
-def _held(tracker: Tracker) -> list[int]:
-    """How many particles of a bunch each rank was dealt; for a single bunch that was restarted, how many it holds."""
-    place, m = tracker.last_place(), tracker.m
-    dealt = tracker.ranks.gather(int(m.setup["template_count"]))
-    return dealt if any(dealt) or place is None else tracker.ranks.gather(int(m.bunches[place]["count"]))
+def _timing(tracker: Tracker) -> dict[str, Any]:
+    """Of this job, and so not of those that it continues."""
+    mpi, ranks = tracker.arrays.mpi, tracker.ranks
+    return {
+        "kernel_s": ranks.gather(tracker.loop_time - float(mpi["time"])),
+        "allreduce_s": ranks.gather(float(mpi["time"])),
+        "allreduces": int(mpi["calls"]),
+        "allreduce_bytes": 8 * int(mpi["numbers"]),
+        "sharing": tracker.sharing.name,
+        "rebalances": tracker.rebalances,
+    }
 
 
 def _check_losses(tracker: Tracker) -> None:
-    lost, place, slots = int(tracker.m.state["lost"]), tracker.last_place(), tracker.machine.slots
+    lost, place, slots = int(tracker.arrays.state["lost"]), tracker.last_place(), tracker.machine.slots
     if not lost or place is None:
         return
     # Macroparticles may differ in charge, and only the bunches at hand still have their weights.
@@ -104,7 +113,9 @@ def _check_losses(tracker: Tracker) -> None:
     if not slots.steps_apart:
         model_range.check_losses(of_last, "the charge")
         return
-    of_all = lost / (tracker.machine.macroparticles * max(1, slots.filled_before(int(tracker.m.state["next_slot"]))))
+    of_all = lost / (
+        tracker.machine.macroparticles * max(1, slots.filled_before(int(tracker.arrays.state["next_slot"])))
+    )
     model_range.check_losses(*max((of_all, "all macroparticles"), (of_last, "the last bunch's charge")))
 
 
@@ -114,7 +125,7 @@ def _beam(tracker: Tracker) -> dict[str, Any]:
     changes: list[float | None] = [None] * 3
     if place is not None:
         # A lost particle counts with what it had when it was lost. Arrays are reused, since a bunch may fill memory.
-        bunch, weight = tracker.m.bunches[place], tracker.particles(place)[WEIGHT]
+        bunch, weight = tracker.arrays.beam.bunches[place], tracker.particles(place)[WEIGHT]
         sums, square = np.zeros(3), np.zeros(len(weight))
         for axis in range(3):
             momenta = tracker.coordinate(place, UX + axis)
@@ -129,7 +140,7 @@ def _beam(tracker: Tracker) -> dict[str, Any]:
         "macroparticles": machine.macroparticles,
         "charge_C": abs(machine.slots.charge),
         "initial_kinetic_energy_eV": float(species.rest_energy * machine.initial_means[-1]),
-        "lost": int(tracker.m.state["lost"]),
+        "lost": int(tracker.arrays.state["lost"]),
         "energy_gain_eV": changes[2],
         "kick_x_eV": changes[0],
         "kick_y_eV": changes[1],
@@ -166,12 +177,18 @@ def _tube(
     """The powers in the latest period. The output is that of the last structure, or undriven cavity with a load."""
     machine, route, rate = tracker.machine, tracker.machine.route, tracker.machine.physics.clock.slot_frequency
     chains = {station: port for station, port in machine.ports if port.is_chain}
-    loads = [own for own in route.stations if own in chains or (own.rates.any() and not own.is_driven)]
+    loads = [cavity for cavity in route.stations if cavity in chains or (cavity.rates.any() and not cavity.is_driven)]
     of_load = [port for port in ports if loads and port["cavity"] == loads[-1].number]
     if loads and loads[-1] in chains:
         # The wave at the drive frequency alone. The beam's mean current also leaks a little through an ideal port.
         output = (
-            abs(complex(tracker.m.meters["mean_probed"][machine.ports.index((loads[-1], chains[loads[-1]]))])) ** 2 / 2
+            abs(
+                complex(
+                    tracker.arrays.modes.rf.meters["mean_probed"][machine.ports.index((loads[-1], chains[loads[-1]]))]
+                )
+            )
+            ** 2
+            / 2
         )
     else:
         output = period_loads[loads[-1].number] * rate if loads else 0.0

@@ -23,7 +23,7 @@ from sympim_mpi.storage.snapshot import Snapshot
 
 DEFAULT_EVERY_S = 1800.0  # of wall time between checkpoints, where the deck has no schedule
 FORMAT = "sympim-mpi checkpoint"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _ROWS = {f"particles/{name}": row for row, name in enumerate(COORDINATES)}
 _PARTICLE_TYPE = np.dtype(np.float64)

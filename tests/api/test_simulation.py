@@ -60,7 +60,7 @@ def test_memory_holds_only_the_bunches_in_flight():
     slots = np.unique(simulation.particles()["slot"])
     assert slots[0] > 500
     assert 3 <= len(slots) <= 4
-    assert len(simulation._tracker.m.bunches) < 10
+    assert len(simulation._tracker.arrays.beam.bunches) < 10
 
 
 def test_wrong_arguments_are_named():

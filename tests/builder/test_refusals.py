@@ -111,9 +111,9 @@ def test_a_state_that_is_not_finite_stops_the_run(part):
     simulation = Simulation(deck())
     simulation.step(10)
     tracker = simulation._tracker
-    {"mode": tracker.m.mode_p, "position": tracker.particles(0)[0], "momentum": tracker.particles(0)[5]}[part][0] = (
-        np.nan
-    )
+    {"mode": tracker.arrays.modes.p, "position": tracker.particles(0)[0], "momentum": tracker.particles(0)[5]}[part][
+        0
+    ] = np.nan
     with pytest.raises(RunError, match="no longer finite in step"):
         simulation.run()
 

@@ -9,9 +9,9 @@ import numpy as np
 from sympim_mpi import RunError
 from sympim_mpi.kernel.compiler.jit import kernel_folder, entry, kernel
 from sympim_mpi.kernel.compiler.lanes import total
-from sympim_mpi.kernel.compiler.native import arrays_at, as_lanes
-from sympim_mpi.kernel.thick.layout import WIDTH
-from sympim_mpi.kernel.layout import Arrays
+from sympim_mpi.kernel.compiler.native import as_lanes, run_at
+from sympim_mpi.kernel.records import WIDTH
+from sympim_mpi.kernel.layout import RunArrays
 
 @kernel
 def touch(numbers, index, how):
@@ -24,14 +24,14 @@ def touch(numbers, index, how):
 
 @entry
 def reach(address, index, how):
-    return touch(arrays_at(address).coefficients + 2, index - 2, how)
+    return touch(run_at(address).fields.coefficients + 2, index - 2, how)
 
-m = Arrays()
-m.coefficients = np.ones(100)[30:70]
+arrays = RunArrays()
+arrays.fields.coefficients = np.ones(100)[30:70]
 print(kernel_folder().name.endswith("checked"))
 for index, how in [(0, 0), (39, 0), (39, 1), (40 - WIDTH, 2), (-1, 0), (40, 0), (40, 1), (41 - WIDTH, 2)]:
     try:
-        print(reach(m.addresses.ctypes.data, index, how))
+        print(reach(arrays.addresses.ctypes.data, index, how))
     except RunError as error:
         print(error)
 """

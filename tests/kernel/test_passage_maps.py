@@ -71,8 +71,8 @@ def test_a_ringing_dipole_moves_and_kicks_as_in_thick_tracking(energy, phase):
                 run=Run(model=model, steps_per_period=200),
             )
         )
-        m, amplitude = simulation._tracker.m, 1e-4 * np.exp(1j * np.radians(phase))
-        m.mode_p[1], m.mode_x[1] = amplitude.real, amplitude.imag
+        modes, amplitude = simulation._tracker.arrays.modes, 1e-4 * np.exp(1j * np.radians(phase))
+        modes.p[1], modes.x[1] = amplitude.real, amplitude.imag
         simulation.run()
         return at_exit(simulation)[:2]
 
@@ -100,9 +100,9 @@ def test_the_map_of_a_particle_and_undamped_modes_is_symplectic(model, energy, w
 
     def through(state):
         point, _ = tracer.trace(state[:6], state[6:8] + 1j * state[8:], charge=-1e-8)
-        m = tracer.m
-        time = m.cavities["tick"][0] * machine.physics.clock.step / 2 + m.cavities["offset"][0]
-        left = (m.mode_p + 1j * m.mode_x)[:2] * np.exp(-1j * omega * time)
+        modes = tracer.arrays.modes
+        time = modes.cavities["tick"][0] * machine.physics.clock.step / 2 + modes.cavities["offset"][0]
+        left = (modes.p + 1j * modes.x)[:2] * np.exp(-1j * omega * time)
         return np.concatenate([point[:, 0], left.real, left.imag])
 
     state = np.concatenate([start, design.real, design.imag])

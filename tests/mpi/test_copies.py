@@ -10,7 +10,7 @@ snapshot = Tracker.snapshot
 
 def disturbed(tracker):
     if tracker.ranks.rank == 1 and tracker.steps == 80:
-        tracker.m.mode_p[:] *= 1 + float(sys.argv[1])
+        tracker.arrays.modes.p[:] *= 1 + float(sys.argv[1])
     return snapshot(tracker)
 
 Tracker.snapshot = disturbed

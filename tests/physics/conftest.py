@@ -18,9 +18,9 @@ def place_inside():
     def place(deck, phase, amplitudes=None):
         tracker = Tracker.start(deck, Ranks.alone())
         tracker.particles(0)[:6] = phase
-        driver.pad(tracker.m, 0)
+        driver.pad(tracker.arrays, 0)
         if amplitudes is not None:
-            set_amplitudes(tracker.m, int(tracker.m.state["step"]), np.asarray(amplitudes, complex))
+            set_amplitudes(tracker.arrays.modes, int(tracker.arrays.state["step"]), np.asarray(amplitudes, complex))
         return tracker
 
     return place

@@ -40,7 +40,7 @@ def symplectic_defect(place_inside, deck):
     start = strong_field(deck)
     tracker = place_inside(deck, PHASE, start)
     # Σ w mc dx ∧ du + Σ dQ ∧ dP, over ACTION, with a = P + iωQ.
-    unit, modes = np.sqrt(tracker.m.omega[tracker.m.mode_places] * ACTION), len(start)
+    unit, modes = np.sqrt(tracker.arrays.modes.omega[tracker.arrays.modes.places] * ACTION), len(start)
 
     def pack(phase, amplitudes):
         scaled = amplitudes / unit
@@ -49,8 +49,8 @@ def symplectic_defect(place_inside, deck):
     def step(state):
         q, p = state.reshape(2, -1)
         tracker.particles(0)[:6] = np.concatenate([SCALE * q[:6], p[:6]]).reshape(6, 2)
-        driver.pad(tracker.m, 0)
-        set_amplitudes(tracker.m, int(tracker.m.state["step"]), (p[6:] + 1j * q[6:]) * unit)
+        driver.pad(tracker.arrays, 0)
+        set_amplitudes(tracker.arrays.modes, int(tracker.arrays.state["step"]), (p[6:] + 1j * q[6:]) * unit)
         tracker.advance(1)
         return pack(tracker.particles(0)[:6], tracker.observe()[1])
 

@@ -56,7 +56,7 @@ def test_state_comes_back_bit_for_bit(tmp_path, sizes):
 def test_file_has_the_documented_layout(path):
     table = np.hstack(example().snapshot.bunches)
     with h5py.File(path) as file:
-        assert file.attrs["format_version"] == 2
+        assert file.attrs["format_version"] == 3
         assert file["counts"][:].tolist() == [[3, 0, 5]]
         for row, name in enumerate(COORDINATES):
             assert np.array_equal(file["particles"][name], table[row])
@@ -112,8 +112,8 @@ def test_a_cut_file_is_passed_over_with_a_warning(path, share):
 def test_a_newer_format_is_refused_and_not_passed_over(path):
     newer = path.with_name("newer.h5")
     with h5py.File(newer, "w") as file:
-        file.attrs.update(format=np.bytes_("sympim-mpi checkpoint"), format_version=3)
-    with pytest.raises(InputError, match=r"has format 3.*up to format 2.*newer version"):
+        file.attrs.update(format=np.bytes_("sympim-mpi checkpoint"), format_version=4)
+    with pytest.raises(InputError, match=r"has format 4.*up to format 3.*newer version"):
         read_newest_sound([newer, path], Ranks.alone())
 
 

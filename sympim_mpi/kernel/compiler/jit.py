@@ -70,14 +70,27 @@ def _compiler(library: type, **options: Any) -> Callable[[F], F]:
     return decorator
 
 
+def _part(function: F, *, is_inlined: bool) -> F:
+    dispatcher: Any = _compiler(_Part, no_cpython_wrapper=True, forceinline=is_inlined)(function)
+    find_template = dispatcher.get_call_template
+
+    def for_plain_types(arguments: Any, keywords: Any) -> Any:
+        # Numba would compile the function again for each constant that it is called with.
+        return find_template(tuple(map(numba.types.unliteral, arguments)), keywords)
+
+    dispatcher.get_call_template = for_plain_types
+    compiled: F = dispatcher
+    return compiled
+
+
 def kernel(function: F) -> F:
     """Compile a function that only other kernels call."""
-    return _compiler(_Part, no_cpython_wrapper=True, forceinline=False)(function)
+    return _part(function, is_inlined=False)
 
 
 def inline(function: F) -> F:
     """Like `kernel`, for a function whose arguments should stay in registers."""
-    return _compiler(_Part, no_cpython_wrapper=True, forceinline=True)(function)
+    return _part(function, is_inlined=True)
 
 
 def entry(function: F) -> F:

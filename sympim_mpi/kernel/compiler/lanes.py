@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from sympim_mpi.kernel.thick.layout import WIDTH
+from sympim_mpi.kernel.records import WIDTH
 
 Lanes: TypeAlias = Any  # the types exist only in compiled code; these names serve annotations
 Mask: TypeAlias = Any
@@ -40,14 +40,14 @@ WORDS = Native(ir.VectorType(ir.IntType(64), WIDTH), "words")  # unsigned, for h
 MASK = Native(ir.VectorType(ir.IntType(1), WIDTH), "mask")
 
 
-def _pick(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
+def pick(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
     """Those lanes of two vectors that stand end to end."""
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes)))
 
 
-def _halves(builder: Any, vector: Any) -> list[Any]:
+def halves(builder: Any, vector: Any) -> list[Any]:
     half = vector.type.count // 2
-    return [_pick(builder, vector, vector, range(first, first + half)) for first in (0, half)]
+    return [pick(builder, vector, vector, range(first, first + half)) for first in (0, half)]
 
 
 def _on_vectors(emit: Emit) -> Callable[..., Any]:
@@ -60,7 +60,7 @@ def _on_vectors(emit: Emit) -> Callable[..., Any]:
             if not isinstance(kind, Native):
                 value = context.cast(builder, value, kind, number)
                 value = builder.insert_element(vector.llvm(ir.Undefined), value, ir.IntType(32)(0))
-                value = _pick(builder, value, value, [0] * WIDTH)
+                value = pick(builder, value, value, [0] * WIDTH)
             operands.append(value)
         return emit(builder, *operands)
 
@@ -121,7 +121,7 @@ def _reduction(combine: Emit, result: Any = types.float64) -> Any:
         if not isinstance(vector.type, ir.VectorType):
             return vector
         while vector.type.count > 1:
-            vector = combine(builder, *_halves(builder, vector))
+            vector = combine(builder, *halves(builder, vector))
         return builder.extract_element(vector, ir.IntType(32)(0))
 
     return intrinsic(lambda _, a: _either(emit, a, of_group=result, alone=result))
@@ -137,7 +137,7 @@ def _recast(of_group: Native, alone: Any) -> Any:
 _add, _subtract, _multiply, _Builder = _fusing("fadd"), _fusing("fsub"), _fusing("fmul"), ir.IRBuilder
 _binary(LANES, LANES, add=_add, sub=_subtract, mul=_multiply, truediv=_Builder.fdiv)
 _binary(LANES, LANES, iadd=_add, isub=_subtract, imul=_multiply)
-_binary(LANES, MASK, lt=_comparing("<"), gt=_comparing(">"), ge=_comparing(">="))
+_binary(LANES, MASK, lt=_comparing("<"), gt=_comparing(">"), ge=_comparing(">="), le=_comparing("<="))
 _binary(MASK, MASK, and_=_Builder.and_, or_=_Builder.or_)
 _binary(WORDS, WORDS, add=_Builder.add, mul=_Builder.mul, xor=_Builder.xor, and_=_Builder.and_, rshift=_Builder.lshr)
 _unary(operator.neg, LANES, _Builder.fneg)
@@ -146,6 +146,8 @@ _unary(abs, LANES, _calling("fabs"))
 
 sqrt = intrinsic(lambda _, a: _either(_calling("sqrt"), a))
 rounded = intrinsic(lambda _, a: _either(_calling("rint"), a))  # to the nearest whole number
+rounded_down = intrinsic(lambda _, a: _either(_calling("floor"), a))
+rounded_up = intrinsic(lambda _, a: _either(_calling("ceil"), a))
 fused = intrinsic(lambda _, a, b, c: _either(_calling("fma"), a, b, c))  # a * b + c, rounded only once
 smaller = intrinsic(lambda _, a, b: _either(_choosing("<"), a, b))
 larger = intrinsic(lambda _, a, b: _either(_choosing(">"), a, b))
@@ -154,6 +156,22 @@ as_bits, from_bits = _recast(WORDS, types.uint64), _recast(LANES, types.float64)
 total, lowest, highest = _reduction(_add), _reduction(_choosing("<")), _reduction(_choosing(">"))
 some = _reduction(_Builder.or_, types.boolean)  # whether a mask holds in any lane
 spread = intrinsic(lambda _, number: (LANES(number), _on_vectors(lambda _, a: a)))  # the same in every lane
+lane_numbers = intrinsic(lambda _: (LANES(), lambda *_: LANES.llvm([float(lane) for lane in range(WIDTH)])))
+last_lane = intrinsic(lambda _, a: (LANES(a), _on_vectors(lambda builder, a: pick(builder, a, a, [WIDTH - 1] * WIDTH))))
+
+
+@intrinsic
+def running_total(context: Any, a: Any) -> Any:
+    """In each lane, its own value plus those of all lanes before it."""
+
+    def emit(builder: Any, sums: Any) -> Any:
+        zeros, shift = LANES.llvm([0.0] * WIDTH), 1
+        while shift < WIDTH:
+            sums = builder.fadd(sums, pick(builder, zeros, sums, range(WIDTH - shift, 2 * WIDTH - shift)))
+            shift *= 2
+        return sums
+
+    return LANES(a), _on_vectors(emit)
 
 
 @intrinsic
@@ -161,7 +179,7 @@ def add_product(context: Any, sums: Any, a: Any, b: Any) -> Any:
     """Add a * b to sums that are half as wide, which halves the traffic to memory."""
 
     def emit(builder: Any, sums: Any, a: Any, b: Any) -> Any:
-        for left, right in zip(_halves(builder, a), _halves(builder, b), strict=True):
+        for left, right in zip(halves(builder, a), halves(builder, b), strict=True):
             sums = _calling("fmuladd")(builder, left, right, sums)
         return sums
 
@@ -173,6 +191,17 @@ def add_neighbours(context: Any, a: Any, b: Any) -> Any:
     """The sum of each two neighbouring lanes: those of a, and then those of b."""
 
     def emit(builder: Any, a: Any, b: Any) -> Any:
-        return _add(builder, *(_pick(builder, a, b, range(first, 2 * WIDTH, 2)) for first in (0, 1)))
+        return _add(builder, *(pick(builder, a, b, range(first, 2 * WIDTH, 2)) for first in (0, 1)))
 
     return LANES(a, b), _on_vectors(emit)
+
+
+@intrinsic
+def binary_exponent(context: Any, number: Any) -> Any:
+    """Of a plain number, as its bits hold it: ⌊log₂ |number|⌋ + 1023."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        word = ir.IntType(64)
+        return builder.and_(builder.lshr(builder.bitcast(values[0], word), word(52)), word(0x7FF))
+
+    return types.int64(types.float64), emit

@@ -4,8 +4,7 @@ from math import inf, sqrt
 from typing import Any
 
 from sympim_mpi.kernel.compiler.jit import inline, kernel
-from sympim_mpi.kernel.layout import Arrays
-from sympim_mpi.kernel.rf.layout import FEED_FORWARD, MICROPHONICS, PULSE, SCHEDULES
+from sympim_mpi.kernel.rf.layout import FEED_FORWARD, MICROPHONICS, PULSE, SCHEDULES, PortArrays
 
 
 @inline
@@ -14,13 +13,13 @@ def square(number: complex) -> float:
 
 
 @inline
-def _piece(m: Arrays, port: Any, control: Any, schedule: int) -> Any:
-    return m.port_pieces[port.first_piece[schedule] + control.piece[schedule]]
+def _piece(rf: PortArrays, port: Any, control: Any, schedule: int) -> Any:
+    return rf.pieces[port.first_piece[schedule] + control.piece[schedule]]
 
 
 @inline
-def _end(m: Arrays, port: Any, control: Any, schedule: int) -> float:
-    end: float = _piece(m, port, control, schedule).end + control.cycle[schedule] * port.period[schedule]
+def _end(rf: PortArrays, port: Any, control: Any, schedule: int) -> float:
+    end: float = _piece(rf, port, control, schedule).end + control.cycle[schedule] * port.period[schedule]
     return end
 
 
@@ -31,12 +30,12 @@ def _next_sample(port: Any, control: Any) -> float:
 
 
 @kernel
-def set_point(m: Arrays, port: Any, control: Any, time: float) -> complex:
+def set_point(rf: PortArrays, port: Any, control: Any, time: float) -> complex:
     """The voltage that is wanted at a time within the present piece of the pulse."""
-    piece = _piece(m, port, control, PULSE)
+    piece = _piece(rf, port, control, PULSE)
     voltage: complex = piece.set_point
     if piece.slope != 0j:
-        voltage += piece.slope * (time - _end(m, port, control, PULSE))
+        voltage += piece.slope * (time - _end(rf, port, control, PULSE))
     return voltage
 
 
@@ -66,24 +65,24 @@ def _switch_loop(port: Any, control: Any, line: Any, closed: int, now: float) ->
 
 
 @kernel
-def act(m: Arrays, port: Any, control: Any, line: Any, now: float) -> None:
+def act(rf: PortArrays, port: Any, control: Any, line: Any, now: float) -> None:
     """Set the wave and the detuning that hold from now to the next event."""
     if _next_sample(port, control) <= now:
         _sample(port, control, line)
     control.next_event = inf
     for schedule in range(SCHEDULES):
-        while _end(m, port, control, schedule) <= now:
+        while _end(rf, port, control, schedule) <= now:
             control.piece[schedule] += 1
             if control.piece[schedule] == port.pieces[schedule]:
                 control.piece[schedule] = 0
                 control.cycle[schedule] += 1
-        control.next_event = min(control.next_event, _end(m, port, control, schedule))
-    pulse = _piece(m, port, control, PULSE)
+        control.next_event = min(control.next_event, _end(rf, port, control, schedule))
+    pulse = _piece(rf, port, control, PULSE)
     if port.gain != 0.0 and pulse.on != control.closed:
         _switch_loop(port, control, line, pulse.on, now)
     control.next_event = min(control.next_event, _next_sample(port, control))
-    control.detuning = _piece(m, port, control, MICROPHONICS).value.real
-    wave = pulse.value + _piece(m, port, control, FEED_FORWARD).value + control.correction if pulse.on else 0j
+    control.detuning = _piece(rf, port, control, MICROPHONICS).value.real
+    wave = pulse.value + _piece(rf, port, control, FEED_FORWARD).value + control.correction if pulse.on else 0j
     control.saturated = square(wave) > port.largest_wave**2
     control.wave = wave * (port.largest_wave / sqrt(square(wave))) if control.saturated else wave
     control.peak_power = max(control.peak_power, 0.5 * square(control.wave))

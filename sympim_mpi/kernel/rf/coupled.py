@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import spread, total
 from sympim_mpi.kernel.compiler.native import as_lanes
-from sympim_mpi.kernel.layout import Arrays
+from sympim_mpi.kernel.records import WIDTH
 from sympim_mpi.kernel.rf.layout import (
     DETUNINGS,
     INLET,
@@ -21,8 +21,8 @@ from sympim_mpi.kernel.rf.layout import (
     OUTLET,
     SHORTEST_LEVEL,
     WALL_RATES,
+    PortArrays,
 )
-from sympim_mpi.kernel.thick.layout import WIDTH
 
 # Over an interval: the energies ∫|κ·b|²/2, ∫|κ′·b|²/2 and ∫b†Γb, and the integrals of κ·b and of what is probed.
 Integrals: TypeAlias = tuple[float, float, float, complex, complex]
@@ -34,8 +34,8 @@ WIDEST_TURN = 0.02  # radians by which microphonics may turn the modes in one pi
 
 
 @inline
-def vector(m: Arrays, port: Any, which: int) -> Any:
-    return m.port_tables + (port.vectors + which * port.size)
+def vector(rf: PortArrays, port: Any, which: int) -> Any:
+    return rf.tables + (port.vectors + which * port.size)
 
 
 @inline
@@ -82,11 +82,11 @@ def _multiply_complex(matrix: Any, columns: int, size: int, field: Any, result: 
 
 
 @kernel
-def _tabulated(m: Arrays, port: Any, field: Any, wave: complex, level: int) -> Integrals:
+def _tabulated(rf: PortArrays, port: Any, field: Any, wave: complex, level: int) -> Integrals:
     """The tables act on b with s after it. The propagator's two spare rows give the two linear integrals."""
-    size, count, result = port.size, port.count, m.port_scratch
+    size, count, result = port.size, port.count, rf.scratch
     pair = 2 * size * (count + 1)
-    table = m.port_tables + (port.first_level + level * (LEVEL_MATRICES // 2) * pair)
+    table = rf.tables + (port.first_level + level * (LEVEL_MATRICES // 2) * pair)
     field[count], field[size + count] = wave.real, wave.imag
     energies = result + 4 * size
     for form in range(3):
@@ -101,16 +101,16 @@ def _tabulated(m: Arrays, port: Any, field: Any, wave: complex, level: int) -> I
 
 
 @kernel
-def losses(m: Arrays, port: Any, field: Any, walls: Any, mixed: bool) -> tuple[complex, complex]:
+def losses(rf: PortArrays, port: Any, field: Any, walls: Any, mixed: bool) -> tuple[complex, complex]:
     """Set `walls` to Γb, without the part between modes unless `mixed`. Returns κ·b and κ′·b."""
     size, mixed = port.size, mixed and port.mixing >= 0
     if mixed:
-        _multiply(m.port_tables + port.mixing, port.count, size, field, walls)
+        _multiply(rf.tables + port.mixing, port.count, size, field, walls)
     in_real = in_imaginary = out_real = out_imaginary = spread(0.0)
     for start in range(0, size, WIDTH):
         real, imaginary = as_lanes(field + start)[0], as_lanes(field + (size + start))[0]
-        rates = as_lanes(vector(m, port, WALL_RATES) + start)[0]
-        inlet, outlet = as_lanes(vector(m, port, INLET) + start)[0], as_lanes(vector(m, port, OUTLET) + start)[0]
+        rates = as_lanes(vector(rf, port, WALL_RATES) + start)[0]
+        inlet, outlet = as_lanes(vector(rf, port, INLET) + start)[0], as_lanes(vector(rf, port, OUTLET) + start)[0]
         lost_real, lost_imaginary = rates * real, rates * imaginary
         if mixed:
             lost_real += as_lanes(walls + start)[0]
@@ -124,12 +124,12 @@ def losses(m: Arrays, port: Any, field: Any, walls: Any, mixed: bool) -> tuple[c
 
 
 @inline
-def _next_term(m: Arrays, port: Any, term: Any, at_inlet: complex, at_outlet: complex, factor: float) -> None:
+def _next_term(rf: PortArrays, port: Any, term: Any, at_inlet: complex, at_outlet: complex, factor: float) -> None:
     """A term is followed by its wall losses, and then by the next term."""
     size = port.size
     for start in range(0, size, WIDTH):
-        here, detunings = term + start, as_lanes(vector(m, port, DETUNINGS) + start)[0]
-        inlet, outlet = as_lanes(vector(m, port, INLET) + start)[0], as_lanes(vector(m, port, OUTLET) + start)[0]
+        here, detunings = term + start, as_lanes(vector(rf, port, DETUNINGS) + start)[0]
+        inlet, outlet = as_lanes(vector(rf, port, INLET) + start)[0], as_lanes(vector(rf, port, OUTLET) + start)[0]
         real = inlet * at_inlet.real + outlet * at_outlet.real - detunings * as_lanes(here + size)[0]
         imaginary = inlet * at_inlet.imag + outlet * at_outlet.imag + detunings * as_lanes(here)[0]
         as_lanes(here + 4 * size)[0] = factor * (real - as_lanes(here + 2 * size)[0])
@@ -137,9 +137,9 @@ def _next_term(m: Arrays, port: Any, term: Any, at_inlet: complex, at_outlet: co
 
 
 @kernel
-def _series(m: Arrays, port: Any, field: Any, wave: complex, span: float) -> Integrals:
+def _series(rf: PortArrays, port: Any, field: Any, wave: complex, span: float) -> Integrals:
     """b = Σ b_n (t/span)ⁿ, so that the integrals are those of polynomials. The span may be negative."""
-    size, terms, reach = port.size, m.port_scratch, abs(span) * port.fastest
+    size, terms, reach = port.size, rf.scratch, abs(span) * port.fastest
     waves = terms + (MOST_TERMS + 1) * 4 * size
     order, bound = 1, 0.5 * reach
     while bound > LAST_TERM and order < MOST_TERMS:
@@ -150,8 +150,8 @@ def _series(m: Arrays, port: Any, field: Any, wave: complex, span: float) -> Int
     emitted, output, walls, emitted_sum, probed = 0.0, 0.0, 0.0, 0j, 0j
     for n in range(order):
         term = terms + 4 * size * n
-        at_inlet, at_outlet = losses(m, port, term, term + 2 * size, n == 0 or reach > SHORT)
-        _next_term(m, port, term, (wave if n == 0 else 0j) - 0.5 * at_inlet, -0.5 * at_outlet, span / (n + 1))
+        at_inlet, at_outlet = losses(rf, port, term, term + 2 * size, n == 0 or reach > SHORT)
+        _next_term(rf, port, term, (wave if n == 0 else 0j) - 0.5 * at_inlet, -0.5 * at_outlet, span / (n + 1))
         own = waves + 4 * n
         own[0], own[1], own[2], own[3] = at_inlet.real, at_inlet.imag, at_outlet.real, at_outlet.imag
         emitted_sum += at_inlet * (span / (n + 1))
@@ -170,7 +170,7 @@ def _series(m: Arrays, port: Any, field: Any, wave: complex, span: float) -> Int
 
 
 @kernel
-def _tuned_motion(m: Arrays, port: Any, field: Any, wave: complex, span: float) -> Integrals:
+def _tuned_motion(rf: PortArrays, port: Any, field: Any, wave: complex, span: float) -> Integrals:
     shortest, result = SHORTEST_LEVEL / port.fastest, (0.0, 0.0, 0.0, 0j, 0j)
     if span >= shortest:
         top = port.levels - 1
@@ -178,16 +178,16 @@ def _tuned_motion(m: Arrays, port: Any, field: Any, wave: complex, span: float) 
         repeats = float(floor(span / longest))
         # Every transient dies within the longest interval, so all after the first are alike.
         for repeat in range(int(min(repeats, 2.0))):
-            result = _sum(result, _tabulated(m, port, field, wave, top), repeats - 1.0 if repeat else 1.0)
+            result = _sum(result, _tabulated(rf, port, field, wave, top), repeats - 1.0 if repeat else 1.0)
         span -= repeats * longest
         for level in range(top - 1, -1, -1):
             longest *= 0.5
             if span >= longest:
-                result = _sum(result, _tabulated(m, port, field, wave, level), 1.0)
+                result = _sum(result, _tabulated(rf, port, field, wave, level), 1.0)
                 span -= longest
     pieces = max(1, ceil(-span / shortest))  # more than one only to go back to a bunch that overlaps the one before
     for _ in range(pieces):
-        result = _sum(result, _series(m, port, field, wave, span / pieces), 1.0)
+        result = _sum(result, _series(rf, port, field, wave, span / pieces), 1.0)
     return result
 
 
@@ -200,13 +200,13 @@ def _turn(port: Any, field: Any, angle: float) -> None:
 
 
 @kernel
-def coupled_motion(m: Arrays, port: Any, field: Any, wave: complex, detuning: float, span: float) -> Integrals:
+def coupled_motion(rf: PortArrays, port: Any, field: Any, wave: complex, detuning: float, span: float) -> Integrals:
     """Advance the field. A detuning of all modes is not in the tables, so it is split off, to second order."""
     pieces, result = max(1, ceil(abs(detuning * span) / WIDEST_TURN)), (0.0, 0.0, 0.0, 0j, 0j)
     for _ in range(pieces):
         if detuning != 0.0:
             _turn(port, field, 0.5 * detuning * span / pieces)
-        result = _sum(result, _tuned_motion(m, port, field, wave, span / pieces), 1.0)
+        result = _sum(result, _tuned_motion(rf, port, field, wave, span / pieces), 1.0)
         if detuning != 0.0:
             _turn(port, field, 0.5 * detuning * span / pieces)
     return result

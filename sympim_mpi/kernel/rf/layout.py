@@ -4,11 +4,9 @@ A port works in its generator's frame: on b = a e^{−iω_g t}/orientation, in w
 phase. A wave s carries the power |s|²/2. Times are seconds on the deck's clock, which starts before a train's delay.
 """
 
-from typing import Any
-
 import numpy as np
 
-from sympim_mpi.kernel.records import INDEX, REAL, Field, real, record, whole
+from sympim_mpi.kernel.records import INDEX, REAL, Field, Structure, array, real, record, single, whole
 
 # The accounts of a port. The last is the work Re(s* κ·b) of the equivalent current source, for the run's ledger.
 FLOWS = ("forward", "reflected", "output", "dissipated", "beam")
@@ -40,12 +38,12 @@ PORT = record(
     count=whole("number of its modes; the first is the one that the feedback measures"),
     size=whole("length of a vector over them: 1 for one mode, else whole groups of lanes with two to spare"),
     has_outlet=whole("1 if there is a second port; its wave is then what is probed, and otherwise the first mode"),
-    members=whole("where its modes' numbers start in `port_members`"),
-    vectors=whole("where its vectors start in `port_tables`"),
+    members=whole("where its modes' numbers start in `modes`"),
+    vectors=whole("where its vectors start in `tables`"),
     mixing=whole("where the walls' damping between modes starts there, or −1"),
     levels=whole("number of tabulated intervals, each twice the one before"),
     first_level=whole("where their matrices start there"),
-    field=whole("where its amplitudes start in `port_fields`: real and imaginary parts, now and at the latest event"),
+    field=whole("where its amplitudes start in `fields`: real and imaginary parts, now and at the latest event"),
     fastest=real("1/s", "a bound on the rate at which b changes"),
     drive=real("1", "the generator's phase per tick, in turns"),
     drive_low=real("1", "the remainder of that, in turns"),
@@ -53,7 +51,7 @@ PORT = record(
     orientation=_complex("1", "the direction of a that is on crest, at tick 0"),
     clock_start=real("s", "the deck's time at tick 0 of its cavity's clock"),
     longest_back=real("s", "the furthest that its modes are run backwards, in which a decay becomes a growth"),
-    first_piece=whole("where each schedule starts in `port_pieces`", dtype=(np.int64, SCHEDULES)),
+    first_piece=whole("where each schedule starts in `pieces`", dtype=(np.int64, SCHEDULES)),
     pieces=whole("number of each schedule's pieces", dtype=(np.int64, SCHEDULES)),
     period=real("s", "after which each schedule repeats, or 0", dtype=(np.float64, SCHEDULES)),
     gain=real("√W/V", "the wave that the feedback adds for an error of the voltage; 0 without feedback"),
@@ -103,6 +101,7 @@ DELAYED = record(error=_complex("V", "a sample on its way to the amplifier", sav
 # A reading is taken when the first bunch of a slot comes, so that two readings span whole periods of a train.
 METER = record(
     readings=whole("number of readings so far", saved=True),
+    waited=whole("1 once the port has been moved on from the start", saved=True),
     initial=real("J", "the energy in the port's modes at the start", saved=True),
     stored=real("J", "their energy before the latest kick", saved=True),
     origin=real("s", "the start of the first slot's window of time", saved=True),
@@ -138,14 +137,12 @@ MOTION = record(
     error=_complex("V s", "the integral of the error over the same time"),
     probed=_complex("√W s", "the integral of what is probed over it"),
     saturated_time=real("s", "the part of that time at the amplifier's limit"),
-    span=real("s", "the time for which one mode's closed form was last worked out"),
-    detuning=real("1/s", "the detuning for which it was"),
-    change=_complex("1", "e^{λt} − 1, where λ = i(ω − ω_g) − 1/τ"),
-    inverse=_complex("s", "1/λ; 0 until it has been worked out"),
-    squares=real("s", "the integral of |e^{λt}|²"),
+    detuning=real("1/s", "that for which one mode's next two figures were last worked out"),
+    inverse=_complex("s", "1/λ, where λ = i(ω − ω_g) − 1/τ"),
+    energy_time=real("s", "τ/2; 0 until it has been worked out"),
 )
 
-# The port whose transients get rows of the history while no bunch is stepped.
+# What is done while no bunch comes: one port's transients get rows of the history, and all ports keep up.
 WATCH = record(
     cavity=whole("its cavity"),
     spacing=real("steps", "between those rows at first; 0 for no such rows"),
@@ -155,18 +152,32 @@ WATCH = record(
     most_rows=whole("how many such rows a run gets"),
     rows=whole("how many it has had", saved=True),
     is_due=whole("1 if the clock stands at one that has not been recorded", saved=True),
+    idle_tick=whole("to which the cavities were last taken without a bunch", saved=True),
+    latest_kick=whole("the step at which a bunch had last been in its cavity then", saved=True),
+    longest_idle=whole("steps without a bunch after which the cavities are taken on; 0 if they need never be"),
 )
 
-# `controls` and `delay_lines` stand at the time of their cavity. Their twins stand at the last event before the time
-# that was last looked at, so that looking never changes a run, and looking twice does not cost twice.
-PORT_ARRAYS: dict[str, np.dtype[Any]] = {
-    "ports": PORT, "port_members": INDEX, "port_tables": REAL, "port_pieces": PIECE,
-    "controls": CONTROL, "delay_lines": DELAYED, "meters": METER,
-    "controls_ahead": CONTROL, "delay_lines_ahead": DELAYED,
-    "port_motions": MOTION, "port_fields": REAL, "port_scratch": REAL, "watch": WATCH,
-}  # fmt: skip
 
-TWINS = ("controls_ahead", "delay_lines_ahead")
+class PortArrays(Structure):
+    """The ports of all cavities, with their generators and meters.
+
+    `controls` and `delay_lines` stand at the time of their cavity. Their twins stand at the last event before the time
+    that was last looked at, so that looking never changes a run, and looking twice does not cost twice.
+    """
+
+    ports = array(PORT)
+    modes = array(INDEX)
+    tables = array(REAL)
+    pieces = array(PIECE)
+    controls = array(CONTROL)
+    delay_lines = array(DELAYED)
+    meters = array(METER)
+    controls_ahead = array(CONTROL)
+    delay_lines_ahead = array(DELAYED)
+    motions = array(MOTION)
+    fields = array(REAL)
+    scratch = array(REAL)
+    watch = single(WATCH)
 
 
 def scratch_needed(size: int) -> int:

@@ -8,7 +8,6 @@ from math import atan2, cos, expm1, floor, sin, sqrt
 from typing import Any
 
 from sympim_mpi.kernel.compiler.jit import inline, kernel
-from sympim_mpi.kernel.layout import Arrays
 from sympim_mpi.kernel.rf.controller import act, set_point, square
 from sympim_mpi.kernel.rf.coupled import Integrals, coupled_motion, losses, vector
 from sympim_mpi.kernel.rf.layout import (
@@ -26,23 +25,25 @@ from sympim_mpi.kernel.rf.layout import (
     VOLTS_REAL,
     WALL_RATES,
     WALLS,
+    PortArrays,
 )
 
 # The share of a slot by which its window opens before its bunch. No step or bunch falls on so odd a fraction.
 WINDOW_LEAD = 0.3183098861837907
+SMALL_CHANGE = 2.0**-9  # rad and e-folds, up to which short series are exact to round-off
 STALE = 1.5  # intervals after a reading, by when the beam counts as off
 FIRST_POWER, FLOW_COUNT = len(PORT_COLUMNS), len(FLOWS)
 
 
 @inline
-def field_of(m: Arrays, port: Any) -> Any:
+def field_of(rf: PortArrays, port: Any) -> Any:
     """The amplitudes b that `move_port` works on: `size` real parts, and then the imaginary ones."""
-    return m.port_fields + port.field
+    return rf.fields + port.field
 
 
 @inline
-def _control_now(m: Arrays, number: int) -> Any:
-    return m.controls_ahead[number] if m.port_motions[number].past_event else m.controls[number]
+def _control_now(rf: PortArrays, number: int) -> Any:
+    return rf.controls_ahead[number] if rf.motions[number].past_event else rf.controls[number]
 
 
 @inline
@@ -53,57 +54,73 @@ def _energy(port: Any, field: Any) -> float:
     return 0.5 * squares
 
 
-@kernel
-def _voltage(m: Arrays, port: Any) -> complex:
-    field, voltage = field_of(m, port), 0j
+@inline
+def _voltage(rf: PortArrays, port: Any) -> complex:
+    field, voltage = field_of(rf, port), 0j
     for index in range(port.count):
-        volts = complex(vector(m, port, VOLTS_REAL)[index], vector(m, port, VOLTS_IMAGINARY)[index])
+        volts = complex(vector(rf, port, VOLTS_REAL)[index], vector(rf, port, VOLTS_IMAGINARY)[index])
         voltage += volts * complex(field[index], field[port.size + index])
     return voltage
 
 
 @inline
-def _one_mode_motion(m: Arrays, port: Any, motion: Any, wave: complex, detuning: float, span: float) -> Integrals:
+def _free_change(rate: float, omega: float, span: float, longest_back: float) -> tuple[complex, float]:
+    """e^{λt} − 1 for λ = iω − rate, and e^{−rate t} − 1."""
+    exponent = -rate * max(span, -longest_back)
+    half_angle = 0.5 * omega * span
+    if abs(exponent) + abs(half_angle) < SMALL_CHANGE:
+        decay = exponent * (1.0 + exponent * (1 / 2 + exponent * (1 / 6 + exponent * (1 / 24 + exponent * (1 / 120)))))
+        angle_squared = half_angle * half_angle
+        sine = half_angle * (1.0 - angle_squared * (1 / 6 - angle_squared * (1 / 120)))
+        cosine = 1.0 - angle_squared * (1 / 2 - angle_squared * (1 / 24))
+    else:
+        decay = expm1(exponent)
+        sine, cosine = sin(half_angle), cos(half_angle)
+    twice_sine = 2.0 * (1.0 + decay) * sine
+    return complex(decay - twice_sine * sine, twice_sine * cosine), decay
+
+
+@inline
+def _one_mode_motion(rf: PortArrays, port: Any, motion: Any, wave: complex, detuning: float, span: float) -> Integrals:
     """What differs from the wave's steady state moves freely, as e^{λt}."""
-    field, coupling, wall_rate = field_of(m, port), vector(m, port, INLET)[0], vector(m, port, WALL_RATES)[0]
-    if span != motion.span or detuning != motion.detuning or motion.inverse == 0j:
-        rate, omega = wall_rate + 0.5 * coupling * coupling, vector(m, port, DETUNINGS)[0] + detuning
-        decay, sine, cosine = (
-            expm1(-rate * max(span, -port.longest_back)),
-            sin(0.5 * omega * span),
-            cos(0.5 * omega * span),
-        )
-        motion.span, motion.detuning = span, detuning
-        motion.change = complex(decay - 2.0 * (1.0 + decay) * sine * sine, 2.0 * (1.0 + decay) * sine * cosine)
+    field = field_of(rf, port)
+    coupling = vector(rf, port, INLET)[0]
+    wall_rate = vector(rf, port, WALL_RATES)[0]
+    rate = wall_rate + 0.5 * coupling * coupling
+    omega = vector(rf, port, DETUNINGS)[0] + detuning
+    if detuning != motion.detuning or motion.energy_time == 0.0:
+        motion.detuning = detuning
         motion.inverse = complex(-rate, -omega) * (1.0 / (rate * rate + omega * omega))
-        motion.squares = -decay * (2.0 + decay) / (2.0 * rate)
+        motion.energy_time = 0.5 / rate
+    factor, decay = _free_change(rate, omega, span, port.longest_back)
     steady = -coupling * wave * motion.inverse
     free = complex(field[0], field[1]) - steady
-    change = free * motion.change
+    change = free * factor
     field[0] += change.real
     field[1] += change.imag
     of_free = change * motion.inverse
-    squares = square(steady) * span + 2.0 * (steady.conjugate() * of_free).real + square(free) * motion.squares
+    free_squares = square(free) * (-decay * (2.0 + decay) * motion.energy_time)
+    squares = square(steady) * span + 2.0 * (steady.conjugate() * of_free).real + free_squares
     integral = steady * span + of_free
     return 0.5 * coupling * coupling * squares, 0.0, wall_rate * squares, coupling * integral, integral
 
 
-@kernel
-def _flow(m: Arrays, port: Any, motion: Any, control: Any, start: float, span: float) -> None:
+@inline
+def _flow(rf: PortArrays, port: Any, motion: Any, control: Any, start: float, span: float) -> None:
     """Advance the field through a time without an event, and note in `motion` what has flowed."""
     wave = control.wave
     if port.count == 1:
-        integrals = _one_mode_motion(m, port, motion, wave, control.detuning, span)
+        integrals = _one_mode_motion(rf, port, motion, wave, control.detuning, span)
     else:
-        integrals = coupled_motion(m, port, field_of(m, port), wave, control.detuning, max(span, -port.longest_back))
+        integrals = coupled_motion(rf, port, field_of(rf, port), wave, control.detuning, max(span, -port.longest_back))
     emitted, output, walls, emitted_wave, motion.probed = integrals
     forward, source, energies = 0.5 * square(wave) * span, (wave.conjugate() * emitted_wave).real, motion.energies
     energies[FORWARD], energies[SOURCE], energies[OUTPUT], energies[WALLS] = forward, source, output, walls
     energies[REFLECTED] = emitted - source + forward  # ∫|κ·b − s|²/2
     motion.saturated_time, motion.error = span if control.saturated else 0.0, 0j
     if control.closed:
-        measured = vector(m, port, VOLTS_REAL)[0] * motion.probed
-        motion.error = set_point(m, port, control, start + 0.5 * span) * span - measured
+        measured = vector(rf, port, VOLTS_REAL)[0] * motion.probed
+        motion.error = set_point(rf, port, control, start + 0.5 * span) * span - measured
 
 
 @inline
@@ -122,41 +139,41 @@ def _copy(source: Any, target: Any, count: int) -> None:
 
 
 @kernel
-def _pass_events(m: Arrays, number: int, since: float, until: float) -> None:
+def _pass_events(rf: PortArrays, number: int, since: float, until: float) -> None:
     """Take the field, and the twin of the controller, to the last event before a time."""
-    port, motion = m.ports[number], m.port_motions[number]
-    field, line = field_of(m, port), m.delay_lines_ahead + port.line
+    port, motion = rf.ports[number], rf.motions[number]
+    field, line = field_of(rf, port), rf.delay_lines_ahead + port.line
     if motion.ahead and motion.ahead_time <= until:
         _copy(field + 2 * port.size, field, 2 * port.size)
     else:
         motion.ahead, motion.ahead_time = 1, since
-        m.controls_ahead[number] = m.controls[number]
-        _copy(m.delay_lines + port.line, line, port.line_length)
-    control = m.controls_ahead[number]
+        rf.controls_ahead[number] = rf.controls[number]
+        _copy(rf.delay_lines + port.line, line, port.line_length)
+    control = rf.controls_ahead[number]
     while control.next_event <= until:
         if control.next_event > motion.ahead_time:
-            _flow(m, port, motion, control, motion.ahead_time, control.next_event - motion.ahead_time)
+            _flow(rf, port, motion, control, motion.ahead_time, control.next_event - motion.ahead_time)
             _book(control, motion)
             motion.ahead_time = control.next_event
-        act(m, port, control, line, motion.ahead_time)
+        act(rf, port, control, line, motion.ahead_time)
     _copy(field, field + 2 * port.size, 2 * port.size)
 
 
-@kernel
-def move_port(m: Arrays, number: int, since: float, span: float) -> tuple[float, float, complex]:
+@inline
+def move_port(rf: PortArrays, number: int, since: float, span: float) -> tuple[float, float, complex]:
     """Advance the port's field from the time of its latest commit. A span below 0 goes back under the same wave.
 
     Returns the energy that the modes have lost to their loads, the source's work, and the incident wave.
     """
-    port, motion, control = m.ports[number], m.port_motions[number], m.controls[number]
-    motion.kicked, motion.past_event = _energy(port, field_of(m, port)), control.next_event <= since + span
+    port, motion, control = rf.ports[number], rf.motions[number], rf.controls[number]
+    motion.kicked, motion.past_event = _energy(port, field_of(rf, port)), control.next_event <= since + span
     lost, source, before = 0.0, 0.0, control.energies
     if motion.past_event:
-        _pass_events(m, number, since, since + span)
-        control, since, span = m.controls_ahead[number], motion.ahead_time, since + span - motion.ahead_time
+        _pass_events(rf, number, since, since + span)
+        control, since, span = rf.controls_ahead[number], motion.ahead_time, since + span - motion.ahead_time
         source = control.energies[SOURCE] - before[SOURCE]
         lost = _lost(control.energies) - _lost(before)
-    _flow(m, port, motion, control, since, span)
+    _flow(rf, port, motion, control, since, span)
     return lost + _lost(motion.energies), source + motion.energies[SOURCE], control.wave
 
 
@@ -167,36 +184,53 @@ def _lost(energies: Any) -> float:
 
 
 @kernel
-def commit_port(m: Arrays, number: int, now: float) -> None:
-    """Make the latest motion the state. The beam kicks the modes next, which the motion after this will find."""
-    port, motion, meter = m.ports[number], m.port_motions[number], m.meters[number]
+def commit_port(rf: PortArrays, number: int, now: float, is_kicked: bool) -> None:
+    """Make the latest motion the state. If the beam kicks the modes next, the motion after this will find that."""
+    port, motion, meter = rf.ports[number], rf.motions[number], rf.meters[number]
     if motion.past_event:
-        m.controls[number] = m.controls_ahead[number]
-        _copy(m.delay_lines_ahead + port.line, m.delay_lines + port.line, port.line_length)
+        rf.controls[number] = rf.controls_ahead[number]
+        _copy(rf.delay_lines_ahead + port.line, rf.delay_lines + port.line, port.line_length)
     motion.ahead = motion.past_event = 0
-    control = m.controls[number]
+    control = rf.controls[number]
     _book(control, motion)
     if meter.readings == 0:
-        meter.initial = meter.stored = motion.kicked
+        if meter.waited == 0:
+            meter.initial = meter.stored = motion.kicked
+        meter.waited = 1
         meter.origin = meter.next_window = now - WINDOW_LEAD * port.slot_time
     control.energies[BEAM] += meter.stored - motion.kicked
-    meter.stored = _energy(port, field_of(m, port))
-    if now >= meter.next_window:
-        _read_meter(m, port, control, meter, now)
+    meter.stored = _energy(port, field_of(rf, port))
+    if is_kicked and now >= meter.next_window:
+        _read_meter(rf, port, control, meter, now)
 
 
 @inline
 def _mean_powers(control: Any, earlier: Any, powers: Any, interval: float) -> None:
     """Since those earlier accounts, which then become the present ones."""
+    if interval > 0.0:
+        rate = 1.0 / interval
+        for account in range(ACCOUNTS):
+            powers[account] = (control.energies[account] - earlier[account]) * rate
     for account in range(ACCOUNTS):
-        if interval > 0.0:
-            powers[account] = (control.energies[account] - earlier[account]) / interval
         earlier[account] = control.energies[account]
 
 
-@kernel
-def _read_meter(m: Arrays, port: Any, control: Any, meter: Any, now: float) -> None:
-    slot, voltage = floor((now - meter.origin) / port.slot_time), _voltage(m, port)
+@inline
+def _angle(number: complex) -> float:
+    """A small one is found faster by the series of the arc tangent."""
+    if not abs(number.imag) < 0.0625 * number.real:
+        return atan2(number.imag, number.real)
+    tangent = number.imag / number.real
+    t2 = tangent * tangent
+    t4 = t2 * t2
+    return tangent * (
+        (1.0 - t2 * (1 / 3)) + t4 * ((1 / 5 - t2 * (1 / 7)) + t4 * ((1 / 9 - t2 * (1 / 11)) + t4 * (1 / 13)))
+    )
+
+
+@inline
+def _read_meter(rf: PortArrays, port: Any, control: Any, meter: Any, now: float) -> None:
+    slot, voltage = floor((now - meter.origin) / port.slot_time), _voltage(rf, port)
     meter.interval = now - meter.time if meter.readings else 0.0
     _mean_powers(control, meter.energies, meter.powers, meter.interval)
     meter.mean_probed, control.probed = control.probed * (1.0 / meter.interval) if meter.interval > 0.0 else 0j, 0j
@@ -210,10 +244,10 @@ def _read_meter(m: Arrays, port: Any, control: Any, meter: Any, now: float) -> N
         elif slot < port.cycle:  # no cycle is whole yet
             _copy(meter.powers, meter.train_powers, ACCOUNTS)
     meter.readings, meter.time, meter.next_window = meter.readings + 1, now, meter.origin + (slot + 1) * port.slot_time
-    wanted = set_point(m, port, control, now) if port.gain != 0.0 else port.design_voltage
+    wanted = set_point(rf, port, control, now) if port.gain != 0.0 else port.design_voltage
     if wanted != 0j:
         ratio = voltage * wanted.conjugate() * (1.0 / square(wanted))
-        amplitude, phase = sqrt(square(ratio)) - 1.0, atan2(ratio.imag, ratio.real)
+        amplitude, phase = sqrt(square(ratio)) - 1.0, _angle(ratio)
         meter.errors += 1
         meter.amplitude_squares += amplitude * amplitude
         meter.phase_squares += phase * phase
@@ -223,13 +257,42 @@ def _read_meter(m: Arrays, port: Any, control: Any, meter: Any, now: float) -> N
             meter.phase_peak = phase
 
 
+@inline
+def steady_amplitude(rf: PortArrays, number: int) -> complex:
+    """The a to which the present wave leads a port of one mode, at the end of its latest motion."""
+    motion = rf.motions[number]
+    amplitude: complex = -vector(rf, rf.ports[number], INLET)[0] * motion.wave * motion.inverse
+    return amplitude
+
+
+@inline
+def book_wake(rf: PortArrays, number: int, wake: complex, kicks: complex, shortfall: float) -> tuple[float, float]:
+    """Correct the accounts of a port of one mode, which has been moved through a bunch as if it were not there.
+
+    The bunch's `kicks` have left the `wake`, both as changes of b. The energy that they gave exceeds what the wake adds
+    to the mode by `shortfall`. Returns what the loads have taken beyond the accounts, and the source's further work.
+    """
+    port, motion, control = rf.ports[number], rf.motions[number], rf.controls[number]
+    coupling = vector(rf, port, INLET)[0]
+    integral = (wake - kicks) * motion.inverse  # of the wake over the bunch, from db/dt = λb
+    source = (control.wave.conjugate() * coupling * integral).real
+    lost = shortfall + source
+    squares = 2.0 * motion.energy_time * lost  # what it adds to ∫|b|² dt
+    control.energies[SOURCE] += source
+    control.energies[WALLS] += vector(rf, port, WALL_RATES)[0] * squares
+    control.energies[REFLECTED] += 0.5 * coupling * coupling * squares - source
+    control.energies[BEAM] -= shortfall
+    control.probed += integral
+    return lost, source
+
+
 @kernel
-def describe_port(m: Arrays, number: int, now: float, row: Any) -> None:
+def describe_port(rf: PortArrays, number: int, now: float, row: Any) -> None:
     """Write a port's part of a history row, after it has been moved to that time."""
-    port, motion, meter, control = m.ports[number], m.port_motions[number], m.meters[number], _control_now(m, number)
-    field, voltage = field_of(m, port), _voltage(m, port)
+    port, motion, meter, control = rf.ports[number], rf.motions[number], rf.meters[number], _control_now(rf, number)
+    field, voltage = field_of(rf, port), _voltage(rf, port)
     row[0], row[1], row[2], row[3] = voltage.real, voltage.imag, control.detuning, _energy(port, field)
-    row[4] = meter.initial if meter.readings else motion.kicked
+    row[4] = meter.initial if meter.readings or meter.waited else motion.kicked
     row[5], row[6] = control.saturated_time + motion.saturated_time, control.peak_power
     powers, energies = row + FIRST_POWER, row + (FIRST_POWER + FLOW_COUNT)
     for account in range(FLOW_COUNT):
@@ -242,12 +305,12 @@ def describe_port(m: Arrays, number: int, now: float, row: Any) -> None:
     elif 0.0 < meter.interval < port.filling_time:
         return  # rows come with the bunches, so they would always meet the same point of the ripple between two
     if port.count == 1:
-        emitted, output = vector(m, port, INLET)[0] * complex(field[0], field[1]), 0j
-        powers[WALLS] = 2.0 * vector(m, port, WALL_RATES)[0] * row[3]
+        emitted, output = vector(rf, port, INLET)[0] * complex(field[0], field[1]), 0j
+        powers[WALLS] = 2.0 * vector(rf, port, WALL_RATES)[0] * row[3]
     else:
-        emitted, output = losses(m, port, field, m.port_scratch, True)
+        emitted, output = losses(rf, port, field, rf.scratch, True)
         powers[WALLS] = 0.0
         for index in range(2 * port.size):
-            powers[WALLS] += field[index] * m.port_scratch[index]
+            powers[WALLS] += field[index] * rf.scratch[index]
     powers[FORWARD], powers[REFLECTED] = 0.5 * square(control.wave), 0.5 * square(emitted - control.wave)
     powers[OUTPUT] = 0.5 * square(output)

@@ -6,11 +6,11 @@ variable for each b; and for each p, the factor of Z_p, its derivatives by x and
 
 from typing import Any, TypeAlias
 
+from sympim_mpi.kernel.angles import WIDEST_ANGLE, cosine, sinc
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import Lanes, larger, smaller, some, spread, sqrt, where
-from sympim_mpi.kernel.layout import Arrays
 from sympim_mpi.kernel.thick.block import Block, groups, rows_of
-from sympim_mpi.kernel.thick.layout import AX, AY, MOVE, OVERSHOOT, WIDEST_ANGLE, X, Y
+from sympim_mpi.kernel.thick.layout import AX, AY, MOVE, OVERSHOOT, FieldArrays, X, Y
 
 Sums: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]
 
@@ -21,39 +21,18 @@ def _clamp(a: Lanes, low: Any, high: Any) -> Lanes:
 
 
 @inline
-def _series(c: Any, square: Lanes) -> Lanes:
-    """Nine terms, in two chains that the processor can work on at once."""
-    fourth = square * square
-    even = (((c[8] * fourth + c[6]) * fourth + c[4]) * fourth + c[2]) * fourth + c[0]
-    odd = ((c[7] * fourth + c[5]) * fourth + c[3]) * fourth + c[1]
-    return even + odd * square
-
-
-@inline
-def sinc(m: Arrays, angle: Lanes) -> Lanes:
-    return _series(m.series, angle * angle)
-
-
-@inline
-def cosine(m: Arrays, angle: Lanes) -> Lanes:
-    return _series(m.series + 9, angle * angle)
-
-
-@inline
-def tables_of(m: Arrays, component: Any) -> tuple[Any, Any, Any, int]:
+def tables_of(fields: FieldArrays, component: Any) -> tuple[Any, Any, Any, int]:
     """The first group's tables of U, of V and of the factors of Z, and the distance to the next group's.
 
     The first two have room for one function more.
     """
-    u = m.tables + component.tables
+    u = fields.tables + component.tables
     v = u + 3 * (component.u_count + 1)
     return u, v, v + 2 * (component.v_count + 1), component.table_size
 
 
 @inline
-def _harmonics(
-    m: Arrays, offset: Lanes, k: float, count: int, even: bool, table: Any, stride: int, sloped: bool
-) -> None:
+def _harmonics(offset: Lanes, k: float, count: int, even: bool, table: Any, stride: int, sloped: bool) -> None:
     """sin nθ, or cos nθ if `even`, for n < count, with θ = k offset + π/2. If `sloped`, each one's slope follows it.
 
     They are made in pairs, so the table needs room for one more. sin 0θ is left out.
@@ -64,7 +43,7 @@ def _harmonics(
     if count == 1:
         return
     angle = _clamp(k * offset, -WIDEST_ANGLE, WIDEST_ANGLE)
-    sin, cos = cosine(m, angle), -angle * sinc(m, angle)
+    sin, cos = cosine(angle), -angle * sinc(angle)
     # Both obey f_{n+1} = 2 cos θ f_n − f_{n−1}.
     twice = cos + cos
     first, second = (cos, twice * cos - one) if even else (sin, twice * sin)
@@ -85,9 +64,9 @@ def _harmonics(
 
 
 @inline
-def _disc(m: Arrays, component: Any, u: Any, v: Any, x: Lanes, y: Lanes, sloped: bool) -> None:
+def _disc(fields: FieldArrays, component: Any, u: Any, v: Any, x: Lanes, y: Lanes, sloped: bool) -> None:
     """U = 1, Re w, Im w, Re w², … with w = (x + iy)/R, and polynomials V in s = |w|²."""
-    scale, rules = component.scale_x, m.recurrences + component.recurrence
+    scale, rules = component.scale_x, fields.recurrences + component.recurrence
     x, y = x * scale, y * scale
     s = x * x + y * y
     if some(s > OVERSHOOT):
@@ -119,26 +98,34 @@ def _disc(m: Arrays, component: Any, u: Any, v: Any, x: Lanes, y: Lanes, sloped:
 
 @inline
 def _side_of_box(
-    m: Arrays, block: Block, row: int, centre: float, k: float, count: int, even: bool, table: Any, size: int,
+    block: Block, row: int, centre: float, k: float, count: int, even: bool, table: Any, size: int,
     sloped: bool,
 ) -> None:  # fmt: skip
     for group in groups(block):
         offset = rows_of(block, group)[row] - centre
-        _harmonics(m, offset, k, count, even, table + group * size, 3 if row == X else 2, sloped)
+        _harmonics(offset, k, count, even, table + group * size, 3 if row == X else 2, sloped)
 
 
 @inline
-def tabulate_across(m: Arrays, block: Block, own: Any, sloped: bool) -> None:
+def tabulate_across(fields: FieldArrays, block: Block, component: Any, sloped: bool) -> None:
     """Fill a component's tables of U and V; with their derivatives if `sloped`."""
-    u, v, _, size = tables_of(m, own)
-    if own.round:
+    u, v, _, size = tables_of(fields, component)
+    if component.round:
         for group in groups(block):
             rows = rows_of(block, group)
-            _disc(m, own, u + group * size, v + group * size, rows[X] - own.x, rows[Y] - own.y, sloped)
+            _disc(
+                fields,
+                component,
+                u + group * size,
+                v + group * size,
+                rows[X] - component.x,
+                rows[Y] - component.y,
+                sloped,
+            )
     else:
         # In a box, a component is a cosine along its own axis and a sine along the others.
-        _side_of_box(m, block, X, own.x, own.scale_x, own.u_count, own.axis == AX, u, size, sloped)
-        _side_of_box(m, block, Y, own.y, own.scale_y, own.v_count, own.axis == AY, v, size, sloped)
+        _side_of_box(block, X, component.x, component.scale_x, component.u_count, component.axis == AX, u, size, sloped)
+        _side_of_box(block, Y, component.y, component.scale_y, component.v_count, component.axis == AY, v, size, sloped)
 
 
 @inline
@@ -162,19 +149,19 @@ def keep_factor(factor: Any, component: Any, in_disc: bool, sums: Sums, rows: An
 
 
 @kernel
-def average_box(m: Arrays, block: Block, component: Any) -> None:
+def average_box(fields: FieldArrays, block: Block, component: Any) -> None:
     """Turn a box's U V at a point into its mean over a move along the component's axis, centred there."""
-    u, v, _, size = tables_of(m, component)
+    u, v, _, size = tables_of(fields, component)
     along_x = component.axis == AX
     table, stride, count = (u, 3, component.u_count) if along_x else (v, 2, component.v_count)
     for group in groups(block):
         half_angle = 0.5 * (component.scale_x if along_x else component.scale_y) * rows_of(block, group)[MOVE]
         for n in range(1, count):
-            table[group * size + n * stride] *= sinc(m, n * half_angle)
+            table[group * size + n * stride] *= sinc(n * half_angle)
 
 
 @inline
-def _tabulate_at_walls(m: Arrays, component: Any, z: Lanes) -> None:
+def _tabulate_at_walls(fields: FieldArrays, component: Any, z: Lanes) -> None:
     """As `tabulate_waves`, where only a part of some top-hat lies between the walls.
 
     The mean of sin kz over that part, of half length d, is its value in the middle times sin kd / sin k·half.
@@ -184,28 +171,28 @@ def _tabulate_at_walls(m: Arrays, component: Any, z: Lanes) -> None:
     # Offsets from z, since in a long cavity z ± half would lose digits of the top-hat's length.
     back, front = _clamp(component.start - z, -half, half), _clamp(component.end - z, -half, half)
     middle = _clamp(z + 0.5 * (back + front), component.start, component.end)
-    waves, share = m.waves, 0.5 * (front - back) / half
-    _harmonics(m, middle, component.scale_z, component.count, False, waves, 2, True)
+    waves, share = fields.waves, 0.5 * (front - back) / half
+    _harmonics(middle, component.scale_z, component.count, False, waves, 2, True)
     waves[0], waves[1] = share * middle - 0.5 * component.end * (front + back) / half, share
     angle = 0.5 * component.scale_z * (front - back)
-    before, now, twice = spread(0.0), angle * sinc(m, angle), 2.0 * cosine(m, angle)
+    before, now, twice = spread(0.0), angle * sinc(angle), 2.0 * cosine(angle)
     for p in range(1, component.count):
-        over_sines = m.wall_factors + (component.cells + 2 * p)
+        over_sines = fields.wall_factors + (component.cells + 2 * p)
         factor = now * where(first_wall, over_sines[0], over_sines[1])
         waves[2 * p], waves[2 * p + 1] = factor * waves[2 * p], factor * waves[2 * p + 1]
         before, now = now, twice * now - before
 
 
 @inline
-def tabulate_waves(m: Arrays, component: Any, z: Lanes) -> None:
-    """Fill `m.waves` with each Z_p and its slope: Z_0 = z, and the sines that vanish on both walls.
+def tabulate_waves(fields: FieldArrays, component: Any, z: Lanes) -> None:
+    """Fill `fields.waves` with each Z_p and its slope: Z_0 = z, and the sines that vanish on both walls.
 
     They keep their values beyond the walls, and are averaged over the macroparticle's top-hat. Away from the
     walls that is a constant factor, which the coefficients hold.
     """
     z = z - component.z
     if some((z < component.start + component.entrance_half) | (z > component.end - component.exit_half)):
-        _tabulate_at_walls(m, component, z)
+        _tabulate_at_walls(fields, component, z)
     else:
-        _harmonics(m, z, component.scale_z, component.count, False, m.waves, 2, True)
-        m.waves[0], m.waves[1] = z, spread(1.0)
+        _harmonics(z, component.scale_z, component.count, False, fields.waves, 2, True)
+        fields.waves[0], fields.waves[1] = z, spread(1.0)

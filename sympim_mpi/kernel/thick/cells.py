@@ -5,62 +5,62 @@ from typing import Any
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import add_neighbours, spread, total
 from sympim_mpi.kernel.compiler.native import as_lanes
-from sympim_mpi.kernel.layout import MESSAGE_HEAD, Arrays
 from sympim_mpi.kernel.modes import bring_up_to_date
-from sympim_mpi.kernel.thick.layout import WIDTH
+from sympim_mpi.kernel.records import WIDTH
+from sympim_mpi.kernel.thick.layout import FieldArrays
 
 
 @inline
-def _entries(m: Arrays, component: Any, cell: int) -> tuple[Any, Any]:
-    return m.entries + component.entries, m.entry_values + (component.values + cell * component.entry_count)
+def _entries(fields: FieldArrays, component: Any, cell: int) -> tuple[Any, Any]:
+    return fields.entries + component.entries, fields.entry_values + (component.values + cell * component.entry_count)
 
 
 @kernel
-def _project(m: Arrays, index: int, cell: int) -> None:
-    component, count = m.components[index], m.work.opened
-    place, size = m.opened[count - 1].end if count else 0, component.size
-    state, opened = m.cell_states[component.states + cell], m.opened[count]
-    state.epoch, state.place = m.work.epoch, place
+def _project(fields: FieldArrays, index: int, cell: int) -> None:
+    component, count = fields.components[index], fields.scheme[0].opened
+    place, size = fields.opened[count - 1].end if count else 0, component.size
+    state, opened = fields.cell_states[component.states + cell], fields.opened[count]
+    state.epoch, state.place = fields.modes.epoch.number, place
     opened.component, opened.cell, opened.end = index, cell, place + size
-    m.work.opened = count + 1
-    cavity = m.cavities[component.cavity]
-    bring_up_to_date(m, cavity)
-    coefficients, strengths = m.coefficients + place, m.strengths + cavity.first_mode
+    fields.scheme[0].opened = count + 1
+    cavity = fields.modes.cavities[component.cavity]
+    bring_up_to_date(fields.modes, cavity)
+    coefficients, strengths = fields.coefficients + place, fields.modes.strengths + cavity.first_mode
     for slot in range(0, size, WIDTH):
         as_lanes(coefficients + slot)[0] = spread(0.0)
-    entries, values = _entries(m, component, cell)
+    entries, values = _entries(fields, component, cell)
     for n in range(component.entry_count):
         as_lanes(coefficients + entries[n].slot)[0] += strengths[entries[n].mode] * values[n]
 
 
 @inline
-def open_cell(m: Arrays, index: int, cell: int) -> int:
+def open_cell(fields: FieldArrays, index: int, cell: int) -> int:
     """Where the coefficients of this epoch and the deposits stand, for one cell of that component."""
-    state = m.cell_states[m.components[index].states + cell]
-    if state.epoch != m.work.epoch:
-        _project(m, index, cell)
+    state = fields.cell_states[fields.components[index].states + cell]
+    if state.epoch != fields.modes.epoch.number:
+        _project(fields, index, cell)
     place: int = state.place
     return place
 
 
 @inline
-def collect_kicks(m: Arrays) -> None:
+def collect_kicks(fields: FieldArrays) -> None:
     """Put this rank's ΔP = q Σ w ∫F into the step's message, and flag the cavities that it is in.
 
     Only a step lays down deposits, and this leaves them empty for the next.
     """
-    for number in range(m.work.opened):
-        opened = m.opened[number]
-        component = m.components[opened.component]
-        m.message[MESSAGE_HEAD + component.cavity] = 1.0
-        kicks = m.message + (m.setup.kicks_at + m.cavities[component.cavity].first_mode)
-        deposits, deposited = m.deposits + (opened.end - component.size), m.deposited
+    for number in range(fields.scheme[0].opened):
+        opened = fields.opened[number]
+        component = fields.components[opened.component]
+        fields.is_met[component.cavity] = 1.0
+        kicks = fields.kicks + fields.modes.cavities[component.cavity].first_mode
+        deposits, deposited = fields.deposits + (opened.end - component.size), fields.deposited
         for slot in range(0, component.size, WIDTH):
             pairs = as_lanes(deposits + slot)  # a deposit is half as wide as a group
             halves = add_neighbours(pairs[0], pairs[1]), add_neighbours(pairs[2], pairs[3])
             as_lanes(deposited + slot)[0] = add_neighbours(halves[0], halves[1])  # the total of each deposit
             pairs[0] = pairs[1] = pairs[2] = pairs[3] = spread(0.0)
-        entries, values = _entries(m, component, opened.cell)
+        entries, values = _entries(fields, component, opened.cell)
         mode, kick = entries[0].mode, spread(0.0)
         for n in range(component.entry_count):  # they stand in order of their modes
             if entries[n].mode != mode:

@@ -9,10 +9,9 @@ from typing import Any
 
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import Lanes, Mask, some, spread
-from sympim_mpi.kernel.layout import Arrays
 from sympim_mpi.kernel.thick.bases import Sums, average_box, tables_of, tabulate_across, tabulate_waves
 from sympim_mpi.kernel.thick.block import Block, groups, rows_of
-from sympim_mpi.kernel.thick.layout import AX, AZ, CHARGE, MOVE, PHI, U, X, Y, Z
+from sympim_mpi.kernel.thick.layout import AX, AZ, CHARGE, MOVE, PHI, FieldArrays, U, X, Y, Z
 from sympim_mpi.kernel.thick.polynomials import polynomials_at, tabulate_terms
 from sympim_mpi.kernel.thick.standing import deposit_waves, fold_waves, sum_waves, waves_at
 
@@ -22,8 +21,8 @@ WEIGHTS = (1.0, 0.5, 0.5, 5 / 18, 8 / 18, 5 / 18)
 
 
 @inline
-def near(m: Arrays, kind: int) -> range:
-    return range(m.near[2 * kind], m.near[2 * kind + 1])
+def near(fields: FieldArrays, kind: int) -> range:
+    return range(fields.near[2 * kind], fields.near[2 * kind + 1])
 
 
 @inline
@@ -42,16 +41,16 @@ def _meets(block: Block, span: Any, reach: float) -> bool:
 
 
 @kernel
-def _begin(m: Arrays, block: Block, index: int, average: bool) -> None:
+def _begin(fields: FieldArrays, block: Block, index: int, average: bool) -> None:
     """Make a component ready for the particles' lines; if `average`, for its mean over their moves."""
-    component = m.components[index]
-    tabulate_across(m, block, component, True)
+    component = fields.components[index]
+    tabulate_across(fields, block, component, True)
     if average:
-        average_box(m, block, component)
+        average_box(fields, block, component)
     if component.standing:
-        fold_waves(m, block, index)
+        fold_waves(fields, block, index)
     else:
-        tabulate_terms(m, block, component)
+        tabulate_terms(fields, block, component)
 
 
 @inline
@@ -63,100 +62,102 @@ def _add_gradient(momenta: Any, weight: Lanes, sums: Sums) -> None:
 
 @kernel
 def _kick(
-    m: Arrays, block: Block, index: int, second: bool, target: int, scale: float, moving: bool, deposit: bool
+    fields: FieldArrays, block: Block, index: int, second: bool, target: int, scale: float, moving: bool, deposit: bool
 ) -> None:
     """Add a weight times a component's gradient on the line, or that of Ψ if `second`, to three rows.
 
     The weight is `scale`, times the length of the move if `moving`. If `deposit`, each mode gets the charge times
     that weight times its own share of the component.
     """
-    component = m.components[index]
-    _, _, factors, size = tables_of(m, component)
+    component = fields.components[index]
+    _, _, factors, size = tables_of(fields, component)
     first, laid = component.second if second else 0, 1.0 if deposit else 0.0
     if component.standing:
         for group in groups(block):
             rows, own = rows_of(block, group), factors + (group * size + 4 * first)
             weight = scale * rows[MOVE] if moving else spread(scale)
-            _add_gradient(rows + target, weight, waves_at(m, component, own, rows[Z], laid * weight * rows[CHARGE]))
+            _add_gradient(
+                rows + target, weight, waves_at(fields, component, own, rows[Z], laid * weight * rows[CHARGE])
+            )
     else:
         for group in groups(block):
             rows, own = rows_of(block, group), factors + group * size
             weight = scale * rows[MOVE] if moving else spread(scale)
-            sums = polynomials_at(m, index, own, first, rows[Z], weight * rows[CHARGE], deposit)
+            sums = polynomials_at(fields, index, own, first, rows[Z], weight * rows[CHARGE], deposit)
             _add_gradient(rows + target, weight, sums)
 
 
 @kernel
-def _end(m: Arrays, block: Block, index: int) -> None:
+def _end(fields: FieldArrays, block: Block, index: int) -> None:
     """Deposit what has been laid down on the lines, if that has waited."""
-    if m.components[index].standing:
-        deposit_waves(m, block, index)
+    if fields.components[index].standing:
+        deposit_waves(fields, block, index)
 
 
 @kernel
-def _add_value(m: Arrays, block: Block, index: int, target: int, sign: float) -> None:
+def _add_value(fields: FieldArrays, block: Block, index: int, target: int, sign: float) -> None:
     """One component of A by itself, for which standing waves need fewer sums. A_z is the slope of Φ."""
-    component = m.components[index]
+    component = fields.components[index]
     if component.standing:
-        tabulate_across(m, block, component, False)
-        sum_waves(m, block, index, target, sign)
+        tabulate_across(fields, block, component, False)
+        sum_waves(fields, block, index, target, sign)
         return
-    _begin(m, block, index, False)
-    _, _, factors, size = tables_of(m, component)
+    _begin(fields, block, index, False)
+    _, _, factors, size = tables_of(fields, component)
     for group in groups(block):
         rows = rows_of(block, group)
-        value, _, _, slope = polynomials_at(m, index, factors + group * size, 0, rows[Z], spread(0.0), False)
+        value, _, _, slope = polynomials_at(fields, index, factors + group * size, 0, rows[Z], spread(0.0), False)
         rows[target] += sign * (slope if component.axis == AZ else value)
 
 
 @kernel
-def add_potential_along(m: Arrays, block: Block, axis: int, target: int, sign: float) -> None:
+def add_potential_along(fields: FieldArrays, block: Block, axis: int, target: int, sign: float) -> None:
     """Add ± one component of qA/mc = Σ Q_ℓ F_ℓ q/mc to a row; with the solenoid's, but without ∇⊥G."""
-    if axis != AZ and m.setup.solenoid != 0.0:
+    if axis != AZ and fields.constants.solenoid != 0.0:
         for group in groups(block):
             rows = rows_of(block, group)
-            rows[target] += sign * m.setup.solenoid * (-rows[Y] if axis == AX else rows[X])
-    for number in near(m, axis):
-        if _meets(block, m.spans[number], 0.0):
-            _add_value(m, block, m.spans[number].item, target, sign)
+            rows[target] += sign * fields.constants.solenoid * (-rows[Y] if axis == AX else rows[X])
+    for number in near(fields, axis):
+        if _meets(block, fields.spans[number], 0.0):
+            _add_value(fields, block, fields.spans[number].item, target, sign)
 
 
 @inline
-def add_gradient_of_g(m: Arrays, block: Block, target: int) -> None:
+def add_gradient_of_g(fields: FieldArrays, block: Block, target: int) -> None:
     """Add q∇G/mc = q∇(Φ − Ψ)/mc to three rows."""
-    for number in near(m, AZ):
-        index = m.spans[number].item
-        if m.components[index].second and _meets(block, m.spans[number], 0.0):
-            _begin(m, block, index, False)
-            _kick(m, block, index, False, target, 1.0, False, False)
-            _kick(m, block, index, True, target, -1.0, False, False)
+    for number in near(fields, AZ):
+        index = fields.spans[number].item
+        if fields.components[index].second and _meets(block, fields.spans[number], 0.0):
+            _begin(fields, block, index, False)
+            _kick(fields, block, index, False, target, 1.0, False, False)
+            _kick(fields, block, index, True, target, -1.0, False, False)
 
 
 @inline
-def begin_line(m: Arrays, block: Block, reach: float) -> None:
+def begin_line(fields: FieldArrays, block: Block, reach: float) -> None:
     """Get ready to give Φ and Ψ at the particles' x and y, for a move along z by no more than `reach`."""
-    for number in near(m, AZ):
-        index, on_line = m.spans[number].item, _meets(block, m.spans[number], reach)
-        m.components[index].on_line = on_line
+    for number in near(fields, AZ):
+        index, on_line = fields.spans[number].item, _meets(block, fields.spans[number], reach)
+        fields.components[index].on_line = on_line
         if on_line:
-            _begin(m, block, index, False)
+            _begin(fields, block, index, False)
 
 
 @inline
-def add_gauge(m: Arrays, block: Block, second: bool, target: int, sign: float, deposit: bool) -> None:
+def add_gauge(fields: FieldArrays, block: Block, second: bool, target: int, sign: float, deposit: bool) -> None:
     """Add ±q∇Φ/mc on the line to three rows, or ±q∇Ψ/mc if `second`. If `deposit`, add ±q Σ w Φ_ℓ or Ψ_ℓ to P_ℓ."""
-    for number in near(m, AZ):
-        index = m.spans[number].item
-        if m.components[index].on_line:
-            _kick(m, block, index, second, target, sign, False, deposit)
+    for number in near(fields, AZ):
+        index = fields.spans[number].item
+        if fields.components[index].on_line:
+            _kick(fields, block, index, second, target, sign, False, deposit)
 
 
 @inline
-def end_line(m: Arrays, block: Block, deposit: bool) -> None:
-    for number in near(m, AZ):
-        index = m.spans[number].item
-        if deposit and m.components[index].on_line:
-            _end(m, block, index)
+def end_line(fields: FieldArrays, block: Block, deposit: bool) -> None:
+    for number in near(fields, AZ):
+        index = fields.spans[number].item
+        if deposit and fields.components[index].on_line:
+            _end(fields, block, index)
 
 
 @inline
@@ -167,51 +168,51 @@ def _shift(block: Block, axis: int, share: float) -> None:
 
 
 @inline
-def move_through_potential(m: Arrays, block: Block, axis: int, deposit: bool) -> None:
+def move_through_potential(fields: FieldArrays, block: Block, axis: int, deposit: bool) -> None:
     """Make the move along x or y, and add the gradient of I = ∫ qA/mc · dl to the momenta along the other two axes.
 
     If `deposit`, add q Σ w I_ℓ to P_ℓ. A box has the integral in closed form. A disc takes Gauss's rule of two points,
     whose error is (kΔ)⁴/4320, or of three where the step is to be symplectic to round-off.
     """
     reached = -0.5
-    for number in near(m, axis):
-        index = m.spans[number].item
-        if _meets(block, m.spans[number], 0.0):
-            nodes = 2 + m.setup.variational if m.components[index].round else 1
+    for number in near(fields, axis):
+        index = fields.spans[number].item
+        if _meets(block, fields.spans[number], 0.0):
+            nodes = 2 + fields.constants.variational if fields.components[index].round else 1
             for node in range(nodes * (nodes - 1) // 2, nodes * (nodes + 1) // 2):
                 _shift(block, axis, NODES[node] - reached)
                 reached = NODES[node]
-                _begin(m, block, index, nodes == 1)
-                _kick(m, block, index, False, U, WEIGHTS[node], True, deposit)
+                _begin(fields, block, index, nodes == 1)
+                _kick(fields, block, index, False, U, WEIGHTS[node], True, deposit)
                 if deposit:
-                    _end(m, block, index)
+                    _end(fields, block, index)
     _shift(block, axis, 0.5 - reached)
-    if m.setup.solenoid != 0.0:
+    if fields.constants.solenoid != 0.0:
         for group in groups(block):
             rows = rows_of(block, group)
-            rows[U + 1 - axis] += (-m.setup.solenoid if axis == AX else m.setup.solenoid) * rows[MOVE]
+            rows[U + 1 - axis] += (-fields.constants.solenoid if axis == AX else fields.constants.solenoid) * rows[MOVE]
 
 
 @inline
-def add_static_gradient(m: Arrays, block: Block, scale: float) -> None:
+def add_static_gradient(fields: FieldArrays, block: Block, scale: float) -> None:
     """Add scale × q∇φ/mc² to the momenta."""
-    for number in near(m, PHI):
-        if _meets(block, m.spans[number], 0.0):
-            _begin(m, block, m.spans[number].item, False)
-            _kick(m, block, m.spans[number].item, False, U, scale, False, False)
+    for number in near(fields, PHI):
+        if _meets(block, fields.spans[number], 0.0):
+            _begin(fields, block, fields.spans[number].item, False)
+            _kick(fields, block, fields.spans[number].item, False, U, scale, False, False)
 
 
 @kernel
-def deposit_charge(m: Arrays, block: Block) -> None:
+def deposit_charge(fields: FieldArrays, block: Block) -> None:
     """Lay down ρ_k = q Σ w φ_k. The curl-free modes are standing waves."""
-    for number in near(m, PHI):
-        if _meets(block, m.spans[number], 0.0):
-            component = m.components[m.spans[number].item]
-            tabulate_across(m, block, component, False)
-            _, _, factors, size = tables_of(m, component)
+    for number in near(fields, PHI):
+        if _meets(block, fields.spans[number], 0.0):
+            component = fields.components[fields.spans[number].item]
+            tabulate_across(fields, block, component, False)
+            _, _, factors, size = tables_of(fields, component)
             for group in groups(block):
                 rows = rows_of(block, group)
-                tabulate_waves(m, component, rows[Z])
+                tabulate_waves(fields, component, rows[Z])
                 for p in range(2 * component.bands):
-                    factors[group * size + 4 * p + 3] = rows[CHARGE] * m.waves[2 * p]
-            _end(m, block, m.spans[number].item)
+                    factors[group * size + 4 * p + 3] = rows[CHARGE] * fields.waves[2 * p]
+            _end(fields, block, fields.spans[number].item)

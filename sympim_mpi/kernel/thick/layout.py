@@ -1,16 +1,20 @@
 """The arrays that hold the fields of thick cavities. Every field is a sum of c_pab Z_p(z) U_a(x, y) V_b(x, y)."""
 
-from functools import cache
-from math import factorial
-from typing import Any
+from sympim_mpi.kernel.mode_layout import CONSTANTS, ModeArrays
+from sympim_mpi.kernel.records import (
+    HALF_LANES,
+    INDEX,
+    LANES,
+    REAL,
+    WIDTH,
+    Structure,
+    array,
+    real,
+    record,
+    single,
+    whole,
+)
 
-import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial
-from numpy.typing import NDArray
-
-from sympim_mpi.kernel.records import INDEX, REAL, real, record, whole
-
-WIDTH = 8  # particles that are pushed together, as one group; more would not fit into the registers of AVX2
 POWERS = WIDTH  # coefficients of a polynomial along z, which so make one entry
 GROUPS = 8  # the most in a block
 
@@ -29,7 +33,6 @@ BLOCK_ROWS = 19
 LONGEST_MOVE = 1.25
 # A particle is found lost only after its step, so the bases must stay finite a little beyond the side walls.
 OVERSHOOT = 1.1
-WIDEST_ANGLE = 1.73  # OVERSHOOT × π/2
 
 # A section has these lists of spans in z. The first four are the components A_x, A_y, A_z and the static φ.
 AX, AY, AZ, PHI, APERTURES, PLANES = range(6)
@@ -37,9 +40,6 @@ SPAN_LISTS = 6
 
 # The component AZ holds Φ = ∫ A_z dz, and Ψ = Φ − G. If no mode of the cavity has a B_z, its transverse field is
 # A⊥ = ∇⊥G, and it has no components AX and AY. Otherwise G = 0.
-
-LANES = np.dtype([("lanes", np.float64, WIDTH)], align=True)
-HALF_LANES = np.dtype([("lanes", np.float64, WIDTH // 2)], align=True)
 
 SPAN = record(
     start=real("m", "z where it begins"),
@@ -105,26 +105,41 @@ CELL_STATE = record(
 )
 # The cells that have been opened in this epoch. Each takes the next free room, which so stays in the cache.
 OPENED = record(component=whole("whose cell it is"), cell=whole("among those"), end=whole("where its room ends"))
-SCHEME = record(focusing=whole("1 if any mode has transverse fields, which changes the order of the step's stages"))
-
-FIELD_ARRAYS: dict[str, np.dtype[Any]] = {
-    "scheme": SCHEME, "components": COMPONENT, "recurrences": RECURRENCE, "bands": INDEX, "rows": ROW,
-    "cells": CELL, "bins": INDEX, "wall_factors": REAL, "entries": ENTRY, "entry_values": LANES, "series": REAL,
-    # What changes while the kernel works. `block` has room for one group more, which is used alone.
-    "cell_states": CELL_STATE, "opened": OPENED, "coefficients": REAL, "deposits": HALF_LANES, "deposited": REAL,
-    "block": LANES, "tables": LANES, "waves": LANES,
-}  # fmt: skip
+SCHEME = record(
+    focusing=whole("1 if any mode has transverse fields, which changes the order of the step's stages"),
+    opened=whole("cells whose coefficients have been made in this epoch"),
+)
 
 
-@cache
-def trigonometric_series() -> NDArray[np.float64]:
-    """Nine coefficients each of sin θ/θ and cos θ in θ², exact to round-off up to WIDEST_ANGLE.
+class FieldArrays(Structure):
+    """The fields of thick cavities, and what this rank's particles lay down in them."""
 
-    They are Taylor's, plus the best polynomial of that degree for the terms that are left out.
-    """
-    series = []
-    for shift in (1, 0):
-        taylor = np.array([(-1) ** n / factorial(2 * n + shift) for n in range(14)])
-        tail = Polynomial([0] * 9 + [*taylor[9:]]).convert(kind=Chebyshev, domain=[0, WIDEST_ANGLE**2])
-        series.append(taylor[:9] + tail.truncate(9).convert(kind=Polynomial).coef)
-    return np.concatenate(series)
+    constants = single(CONSTANTS)
+    modes = single(ModeArrays)
+    scheme = array(SCHEME)
+    spans = array(SPAN)
+    span_ranges = array(INDEX)  # the begin and the end of each list of each section
+    components = array(COMPONENT)
+    recurrences = array(RECURRENCE)
+    bands = array(INDEX)
+    rows = array(ROW)
+    cells = array(CELL)
+    bins = array(INDEX)
+    wall_factors = array(REAL)
+    entries = array(ENTRY)
+    entry_values = array(LANES)
+    # What changes while the kernel works.
+    near = array(INDEX)  # the begin and the end of the spans that the present particles can reach, in each list
+    hints = array(INDEX)  # where the latest search of each bunch ended, in each list
+    cell_states = array(CELL_STATE)
+    opened = array(OPENED)
+    coefficients = array(REAL)
+    deposits = array(HALF_LANES)
+    deposited = array(REAL)
+    block = array(LANES)  # with room for one group more, which is used alone
+    tables = array(LANES)
+    waves = array(LANES)
+    # The first parts of the step's message.
+    diverged = array(REAL)  # above 0 if the variational integrator has not converged
+    is_met = array(REAL)  # for each thick cavity: above 0 if a particle is in it
+    kicks = array(REAL)  # ΔP of each of their modes, in √J

@@ -5,18 +5,17 @@ from typing import Any
 
 from sympim_mpi.kernel.compiler.jit import inline
 from sympim_mpi.kernel.compiler.lanes import Lanes, Mask, add_product, lowest, smaller, some, spread, where
-from sympim_mpi.kernel.layout import Arrays
 from sympim_mpi.kernel.thick.bases import Sums, add_across, keep_factor, tables_of
 from sympim_mpi.kernel.thick.block import Block, groups, rows_of
 from sympim_mpi.kernel.thick.cells import open_cell
-from sympim_mpi.kernel.thick.layout import POWERS
+from sympim_mpi.kernel.thick.layout import POWERS, FieldArrays
 
 
 @inline
-def tabulate_terms(m: Arrays, block: Block, component: Any) -> None:
+def tabulate_terms(fields: FieldArrays, block: Block, component: Any) -> None:
     """Each term's U V and its gradient, from the tables."""
-    us, vs, factors, size = tables_of(m, component)
-    terms, in_disc, zero = m.rows + component.rows, component.round != 0, spread(0.0)
+    us, vs, factors, size = tables_of(fields, component)
+    terms, in_disc, zero = fields.rows + component.rows, component.round != 0, spread(0.0)
     for group in groups(block):
         for term in range(component.count):
             v = vs + 2 * terms[term].v
@@ -67,11 +66,11 @@ def _deposit(sums: Any, factor: Any, count: int, t: Lanes, charge: Lanes) -> Non
 
 
 @inline
-def _find_cell(m: Arrays, component: Any, z: float) -> int:
+def _find_cell(fields: FieldArrays, component: Any, z: float) -> int:
     """It is mostly the same as last time, so the processor can go on with that one before it knows."""
-    cells, number = m.cells + component.cells, int(component.latest_cell)
+    cells, number = fields.cells + component.cells, int(component.latest_cell)
     if cells[number].end <= z or (number > 0 and z < cells[number - 1].end):
-        number = m.bins[component.bins + int((z - component.start) * component.scale_z)]
+        number = fields.bins[component.bins + int((z - component.start) * component.scale_z)]
         while cells[number].end <= z:
             number += 1
         component.latest_cell = number
@@ -79,27 +78,29 @@ def _find_cell(m: Arrays, component: Any, z: float) -> int:
 
 
 @inline
-def polynomials_at(m: Arrays, index: int, factors: Any, first: int, z: Lanes, charge: Lanes, deposit: bool) -> Sums:
+def polynomials_at(
+    fields: FieldArrays, index: int, factors: Any, first: int, z: Lanes, charge: Lanes, deposit: bool
+) -> Sums:
     """The value and the gradient on the line, of the terms that start at `first`. The charge is deposited there.
 
     Before the first cell they are zero, and beyond the last they keep their values. Only the cells that hold a
     particle are visited, in order of z.
     """
-    component = m.components[index]
-    count, cells = component.count, m.cells + component.cells
+    component = fields.components[index]
+    count, cells = component.count, fields.cells + component.cells
     z = z - component.z
     # A particle that has been served waits at infinity, which is faster to keep than a mask.
     waiting = where(z >= component.start, smaller(z, component.end), inf)
     value = dx = dy = dz = spread(0.0)
     while some(waiting < inf):
-        number = _find_cell(m, component, lowest(waiting))
-        cell, place = cells[number], open_cell(m, index, number) + POWERS * first
+        number = _find_cell(fields, component, lowest(waiting))
+        cell, place = cells[number], open_cell(fields, index, number) + POWERS * first
         t = where(waiting < cell.end, (waiting - cell.centre) * cell.scale, 0.0)
-        sums = _gather(m.coefficients + place, factors, count, t)
+        sums = _gather(fields.coefficients + place, factors, count, t)
         own: Mask = waiting < cell.end
         value, dx, dy = where(own, sums[0], value), where(own, sums[1], dx), where(own, sums[2], dy)
         dz, laid = where(own, sums[3] * cell.scale, dz), where(own, charge, 0.0)
         waiting = where(own, inf, waiting)
         if deposit:
-            _deposit(m.deposits + place, factors, count, t, laid)
+            _deposit(fields.deposits + place, factors, count, t, laid)
     return value, dx, dy, where(z < component.end, dz, 0.0)

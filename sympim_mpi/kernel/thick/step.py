@@ -13,7 +13,6 @@ Each stage changes the rows of a block in place. Only a step that is `final` dri
 
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import highest, spread, sqrt
-from sympim_mpi.kernel.layout import DIVERGENCE_FLAG, Arrays
 from sympim_mpi.kernel.thick.block import Block, Coordinates, get_coordinates, groups, rows_of, set_coordinates
 from sympim_mpi.kernel.thick.field import (
     add_gauge,
@@ -38,6 +37,7 @@ from sympim_mpi.kernel.thick.layout import (
     PHI,
     SQUARE,
     START,
+    FieldArrays,
     U,
     X,
     Y,
@@ -50,55 +50,55 @@ ROUND_OFF = 2.0**-53
 
 
 @inline
-def _split_map(m: Arrays, block: Block, find_gamma: bool, final: bool) -> None:
-    if m.scheme[0].focusing:
-        _begin_along(m, block, BY_PHI, 0.5, final)
+def _split_map(fields: FieldArrays, block: Block, find_gamma: bool, final: bool) -> None:
+    if fields.scheme[0].focusing:
+        _begin_along(fields, block, BY_PHI, 0.5, final)
         if find_gamma:
-            _find_gamma(m, block, True)
-        _finish_along(m, block, BY_PSI, 0.5, final)
-        _move_across(m, block, 1.0, final)
-        _begin_along(m, block, BY_PSI, 0.5, final)
-        _finish_along(m, block, BY_PHI, 0.5, final)
+            _find_gamma(fields, block, True)
+        _finish_along(fields, block, BY_PSI, 0.5, final)
+        _move_across(fields, block, 1.0, final)
+        _begin_along(fields, block, BY_PSI, 0.5, final)
+        _finish_along(fields, block, BY_PHI, 0.5, final)
     else:
         if find_gamma:
-            _find_gamma(m, block, False)
-        _move_across(m, block, 0.5, final)
-        _begin_along(m, block, BY_PHI, 1.0, final)
-        _finish_along(m, block, BY_PHI, 1.0, final)
-        _move_across(m, block, 0.5, final)
+            _find_gamma(fields, block, False)
+        _move_across(fields, block, 0.5, final)
+        _begin_along(fields, block, BY_PHI, 1.0, final)
+        _finish_along(fields, block, BY_PHI, 1.0, final)
+        _move_across(fields, block, 0.5, final)
 
 
 @kernel
-def _begin_along(m: Arrays, block: Block, gauge: bool, steps: float, final: bool) -> None:
+def _begin_along(fields: FieldArrays, block: Block, gauge: bool, steps: float, final: bool) -> None:
     """𝒜 of a stage Z that lasts that many steps. Afterwards u_z is the mechanical momentum."""
-    begin_line(m, block, LONGEST_MOVE * steps * m.setup.light_step)
-    add_gauge(m, block, gauge, U, -1.0, final)
+    begin_line(fields, block, LONGEST_MOVE * steps * fields.constants.light_step)
+    add_gauge(fields, block, gauge, U, -1.0, final)
 
 
 @kernel
-def _finish_along(m: Arrays, block: Block, gauge: bool, steps: float, final: bool) -> None:
+def _finish_along(fields: FieldArrays, block: Block, gauge: bool, steps: float, final: bool) -> None:
     """𝒟 and 𝒜⁻¹ of a stage Z."""
     for group in groups(block):
         rows = rows_of(block, group)
         rows[Z] += steps * rows[PATH] * rows[U + AZ]
         if not final:
             rows[SQUARE] += steps * rows[U + AZ] * rows[U + AZ]
-    add_gauge(m, block, gauge, U, 1.0, final)
-    end_line(m, block, final)
+    add_gauge(fields, block, gauge, U, 1.0, final)
+    end_line(fields, block, final)
 
 
 @inline
-def _has_curl(m: Arrays) -> bool:
+def _has_curl(fields: FieldArrays) -> bool:
     """Whether there may be a B_z."""
-    return bool(m.setup.solenoid != 0.0 or len(near(m, AX)) > 0 or len(near(m, AY)) > 0)
+    return bool(fields.constants.solenoid != 0.0 or len(near(fields, AX)) > 0 or len(near(fields, AY)) > 0)
 
 
 @kernel
-def _move_across(m: Arrays, block: Block, steps: float, final: bool) -> None:
+def _move_across(fields: FieldArrays, block: Block, steps: float, final: bool) -> None:
     """A stage T, in the gauge without ∇G."""
-    if _has_curl(m):
+    if _has_curl(fields):
         for axis, share in ((AX, 0.5), (AY, 1.0), (AX, 0.5)):
-            _move_on_axis(m, block, axis, share * steps, final)
+            _move_on_axis(fields, block, axis, share * steps, final)
         return
     for group in groups(block):
         rows = rows_of(block, group)
@@ -110,46 +110,46 @@ def _move_across(m: Arrays, block: Block, steps: float, final: bool) -> None:
 
 
 @inline
-def _move_on_axis(m: Arrays, block: Block, axis: int, steps: float, final: bool) -> None:
+def _move_on_axis(fields: FieldArrays, block: Block, axis: int, steps: float, final: bool) -> None:
     """X or Y, in which the mechanical momentum along that axis stays put. 𝒜 and 𝒜⁻¹ make one integral."""
-    add_potential_along(m, block, axis, U + axis, -1.0)
+    add_potential_along(fields, block, axis, U + axis, -1.0)
     for group in groups(block):
         rows = rows_of(block, group)
         mechanical = rows[U + axis]
         rows[MECHANICAL], rows[MOVE] = mechanical, steps * rows[PATH] * mechanical
         rows[SQUARE] += steps * mechanical * mechanical
-    move_through_potential(m, block, axis, final)
+    move_through_potential(fields, block, axis, final)
     for group in groups(block):
         rows_of(block, group)[U + axis] = rows_of(block, group)[MECHANICAL]
-    add_potential_along(m, block, axis, U + axis, 1.0)
+    add_potential_along(fields, block, axis, U + axis, 1.0)
 
 
 @kernel
-def _find_gamma(m: Arrays, block: Block, in_stage_z: bool) -> None:
+def _find_gamma(fields: FieldArrays, block: Block, in_stage_z: bool) -> None:
     """From the mechanical momenta at the start of the step. They can also be had just after the first 𝒜."""
     for group in groups(block):
         rows = rows_of(block, group)
         rows[MECHANICAL], rows[MECHANICAL + 1], rows[MECHANICAL + 2] = rows[U], rows[U + 1], rows[U + 2]
     if in_stage_z:
-        add_gauge(m, block, BY_PSI, MECHANICAL, 1.0, False)
+        add_gauge(fields, block, BY_PSI, MECHANICAL, 1.0, False)
     else:
-        add_potential_along(m, block, AZ, MECHANICAL + AZ, -1.0)
-    if _has_curl(m):
-        add_potential_along(m, block, AX, MECHANICAL + AX, -1.0)
-        add_potential_along(m, block, AY, MECHANICAL + AY, -1.0)
+        add_potential_along(fields, block, AZ, MECHANICAL + AZ, -1.0)
+    if _has_curl(fields):
+        add_potential_along(fields, block, AX, MECHANICAL + AX, -1.0)
+        add_potential_along(fields, block, AY, MECHANICAL + AY, -1.0)
     for group in groups(block):
         rows = rows_of(block, group)
         ux, uy, uz = rows[MECHANICAL + AX], rows[MECHANICAL + AY], rows[(U if in_stage_z else MECHANICAL) + AZ]
-        rows[PATH] = m.setup.light_step / sqrt(1.0 + ux * ux + uy * uy + uz * uz)
+        rows[PATH] = fields.constants.light_step / sqrt(1.0 + ux * ux + uy * uy + uz * uz)
 
 
 @inline
-def _take_mean_gamma(m: Arrays, block: Block) -> float:
+def _take_mean_gamma(fields: FieldArrays, block: Block) -> float:
     """Go back to the start of the step, with γ² = 1 + mean u². Returns by what share of itself γ has changed."""
     change = 0.0
     for group in groups(block):
         rows = rows_of(block, group)
-        path = m.setup.light_step / sqrt(1.0 + rows[SQUARE])
+        path = fields.constants.light_step / sqrt(1.0 + rows[SQUARE])
         change = max(change, highest(abs(path - rows[PATH]) / path))
         rows[PATH], rows[SQUARE] = path, spread(0.0)
         set_coordinates(rows, get_coordinates(rows + START))
@@ -157,70 +157,70 @@ def _take_mean_gamma(m: Arrays, block: Block) -> float:
 
 
 @inline
-def couple(m: Arrays, block: Block) -> None:
+def couple(fields: FieldArrays, block: Block) -> None:
     """The whole map. The explicit integrator takes γ from the start of the step.
 
     The variational one first solves γ² = 1 + mean u², which makes the step symplectic and reversible.
     """
-    final, rounds, change = not m.setup.variational, 0, 0.0
+    final, rounds, change = not fields.constants.variational, 0, 0.0
     if not final:
         for group in groups(block):
             rows = rows_of(block, group)
             set_coordinates(rows + START, get_coordinates(rows))
             rows[SQUARE] = spread(0.0)
     while True:
-        _split_map(m, block, rounds == 0, final)
+        _split_map(fields, block, rounds == 0, final)
         if final:
             return
-        earlier, change = change, _take_mean_gamma(m, block)
+        earlier, change = change, _take_mean_gamma(fields, block)
         # The iteration converges linearly, so what is left of the error is change × (change / earlier).
         converged = change < 8.0 * ROUND_OFF or change * change < ROUND_OFF * earlier
         # In a very strong field, the round-off of p − qA stops it a little short of that.
         final = converged or 0.0 < earlier <= change < 1e-12
         rounds += 1
         if rounds == MOST_ROUNDS and not final:
-            m.message[DIVERGENCE_FLAG] = 1.0
+            fields.diverged[0] = 1.0
             final = True
 
 
 @inline
-def kick_block_by_space_charge(m: Arrays, block: Block, steps: float) -> None:
+def kick_block_by_space_charge(fields: FieldArrays, block: Block, steps: float) -> None:
     """Δp = −q ∇φ Δt over that many steps."""
-    add_static_gradient(m, block, -steps * m.setup.light_step)
+    add_static_gradient(fields, block, -steps * fields.constants.light_step)
 
 
 @inline
-def _alone(m: Arrays, particles: Coordinates) -> Block:
+def _alone(fields: FieldArrays, particles: Coordinates) -> Block:
     """A block of just that group. It leaves the block that is being pushed as it is."""
-    rows = m.block + GROUPS * BLOCK_ROWS
+    rows = fields.block + GROUPS * BLOCK_ROWS
     set_coordinates(rows, particles)
     return rows, 1
 
 
 @inline
-def kick_by_space_charge(m: Arrays, particles: Coordinates, steps: float) -> Coordinates:
-    if not len(near(m, PHI)):
+def kick_by_space_charge(fields: FieldArrays, particles: Coordinates, steps: float) -> Coordinates:
+    if not len(near(fields, PHI)):
         return particles
-    block = _alone(m, particles)
-    kick_block_by_space_charge(m, block, steps)
+    block = _alone(fields, particles)
+    kick_block_by_space_charge(fields, block, steps)
     return get_coordinates(block[0])
 
 
 @kernel
-def _add_potential(m: Arrays, block: Block, sign: float) -> None:
+def _add_potential(fields: FieldArrays, block: Block, sign: float) -> None:
     rows = block[0]
-    if m.scheme[0].focusing:
+    if fields.scheme[0].focusing:
         rows[MECHANICAL] = rows[MECHANICAL + 1] = spread(0.0)
-        add_gradient_of_g(m, block, MECHANICAL)
+        add_gradient_of_g(fields, block, MECHANICAL)
         rows[U + AX] += sign * rows[MECHANICAL + AX]
         rows[U + AY] += sign * rows[MECHANICAL + AY]
-    for axis in range(AX if _has_curl(m) else AZ, AZ + 1):
-        add_potential_along(m, block, axis, U + axis, sign)
+    for axis in range(AX if _has_curl(fields) else AZ, AZ + 1):
+        add_potential_along(fields, block, axis, U + axis, sign)
 
 
 @inline
-def add_potential(m: Arrays, particles: Coordinates, sign: float) -> Coordinates:
+def add_potential(fields: FieldArrays, particles: Coordinates, sign: float) -> Coordinates:
     """A group's canonical momenta from its mechanical ones with a sign of +1, and the reverse with −1."""
-    block = _alone(m, particles)
-    _add_potential(m, block, sign)
+    block = _alone(fields, particles)
+    _add_potential(fields, block, sign)
     return get_coordinates(block[0])

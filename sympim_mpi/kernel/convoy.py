@@ -1,0 +1,356 @@
+"""Takes a batch of bunches from the ends of their legs to the ends of the next ones:
+
+    respond → kick → transport → sum the moments for the next stops → one Allreduce → wait in line
+
+The ranks that hold a bunch do all the work on its particles, and the Allreduce tells the others what came of it. If
+some bunches are split, one more Allreduce comes before their sums, to agree on how they are sliced.
+"""
+
+from math import inf
+from typing import Any
+
+from scipy.constants import c
+
+from sympim_mpi.kernel import dispatch
+from sympim_mpi.kernel.compiler.jit import inline, kernel
+from sympim_mpi.kernel.compiler.lanes import highest, larger, lowest, smaller, spread, sqrt, total, where
+from sympim_mpi.kernel.compiler.native import as_lanes, as_numbers
+from sympim_mpi.kernel.compiler.views import lane_at, lanes_at, record_at, set_four
+from sympim_mpi.kernel.elements import transport
+from sympim_mpi.kernel.layout import (
+    BINS,
+    LABEL,
+    MONITOR,
+    NONE,
+    PASSAGE,
+    SECTION,
+    SPLIT,
+    BeamArrays,
+    RunArrays,
+    StopArrays,
+)
+from sympim_mpi.kernel.messages import allreduce, read_from_bins, write_in_bins
+from sympim_mpi.kernel.parcels import (
+    LABEL_SIZE,
+    Parcel,
+    begin_report,
+    ids,
+    parcel_in_tray,
+    parcel_of,
+    part_of,
+    points,
+    weights,
+)
+from sympim_mpi.kernel.points import uz_squared
+from sympim_mpi.kernel.pool import copy_particle, drop_marked
+from sympim_mpi.kernel.records import WIDTH, plain_record
+from sympim_mpi.kernel.slices import count_slices
+from sympim_mpi.kernel.traffic import book_arrival, clear_currents, leave_route, report_of, reported_currents
+
+BLOCK = 32  # groups that take a leg's elements together, and so stay in the first cache
+EXTENT_SIZE = 2  # a report begins with the head and the tail
+_FOUR = plain_record("first second third fourth")
+
+
+@inline
+def _moments_start(beam: BeamArrays, place: int) -> int:
+    start: int = place * beam.pool.moment_room
+    return start
+
+
+@inline
+def _kicks_start(beam: BeamArrays, place: int) -> int:
+    """Rigid bunches wait for their kicks until a group is full. Any other gets its own before the next responds."""
+    return place * beam.pool.kick_room if beam.pool.are_rigid else 0
+
+
+# One parcel
+
+
+@inline
+def _note_arrival(leg: Any, parcel: Parcel) -> None:
+    """Report when the first particle touches the stop, when the last is there, and the energy that arrives."""
+    label, is_section = parcel.label, leg.end == SECTION
+    first, last, energy = label.first_arrival, label.last_arrival, label.kinetic
+    for group in range(parcel.groups):
+        point = points(parcel, group)
+        x, y, time, _, _, kinetic = point
+        touch = time - leg.lead_in * (1.0 + kinetic) / (c * sqrt(uz_squared(point))) if is_section else time
+        is_lost = ids(parcel, group) < 0.0
+        first = smaller(where(is_lost, inf, touch), first)
+        last = larger(where(is_lost, -inf, time), last)
+        energy += weights(parcel, group) * kinetic + 0.0 * (x + y + touch)  # so that what is not finite shows
+    label.first_arrival, label.last_arrival, label.kinetic = first, last, energy
+
+
+@kernel
+def _carry(arrays: StopArrays, departure: Any, parcel: Parcel) -> None:
+    """Kick a parcel at the end of a leg, and take it along the next."""
+    leg = arrays.route.legs[departure.following]
+    begin_report(arrays.beam)
+    for first in range(0, parcel.groups, BLOCK):
+        block = part_of(parcel, first, BLOCK)
+        for stop in range(departure.first_stop, departure.last_stop):
+            dispatch.kick(arrays, arrays.stops[stop], block)
+        transport(arrays.route, leg.first_element, leg.last_element, block)
+        _note_arrival(leg, block)
+
+
+@inline
+def write_report(beam: BeamArrays, bunch: Any, label: Any, currents: Any, stride: int) -> None:
+    """From the label of a bunch's own parcel, or from its lane of the label of a group."""
+    report = report_of(beam, bunch)
+    report.head, report.tail = lowest(label.first_arrival), highest(label.last_arrival)
+    report.kinetic, report.radiated, report.given = total(label.kinetic), total(label.radiated), total(label.given)
+    report.lost = report.lost_kinetic = report.lost_ux = report.lost_uy = 0.0
+    if total(label.lost) > 0.0:
+        report.lost, report.lost_kinetic = drop_marked(beam, bunch), total(label.lost_kinetic)
+        report.lost_ux, report.lost_uy = total(label.lost_ux), total(label.lost_uy)
+    for item in range(2 * beam.constants.probes):
+        reported_currents(beam, bunch)[item] = total(currents[item * stride])
+
+
+# One bunch of many particles
+
+
+@inline
+def _label_parcel(beam: BeamArrays, bunch: Any) -> Parcel:
+    parcel = parcel_of(beam, bunch)
+    label = parcel.label
+    label.origin, label.head, label.tail = spread(bunch.origin), spread(bunch.head), spread(bunch.tail)
+    label.moments, label.kicks = spread(_moments_start(beam, bunch.place)), spread(0.0)
+    return parcel
+
+
+@kernel
+def _sum_moments(arrays: StopArrays, bunch: Any, locates: bool, adds: bool) -> None:
+    """Of this rank's part of a bunch, at the stops for which it waits."""
+    leg, start = arrays.route.legs[bunch.leg], _moments_start(arrays.beam, bunch.place)
+    parcel = _label_parcel(arrays.beam, bunch)
+    for number in range(leg.first_stop, leg.last_stop):
+        stop = arrays.stops[number]
+        if dispatch.is_idle(arrays, stop, bunch):
+            continue
+        if locates:
+            dispatch.locate(arrays, stop, parcel)
+        if adds:
+            # Whole groups of slices, since some stops read them so.
+            count = min(stop.slice_room, (int(count_slices(stop, bunch.tail - bunch.head)) + WIDTH - 1) & -WIDTH)
+            slices = as_lanes(arrays.moments + (start + stop.slices))
+            for group in range((count * stop.slice_size + WIDTH - 1) // WIDTH):
+                slices[group] = spread(0.0)
+            dispatch.add_moments(arrays, stop, parcel)
+
+
+@kernel
+def _condense(arrays: StopArrays, bunch: Any) -> None:
+    leg = arrays.route.legs[bunch.leg]
+    for number in range(leg.first_stop, leg.last_stop):
+        dispatch.condense(arrays, arrays.stops[number], bunch, _moments_start(arrays.beam, bunch.place))
+
+
+@inline
+def _send_alone(arrays: StopArrays, bunch: Any, departure: Any, moves: bool) -> None:
+    beam = arrays.beam
+    if bunch.owner != SPLIT and bunch.owner != beam.mpi.rank:
+        return
+    report = report_of(beam, bunch)
+    if moves:
+        parcel = _label_parcel(beam, bunch)
+        _carry(arrays, departure, parcel)
+        write_report(beam, bunch, parcel.label, parcel.currents, 1)
+        bunch.head, bunch.tail = report.head, report.tail
+    else:
+        report.head, report.tail = bunch.head, bunch.tail
+    _sum_moments(arrays, bunch, True, bunch.owner != SPLIT)
+    if bunch.owner != SPLIT:
+        _condense(arrays, bunch)
+
+
+# Rigid bunches, of one particle each. No rank needs another for these.
+
+
+@kernel
+def _send_together(arrays: StopArrays, line: Any, departure: Any, moves: bool) -> None:
+    """The group of bunches that a line has gathered, each in one lane."""
+    beam, count = arrays.beam, line.gathered
+    parcel, tray = parcel_in_tray(beam), as_numbers(beam.tray)
+    line.gathered = 0
+    for lane in range(WIDTH):
+        bunch, label = beam.bunches[line.group[min(lane, count - 1)]], lane_at(beam.label, lane, LABEL)
+        copy_particle(beam.particles + bunch.first, beam.pool.stride, tray + lane, WIDTH)
+        label.origin, label.head = bunch.origin, bunch.head
+        label.kicks = _kicks_start(beam, bunch.place)
+        label.moments = _moments_start(beam, bunch.place if lane < count else beam.pool.places)
+    labels = lanes_at(beam.label, LABEL)
+    labels.tail = labels.head
+    if moves:
+        _carry(arrays, departure, parcel)
+        labels.head = labels.tail = labels.first_arrival
+        for lane in range(count):
+            bunch = beam.bunches[line.group[lane]]
+            copy_particle(tray + lane, WIDTH, beam.particles + bunch.first, beam.pool.stride)
+            currents = as_numbers(beam.label + LABEL_SIZE) + lane
+            write_report(beam, bunch, lane_at(beam.label, lane, LABEL), currents, WIDTH)
+
+    leg, zero = arrays.route.legs[beam.bunches[line.group[0]].leg], spread(0.0)
+    for number in range(leg.first_stop, leg.last_stop):
+        stop, is_needed = arrays.stops[number], False
+        for lane in range(count if stop.slice_size else 0):
+            if not dispatch.is_idle(arrays, stop, beam.bunches[line.group[lane]]):
+                is_needed = True
+                break
+        if is_needed:
+            dispatch.locate(arrays, stop, parcel)
+            for first in range(stop.slices, stop.slices + stop.slice_size, 4):
+                set_four(record_at(arrays.moments, labels.moments + first, _FOUR), "first", (zero, zero, zero, zero))
+            dispatch.add_moments(arrays, stop, parcel)
+
+
+# The message
+
+
+@inline
+def _copy(message: Any, numbers: Any, count: int, is_packed: bool) -> Any:
+    """To the message or from it. Returns the rest of the message."""
+    source, target = (numbers, message) if is_packed else (message, numbers)
+    for first in range(0, count - WIDTH + 1, WIDTH):
+        as_lanes(target + first)[0] = as_lanes(source + first)[0]
+    for number in range(count & -WIDTH, count):
+        target[number] = source[number]
+    return message + count
+
+
+@kernel
+def _transfer(mpi: Any, owner: int, message: Any, numbers: Any, count: int, is_packed: bool) -> int:
+    """Put sums of a bunch into the message, or take them out. Returns how much room they have there."""
+    if owner == SPLIT and mpi.size > 2:
+        for number in range(count):
+            if is_packed:
+                write_in_bins(message + BINS * number, numbers[number])
+            else:
+                numbers[number] = read_from_bins(message + BINS * number)
+        return BINS * count
+    if owner == SPLIT or is_packed == (owner == mpi.rank):
+        _copy(message, numbers, count, is_packed)
+    elif is_packed:  # the next bunch's sums write over what goes too far
+        for first in range(0, count, WIDTH):
+            as_lanes(message + first)[0] = spread(0.0)
+    return count
+
+
+@kernel
+def _transfer_sums(run: RunArrays, count: int, is_packed: bool) -> int:
+    """For the batch's reports and moments. Returns the message's length."""
+    arrays, beam, length = run.stops, run.beam, 0
+    for position in range(count):
+        bunch = beam.bunches[run.queue.batch[position]]
+        leg, moments = run.route.legs[bunch.leg], arrays.moments + _moments_start(beam, bunch.place)
+        known = EXTENT_SIZE if bunch.owner == SPLIT else 0
+        report, size = beam.reports + (bunch.place * beam.pool.report_size + known), beam.pool.report_size - known
+        length += _transfer(run.mpi, bunch.owner, run.message + length, report, size, is_packed)
+        for number in range(leg.first_stop, leg.last_stop):
+            stop = arrays.stops[number]
+            first, size = stop.moments, stop.shared
+            if bunch.owner == SPLIT:
+                first, size = stop.slices, int(count_slices(stop, bunch.tail - bunch.head)) * stop.slice_size
+            if size and not dispatch.is_idle(arrays, stop, bunch):
+                length += _transfer(run.mpi, bunch.owner, run.message + length, moments + first, size, is_packed)
+    return length
+
+
+@kernel
+def _transfer_extents(run: RunArrays, count: int, is_packed: bool) -> int:
+    """For the heads, tails and frames of the batch's split bunches, of which the largest count."""
+    arrays, beam, length = run.stops, run.beam, 0
+    for position in range(count):
+        bunch = beam.bunches[run.queue.batch[position]]
+        if bunch.owner != SPLIT:
+            continue
+        report, leg = report_of(beam, bunch), run.route.legs[bunch.leg]
+        if is_packed:
+            run.message[length], run.message[length + 1] = -report.head, report.tail
+        else:
+            bunch.head = report.head = -run.message[length]
+            bunch.tail = report.tail = run.message[length + 1]
+        length += EXTENT_SIZE
+        for number in range(leg.first_stop, leg.last_stop):
+            stop = arrays.stops[number]
+            if not dispatch.is_idle(arrays, stop, bunch):
+                frame = arrays.moments + (_moments_start(beam, bunch.place) + stop.moments)
+                _copy(run.message + length, frame, stop.frame_size, is_packed)
+                length += stop.frame_size
+    return length
+
+
+@kernel
+def _join(run: RunArrays, count: int) -> None:
+    mpi, bunches, batch = run.mpi, run.beam.bunches, run.queue.batch
+    length = _transfer_extents(run, count, True)
+    if length:
+        allreduce(mpi, run.message, length, mpi.max)
+        _transfer_extents(run, count, False)
+        for position in range(count):
+            if bunches[batch[position]].owner == SPLIT:
+                _sum_moments(run.stops, bunches[batch[position]], False, True)
+    allreduce(mpi, run.message, _transfer_sums(run, count, True), mpi.sum)
+    _transfer_sums(run, count, False)
+    for position in range(count if length else 0):
+        if bunches[batch[position]].owner == SPLIT:
+            _condense(run.stops, bunches[batch[position]])
+
+
+# The batch
+
+
+@inline
+def _respond(run: RunArrays, bunch: Any, leg: Any) -> bool:
+    """Let the stops at the end of a leg respond to a bunch, and put it on the next leg, if there is one."""
+    arrays, beam = run.stops, run.beam
+    for number in range(leg.first_stop, leg.last_stop):
+        stop = arrays.stops[number]
+        if not dispatch.is_idle(arrays, stop, bunch):
+            dispatch.respond(arrays, stop, bunch, _moments_start(beam, bunch.place), _kicks_start(beam, bunch.place))
+    if leg.end == PASSAGE:
+        run.state.steps += 1
+    elif leg.end == MONITOR:
+        bunch.passes += 1
+        clear_currents(beam, bunch)
+        if leg.following == NONE or bunch.total == 0:
+            leave_route(run, bunch)
+            return False
+    bunch.leg = leg.following
+    bunch.origin += leg.steps_on
+    return True
+
+
+@kernel
+def serve(run: RunArrays, count: int, moves: bool) -> None:
+    """The first so many bunches of `queue.batch`. Unless it `moves` them, it only sums their moments again."""
+    arrays, beam, legs = run.stops, run.beam, run.route.legs
+    batch, lines = run.queue.batch, run.queue.lines
+    sent, lowest_leg, highest_leg = 0, beam.source.leg, 0
+    for position in range(count):
+        bunch = beam.bunches[batch[position]]
+        departure = bunch.leg
+        if moves and not _respond(run, bunch, legs[departure]):
+            continue
+        batch[sent] = bunch.place
+        sent += 1
+        if not beam.pool.are_rigid:
+            _send_alone(arrays, bunch, legs[departure], moves)
+            continue
+        line = lines[departure]
+        line.group[line.gathered] = bunch.place
+        line.gathered += 1
+        lowest_leg, highest_leg = min(lowest_leg, departure), max(highest_leg, departure)
+        if line.gathered == WIDTH:
+            _send_together(arrays, line, legs[departure], moves)
+    for departure in range(lowest_leg, highest_leg + 1):
+        if lines[departure].gathered:
+            _send_together(arrays, lines[departure], legs[departure], moves)
+    if run.mpi.size > 1:
+        _join(run, sent)
+    if moves and run.mpi.error == 0:
+        for position in range(sent):
+            book_arrival(run, beam.bunches[batch[position]])

@@ -1,0 +1,96 @@
+"""The end of a ring's turn: the particles' times go back by one revolution, and radiation damps and excites them.
+
+    point += D (point − design) + B ξ
+
+The bunch's origin moves on by as much, so the times stay as precise as they were on the first turn. The random ξ
+follow from the ring's key, the slot, the turn and the particle's id, and so from nothing that the ranks decide.
+"""
+
+from math import sqrt
+from typing import Any
+
+import numpy as np
+
+from sympim_mpi.kernel import hashing
+from sympim_mpi.kernel.compiler.jit import inline, kernel
+from sympim_mpi.kernel.compiler.lanes import Lanes, as_bits, from_bits, spread
+from sympim_mpi.kernel.compiler.views import record_at
+from sympim_mpi.kernel.layout import StopArrays
+from sympim_mpi.kernel.parcels import Parcel, ids, points, set_points, weights
+from sympim_mpi.kernel.points import KINETIC, TIME, Point, added, matrix_times, uncoupled_times
+from sympim_mpi.kernel.records import numbers_in, plain_record, real, record, whole
+from sympim_mpi.kernel.slices import kick_of
+from sympim_mpi.kernel.stops import Room
+
+NO_RADIATION, UNCOUPLED, COUPLED = range(3)  # the variants
+# The rows of D follow these, and then those of B, for a ξ that has no part in the row of time.
+VALUES = record(
+    monitors=whole("in one turn"),
+    key=whole("from which the random numbers follow", dtype=np.uint64),
+    turn_time=real("s", "the design particle's time at the end of a turn"),
+    kinetic=real("mc²", "the design particle's γ − 1"),
+)
+KICK = plain_record("key unused_1 unused_2 unused_3")  # the key's bits
+_MATRICES = numbers_in(VALUES)
+
+BITS = 12  # of each random number; five of them come from one hash
+_MEAN, _PER_RMS = (2**BITS - 1) / 2, sqrt(12 / (4**BITS - 1))
+# Added to 2⁵², a whole number stands in a float's lowest bits, which is faster than a conversion.
+_LARGE = np.float64(2**52)
+_LARGE_BITS = _LARGE.view(np.uint64)
+# Odd numbers without a pattern in their bits, so that no two pairs of a slot and a turn give neighbouring keys.
+_PER_SLOT, _PER_TURN = np.uint64(0xD6E8FEB86659FD93), np.uint64(0xA0761D6478BD642F)
+_PER_ID = np.uint64(hashing.GOLDEN)
+_mix = inline(hashing.mix)
+
+
+def room(variant: int, modes: int) -> Room:
+    return Room(slice_kick=numbers_in(KICK))
+
+
+@inline
+def respond(arrays: StopArrays, stop: Any, bunch: Any, moments: int, kicks: int) -> None:
+    values = record_at(arrays.values, stop.values, VALUES)
+    turn = bunch.passes if values.monitors == 1 else bunch.passes // values.monitors
+    key = values.key + np.uint64(bunch.slot) * _PER_SLOT + np.uint64(turn) * _PER_TURN
+    kick_of(arrays, stop, kicks, 0, KICK).key = from_bits(key)
+
+
+@inline
+def _random(bits: Any, number: int) -> Lanes:
+    """Uniform, with mean 0 and variance 1. The many turns of a damping time add up to a Gaussian."""
+    field = (bits >> np.uint64(BITS * number)) & np.uint64(2**BITS - 1)
+    return (from_bits(field ^ _LARGE_BITS) - _LARGE - _MEAN) * _PER_RMS
+
+
+@inline
+def _noise(key: Any, particle_ids: Lanes) -> Point:
+    bits = _mix(key + (as_bits(particle_ids + _LARGE) ^ _LARGE_BITS) * _PER_ID)
+    return _random(bits, 0), _random(bits, 2), spread(0.0), _random(bits, 1), _random(bits, 3), _random(bits, 4)
+
+
+@kernel
+def kick(arrays: StopArrays, stop: Any, parcel: Parcel) -> None:
+    values = record_at(arrays.values, stop.values, VALUES)
+    if stop.variant == NO_RADIATION:
+        for group in range(parcel.groups):
+            parcel.rows[TIME * parcel.stride + group] -= values.turn_time
+        return
+    damping = arrays.values + (stop.values + _MATRICES)
+    excitation = damping + 36
+    key = as_bits(kick_of(arrays, stop, parcel.label.kicks, 0, KICK).key)
+    is_coupled = stop.variant == COUPLED
+    radiated = spread(0.0)
+    for group in range(parcel.groups):
+        x, y, time, ux, uy, kinetic = points(parcel, group)
+        time -= values.turn_time
+        apart = x, y, time, ux, uy, kinetic - values.kinetic
+        noise = _noise(key, ids(parcel, group))
+        if is_coupled:
+            change = added(matrix_times(damping, apart), matrix_times(excitation, noise))
+        else:
+            change = added(uncoupled_times(damping, apart), uncoupled_times(excitation, noise))
+        after = added((x, y, time, ux, uy, kinetic), change)
+        set_points(parcel, group, after)
+        radiated += weights(parcel, group) * (kinetic - after[KINETIC])
+    parcel.label.radiated += radiated
