@@ -206,6 +206,8 @@ def _matrix_file(element: Reading) -> list[Piece]:
     if whole[first : first + 7] != [True] * 7 or labels[first] == "R1":
         raise InputError(f"{path}: needs the rows 'C:' and 'R1:' to 'R6:', each of six numbers. Mend it.")
     entries = np.array([cells for _, cells in rows[first : first + 7]], float)
+    if labels[first] != "C":
+        element.note("read as before elegant 2019, which now finds only zeros in it: a matrix file without the row C")
     part = element("FRACTION", 1)
     if entries[0, 5]:
         raise CannotFollow("changes the momentum by its C6")

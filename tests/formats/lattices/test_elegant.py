@@ -165,6 +165,7 @@ def test_a_matrix_file_may_have_other_labels(read, tables, tmp_path):
     lattice = read("a.lte", 'M: MATR, FILENAME="arc.txt"\nL: LINE=(M)')
     (table,) = tables(Lattice.from_json(lattice.to_json()))
     assert (table["length"], table["matrix"][0][:2]) == (3, [1, 0.5])
+    assert "without the row C (M)" in lattice.summary()
 
 
 @pytest.mark.parametrize("kind", ["RFMODE", "TRFMODE"])
