@@ -15,12 +15,12 @@ from sympim_mpi.base.display import as_html, as_image
 from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.base.stopping import interruptible
-from sympim_mpi.builder.cost import describe
 from sympim_mpi.deck import Deck
 from sympim_mpi.deck.settings import read_numbers
 from sympim_mpi.studies import optics, threshold
 from sympim_mpi.studies.compare import run_comparison
 from sympim_mpi.studies.equilibrium import run_equilibrium
+from sympim_mpi.studies.modes import describe_deck
 from sympim_mpi.studies.scan.cases import Cases, Varied
 from sympim_mpi.studies.scan.job import run_scan
 from sympim_mpi.studies.wake import run_wake
@@ -79,7 +79,7 @@ def list_modes(deck: Deck, *, comm: Any = None) -> Outcome:
     """
     ranks = ranks_for("list_modes", deck, comm)
     with working(ranks):
-        return Outcome(describe(deck, ranks))
+        return Outcome(describe_deck(deck, ranks))
 
 
 def compute_wake(

@@ -38,7 +38,7 @@ class Separations(NamedTuple):
     @classmethod
     def of_grid(cls, charges: Reals, spacing: float) -> "Separations":
         weights = np.correlate(charges, charges, "full")
-        return cls(spacing * np.arange(1 - len(charges), len(charges)), weights / weights.sum())
+        return cls(spacing * np.arange(1.0 - len(charges), len(charges), dtype=float), weights / weights.sum())
 
 
 def nodes_over(duration: float, highest_omega: float) -> int:

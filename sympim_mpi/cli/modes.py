@@ -12,6 +12,7 @@ from sympim_mpi.cli.job import on_all_ranks
 from sympim_mpi.cli.plot import print_written
 from sympim_mpi.cli.terminal import explain_marks, mode_label, print_table, say
 from sympim_mpi.cli.walls import print_wall
+from sympim_mpi.studies.figures import HOM_POWER, closing_rows
 
 if TYPE_CHECKING:
     from sympim_mpi.deck import Deck
@@ -33,9 +34,9 @@ def modes(
         if output and not plot:
             raise InputError("--output: only --plot writes anything. Add it, or leave out --output.")
         checked = job.read_deck(deck, settings)
-        from sympim_mpi.builder.cost import describe
+        from sympim_mpi.studies.modes import describe_deck
 
-        found = describe(checked, job.ranks)
+        found = describe_deck(checked, job.ranks)
         if checked.title:
             say(checked.title + "\n")
         _print_modes(found["modes"])
@@ -115,6 +116,7 @@ def _print_cost(found: dict[str, Any]) -> None:
     print_table(
         [
             ("Modes", f"{len(found['modes']):,}"),
+            *closing_rows([HOM_POWER], found),
             ("Macroparticles", f"{found['particles']:,}"),
             ("Step", with_unit(found["step_s"], "s", 4)),
             ("Steps", "no end: the train has no count" if endless else f"about {found['steps']:,}"),

@@ -6,9 +6,7 @@ import numpy as np
 import pytest
 from scipy.constants import c
 
-from sympim_mpi import Beam, Cavity, Deck, ModelWarning, Run, Simulation, Train, load_deck
-from sympim_mpi.base.parallel import Ranks
-from sympim_mpi.studies.modes import survey_modes
+from sympim_mpi import Beam, Cavity, Deck, ModelWarning, Run, Simulation, Train, list_modes, load_deck
 
 CHARGE = 1e-9
 RATE = 100e6
@@ -36,7 +34,7 @@ def gaussian(sigma_z):
 
 def steady(deck):
     with warnings.catch_warnings(action="ignore"):
-        return survey_modes(deck, Ranks.alone())["hom_power_W"]
+        return list_modes(deck)["hom_power_W"]
 
 
 def tracked(deck):

@@ -63,7 +63,8 @@ class Cases:
         folder: Path = Path(),
     ) -> "Cases":
         """A varied file's path starts from `folder`."""
-        text, seed_range = deck_to_json(deck), _read_seeds(seeds)
+        text = deck_to_json(deck)
+        seed_range = _read_seeds(seeds)
         if not (varied or seed_range):
             raise InputError("There is nothing to scan. Vary a key, like --vary beam.charge=1nC,2nC, or give --seeds.")
         axes = _read_axes(text, varied, folder)
@@ -135,14 +136,14 @@ def _read_axes(deck: str, varied: Varied, folder: Path) -> list[Axis]:
             entries.append((plain_key(key), split_values(values)))
     try:
         # A key may make its own table, so only a deck that has all the keys can tell what they hold.
-        first = deck_from_json(deck, [f"{key}={first_value(own[0])}" for key, own in entries])
+        first = deck_from_json(deck, [f"{key}={first_value(typed[0])}" for key, typed in entries])
     except InputError as error:
         raise InputError(f"case 0: {str(error).replace('--set', '--vary', 1)}") from None
     axes = []
-    for key, own in entries:
+    for key, typed in entries:
         kind = kind_at(first, key)
         with _about(key):
-            expanded = expand(own, kind, folder)
+            expanded = expand(typed, kind, folder)
             texts = [unquoted(value) for value in expanded]
             cells: list[Cell] = [kind.read(text) if isinstance(kind, Quantity | Count) else text for text in texts]
         axes.append(Axis(key, kind.unit if isinstance(kind, Quantity) else "", expanded, cells))
