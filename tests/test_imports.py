@@ -4,6 +4,7 @@ import ast
 import graphlib
 import re
 import tomllib
+from collections import Counter
 from pathlib import Path
 
 import sympim_mpi
@@ -70,3 +71,12 @@ def test_one_module_talks_to_mpi_and_one_folder_extends_numba():
     assert {path.as_posix() for path, _, module in imports() if module[0] == "mpi4py"} == {"base/parallel.py"}
     users = {path.parent.as_posix() for path, part, module in imports() if module[0] in ("numba", "llvmlite")}
     assert users - {"cli"} == {"kernel/compiler"}
+
+
+def test_no_two_classes_share_a_name():
+    # Each of these still means two things or three. Add none.
+    known = {"Arc", "Checkpoint", "Element", "Ring", "Route", "Visit"}
+    names = Counter(
+        name for path in PACKAGE.rglob("*.py") for name in re.findall(r"^class (\w+)", path.read_text(), re.MULTILINE)
+    )
+    assert {name for name, count in names.items() if count > 1} <= known
