@@ -28,6 +28,7 @@ SAME_MOMENTUM = 2e-3  # relative. Beyond it, a bend or the whole file is said to
 FOLLOWED_MOMENTUM = 2e-2  # beyond it, such a bend is refused
 SAME_PHASE = 1.0  # degrees, between a later pass in the file and in our time of flight
 _FUNDAMENTALS = {"pillbox": "TM010", "box": "TM110"}
+_RADIATION_POWERS = {"energy_loss": 4, "damping_time": -3, "geometric_emittance": 2, "energy_spread": 1}  # of p
 _FIELD_KEYS = ("voltage", "deflecting_voltage", "peak_field", "stored_energy", "generator_power")
 
 NamedTables = dict[str, tuple[str, Cavity | tables.Element]]
@@ -75,9 +76,20 @@ def load_lattice(deck: Deck) -> Lattice:
     changes.check()
     _check_names(lattice, replaced)
     _add_scatter(lattice, deck.route.scatter, replaced)
+    if deck.ring:
+        _suit_to_a_ring(lattice, particle.momentum(species.rest_energy + _starting_energy(deck)))
     if summary := lattice.summary():
         warn(f"route.file: {summary}")
     return lattice
+
+
+def _suit_to_a_ring(lattice: Lattice, momentum: float) -> None:
+    """A ring takes the file's chromaticity, and its radiation for the beam's momentum in eV/c."""
+    lattice.simplified = {what: names for what, names in lattice.simplified.items() if what not in lattice.ring_notes}
+    if lattice.radiation_momentum:
+        for name in lattice.radiation:
+            power = next(power for start, power in _RADIATION_POWERS.items() if name.startswith(start))
+            lattice.radiation[name] *= (momentum / lattice.radiation_momentum) ** power
 
 
 def _add_scatter(lattice: Lattice, scatter: dict[str, float], replaced: NamedTables) -> None:

@@ -106,7 +106,7 @@ class _Builder:
         if settled is None:
             check_in_solenoid(self.path, deck.run.solenoid_field)
             self.source = build_source(deck.beam, slot_frequency(deck, self.cavities.stations), ranks)
-        self.closing = Closing(deck, self.path, self.source, self.plan) if deck.ring else None
+        self.closing = Closing(deck, self.path, self.source, self.imported.lattice, self.plan) if deck.ring else None
         if self.closing:
             self.deck = self.closing.deck  # its train now fills one turn
 

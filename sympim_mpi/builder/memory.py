@@ -10,12 +10,15 @@ from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.beam.particles import COORDINATES, share
 from sympim_mpi.builder.spectrum import expected_count
-from sympim_mpi.deck import MAX_MODES, Deck
+from sympim_mpi.deck import MAX_MODES, Deck, Ring
 from sympim_mpi.kernel.driver import room_for
+from sympim_mpi.lattice.ring import recorded_turns
 
 FIXED_BYTES = 250e6  # Python and its libraries, on each rank
 TABLE_BYTES = 8 * len(COORDINATES)  # of a particle
 WRITING_BYTES = 32  # more for each particle of the bunch that is being written
+RECORD_BYTES = 500  # for a ring's bunch on a recorded turn, while the summary is worked out
+STORED_BUNCH_BYTES = 4000  # for its rows in that summary
 PART_BYTES = 1500  # for a part of a mode, with its cells beside the walls and the set-up's lists
 CELL_BYTES = 800  # for a lumped mode in one cell
 
@@ -31,6 +34,8 @@ def check_memory(deck: Deck, counts: list[int], particles: int, bunches: int, ra
         # The pool may be enlarged once more than is needed, and is copied when it is.
         needs["beam.train" if deck.beam.train else "beam.macroparticles"] = bunches * (room * TABLE_BYTES * 1.3 + 500)
         needs["beam"] = room * (TABLE_BYTES + WRITING_BYTES + 0.0)
+    if deck.ring and bunches:
+        needs["ring"] = _of_records(deck.ring, bunches)
     components = 3 if deck.run.has_transverse_fields else 1
     modes = 0.0
     for number, (spec, count) in enumerate(zip(deck.cavity, counts, strict=True)):
@@ -60,6 +65,22 @@ def check_memory(deck: Deck, counts: list[int], particles: int, bunches: int, ra
                 f"{available / 1e9:.3g} GB. Use {fewer}."
             )
     return needed
+
+
+def check_ring_memory(ring: Ring, bunches: int, ranks: Ranks) -> None:
+    """Before anything is computed for each bunch of the fill."""
+    _, neighbours = ranks.on_node()
+    needed, available = neighbours * _of_records(ring, bunches), available_memory()
+    with ranks.together():
+        if needed > available:
+            raise InputError(
+                f"beam.train: the records of {bunches:,} bunches need about {needed / 1e9:.3g} GB on a node that has "
+                f"{available / 1e9:.3g} GB. Take fewer bunches with more charge each, or fewer ranks on a node."
+            )
+
+
+def _of_records(ring: Ring, bunches: int) -> float:
+    return bunches * (STORED_BUNCH_BYTES + RECORD_BYTES * recorded_turns(bunches, ring.turns))
 
 
 def available_memory() -> float:

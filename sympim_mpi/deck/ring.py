@@ -8,6 +8,7 @@ from sympim_mpi.deck.values import SEED, Choice, Count, Flag, KeyProblem, Quanti
 
 _DAMPING = Quantity("s", "10 ms", above=0)
 _EMITTANCE = Quantity("m", "3 nm", least=0, usual=(0, 1e-4), also={"m rad": 1})
+_FEEDBACK = "the damping time of a bunch-by-bunch feedback, which acts on each bunch's centre alone"
 _EQUILIBRIA = {"x": "geometric_emittance_x", "y": "geometric_emittance_y", "z": "energy_spread"}
 
 
@@ -38,6 +39,9 @@ class Ring(RingKeys):
     damping_time_z: float | None = key(
         _DAMPING, "of the betatron and synchrotron amplitudes; if absent, that plane is undamped"
     )
+    feedback_time_x: float | None = key(_DAMPING, _FEEDBACK)
+    feedback_time_y: float | None = key(_DAMPING, _FEEDBACK)
+    feedback_time_z: float | None = key(_DAMPING, _FEEDBACK)
     geometric_emittance_x: float = key(
         _EMITTANCE, "rms, to which radiation leads. Unlike the beam's, they are not normalised", 0.0
     )

@@ -32,6 +32,7 @@ _TUNE, _BETA = Quantity("", "14.23", above=0, below=1e6), Quantity("m", "10 m", 
 _ALPHA = Quantity("", "-1.5")
 _WHERE_BETA = "Twiss β in the middle of the straight, or at the trombone"
 _OF_THE_FILE = "as in `[[cavity]]`, for the cavities of a lattice file that the deck does not replace"
+_CHROMATICITY = Quantity("", "2", above=-1e4, below=1e4)
 _WITH_A_LENGTH = "quadrupole solenoid bend"
 
 
@@ -252,6 +253,8 @@ class Element(ElementKeys):
     momentum_compaction: float | None = key(
         Quantity("", "1e-3", above=-1, below=1), "α_c of the whole ring", only="arc", needed="arc"
     )
+    chromaticity_x: float = key(_CHROMATICITY, "dQ/dδ of the whole ring", 0.0, only="arc")
+    chromaticity_y: float = key(_CHROMATICITY, "dQ/dδ of the whole ring", 0.0, only="arc")
 
     _exclusive = (
         ("length", "time"),

@@ -161,7 +161,7 @@ class Deck(DeckKeys):
         if not self.beam.has_sizes:
             if not self.ring:
                 raise KeyProblem(("beam", "sigma_z"), "missing; a Gaussian beam needs sigma_x, sigma_y and sigma_z")
-            if not self.ring.energy_spread:
+            if not (self.ring.energy_spread or (self.route and self.route.file)):  # a file may bring it
                 raise KeyProblem(
                     ("ring", "energy_spread"),
                     "missing; a beam without sizes starts in the ring's equilibrium, which needs it. Add it, "

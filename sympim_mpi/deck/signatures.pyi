@@ -729,6 +729,8 @@ class ElementKeys(Table):
         advance_x_deg: SupportsFloat | str | None = ...,
         advance_y_deg: SupportsFloat | str | None = ...,
         momentum_compaction: SupportsFloat | str | None = ...,
+        chromaticity_x: SupportsFloat | str | None = ...,
+        chromaticity_y: SupportsFloat | str | None = ...,
     ) -> None:
         r"""A drift, a magnet, a matrix or another part of the route that is no cavity.
 
@@ -782,6 +784,8 @@ class ElementKeys(Table):
             the betatron phase that it adds
         momentum_compaction : only for arc
             α_c of the whole ring
+        chromaticity_x, chromaticity_y : default 0, only for arc
+            dQ/dδ of the whole ring
         """
 
 class RouteKeys(Table):
@@ -844,6 +848,9 @@ class RingKeys(Table):
         damping_time_x: SupportsFloat | str | None = ...,
         damping_time_y: SupportsFloat | str | None = ...,
         damping_time_z: SupportsFloat | str | None = ...,
+        feedback_time_x: SupportsFloat | str | None = ...,
+        feedback_time_y: SupportsFloat | str | None = ...,
+        feedback_time_z: SupportsFloat | str | None = ...,
         geometric_emittance_x: SupportsFloat | str | None = ...,
         geometric_emittance_y: SupportsFloat | str | None = ...,
         energy_spread: SupportsFloat | str | None = ...,
@@ -869,6 +876,8 @@ class RingKeys(Table):
             what a particle radiates in one turn
         damping_time_x, damping_time_y, damping_time_z : s
             of the betatron and synchrotron amplitudes; if absent, that plane is undamped
+        feedback_time_x, feedback_time_y, feedback_time_z : s
+            the damping time of a bunch-by-bunch feedback, which acts on each bunch's centre alone
         geometric_emittance_x, geometric_emittance_y : m, default 0
             rms, to which radiation leads. Unlike the beam's, they are not normalised
         energy_spread : default 0

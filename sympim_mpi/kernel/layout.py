@@ -26,7 +26,6 @@ NEVER = 2**61  # a step that no run reaches
 FRACTION_BITS = 10
 FRACTIONS = 2**FRACTION_BITS  # a step has this many moments, by which events are put in order
 USUAL_SLICES, MOST_SLICES = 64, 4096  # of a bunch at a stop; the first are enough to follow its wake
-SAMPLES_PER_OCTAVE = 16  # pairs of turns that a ring records while the number of turns doubles
 NONE = -1  # for a place, a leg or a cavity
 SPLIT = -1  # the owner of a bunch of which every rank has a part
 
@@ -180,6 +179,9 @@ BUNCH = record(
     lost_kinetic=real("mc²", "Σ weight × (γ − 1) of its lost particles", saved=True),
     lost_ux=real("mc", "Σ weight × u_x of them", saved=True),
     lost_uy=real("mc", "Σ weight × u_y of them", saved=True),
+    tallies=whole("turns of a ring on which it has been counted in the next two", saved=True),
+    time_sum=real("s", "Σ of its centre's delay on those turns", saved=True),
+    variance_sum=real("s²", "Σ of its squared rms duration", saved=True),
 )
 # What a transport has done to a bunch, summed over the ranks. The current at each probe follows it.
 REPORT = record(
@@ -329,6 +331,9 @@ BUFFERS = record(
 ROW_NOTE = record(
     moment=whole("at which the bunch was at the monitor, by which the rows are put in order"),
     is_sampled=whole("1 on the turns that a ring records by default"),
+    tallies=whole("the bunch's, by then"),
+    time_sum=real("s", "the same"),
+    variance_sum=real("s²", "the same"),
 )
 
 

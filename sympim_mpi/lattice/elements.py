@@ -506,6 +506,8 @@ class RingArc(Element):
     beta_x: float  # m, in the middle of each straight
     beta_y: float
     momentum_compaction: float
+    chromaticity_x: float = 0.0  # dQ/dδ
+    chromaticity_y: float = 0.0
 
     kind = "arc"
     normalised = ()

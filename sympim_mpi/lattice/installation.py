@@ -5,18 +5,19 @@ from math import ceil, inf, pi
 import numpy as np
 
 from sympim_mpi.beam.random import uniform
-from sympim_mpi.kernel.layout import NEVER, SAMPLES_PER_OCTAVE, RunArrays
+from sympim_mpi.kernel.layout import NEVER, RunArrays
 from sympim_mpi.kernel.mode_layout import ModeArrays
 from sympim_mpi.lattice.assembly import Service, assemble, cavity_places
 from sympim_mpi.lattice.machine import Machine
-from sympim_mpi.lattice.ring import Ring
-from sympim_mpi.lattice.stops import Stop, is_uncoupled
+from sympim_mpi.lattice.ring import Ring, samples_per_octave
+from sympim_mpi.lattice.stops import Stop, damper, is_uncoupled
 from sympim_mpi.rf.packing import Placed, pack_ports
 
 _ROWS_PER_FILLING_TIME = 64
 _MOST_WATCHED_VALUES, _MOST_WATCHED_ROWS = 2**22, 2**15
 _MOST_IDLE_EVENTS = 2**21  # of all controllers, which take about a tenth of a second
 _RADIATION_STREAM = 24  # of random numbers, between those of trains and of cavities
+_TALLY_TURNS = 4  # between those that count for a bunch's means; far fewer than a synchrotron period
 _NO_RADIATION, _UNCOUPLED, _COUPLED = range(3)  # as in kernel/stops/turn.py
 
 
@@ -28,10 +29,13 @@ def service_of(machine: Machine) -> Service:
         slot_time=_slot_time(machine),
     )
     if ring:
-        recording = {"every": min(ring.record_every, NEVER), "samples_per_octave": SAMPLES_PER_OCTAVE}
+        recording = {
+            "every": min(ring.record_every, NEVER),
+            "samples_per_octave": samples_per_octave(len(ring.fill.filled)),
+        }
         service = service._replace(
             monitor=Stop(kind="monitor", values={"monitors": ring.monitors, **recording}),
-            end_of_turn=(_end_of_turn(ring),),
+            end_of_turn=_end_of_turn(ring),
             turn_steps=ring.slots * machine.slots.steps_apart,
         )
     return service
@@ -44,6 +48,12 @@ def arrays_of(machine: Machine) -> RunArrays:
     arrays.beam.source["is_continuous"] = machine.beam_power is not None
     arrays.beam.source["kinetic"] = machine.initial_means[-1]
     arrays.beam.pool["are_rigid"] = machine.has_rigid_bunches
+    if machine.ring and (profiles := machine.ring.profiles):
+        rises = np.diff(profiles.times, append=0.0)
+        arrays.beam.profiles = np.stack([profiles.times, rises, 0 * rises, 0 * rises], axis=-1).ravel()
+        arrays.beam.source["profiles"], arrays.beam.source["profile_points"] = profiles.times.shape
+        arrays.beam.source["profile_start"] = profiles.start
+        arrays.beam.source["profile_rate"] = 1 / profiles.step
     if machine.ports:
         _add_ports(arrays.modes, machine)
         _add_watch(arrays.modes, machine)
@@ -55,7 +65,15 @@ def _slot_time(machine: Machine) -> float:
     return 1 / frequency if frequency else inf
 
 
-def _end_of_turn(ring: Ring) -> Stop:
+def _end_of_turn(ring: Ring) -> tuple[Stop, ...]:
+    stops = [damper(ring.design, ring.feedback)] if ring.feedback.any() else []
+    if ring.equilibrium and not ring.equilibrium.is_rigid:
+        counted = {"passes": _TALLY_TURNS * ring.monitors, "monitors": ring.monitors, "time": ring.design.time}
+        stops.append(Stop(kind="tally", values=counted))
+    return (*stops, _radiation(ring))
+
+
+def _radiation(ring: Ring) -> Stop:
     damping, excitation = ring.radiation.reshape(6, -1)[:, :6], np.zeros((6, 6))
     excitation[:, [0, 3, 1, 4, 5]] = ring.radiation.reshape(6, -1)[:, 6:]
     variant = _UNCOUPLED if is_uncoupled(damping) and is_uncoupled(excitation) else _COUPLED

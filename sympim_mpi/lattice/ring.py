@@ -6,7 +6,7 @@ of the three modes of oscillation are complex, and the motion is Re(vector × am
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from math import cos, exp, pi, sin, sqrt
+from math import cos, exp, log2, pi, sin, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -155,9 +155,47 @@ def radiation_rows(basis: Reals, design: Point, decrements: Sequence[float], var
     return np.hstack([(to_point * (kept - 1)) @ np.linalg.inv(to_point), np.delete(excitation, 4, axis=1)])
 
 
+def chromatic_maps(basis: Reals, design: Point, chromaticities: Reals) -> list[ElementMap]:
+    """They add 2π ξ δ to the phase of each betatron mode, in coordinates in which its β is 1 m."""
+    to_optics = from_point(design)
+    # Each mode's second coordinate in the basis is minus its momentum.
+    to_normal = np.linalg.solve((basis * [1, -1, 1, -1, 1, 1]) @ to_optics, to_optics)
+    entries = [design.kinetic]
+    for chromaticity in chromaticities[:2]:
+        entries += [2 * pi * chromaticity * to_optics[-1, KINETIC], 0.0, 1 / design.momentum]
+    there, back = (
+        focusing_map(matrix, np.array(design), np.zeros(6)) for matrix in (to_normal, np.linalg.inv(to_normal))
+    )
+    return [there, ElementMap(layout.CHROMATIC, entries=np.array(entries)), back]
+
+
+def time_window(design: Point, half_width: float) -> ElementMap:
+    """It loses the particles that come more than so many seconds before or after the design particle."""
+    return ElementMap(layout.TIME_WINDOW, arrival=design.time, half_width=half_width)
+
+
+def samples_per_octave(bunches: int) -> int:
+    """Pairs of turns that a ring records while the number of turns doubles. A growth rate needs four."""
+    return 16 if bunches <= 2000 else 8 if bunches <= 5000 else 4
+
+
+def recorded_turns(bunches: int, turns: int) -> float:
+    """About how many of so many turns are recorded by default."""
+    samples = samples_per_octave(bunches)
+    return min(turns, 2 * samples * (2 + max(0.0, log2(turns / (4 * samples)))))
+
+
 def quantum_noise(tune: float, decrement: float, variance: float) -> float:
     """The rms amplitude of one particle in equilibrium, as the difference of two successive turns shows it."""
     return sqrt(2 * variance * (1 + 2 * decrement / (2 * sin(pi * tune)) ** 2)) if tune else 0.0
+
+
+class ProfileTable(NamedTuple):
+    """Turns the arrival times of one bunch's particles into those of each distinct bunch of the fill."""
+
+    start: float  # s, the first of evenly spaced times in that one
+    step: float
+    times: Reals  # [bunch, point] that go with them, from each bunch's centre
 
 
 @dataclass(frozen=True)
@@ -176,17 +214,19 @@ class Ring:
     tunes: Reals  # that in z is of whole bunches under the beam's own voltage; 0 if there is no synchrotron motion
     decrements: Reals  # e-folds by which radiation damps an amplitude in a turn
     feedback_decrements: Reals  # the same for the feedback and a bunch's centre
-    chromaticities: Reals  # dQ/dδ that the arcs state
+    chromaticities: Reals  # dQ/dδ that the arcs or a lattice file state
     amplitudes: NDArray[np.complex128]  # as `amplitude_rows` gives them
     noise: Reals  # as `quantum_noise` gives it
     wakes: tuple[Poles, Poles, Poles]  # as `Oscillations` takes those in x and y, and `StoredBeam` those in z
     radiation: Reals  # as `radiation_rows` gives them
+    feedback: Reals  # what the bunch-by-bunch feedback takes off a point, for each unit of its bunch's centre
     # The stored beam.
     beam: StoredBeam | None  # None if the ring has no periodic state that can be computed
     equilibrium: Equilibrium | None
     why_no_equilibrium: Exception | None
     starts_settled: bool
     volts: Reals  # that each mode of the machine has at an amplitude of 1 √J; 0 unless it is a passive monopole
+    profiles: ProfileTable | None = None  # if the bunches start with different shapes
     preload: NDArray[np.complex128] | None = None  # what a new run adds to those modes' amplitudes
 
     @property

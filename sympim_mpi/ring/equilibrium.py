@@ -6,8 +6,9 @@ it is one more unknown, which puts the centre of the whole fill on the design pa
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from math import inf, pi, sqrt
 
 import numpy as np
@@ -23,6 +24,7 @@ _REACH = 7.5  # rms lengths of the longest bunch, to either end of a grid
 _DEEP = 16.0  # Φ, beyond which there is no charge to speak of
 _WIDEST = 0.5  # periods of the main RF, to either end of a grid
 _FIRST_RISE, _LEAST_RISE = 0.5, 0.004  # shares of the current by which it is raised at once
+_HOTTER = (2.0, 5.0)  # factors on the energy spread, from which a beam is cooled if its current cannot be raised
 _LARGEST_MOVE = 0.5  # rad of the main RF in one rise; more would be a jump to another solution
 _SHALLOWEST = 0.1  # depth of Φ, below which a bucket holds nothing
 _MOST_REGRIDS, _MOST_NEWTON_STEPS, _KRYLOV_VECTORS = 12, 12, 40
@@ -170,23 +172,52 @@ class Equilibrium:
 
 def find_equilibrium(beam: StoredBeam) -> Equilibrium:
     """Raises NoEquilibrium if the solution ends below the beam's current."""
-    advance = _relax_bunches if beam.energy_spread else _place_rigid_bunches
     with np.errstate(all="ignore"):  # a try that overflows is one that has failed
         try:
-            found = advance(beam.scaled(0.0), _first_guess(beam.scaled(0.0)))
-        except _NotFound:
-            raise NoEquilibrium(None) from None
-        reached, rise = 0.0, _FIRST_RISE
-        while reached < 1:
-            share = min(1.0, reached + rise)
-            try:
-                found = _check_move(found, advance(beam if share == 1 else beam.scaled(share), found))
-                reached, rise = share, 1.5 * rise
-            except _NotFound:
-                rise = (share - reached) / 3
-                if rise < _LEAST_RISE * max(reached, _LEAST_RISE):
-                    raise NoEquilibrium(reached * beam.fill.current) from None
+            return _raise_current(beam)
+        except NoEquilibrium as failure:
+            if not (beam.energy_spread and failure.highest_current):
+                raise
+            # Near a flat potential the solution may fold back and go on elsewhere. A hotter beam has no such fold.
+            for factor in _HOTTER:
+                with suppress(NoEquilibrium):
+                    found, cooled = _follow(partial(_cooled, beam, factor), _raise_current(_cooled(beam, factor, 0.0)))
+                    if cooled == 1:
+                        return found
+            raise
+
+
+def _cooled(beam: StoredBeam, factor: float, share: float) -> StoredBeam:
+    """That share of the way from so many times its energy spread to its own."""
+    return replace(beam, energy_spread=beam.energy_spread * factor ** (1 - share))
+
+
+def _raise_current(beam: StoredBeam) -> Equilibrium:
+    try:
+        start = _advance(beam.scaled(0.0), _first_guess(beam.scaled(0.0)))
+    except _NotFound:
+        raise NoEquilibrium(None) from None
+    found, reached = _follow(beam.scaled, start)
+    if reached < 1:
+        raise NoEquilibrium(reached * beam.fill.current)
     return found
+
+
+def _follow(beam_at: Callable[[float], StoredBeam], found: Equilibrium) -> tuple[Equilibrium, float]:
+    """From the solution for beam_at(0) towards that for beam_at(1). Returns the last, and how far it has come."""
+    reached, rise = 0.0, _FIRST_RISE
+    while reached < 1 and rise >= _LEAST_RISE * max(reached, _LEAST_RISE):
+        share = min(1.0, reached + rise)
+        try:
+            found = _check_move(found, _advance(beam_at(share), found))
+            reached, rise = share, 1.5 * rise
+        except _NotFound:
+            rise = (share - reached) / 3
+    return found, reached
+
+
+def _advance(beam: StoredBeam, guess: Equilibrium) -> Equilibrium:
+    return _relax_bunches(beam, guess) if beam.energy_spread else _place_rigid_bunches(beam, guess)
 
 
 def _check_move(before: Equilibrium, after: Equilibrium) -> Equilibrium:

@@ -94,20 +94,26 @@ class Motion:
         rivals = np.where(sizes < strongest, strongest, np.sort(sizes)[:, -2:][:, :1])
 
         rates, uncertainties, spans, mixed = np.zeros((4, count))
-        reasons: list[str | None] = count * [None if self.tune else "no synchrotron motion"]
-        for mode in range(count if self.tune else 0):
-            window = _window(turns, is_clear[:, mode])
-            window = window if len(window) >= FEWEST_SAMPLES else _window(turns, seen[:, mode])
+        reasons = np.full(count, None if self.tune else "no synchrotron motion", object)
+        # A large fill has many modes, and few ways in which they are seen.
+        ways = np.packbits(np.vstack([is_clear, *conditions.values(), np.ones((1, count), bool)]), axis=0)
+        _, way_of = np.unique(ways, axis=1, return_inverse=True)
+        in_order = np.argsort(way_of, kind="stable")
+        for alike in np.split(in_order, np.flatnonzero(np.diff(way_of[in_order])) + 1) if self.tune else ():
+            first = alike[0]
+            window = _window(turns, is_clear[:, first])
+            window = window if len(window) >= FEWEST_SAMPLES else _window(turns, seen[:, first])
             if len(window) < FEWEST_SAMPLES:
-                short = (why for why, met in conditions.items() if len(_window(turns, met[:, mode])) < FEWEST_SAMPLES)
-                reasons[mode] = next(short)
+                short = (why for why, met in conditions.items() if len(_window(turns, met[:, first])) < FEWEST_SAMPLES)
+                reasons[alike] = next(short)
                 continue
-            rates[mode], uncertainties[mode] = _fit(turns[window], self.modes[window, mode], mirrors[window, mode])
-            spans[mode] = np.ptp(turns[window])
-            mixed[mode] = mixing * np.maximum(rivals[window, mode] / sizes[window, mode] - mixing, 0).mean()
+            chosen = np.ix_(window, alike)
+            rates[alike], uncertainties[alike] = _fit(turns[window], self.modes[chosen].T, mirrors[chosen].T)
+            spans[alike] = np.ptp(turns[window])
+            mixed[alike] = mixing * np.maximum(rivals[chosen] / sizes[chosen] - mixing, 0).mean(axis=0)
             # One that is no larger than its share of the strongest only repeats that one's rate.
-            if np.median(sizes[window, mode] / strongest[window, 0]) < min(1.0, 2 * mixing):
-                reasons[mode] = "mixed by the uneven fill"
+            repeats = np.median(sizes[chosen] / strongest[window], axis=0) < min(1.0, 2 * mixing)
+            reasons[alike[repeats]] = "mixed by the uneven fill"
         if spans.any():
             of_the_fill = np.ptp(rates[spans > 0]) * mixed
             total = np.hypot(uncertainties, of_the_fill)
@@ -118,7 +124,9 @@ class Motion:
                 reasons[mode] = "mixed by the uneven fill" if is_mixed else "not exponential"
             uncertainties = total
         is_measured = [reason is None for reason in reasons]
-        return Fitted(np.where(is_measured, rates, np.nan), np.where(is_measured, uncertainties, np.nan), reasons)
+        return Fitted(
+            np.where(is_measured, rates, np.nan), np.where(is_measured, uncertainties, np.nan), reasons.tolist()
+        )
 
     def rough_rate(self, mode: int) -> tuple[float | None, float | None]:
         """From the mode's last rise out of the noise to half of its peak, with its uncertainty; or None for both."""
@@ -144,19 +152,20 @@ def _window(turns: Reals, seen: Flags) -> Indices:
     return window
 
 
-def _fit(turns: Reals, mode: Complexes, mirror: Complexes) -> tuple[float, float]:
-    """Fit log|mode − ε mirror| with a line, and ε with it. The uncertainty is the scatter's and the curvature's."""
+def _fit(turns: Reals, modes: Complexes, mirrors: Complexes) -> tuple[Reals, Reals]:
+    """Fit each row of log|mode − ε mirror| with a line, and ε with it. The uncertainty is of scatter and curvature."""
     half = np.ptp(turns) / 2
-    place, mismatch = (turns - turns[0]) / half - 1, 0j
+    place = (turns - turns[0]) / half - 1
+    mismatches = np.zeros((len(modes), 1), complex)
     for _ in range(3):
-        pure = mode - mismatch * mirror
-        ratio, logarithm = mirror / pure, np.log(np.abs(pure))
-        terms = np.column_stack([np.ones(len(place)), place, ratio.real, -ratio.imag])
-        inverse = np.linalg.inv(terms.T @ terms + np.diag([0, 0, _MISMATCH_WEIGHT, _MISMATCH_WEIGHT]))
-        fitted = inverse @ (terms.T @ logarithm)
-        mismatch += complex(*fitted[2:])
-    rest = logarithm - terms @ fitted
-    scatter = np.sqrt(rest @ rest / (len(place) - 4) * inverse[1, 1])
+        pure = modes - mismatches * mirrors
+        ratios, logarithms = mirrors / pure, np.log(np.abs(pure))
+        terms = np.stack(np.broadcast_arrays(1.0, place, ratios.real, -ratios.imag), axis=1)  # [mode, term, turn]
+        inverse = np.linalg.inv(terms @ terms.swapaxes(1, 2) + np.diag([0, 0, _MISMATCH_WEIGHT, _MISMATCH_WEIGHT]))
+        fitted = (inverse @ (terms @ logarithms[..., None]))[..., 0]
+        mismatches += fitted[:, 2:3] + 1j * fitted[:, 3:]
+    rest = logarithms - (fitted[..., None] * terms).sum(axis=1)
+    scatter = np.sqrt((rest**2).sum(axis=1) / (len(place) - 4) * inverse[:, 1, 1])
     # From the middle to either end, the slope changes by twice the quadratic term.
-    bend = 2 * np.polyfit(place, rest, 2)[0]
-    return float(fitted[1] / half), float(np.hypot(scatter, bend) / half)
+    bend = 2 * np.polyfit(place, rest.T, 2)[0]
+    return fitted[:, 1] / half, np.hypot(scatter, bend) / half

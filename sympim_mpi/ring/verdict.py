@@ -4,7 +4,7 @@ Growth in any motion rules stability out, whether or not a rate could be fitted 
 mode that a cavity could drive has been seen to decay, or has stayed within the noise for several damping times.
 """
 
-from math import ceil, inf
+from math import ceil, inf, log, sqrt
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -85,7 +85,9 @@ def _growth(motion: Motion) -> Verdict | None:
     sizes = motion.sizes[motion.is_whole]
     above_quiet = sizes / motion.quiet[motion.is_whole]
     fitted = motion.fitted
-    is_growing = (fitted.rates > 2 * fitted.uncertainties) & (above_quiet > 1).any(axis=0)
+    # Among many modes, chance alone puts some rates a few uncertainties above 0.
+    is_growing = fitted.rates > (2 + sqrt(log(sizes.shape[1]))) * fitted.uncertainties
+    is_growing &= (above_quiet > 1).any(axis=0) & (motion.is_driven | (fitted.rates * turns[-1] > _CLEAR))
     if is_growing.any():
         mode = int(np.where(is_growing, fitted.rates, -inf).argmax())
         rate, uncertainty = float(fitted.rates[mode]), float(fitted.uncertainties[mode])

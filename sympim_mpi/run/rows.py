@@ -11,7 +11,7 @@ from sympim_mpi.kernel.rf.layout import PORT_ROW
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.ring import Ring
 from sympim_mpi.rf.report import name_port_rows
-from sympim_mpi.run.ring import centres_of
+from sympim_mpi.run.ring import centres_of, with_all_columns
 
 Rows = dict[str, Reals]
 
@@ -53,7 +53,7 @@ class PendingRows:
             rows, notes = rows[order], notes[order]
         self._bunch_rows.append(rows)
         if self._ring:
-            self._centres.append(centres_of(self._ring, rows[notes["is_sampled"] == 1]))
+            self._centres.append(centres_of(self._ring, rows, notes))
 
     def peek(self) -> tuple[Reals, Reals]:
         """The rows of both tables that have not been taken."""
@@ -68,12 +68,13 @@ class PendingRows:
 
     def add_centres(self, centres: Reals) -> None:
         """Those of a checkpoint."""
-        self._centres.append(centres)
+        self._centres.append(with_all_columns(centres))
 
     def centres(self) -> Reals:
         assert self._ring
         self._put_in_order()
-        self._centres = [np.concatenate([centres_of(self._ring, self._history.bunch_rows[:0]), *self._centres])]
+        nothing = centres_of(self._ring, self._history.bunch_rows[:0], self._history.notes[:0])
+        self._centres = [np.concatenate([nothing, *self._centres])]
         return self._centres[0]
 
 

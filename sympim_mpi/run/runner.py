@@ -17,7 +17,6 @@ from sympim_mpi.builder.cost import announce_cost
 from sympim_mpi.deck import Deck, as_begun, deck_from_json, deck_to_json, differences
 from sympim_mpi.run import OverdueError, Tracker
 from sympim_mpi.run.last_bunch import LastBunch
-from sympim_mpi.run.ring.records import with_all_columns
 from sympim_mpi.run.summary import summarise
 from sympim_mpi.storage.beam_file import write_beam
 from sympim_mpi.storage.checkpoint import DEFAULT_EVERY_S, Checkpoint, read_newest_sound, write_checkpoint
@@ -174,8 +173,6 @@ def _continue(paths: list[Path], output: OutputFolder, revise: Callable[[str], D
     if summary.get("steps") == checkpoint.steps:
         return summary
 
-    if (centres := checkpoint.snapshot.shared.get("ring/centres")) is not None:
-        checkpoint.snapshot.shared["ring/centres"] = with_all_columns(centres)
     try:
         tracker = Tracker.resume(deck, checkpoint.snapshot, output.ranks)
     except OverdueError:

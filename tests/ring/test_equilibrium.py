@@ -8,7 +8,7 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 from scipy.special import erf
 
-from sympim_mpi.ring.equilibrium import Equilibrium, NoEquilibrium, find_equilibrium
+from sympim_mpi.ring.equilibrium import Equilibrium, NoEquilibrium, _raise_current, find_equilibrium
 from sympim_mpi.ring.model import Drives, Fill
 
 OMEGA, REVOLUTION = 2 * pi * 500e6, 4e-7
@@ -146,3 +146,16 @@ def test_its_figures_and_its_quantiles_give_it_back(stored):
     times = again.quantiles((np.arange(20000) + 0.5) / 20000)
     np.testing.assert_allclose(times.std(axis=1), found.profiles.lengths, rtol=1e-3)
     np.testing.assert_allclose(times.mean(axis=1), found.profiles.centres, atol=1e-4 * NATURAL)
+
+
+def test_an_overstretched_bunch_is_found_beyond_the_fold_of_its_solution(stored):
+    beam = stored((1500.055e6, 176, 2e8), spread=1e-4)
+    with pytest.raises(NoEquilibrium), np.errstate(all="ignore"):
+        _raise_current(beam)
+    found = find_equilibrium(beam)
+    assert found.beam.energy_spread == 1e-4
+    main, third = (
+        found.line(0, 200) * found.currents(np.array([200])).conj(),
+        found.line(1, 600) * found.currents(np.array([600])).conj(),
+    )
+    assert (main + third).real == pytest.approx([beam.fill.current * 3e5], rel=1e-5, abs=0)

@@ -14,15 +14,24 @@ from sympim_mpi.base.messages import with_unit
 from sympim_mpi.beam.particles import kinetic
 from sympim_mpi.builder.beam import BeamFigures
 from sympim_mpi.builder.cavities import Cavities
+from sympim_mpi.builder.memory import check_ring_memory
 from sympim_mpi.builder.path import Path
 from sympim_mpi.builder.ring import checks, fields
 from sympim_mpi.builder.ring.checks import rf_modes
-from sympim_mpi.builder.ring.start import MatchedBunch, preload, settle_equilibrium, shape_of, with_generators
+from sympim_mpi.builder.ring.start import (
+    MatchedBunch,
+    preload,
+    profile_table,
+    settle_equilibrium,
+    shape_of,
+    with_generators,
+)
 from sympim_mpi.builder.source import Source, build_source, stated_count
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck
+from sympim_mpi.formats.lattices.model import Lattice
 from sympim_mpi.kernel.layout import FRACTIONS, NEVER
-from sympim_mpi.lattice.elements import Drift, Element, Matrix, Monitor, RingArc, drift_matrix
+from sympim_mpi.lattice.elements import Drift, Element, ElementMap, Matrix, Monitor, RingArc, drift_matrix
 from sympim_mpi.lattice.excitation import Excitation
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.optics import element_matrices, products, symplectic
@@ -36,11 +45,13 @@ from sympim_mpi.lattice.ring import (
     Ring,
     amplitude_rows,
     arc_matrix,
+    chromatic_maps,
     linear_leg,
     periodic_optics,
     quantum_noise,
     radiation_rows,
     synchrotron_motion,
+    time_window,
     transverse_tunes,
 )
 from sympim_mpi.lattice.route import Visit
@@ -52,6 +63,7 @@ from sympim_mpi.ring.voltage import BunchProfiles
 WHOLE = 0.02  # by which a count of slots or periods in a turn may miss a whole number, since its figures are rounded
 MISFIT, SLIGHT_MISFIT = 1e-3, 1e-5  # of the route's flight time against the revolution: refused, and warned of
 MOST_SLOTS = 10**7
+_BUCKET_REACH = 0.6  # RF periods from a bucket's centre, beyond which a particle has surely left it
 _FLAT = 0.02  # of the main RF's greatest slope, below which the total counts as a flat potential
 _SAME_TUNE = 1e-6  # relative, by which the beam may shift the synchrotron tune without its being used
 
@@ -75,7 +87,7 @@ def _wave_of(setting: Setting, frequency: float) -> _Wave:
 class Closing:
     """Collective. The steps by which one machine's route becomes a ring, in the order of its methods."""
 
-    def __init__(self, deck: Deck, path: Path, source: Source | None, plan: Plan) -> None:
+    def __init__(self, deck: Deck, path: Path, source: Source | None, lattice: Lattice | None, plan: Plan) -> None:
         """A restart has no `source`. Afterwards, `deck` has a train that fills one turn."""
         assert deck.ring
         checks.check_path(path)
@@ -83,6 +95,10 @@ class Closing:
         self.plan = plan
         self.species = deck.beam.particle
         self.is_new = source is not None
+        of_arcs = [(item.chromaticity_x, item.chromaticity_y) for item in path if isinstance(item, RingArc)]
+        self.chromaticities = np.append(
+            np.mean(of_arcs or [(0.0, 0.0)], axis=0) + (lattice.chromaticity if lattice else 0), 0.0
+        )
         of_beam = kinetic(source.reference[:, None]) if source else np.zeros(0)
         stated = [deck.ring.kinetic_energy / self.species.rest_energy] if deck.ring.kinetic_energy else of_beam
         self.design = Point(0.0, 0.0, 0.0, 0.0, 0.0, float(plan.settle("ring energy", lambda: stated)[0]))
@@ -96,6 +112,8 @@ class Closing:
         count = train.count or self.slots
         if not any(train.pattern[:count]):
             raise InputError("beam.train.count: the pattern leaves all those slots empty. Raise the count.")
+        if self.is_new:
+            check_ring_memory(self.table, int(np.count_nonzero(np.resize(train.pattern, count))), plan.ranks)
         train = train.model_copy(update={"frequency": self.slots / self.revolution, "count": count})
         self.deck = deck.model_copy(update={"beam": deck.beam.model_copy(update={"train": train})})
         self.rf_frequency = self.rf_frequency or train.frequency
@@ -220,6 +238,14 @@ class Closing:
         # A run of a release that had no settled start has no such record, and goes on as it began.
         is_settled = self.is_new and self.table.start == "settled" and self.equilibrium is not None
         self.settled = self.equilibrium if self.plan.settle("ring start", lambda: [is_settled])[0] else None
+        self.profiles = None
+        if (
+            self.settled
+            and not self.deck.beam.has_sizes
+            and len(self.settled.profiles.origins) > 1
+            and not self.settled.is_rigid
+        ):
+            self.profiles = profile_table(self.settled, stated_count(self.deck.beam), self.plan)
 
         modes = [(station, station.settings[place], frequency) for station, place, frequency in rf_modes(path)]
         main = [(station, setting) for station, setting, frequency in modes if self._is_main(frequency)]
@@ -262,6 +288,11 @@ class Closing:
             checks.check_bucket(table, self.equilibrium, self.revolution)
         if beam.has_sizes or not self.beam:
             return source
+        if not table.energy_spread:
+            raise InputError(
+                "ring.energy_spread: missing, and the lattice file gives none. Add it, or give the beam sigma_x, "
+                "sigma_y and sigma_z."
+            )
         shapes = self.settled or find_equilibrium(self.beam.scaled(0.0))
         # The linear motion that has the same ratio of length to energy spread.
         length = shapes.profiles.lengths.mean()
@@ -282,6 +313,9 @@ class Closing:
         if not self.settled:
             return beam
         centres = self.settled.profiles.centres
+        if table := self.profiles:  # by how much each bunch's ends lie beyond those of the one that was drawn
+            ends = table.start + table.step * np.array([0, table.times.shape[1] - 1])
+            centres = centres[:, None] + table.times[:, [0, -1]] - ends
         earliest, latest = min(centres.min(), 0.0), max(centres.max(), 0.0)
         lead = beam.lead + ceil(-earliest / beam.step - 1e-6)
         return beam._replace(head=beam.head + earliest, tail=beam.tail + latest, lead=lead)
@@ -335,6 +369,11 @@ class Closing:
         radiation = self.plan.settle(
             "radiation", lambda: radiation_rows(self.periodic.basis, design, decrements.tolist(), variances)
         )
+        feedback_decrements = self._decrements("feedback_time")
+        feedback = self.plan.settle(
+            "bunch feedback",
+            lambda: radiation_rows(self.periodic.basis, design, feedback_decrements.tolist(), 3 * [0.0]),
+        )
         tunes = np.append(self.tunes, tune)
         variances[2] /= abs(energy_per_z or 1.0) ** 2
         in_x, in_y = fields.dipoles(self.cavities, self._orbits(), self.species.rest_voltage * design.momentum)
@@ -351,12 +390,14 @@ class Closing:
             design_tune=design_tune,
             tunes=tunes,
             decrements=decrements,
-            feedback_decrements=np.zeros(3),
-            chromaticities=np.zeros(3),
+            feedback_decrements=feedback_decrements,
+            chromaticities=self.chromaticities,
             amplitudes=amplitude_rows(self.periodic.basis, energy_per_z, design),
             noise=np.array([quantum_noise(*plane) for plane in zip(tunes, decrements, variances, strict=True)]),
             wakes=(in_x, in_y, fields.monopoles(self.cavities)),
             radiation=radiation,
+            feedback=-feedback.reshape(6, -1)[:, :6],
+            profiles=self.profiles,
             beam=self.beam,
             equilibrium=self.equilibrium,
             why_no_equilibrium=self.why_no_equilibrium,
@@ -396,10 +437,23 @@ class Closing:
             machine = replace(machine, slots=replace(slots, delays=settled.of_all(centres) / step))
             if self.is_new:
                 ring = replace(ring, preload=preload(settled, self._as_injected(settled), self.cavities, machine))
-        legs = [leg if self.table.chromatic else linear_leg(leg, self.design) for leg in machine.route.legs]
+        *legs, last = machine.route.legs
+        legs.append(replace(last, maps=[*last.maps, *self._closing_maps(ring)]))
+        legs = [leg if self.table.chromatic else linear_leg(leg, self.design) for leg in legs]
         return replace(
             machine, ring=ring, route=replace(machine.route, legs=legs), last_step=min(machine.last_step, last_step)
         )
+
+    def _closing_maps(self, ring: Ring) -> list[ElementMap]:
+        """The chromaticity acts once a turn, and then the particles that have left their bucket are lost."""
+        maps = (
+            chromatic_maps(self.periodic.basis, ring.design, self.chromaticities) if self.chromaticities.any() else []
+        )
+        if not rf_modes([cavity.station for cavity in self.cavities]):
+            return maps
+        # Without an equilibrium, the bucket's centre may be half a period away.
+        centre = np.abs(self.settled.profiles.centres).max() if self.settled else 0.5 / self.rf_frequency
+        return [*maps, time_window(ring.design, centre + _BUCKET_REACH / self.rf_frequency)]
 
     def _as_injected(self, settled: Equilibrium) -> BunchProfiles:
         if not self.deck.beam.has_sizes:

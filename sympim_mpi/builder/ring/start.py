@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from math import inf, isnan, nan, pi, sqrt
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.beam.distributions import aim
@@ -18,6 +18,7 @@ from sympim_mpi.lattice.excitation import Amplitudes, Excitation
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.physics import Point
 from sympim_mpi.lattice.plan import Plan
+from sympim_mpi.lattice.ring import ProfileTable
 from sympim_mpi.rf.schedules import windows
 from sympim_mpi.ring.equilibrium import NODES, Equilibrium, NoEquilibrium, find_equilibrium
 from sympim_mpi.ring.model import StoredBeam
@@ -25,6 +26,7 @@ from sympim_mpi.ring.voltage import BunchProfiles, Chain
 
 # Multiples of these fill five dimensions evenly, so that a bunch's moments have far less noise than random ones.
 _STRIDES = np.sqrt([1.25, 2.0, 3.0, 7.0, 11.0]) - [0.5, 1, 1, 2, 3]
+_TABLE_POINTS = 129
 # A mode that decays by more e-folds than this before the first bunch comes starts empty. It fills within a turn.
 _LONGEST_WAIT = 4.0
 
@@ -78,6 +80,20 @@ class MatchedBunch:
         x, slope_x, y, slope_y, z, delta = self.basis @ np.vstack([betatron, ahead, delta]) * (self.total > 1)
         table[X], table[Y], table[Z] = x + slope_x * z, y + slope_y * z, z
         aim(table, sqrt(kinetic * (kinetic + 2)) * (1 + delta), slope_x, slope_y)
+
+
+def profile_table(equilibrium: Equilibrium, macroparticles: int, plan: Plan) -> ProfileTable:
+    """Collective. For a bunch that `MatchedBunch` has drawn."""
+
+    def find() -> Reals:
+        shares = ndtr(np.linspace(-1, 1, 8 * _TABLE_POINTS) * ndtri(1 - 0.25 / macroparticles))
+        shape = equilibrium.mean_shape(shares)
+        grid = np.linspace(shape[0], shape[-1], _TABLE_POINTS)
+        times = equilibrium.quantiles(np.interp(grid, shape, shares)) - equilibrium.profiles.centres[:, None]
+        return np.append([grid[0], grid[1] - grid[0]], times)
+
+    figures = plan.settle("bunch profiles", find)
+    return ProfileTable(figures[0], figures[1], figures[2:].reshape(-1, _TABLE_POINTS))
 
 
 def with_generators(

@@ -14,6 +14,7 @@ from sympim_mpi.formats.lattices.arithmetic import BadExpression, Rpn, number
 from sympim_mpi.formats.lattices.assembly import Assembly, Element
 from sympim_mpi.formats.lattices.changes import Changes
 from sympim_mpi.formats.lattices.elegant_elements import BENDS, LANGUAGE
+from sympim_mpi.formats.lattices.elegant_ring import with_ring_figures
 from sympim_mpi.formats.lattices.includes import Includes
 from sympim_mpi.formats.lattices.lines import Entry, Line, choose_line, expand
 from sympim_mpi.formats.lattices.model import Lattice, Settings
@@ -67,7 +68,8 @@ def read(
             element = replace(element, parameters=element.parameters | no_edges)
             defined[key] = assembly.define(element, elegant_elements.translate, entry.reflected)
         assembly.visit(defined[key], entry.shared)
-    return assembly.finish(path, name, any(element.type == "ILMATRIX" for element in used) or None)
+    lattice = assembly.finish(path, name, any(element.type == "ILMATRIX" for element in used) or None)
+    return with_ring_figures(lattice, [element for element in used if element.name.upper() not in assembly.replaced])
 
 
 def _unlink_lone_clocks(used: list[Element], entries: list[Entry]) -> None:

@@ -69,6 +69,9 @@ class Lattice:
     # If it holds a program's maps instead of magnets: the rest energy in eV and the |q|/e of that program's particle.
     maps_for: list[float] | None = None
     radiation: dict[str, float] = field(default_factory=dict)  # of a ring, by the keys of a deck's [ring]
+    radiation_momentum: float | None = None  # eV/c for which that holds, if it is to be scaled to the beam's
+    chromaticity: list[float] = field(default_factory=lambda: [0.0, 0.0])  # dQ/dδ that its matrices stand for
+    ring_notes: list[str] = field(default_factory=list)  # those of `simplified` that do not hold in a ring
 
     @property
     def length(self) -> float:

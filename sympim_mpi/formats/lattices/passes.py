@@ -118,4 +118,7 @@ def joined(lattices: list[Lattice]) -> Lattice:
         absolute_time=False,
         maps_for=lattices[0].maps_for if all(lattice.maps_for for lattice in lattices) else None,
         radiation={},
+        radiation_momentum=None,
+        chromaticity=[0.0, 0.0],
+        ring_notes=[],
     )

@@ -154,4 +154,5 @@ def respond(arrays: StopArrays, stop: Any, bunch: Any, moments: int, kicks: int)
     values, note = record_at(arrays.values, stop.values, VALUES), history.notes[history.buffers.bunch_rows]
     note.moment = (bunch.due << FRACTION_BITS) + bunch.fraction
     note.is_sampled = values.monitors > 0 and _is_sampled(values, _turn(values, bunch))
+    note.tallies, note.time_sum, note.variance_sum = bunch.tallies, bunch.time_sum, bunch.variance_sum
     history.buffers.bunch_rows += 1

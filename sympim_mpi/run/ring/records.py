@@ -6,28 +6,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.kernel.layout import BUNCH_COLUMNS, SAMPLES_PER_OCTAVE
+from sympim_mpi.kernel.layout import BUNCH_COLUMNS
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.physics import TIME
 from sympim_mpi.lattice.ring import Ring
 
 _CENTRE = ("x_m", "y_m", "time_s", "px_eV", "py_eV", "kinetic_energy_eV")  # in the order of a `Point`
 SIZES = ("sigma_t_s", "energy_spread_eV", "emittance_x_m", "emittance_y_m")
-# Checkpoints keep these columns, so a new one goes at the end.
+_SUMS = ("tallies", "time_sum", "variance_sum")
+# Checkpoints keep these columns and then the sums, so a new one goes at the end.
 _KEPT = ("pass", "slot", "charge_C", *_CENTRE, *SIZES)
 _COLUMNS = [BUNCH_COLUMNS.index(name) for name in _KEPT]
 
 
-def centres_of(ring: Ring, bunch_rows: Reals) -> Reals:
-    """Of the kernel's rows, what the summary needs."""
-    turns, monitors = np.divmod(bunch_rows[:, BUNCH_COLUMNS.index("pass")].astype(np.int64), ring.monitors)
-    spacing = 2 ** np.maximum(1, np.frexp(turns // SAMPLES_PER_OCTAVE)[1].astype(np.int64) - 1)
-    return bunch_rows[(monitors == ring.monitors - 1) & (turns % spacing < 2)][:, _COLUMNS]
+def centres_of(ring: Ring, bunch_rows: Reals, notes: NDArray[Any]) -> Reals:
+    """Of the kernel's rows and its notes on them, what the summary needs."""
+    is_last = bunch_rows[:, BUNCH_COLUMNS.index("pass")] % ring.monitors == ring.monitors - 1
+    kept = np.flatnonzero(is_last & (notes["is_sampled"] == 1))
+    return np.column_stack([bunch_rows[np.ix_(kept, _COLUMNS)], *(notes[name][kept] for name in _SUMS)])
 
 
 def with_all_columns(centres: Reals) -> Reals:
     """An earlier release kept fewer, and what it did not keep is not a number."""
-    return np.pad(centres, ((0, 0), (0, len(_KEPT) - centres.shape[1])), constant_values=np.nan)
+    return np.pad(centres, ((0, 0), (0, len(_KEPT) + len(_SUMS) - centres.shape[1])), constant_values=np.nan)
 
 
 class Records(NamedTuple):
@@ -37,6 +38,7 @@ class Records(NamedTuple):
     charges: Reals  # [pair, bunch], in C
     centres: Reals  # [pair, turn, bunch, row of a point], less the design particle
     sizes: Reals  # [pair, turn, bunch, each of SIZES]
+    sums: Reals  # [pair, bunch, (turns counted, Σ delay, Σ variance of the time)] since the run began
 
     @classmethod
     def of(cls, machine: Machine, ring: Ring, centres: Reals) -> "Records":
@@ -55,8 +57,8 @@ class Records(NamedTuple):
         # A run that has been stopped may be in the middle of its latest pair.
         present = np.isfinite(table[:, 1, :, 0]).sum(axis=1)
         count = len(firsts) - bool(len(firsts) and present[-1] < present[-2:][0].clip(1))
-        charges, points, sizes = np.split(table[:count], [1, 1 + len(_CENTRE)], axis=-1)
-        return cls(firsts[:count].astype(float), charges[:, 1, :, 0], points, sizes)
+        charges, points, sizes, sums = np.split(table[:count], np.cumsum([1, len(_CENTRE), len(SIZES)]), axis=-1)
+        return cls(firsts[:count].astype(float), charges[:, 1, :, 0], points, sizes, sums[:, 1])
 
     def size(self, name: str) -> Reals:
         """[pair, turn, bunch]"""

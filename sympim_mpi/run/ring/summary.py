@@ -181,7 +181,7 @@ def _fill_columns(machine: Machine, ring: Ring, recorded: Motions) -> dict[str, 
         times = times + recorded.amplitudes[is_late, :, -1].real / ring.design.speed
     phases = 360 * ring.rf_frequency * times
     sizes = records.sizes[is_late, 0]
-    return {
+    columns = {
         "charge_C": mean_of_known(records.charges[-1:]),
         "phase_deg": mean_of_known(phases),
         "phase_error_deg": _standard_error(phases),
@@ -190,6 +190,24 @@ def _fill_columns(machine: Machine, ring: Ring, recorded: Motions) -> dict[str, 
         * mean_of_known(records.centres[is_late, 0, :, KINETIC]),
         **dict(zip(SIZES, mean_of_known(sizes).T, strict=True)),
         "sigma_t_error_s": _standard_error(sizes[..., SIZES.index("sigma_t_s")]),
+    }
+    return columns | _from_the_sums(machine, ring, records.sums[is_late], records.turns[is_late])
+
+
+def _from_the_sums(machine: Machine, ring: Ring, sums: Reals, turns: Reals) -> dict[str, Reals]:
+    """The phases and lengths with their errors from all turns between those, if the kernel has summed them."""
+    counts, times, variances = np.moveaxis(np.diff(sums, axis=0), -1, 0)  # [stretch between two records, bunch]
+    if len(counts) < 2 or not (np.nan_to_num(counts).max(axis=1) > 0).all():
+        return {}
+    total = mean_of_known(counts)
+    lengths = np.sqrt(mean_of_known(variances) / total)
+    # A sample's own length wanders with the damping time, which may be far longer than a stretch.
+    wander = lengths / (2 * sqrt(machine.macroparticles)) / sqrt(1 + ring.decrements[-1] * np.ptp(turns))
+    return {
+        "phase_deg": 360 * ring.rf_frequency * mean_of_known(times) / total,
+        "phase_error_deg": 360 * ring.rf_frequency * _standard_error(times / counts),
+        "sigma_t_s": lengths,
+        "sigma_t_error_s": np.fmax(_standard_error(np.sqrt(variances / counts)), wander),
     }
 
 

@@ -77,6 +77,15 @@ def test_long_bunches_keep_their_lengths_and_phases_and_the_cavities_their_volta
     assert main["beam_power_W"] + third["beam_power_W"] == pytest.approx(ring["current_A"] * 3e5, rel=1e-3, abs=0)
 
 
+def test_each_bunch_of_an_uneven_fill_starts_with_its_own_profile(small):
+    broad = {"name": "broad", "frequency": 2e10, "r_over_q": 16000, "q_loaded": 1}
+    train, beam = {"pattern": [1, 0.1, 0, 0, 0.5]}, SIZELESS | {"charge": 1e-9}
+    simulation = Simulation(small.deck(broad, ring=RADIATION | {"turns": 1}, beam=beam, train=train))
+    lengths = column(simulation.run()["ring"], "equilibrium_sigma_t_s")
+    assert lengths[0] > 1.2 * lengths[1]
+    np.testing.assert_allclose(simulation.tables["bunches"]["sigma_t_s"], lengths, rtol=5e-3)
+
+
 def test_a_beam_with_sizes_keeps_them_and_its_modes_are_filled_for_those(small):
     beam = SIZELESS | {"sigma_x": 1e-4, "sigma_y": 1e-5, "sigma_z": 1e-3, "energy_spread": 1e-4}
     simulation = Simulation(small.deck(THIRD, ring=RADIATION | {"turns": 2}, beam=beam))
@@ -97,7 +106,7 @@ def test_an_empty_start_has_the_phase_of_the_loss_alone_and_empty_modes(small):
 
 def test_without_an_equilibrium_each_way_in_tells_the_highest_current(small):
     on_resonance, words = (
-        THIRD | {"detuning": 0},
+        THIRD | {"frequency": 5e8, "detuning": 0},
         r"no equilibrium at 250 mA; the highest current that has one is [\d.]+ mA",
     )
     with pytest.raises(InputError, match=words):
@@ -172,7 +181,8 @@ def test_the_command_writes_what_python_returns(cli, tmp_path):
 
 def test_a_scan_of_the_detuning_goes_on_where_there_is_no_equilibrium(small):
     deck = Deck(**small.tables(THIRD, ring=RADIATION, beam={"charge": 1e-8}))
+    tunings = {"cavity.0.mode.1.detuning": [0, 150e3, 300e3], "cavity.0.mode.1.frequency": [5e8, 1.5e9, 1.5e9]}
     with pytest.warns(ModelWarning, match="case 0: ring: there is no equilibrium"):
-        table = scan(deck, vary={"cavity.0.mode.1.detuning": [0, 150e3, 300e3]}, study="equilibrium").tables["scan"]
+        table = scan(deck, vary=tunings, together=True, study="equilibrium").tables["scan"]
     assert table["highest_current_A"].notna().tolist() == [True, False, False]
     assert table["sigma_t_s"][1] > 1.2 * table["sigma_t_s"][2] > 1.2 * 13.9e-12
