@@ -15,7 +15,7 @@ from sympim_mpi.beam.species import Species
 from sympim_mpi.deck import Cavity, Deck, Element
 from sympim_mpi.formats.lattices import pieces
 from sympim_mpi.formats.lattices.mapped import STEADY
-from sympim_mpi.formats.lattices.model import Definition, Lattice, Visit, held_mode
+from sympim_mpi.formats.lattices.model import Definition, Lattice, PathStep, held_mode
 from sympim_mpi.formats.lattices.passes import Flight
 
 _SAME_PARTICLE = 1e-3  # relative, in the mass and in the charge
@@ -89,11 +89,11 @@ def _keep_energies(lattice: Lattice, replacing: Mapping[str, Cavity | Element]) 
     rest_energy, charge_number = lattice.maps_for
     flight = Flight(lattice.energy or 0.0)
     definitions = list(lattice.definitions)
-    path: list[Visit] = []
+    path: list[PathStep] = []
     lacking = 0.0  # V that the beam has not been given so far
     is_told = False
     is_phased = False
-    waiting: list[Visit] = []
+    waiting: list[PathStep] = []
     for count, visit in enumerate(lattice.path):
         path += [visit, *waiting]
         waiting = []
@@ -122,7 +122,7 @@ def _keep_energies(lattice: Lattice, replacing: Mapping[str, Cavity | Element]) 
                 0.0, [pieces.fundamental(mode["frequency"], abs(wave), math.degrees(cmath.phase(wave)))]
             )
             definitions.append(Definition({"name": f"[rest of {table['name']}]", **kick.table}, place))
-            waiting = [Visit(len(definitions) - 1, len(lattice.path) + count)]
+            waiting = [PathStep(len(definitions) - 1, len(lattice.path) + count)]
             # In a cavity that has a length, the kick waits for the end of the second half.
             if not _has_own_optics(table["name"], replacing):
                 path.append(waiting.pop())

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.lattices import pieces
-from sympim_mpi.formats.lattices.model import MAX_MAGNITUDE, Definition, Lattice, Settings, Visit, held_mode
+from sympim_mpi.formats.lattices.model import MAX_MAGNITUDE, Definition, Lattice, PathStep, Settings, held_mode
 from sympim_mpi.formats.lattices.pieces import CannotFollow, Piece
 from sympim_mpi.formats.text import shorten
 from sympim_mpi.lattice.survey import returns_to_start
@@ -150,7 +150,7 @@ class Assembly:
         self.replaced = {name.upper() for name in replaced}
         self.language = language or Language()
         self.definitions: list[Definition] = []
-        self.path: list[Visit] = []
+        self.path: list[PathStep] = []
         self.notes: dict[str, dict[str, None]] = {}
         self._shared: dict[tuple[Hashable, int], int] = {}
 
@@ -188,7 +188,7 @@ class Assembly:
             hardware = len(self.path)
             if shared is not None:
                 hardware = self._shared.setdefault((shared, number), hardware)
-            self.path.append(Visit(index, hardware, settings))
+            self.path.append(PathStep(index, hardware, settings))
 
     def finish(self, file: Path, line: str, closes: bool | None = None, **stated: Any) -> Lattice:
         """Unless the file says whether it is a ring, its bends decide."""

@@ -9,7 +9,7 @@ from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.messages import nearest
 from sympim_mpi.formats.lattices import pieces
 from sympim_mpi.formats.lattices.maps_file import Map, MapsFile, MarkerRecord, Passage, Transport, read_maps
-from sympim_mpi.formats.lattices.model import PLAIN, Definition, Lattice, Settings, Visit
+from sympim_mpi.formats.lattices.model import PLAIN, Definition, Lattice, PathStep, Settings
 from sympim_mpi.formats.text import shorten
 
 STEADY = "steady"  # the name of a held mode that stands for a gain which is the same at any time
@@ -41,7 +41,7 @@ def read(path: Path, line: str | None, replaced: Collection[str], multipass: Col
     def add(table: dict[str, Any], place: str, settings: Settings = PLAIN, shared: Collection[object] = ()) -> None:
         number = next((hardware[key] for key in shared if key in hardware), len(lattice.path))
         hardware.update(dict.fromkeys(shared, number))
-        lattice.path.append(Visit(len(lattice.definitions), number, settings))
+        lattice.path.append(PathStep(len(lattice.definitions), number, settings))
         lattice.definitions.append(Definition(table, place))
 
     def as_matrix(name: str, way: Transport) -> dict[str, Any]:

@@ -42,7 +42,7 @@ class Settings(NamedTuple):
 PLAIN = Settings()
 
 
-class Visit(NamedTuple):
+class PathStep(NamedTuple):
     """One step of the path."""
 
     definition: int  # index into Lattice.definitions
@@ -57,7 +57,7 @@ class Lattice:
     file: str
     line: str
     definitions: list[Definition]
-    path: list[Visit]
+    path: list[PathStep]
     closes: bool = False
     energy: float | None = None  # eV, total, of the file's reference particle at the start
     momentum: float | None = None  # eV/c, if the file states that instead
@@ -105,7 +105,7 @@ class Lattice:
         content = json.loads(text)
         settings = [Settings(**entry) for entry in content.pop("settings")]
         content["definitions"] = [Definition(*entry) for entry in content["definitions"]]
-        content["path"] = [Visit(index, hardware, settings[number]) for index, hardware, number in content["path"]]
+        content["path"] = [PathStep(index, hardware, settings[number]) for index, hardware, number in content["path"]]
         return cls(**content)
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sympim_mpi.base.errors import InputError, warn
-from sympim_mpi.formats.lattices.model import Definition, Lattice, Visit, held_mode
+from sympim_mpi.formats.lattices.model import Definition, Lattice, PathStep, held_mode
 
 
 @dataclass
@@ -68,7 +68,7 @@ def with_common_hardware(lattices: list[Lattice], cavity_names: Collection[str])
                     _compare(first, table, lattice)
             if states_phases and settings.phase_deg is None and (mode := held_mode(table)):
                 settings = settings._replace(phase_deg=mode["phase_deg"])
-            path.append(Visit(index, numbers[hardware], settings))
+            path.append(PathStep(index, numbers[hardware], settings))
         for name, count in counts.items():
             first_count, first_file = first_counts.setdefault(name, (count, lattice.file))
             if count != first_count:
@@ -100,7 +100,7 @@ def _compare(first: Mapping[str, Any], later: Mapping[str, Any], lattice: Lattic
 def joined(lattices: list[Lattice]) -> Lattice:
     """One after the other. Each has been converted for the beam, and their hardware is common."""
     definitions: list[Definition] = []
-    path: list[Visit] = []
+    path: list[PathStep] = []
     simplified: dict[str, list[str]] = {}
     for lattice in lattices:
         path += [visit._replace(definition=visit.definition + len(definitions)) for visit in lattice.path]

@@ -15,7 +15,7 @@ from scipy.constants import c
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.lattices import pieces
 from sympim_mpi.formats.lattices.assembly import APPROXIMATED
-from sympim_mpi.formats.lattices.model import PLAIN, Definition, Lattice, Settings, Visit, held_mode
+from sympim_mpi.formats.lattices.model import PLAIN, Definition, Lattice, PathStep, Settings, held_mode
 from sympim_mpi.formats.lattices.passes import Flight
 
 _BEHIND = 0.01  # relative, between the beam's energy and a reference that the cavities have left as it was
@@ -58,7 +58,7 @@ def for_beam(
     own_gains = [_gain(table, particle, gains) for table, _ in lattice.definitions]
     revolution = c * particle.momentum(reference) / reference / (lattice.length or math.inf)  # Hz
     definitions: list[Definition] = []
-    path: list[Visit] = []
+    path: list[PathStep] = []
     made: dict[tuple[int, float | None, float | None], int] = {}
     first_pass: dict[int, float] = {}
     behind: dict[str, None] = {}
@@ -84,7 +84,7 @@ def for_beam(
             if "mode" in table:
                 table["mode"] = [_with_frequency(mode, revolution) for mode in table["mode"]]
             definitions.append(Definition(table, place))
-        path.append(Visit(made[key], hardware, settings))
+        path.append(PathStep(made[key], hardware, settings))
         if lattice.closes and not settings.reference_gain:  # a ring's cavities only restore what it radiates
             continue
         gain = own_gains[index] + _change_on_later_pass(table, hardware, particle, flight, energy)
