@@ -8,11 +8,10 @@ import numpy as np
 from scipy.constants import c
 
 from sympim_mpi.base.messages import duration
-from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.base.progress import announce
 from sympim_mpi.beam.sharing import Sharing
 from sympim_mpi.builder.eigenmodes import design_beta, map_energy
-from sympim_mpi.builder.machine import build
+from sympim_mpi.builder.machine import Built
 from sympim_mpi.builder.wall_figures import describe_wall
 from sympim_mpi.cavity.cells import Cells
 from sympim_mpi.cavity.eigenmodes import Disc
@@ -38,6 +37,7 @@ COEFFICIENT_COST, FUNCTION_COST, TERM_COST = 1.3, 5, 34  # for each particle: in
 EVENT_COST, ROW_COST = 300, 2500  # for a bunch at any stop, and for its row at a monitor
 MAP_COST, STOP_COST = 15, (50, 80, 120)  # for each particle: in one map, and at a stop of each variant
 SLICE_COST, PORT_COST, GROUP_COST = 500, 700, 900  # for each slice: once, for each port, and for each group of modes
+RUN_COST = 80  # for each mode, from one bunch to the next
 SWEEP_COST = 4000  # for each mode of a thin passage, in both sweeps of a bunch
 # An Allreduce takes log₂(ranks) hops, and sends its message twice. These are assumed, as on a usual InfiniBand network.
 LATENCY, BANDWIDTH = 2e-6, 10e9  # s, and bytes/s
@@ -134,17 +134,19 @@ def _convoy_cost(machine: Machine, ranks: int, is_whole: bool) -> Cost:
             shared += particles * STOP_COST[0]
         elif leg.stop == PASSAGE and leg.kick and leg.station:
             excitation = route.excitations[leg.station.number]
-            stop = passage_stop(leg.kick, leg.station, excitation, 0, service)
+            stop = passage_stop(leg.kick, leg.station, route, 0, service)
             shared += particles * STOP_COST[stop.variant]
             of_slice = SLICE_COST + PORT_COST * len(excitation.ports) + GROUP_COST * ceil(stop.modes / WIDTH)
-            slice_numbers = 4 * (1 + stop.variant) * (USUAL_SLICES if total > 1 else 1)
+            slice_numbers = (8 if stop.variant else 4) * (USUAL_SLICES if total > 1 else 1)
             if stop.kind == "passage":
                 repeated += min(total, 0.75 * USUAL_SLICES) * of_slice * (0.5 if total == 1 else 1.0)
                 numbers += slice_numbers
+            elif stop.kind == "rigid_passage":
+                repeated += RUN_COST * (stop.modes + 3 * len(excitation.ports))
             else:
                 shared += SWEEP_COST * (stop.modes + len(excitation.ports) / 2)
-                repeated += of_slice
-                numbers += slice_numbers if is_split else 7 * stop.modes
+                repeated += 2 * RUN_COST * (stop.modes + 3 * len(excitation.ports))
+                numbers += slice_numbers if is_split else 8 * stop.modes
     batch = _batch(machine, ranks)
     if is_whole:
         shared *= ceil(batch / ranks) / batch
@@ -219,9 +221,8 @@ def announce_cost(machine: Machine, ranks: int) -> None:
         announce(f"Expect about {steps:,} steps, which take about {duration(seconds)} on {on_ranks} (modelled).")
 
 
-def describe(deck: Deck, ranks: Ranks) -> dict[str, Any]:
+def describe(deck: Deck, built: Built) -> dict[str, Any]:
     """For the command `modes`. The reference particle is not tracked here, so the steps are an estimate."""
-    built = build(deck, ranks, rigid=True)
     machine, particles = built.machine, built.machine.macroparticles
     endless = (
         deck.beam.train and deck.beam.train.count is None and not (deck.run.duration or deck.run.max_steps or deck.ring)

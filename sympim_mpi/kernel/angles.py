@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from sympim_mpi.kernel.compiler.jit import inline
-from sympim_mpi.kernel.compiler.lanes import Lanes, fused, rounded
+from sympim_mpi.kernel.compiler.jit import inline, kernel
+from sympim_mpi.kernel.compiler.lanes import Lanes, fused, larger, rounded, some, spread, where
 
 WIDEST_ANGLE = 1.73  # rad, up to which `sinc` and `cosine` are exact to round-off: a tenth beyond π/2
+_SMALL_EXPONENT = 2.0**-5  # up to which eight terms give an exponential
+_NOTHING_LEFT = 40.0  # e-folds
 
 
 def _nine_terms(shift: int) -> tuple[float, ...]:
@@ -58,16 +60,30 @@ def cosine_and_sine(turns: Any) -> tuple[Any, Any]:
 
 
 @inline
-def exp_less_one(exponent: Lanes, largest: float) -> Lanes:
-    """For exponents up to that size: by a series for a small part of them, which is then doubled."""
-    halvings, scale = 0, 1.0
-    while largest * scale > 2.0**-5 and halvings < 200:
-        halvings, scale = halvings + 1, 0.5 * scale
-    y = exponent * scale
+def _small_exp_less_one(y: Lanes) -> Lanes:
     square = y * y
     low = (1 / 2 + y * (1 / 6)) + square * (1 / 24 + y * (1 / 120))
     high = (1 / 720 + y * (1 / 5040)) + square * (1 / 40320)
-    y += square * (low + square * square * high)
-    for _ in range(halvings):
-        y *= 2.0 + y
+    return y + square * (low + square * square * high)
+
+
+@kernel
+def _large_exp_less_one(y: Lanes) -> Lanes:
+    """From a small part of the exponent, which is then doubled."""
+    y, halvings, most = larger(y, -_NOTHING_LEFT), spread(0.0), 0
+    while some(abs(y) > _SMALL_EXPONENT) and most < 20:
+        halvings += where(abs(y) > _SMALL_EXPONENT, 1.0, 0.0)
+        y = where(abs(y) > _SMALL_EXPONENT, 0.5 * y, y)
+        most += 1
+    y = _small_exp_less_one(y)
+    for doubling in range(most):
+        y = where(halvings > doubling, y * (2.0 + y), y)
     return y
+
+
+@inline
+def exp_less_one(exponent: Lanes) -> Lanes:
+    """No lane's result depends on the others."""
+    is_large = abs(exponent) > _SMALL_EXPONENT
+    result = _small_exp_less_one(exponent)
+    return where(is_large, _large_exp_less_one(exponent), result) if some(is_large) else result

@@ -13,8 +13,8 @@ from scipy.constants import c
 
 from sympim_mpi.kernel import dispatch
 from sympim_mpi.kernel.compiler.jit import inline, kernel
-from sympim_mpi.kernel.compiler.lanes import highest, larger, lowest, smaller, spread, sqrt, total, where
-from sympim_mpi.kernel.compiler.native import as_lanes, as_numbers
+from sympim_mpi.kernel.compiler.lanes import highest, lane_numbers, larger, lowest, smaller, spread, sqrt, total, where
+from sympim_mpi.kernel.compiler.native import as_lanes, as_numbers, prefetch
 from sympim_mpi.kernel.compiler.views import lane_at, lanes_at, record_at, set_four
 from sympim_mpi.kernel.elements import transport
 from sympim_mpi.kernel.layout import (
@@ -22,6 +22,7 @@ from sympim_mpi.kernel.layout import (
     LABEL,
     MONITOR,
     NONE,
+    PARTICLE_ROWS,
     PASSAGE,
     SECTION,
     SPLIT,
@@ -45,9 +46,16 @@ from sympim_mpi.kernel.points import uz_squared
 from sympim_mpi.kernel.pool import copy_particle, drop_marked
 from sympim_mpi.kernel.records import WIDTH, plain_record
 from sympim_mpi.kernel.slices import count_slices
-from sympim_mpi.kernel.traffic import book_arrival, clear_currents, leave_route, report_of, reported_currents
+from sympim_mpi.kernel.traffic import (
+    book_arrival,
+    book_plain_arrivals,
+    clear_currents,
+    leave_route,
+    report_of,
+    reported_currents,
+)
 
-BLOCK = 32  # groups that take a leg's elements together, and so stay in the first cache
+BLOCK = 16  # groups that take a leg's elements together, and so stay in the first cache
 EXTENT_SIZE = 2  # a report begins with the head and the tail
 _FOUR = plain_record("first second third fourth")
 
@@ -62,6 +70,14 @@ def _moments_start(beam: BeamArrays, place: int) -> int:
 def _kicks_start(beam: BeamArrays, place: int) -> int:
     """Rigid bunches wait for their kicks until a group is full. Any other gets its own before the next responds."""
     return place * beam.pool.kick_room if beam.pool.are_rigid else 0
+
+
+@inline
+def _is_idle(arrays: StopArrays, stop: Any, bunch: Any) -> bool:
+    """A bunch that has lost all its particles is put on record even by a stop that would ignore it."""
+    if stop.asked_passes != bunch.passes + 1:
+        stop.asked_passes, stop.was_idle = bunch.passes + 1, dispatch.is_idle(arrays, stop, bunch.passes)
+    return bool(stop.was_idle and bunch.total)
 
 
 # One parcel
@@ -83,6 +99,14 @@ def _note_arrival(leg: Any, parcel: Parcel) -> None:
     label.first_arrival, label.last_arrival, label.kinetic = first, last, energy
 
 
+@inline
+def _fetch_next(block: Parcel) -> None:
+    """Have what follows a block in the pool brought from memory. That is mostly what is worked on next."""
+    for row in range(PARTICLE_ROWS):
+        for group in range(block.groups, block.groups + BLOCK):
+            prefetch(block.rows + (row * block.stride + group))
+
+
 @kernel
 def _carry(arrays: StopArrays, departure: Any, parcel: Parcel) -> None:
     """Kick a parcel at the end of a leg, and take it along the next."""
@@ -90,6 +114,8 @@ def _carry(arrays: StopArrays, departure: Any, parcel: Parcel) -> None:
     begin_report(arrays.beam)
     for first in range(0, parcel.groups, BLOCK):
         block = part_of(parcel, first, BLOCK)
+        if not arrays.beam.pool.are_rigid:
+            _fetch_next(block)
         for stop in range(departure.first_stop, departure.last_stop):
             dispatch.kick(arrays, arrays.stops[stop], block)
         transport(arrays.route, leg.first_element, leg.last_element, block)
@@ -117,7 +143,9 @@ def write_report(beam: BeamArrays, bunch: Any, label: Any, currents: Any, stride
 def _label_parcel(beam: BeamArrays, bunch: Any) -> Parcel:
     parcel = parcel_of(beam, bunch)
     label = parcel.label
-    label.origin, label.head, label.tail = spread(bunch.origin), spread(bunch.head), spread(bunch.tail)
+    label.slot, label.passes, label.charge = spread(bunch.slot), spread(bunch.passes), spread(bunch.charge)
+    label.due, label.origin = spread(bunch.due), spread(bunch.origin)
+    label.head, label.tail = spread(bunch.head), spread(bunch.tail)
     label.moments, label.kicks = spread(_moments_start(beam, bunch.place)), spread(0.0)
     return parcel
 
@@ -129,15 +157,15 @@ def _sum_moments(arrays: StopArrays, bunch: Any, locates: bool, adds: bool) -> N
     parcel = _label_parcel(arrays.beam, bunch)
     for number in range(leg.first_stop, leg.last_stop):
         stop = arrays.stops[number]
-        if dispatch.is_idle(arrays, stop, bunch):
+        if stop.slice_size == 0 or _is_idle(arrays, stop, bunch):
             continue
         if locates:
             dispatch.locate(arrays, stop, parcel)
         if adds:
             # Whole groups of slices, since some stops read them so.
             count = min(stop.slice_room, (int(count_slices(stop, bunch.tail - bunch.head)) + WIDTH - 1) & -WIDTH)
-            slices = as_lanes(arrays.moments + (start + stop.slices))
-            for group in range((count * stop.slice_size + WIDTH - 1) // WIDTH):
+            slices = as_lanes(arrays.moments + (start + stop.totals))
+            for group in range((stop.totals_size + count * stop.slice_size + WIDTH - 1) // WIDTH):
                 slices[group] = spread(0.0)
             dispatch.add_moments(arrays, stop, parcel)
 
@@ -170,41 +198,66 @@ def _send_alone(arrays: StopArrays, bunch: Any, departure: Any, moves: bool) -> 
 # Rigid bunches, of one particle each. No rank needs another for these.
 
 
-@kernel
-def _send_together(arrays: StopArrays, line: Any, departure: Any, moves: bool) -> None:
-    """The group of bunches that a line has gathered, each in one lane."""
-    beam, count = arrays.beam, line.gathered
-    parcel, tray = parcel_in_tray(beam), as_numbers(beam.tray)
-    line.gathered = 0
+@inline
+def _label_lanes(beam: BeamArrays, line: Any) -> bool:
+    """Lanes beyond the group's bunches repeat its last. Returns whether the bunches fill neighbouring columns."""
+    count, first = line.gathered, beam.bunches[line.group[0]].first
+    are_neighbours = count == WIDTH
     for lane in range(WIDTH):
         bunch, label = beam.bunches[line.group[min(lane, count - 1)]], lane_at(beam.label, lane, LABEL)
-        copy_particle(beam.particles + bunch.first, beam.pool.stride, tray + lane, WIDTH)
-        label.origin, label.head = bunch.origin, bunch.head
-        label.kicks = _kicks_start(beam, bunch.place)
-        label.moments = _moments_start(beam, bunch.place if lane < count else beam.pool.places)
+        label.slot, label.passes, label.charge = bunch.slot, bunch.passes, bunch.charge
+        label.due, label.origin, label.head = bunch.due, bunch.origin, bunch.head
+        label.moments = bunch.place
+        are_neighbours &= bunch.first == first + lane
     labels = lanes_at(beam.label, LABEL)
     labels.tail = labels.head
+    labels.kicks = labels.moments * beam.pool.kick_room
+    labels.moments = where(lane_numbers() < count, labels.moments, beam.pool.places) * beam.pool.moment_room
+    beam.pool.lanes_taken = count
+    return bool(are_neighbours)
+
+
+@inline
+def _sum_lanes(arrays: StopArrays, line: Any, parcel: Parcel) -> None:
+    beam, zero = arrays.beam, spread(0.0)
+    leg = arrays.route.legs[beam.bunches[line.group[0]].leg]
+    for number in range(leg.first_stop, leg.last_stop):
+        stop = arrays.stops[number]
+        for lane in range(line.gathered if stop.slice_size else 0):
+            if not _is_idle(arrays, stop, beam.bunches[line.group[lane]]):
+                dispatch.locate(arrays, stop, parcel)
+                for first in range(stop.totals, stop.slices + stop.slice_size, 4):
+                    sums = record_at(arrays.moments, parcel.label.moments + first, _FOUR)
+                    set_four(sums, "first", (zero, zero, zero, zero))
+                dispatch.add_moments(arrays, stop, parcel)
+                break
+
+
+@kernel
+def _send_together(run: RunArrays, line: Any, departure: Any, moves: bool) -> None:
+    """The group of bunches that a line has gathered, each in one lane."""
+    arrays, beam, stride = run.stops, run.beam, run.beam.pool.stride
+    parcel, tray = parcel_in_tray(beam), as_numbers(beam.tray)
+    is_in_pool = _label_lanes(beam, line)
+    if is_in_pool:
+        rows = as_lanes(beam.particles + beam.bunches[line.group[0]].first)
+        parcel = Parcel(rows, stride // WIDTH, parcel.groups, parcel.label, parcel.currents)
+    for lane in range(0 if is_in_pool else WIDTH):
+        copy_particle(
+            beam.particles + beam.bunches[line.group[min(lane, line.gathered - 1)]].first, stride, tray + lane, WIDTH
+        )
     if moves:
         _carry(arrays, departure, parcel)
-        labels.head = labels.tail = labels.first_arrival
-        for lane in range(count):
-            bunch = beam.bunches[line.group[lane]]
-            copy_particle(tray + lane, WIDTH, beam.particles + bunch.first, beam.pool.stride)
-            currents = as_numbers(beam.label + LABEL_SIZE) + lane
+        parcel.label.head = parcel.label.tail = parcel.label.first_arrival
+    _sum_lanes(arrays, line, parcel)
+    for lane in range(line.gathered if moves and not is_in_pool else 0):
+        copy_particle(tray + lane, WIDTH, beam.particles + beam.bunches[line.group[lane]].first, stride)
+    if moves and not book_plain_arrivals(run, line, run.route.legs[departure.following], parcel.label):
+        for lane in range(line.gathered):
+            bunch, currents = beam.bunches[line.group[lane]], as_numbers(beam.label + LABEL_SIZE) + lane
             write_report(beam, bunch, lane_at(beam.label, lane, LABEL), currents, WIDTH)
-
-    leg, zero = arrays.route.legs[beam.bunches[line.group[0]].leg], spread(0.0)
-    for number in range(leg.first_stop, leg.last_stop):
-        stop, is_needed = arrays.stops[number], False
-        for lane in range(count if stop.slice_size else 0):
-            if not dispatch.is_idle(arrays, stop, beam.bunches[line.group[lane]]):
-                is_needed = True
-                break
-        if is_needed:
-            dispatch.locate(arrays, stop, parcel)
-            for first in range(stop.slices, stop.slices + stop.slice_size, 4):
-                set_four(record_at(arrays.moments, labels.moments + first, _FOUR), "first", (zero, zero, zero, zero))
-            dispatch.add_moments(arrays, stop, parcel)
+            book_arrival(run, bunch)
+    line.gathered = 0
 
 
 # The message
@@ -253,8 +306,9 @@ def _transfer_sums(run: RunArrays, count: int, is_packed: bool) -> int:
             stop = arrays.stops[number]
             first, size = stop.moments, stop.shared
             if bunch.owner == SPLIT:
-                first, size = stop.slices, int(count_slices(stop, bunch.tail - bunch.head)) * stop.slice_size
-            if size and not dispatch.is_idle(arrays, stop, bunch):
+                first = stop.totals
+                size = stop.totals_size + int(count_slices(stop, bunch.tail - bunch.head)) * stop.slice_size
+            if size and not _is_idle(arrays, stop, bunch):
                 length += _transfer(run.mpi, bunch.owner, run.message + length, moments + first, size, is_packed)
     return length
 
@@ -276,7 +330,7 @@ def _transfer_extents(run: RunArrays, count: int, is_packed: bool) -> int:
         length += EXTENT_SIZE
         for number in range(leg.first_stop, leg.last_stop):
             stop = arrays.stops[number]
-            if not dispatch.is_idle(arrays, stop, bunch):
+            if not _is_idle(arrays, stop, bunch):
                 frame = arrays.moments + (_moments_start(beam, bunch.place) + stop.moments)
                 _copy(run.message + length, frame, stop.frame_size, is_packed)
                 length += stop.frame_size
@@ -309,7 +363,7 @@ def _respond(run: RunArrays, bunch: Any, leg: Any) -> bool:
     arrays, beam = run.stops, run.beam
     for number in range(leg.first_stop, leg.last_stop):
         stop = arrays.stops[number]
-        if not dispatch.is_idle(arrays, stop, bunch):
+        if stop.slice_size and not _is_idle(arrays, stop, bunch):
             dispatch.respond(arrays, stop, bunch, _moments_start(beam, bunch.place), _kicks_start(beam, bunch.place))
     if leg.end == PASSAGE:
         run.state.steps += 1
@@ -329,10 +383,14 @@ def serve(run: RunArrays, count: int, moves: bool) -> None:
     """The first so many bunches of `queue.batch`. Unless it `moves` them, it only sums their moments again."""
     arrays, beam, legs = run.stops, run.beam, run.route.legs
     batch, lines = run.queue.batch, run.queue.lines
-    sent, lowest_leg, highest_leg = 0, beam.source.leg, 0
+    sent = led = 0
+    lowest_leg, highest_leg = beam.source.leg, 0
     for position in range(count):
         bunch = beam.bunches[batch[position]]
         departure = bunch.leg
+        if moves and position >= led and legs[departure].end == PASSAGE and not beam.pool.are_rigid:
+            passage = arrays.stops[legs[departure].last_stop - 1]
+            led = position + dispatch.lead(arrays, passage, batch + position, count - position)
         if moves and not _respond(run, bunch, legs[departure]):
             continue
         batch[sent] = bunch.place
@@ -345,12 +403,12 @@ def serve(run: RunArrays, count: int, moves: bool) -> None:
         line.gathered += 1
         lowest_leg, highest_leg = min(lowest_leg, departure), max(highest_leg, departure)
         if line.gathered == WIDTH:
-            _send_together(arrays, line, legs[departure], moves)
+            _send_together(run, line, legs[departure], moves)
     for departure in range(lowest_leg, highest_leg + 1):
         if lines[departure].gathered:
-            _send_together(arrays, lines[departure], legs[departure], moves)
+            _send_together(run, lines[departure], legs[departure], moves)
     if run.mpi.size > 1:
         _join(run, sent)
-    if moves and run.mpi.error == 0:
+    if moves and run.mpi.error == 0 and not beam.pool.are_rigid:
         for position in range(sent):
             book_arrival(run, beam.bunches[batch[position]])

@@ -8,20 +8,24 @@ from sympim_mpi.kernel.stops import KINDS
 
 
 @inline
-def _nothing(arrays: Any, stop: Any, *arguments: Any) -> bool:
-    return False
+def _nothing(arrays: Any, stop: Any, *arguments: Any) -> int:
+    return 0
 
 
-def _by_kind(name: str) -> Any:
+def _by_kind(name: str, *, has_result: bool = False) -> Any:
     """A function that tries the kinds in turn, and does nothing for one that has no function of that name."""
 
     def of_kind(kind: int, function: Any, otherwise: Any) -> Any:
-        def call(arrays: Any, stop: Any, *arguments: Any) -> bool:
-            if stop.kind == kind:
-                return bool(function(arrays, stop, *arguments))
-            return bool(otherwise(arrays, stop, *arguments))
+        def ask(arrays: Any, stop: Any, *arguments: Any) -> Any:
+            return function(arrays, stop, *arguments) if stop.kind == kind else otherwise(arrays, stop, *arguments)
 
-        return inline(call)
+        def call(arrays: Any, stop: Any, *arguments: Any) -> None:
+            if stop.kind == kind:
+                function(arrays, stop, *arguments)
+            else:
+                otherwise(arrays, stop, *arguments)
+
+        return inline(ask if has_result else call)
 
     chain = _nothing
     for kind, file in enumerate(KINDS):
@@ -30,9 +34,10 @@ def _by_kind(name: str) -> Any:
     return chain
 
 
-is_idle = _by_kind("is_idle")
+is_idle = _by_kind("is_idle", has_result=True)
 locate = _by_kind("locate")
 add_moments = _by_kind("add_moments")
 condense = _by_kind("condense")
+lead = _by_kind("lead", has_result=True)
 respond = _by_kind("respond")
 kick = _by_kind("kick")

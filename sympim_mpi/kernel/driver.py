@@ -177,7 +177,7 @@ def fit_slices(arrays: RunArrays, duration: float) -> None:
     stops, legs, pool = arrays.stops.stops, arrays.route.legs, arrays.beam.pool
     is_sliced = (stops["slice_rate"] > 0) & (arrays.beam.source["macroparticles"] > 1)
     rates = np.where(is_sliced, stops["slice_rate"], 1.0)
-    wanted = np.clip(duration * rates * 1.001, stops["usual_slices"].clip(WIDTH), layout.MOST_SLICES)
+    wanted = np.clip(np.minimum(duration, 1.0) * rates * 1.001, stops["usual_slices"].clip(WIDTH), layout.MOST_SLICES)
     stops["slice_room"] = np.where(is_sliced, 2 ** np.ceil(np.log2(wanted)), 1)
     longest = np.where(
         is_sliced & (stops["slice_room"] < layout.MOST_SLICES), stops["slice_room"] / rates / 1.0005, inf
@@ -191,12 +191,13 @@ def fit_slices(arrays: RunArrays, duration: float) -> None:
         return np.asarray(before - before[legs["first_stop"][stops["leg"]]])
 
     heads = stops["frame_size"] + stops["summary_size"]
-    slices = stops["slice_room"] * stops["slice_size"]
+    slices = stops["totals_size"] + stops["slice_room"] * stops["slice_size"]
     padded_heads = heads + -heads % 4
     sizes = padded_heads + slices + -slices % (4 if pool["are_rigid"] else WIDTH)
     stops["moments"] = starts(sizes)
     stops["summary"] = stops["moments"] + stops["frame_size"]
-    stops["slices"] = stops["moments"] + padded_heads
+    stops["totals"] = stops["moments"] + padded_heads
+    stops["slices"] = stops["totals"] + stops["totals_size"]
     stops["shared"] = np.where(stops["shares_slices"], padded_heads + slices, heads)
     kicks = stops["slice_room"] * stops["kick_size"]
     stops["kicks"] = starts(kicks)

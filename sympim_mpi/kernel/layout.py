@@ -197,7 +197,11 @@ REPORT = record(
 )
 # What goes with a parcel of particles, for each lane: which bunch it is of, and what will be in its report.
 LABEL = record(
-    origin=real("steps", "as for the bunch"),
+    slot=real("1", "as for the bunch"),
+    passes=real("1", "the same"),
+    charge=real("C", "the same"),
+    due=real("steps", "the same"),
+    origin=real("steps", "the same"),
     head=real("s", "as for the bunch, at the stop at which it stands"),
     tail=real("s", "the same"),
     moments=real("1", "where the bunch's moments start"),
@@ -209,6 +213,7 @@ LABEL = record(
 POOL = record(
     stride=whole("the length of a row of the pool"),
     are_rigid=whole("1 if each bunch is one particle in one column, and vector lanes run across the bunches"),
+    lanes_taken=whole("by different rigid bunches, in the present parcel"),
     places=whole("how many bunches there is room for"),
     places_taken=whole("the rest are listed in `free_places` from here on"),
     split_rooms=whole("for how many split bunches each rank has room"),
@@ -348,7 +353,7 @@ class HistoryArrays(Structure):
 
 # The stops
 
-# A bunch's moments at a stop are a frame, a summary and its slices, in that order. kernel/stops/ explains them.
+# A bunch's moments at a stop are a frame, a summary, totals and slices, in that order. kernel/stops/ explains them.
 STOP = record(
     kind=whole("the number of its file in kernel/stops/"),
     leg=whole("at whose end it stands"),
@@ -356,15 +361,19 @@ STOP = record(
     values=whole("where its own figures start"),
     frame_size=whole("numbers in its frame"),
     summary_size=whole("numbers in its summary"),
+    totals_size=whole("numbers in its totals"),
     shares_slices=whole("1 if every rank needs the slices of a bunch that another rank holds whole"),
     moments=whole("where its frame starts among a bunch's moments"),
     summary=whole("where its summary starts there"),
+    totals=whole("where its totals start there"),
     slices=whole("where its slices start there"),
     slice_size=whole("numbers in the moments of one slice"),
     slice_room=whole("the most slices for which there is room"),
     shared=whole("how many of all these numbers every rank needs of a bunch that another rank holds whole"),
     kicks=whole("where its kicks start among a bunch's"),
     kick_size=whole("numbers in the kick of one slice"),
+    asked_passes=whole("for which it was last asked whether it is idle, plus 1"),
+    was_idle=whole("its answer"),
     slice_rate=real("1/s", "one over the longest slice that resolves it; 0 if a bunch is one slice"),
     usual_slices=real("1", "how many a bunch gets even if fewer would resolve it"),
 )

@@ -3,15 +3,27 @@
 from typing import Any
 
 from sympim_mpi.kernel.compiler.jit import inline
+from sympim_mpi.kernel.compiler.lanes import as_rounded
+
+
+@inline
+def sums_of(account: Any) -> tuple[float, float]:
+    return account.total, account.rest
+
+
+@inline
+def with_term(sums: tuple[float, float], energy: float) -> tuple[float, float]:
+    """Knuth's sum of two numbers, which also gives the error of its rounding."""
+    before, rest = sums
+    energy = as_rounded(energy)
+    total = before + energy
+    added = total - before
+    return total, rest + ((before - (total - added)) + (energy - added))
 
 
 @inline
 def credit(account: Any, energy: float) -> None:
-    """Knuth's sum of two numbers, which also gives the error of its rounding."""
-    total = account.total + energy
-    added = total - account.total
-    account.rest += (account.total - (total - added)) + (energy - added)
-    account.total = total
+    account.total, account.rest = with_term(sums_of(account), energy)
 
 
 @inline

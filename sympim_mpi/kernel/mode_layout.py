@@ -37,7 +37,6 @@ CAVITY = record(
     last_port=whole("one past its last port"),
     thick=whole("1 if particles are stepped through it"),
     overdamped=whole("1 if it has a circuit with Q ≤ ½"),
-    fastest_decay=real("1/s", "the largest 1/τ among its modes"),
     round=whole("1 if its wall is round"),
     x=real("m", "of its axis"),
     y=real("m", "of its axis"),
@@ -55,7 +54,7 @@ CAVITY = record(
     worst_slice=real("1", "the longest slice that its map has met, over what resolves its modes", saved=True),
 )
 # Each rank notes these for its own particles, and the largest counts.
-NOTED_BY_EACH_RANK = ("beyond_series", "worst_offset", "worst_energy")
+NOTED_BY_EACH_RANK = ("beyond_series", "worst_offset", "worst_energy", "worst_slice")
 # The arrays over the modes that belong to a run's state: their names in a checkpoint, and what they hold.
 SAVED_OF_MODES = {
     "p": ("mode_p", real("√J", "P, at the cavity's time")),

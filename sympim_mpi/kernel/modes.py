@@ -32,12 +32,17 @@ def set_group(values: Any, first: int, group: Lanes) -> None:
 
 
 @inline
-def _set_present(modes: ModeArrays, first: int, p: Lanes, x: Lanes, decay: Lanes, dissipated: Lanes) -> None:
-    """From amplitudes that have rotated, and have yet to decay by the factor 1 + decay."""
-    dissipated -= 0.5 * (p * p + x * x) * decay * (2.0 + decay)
-    set_group(modes.present_p, first, p + decay * p)
-    set_group(modes.present_x, first, x + decay * x)
-    set_group(modes.present_dissipated, first, dissipated)
+def _decayed(p: Lanes, x: Lanes, decay: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """The amplitudes times 1 + decay, and the energy that this takes."""
+    return p + decay * p, x + decay * x, -0.5 * (p * p + x * x) * decay * (2.0 + decay)
+
+
+@inline
+def _set_present(modes: ModeArrays, first: int, moved: tuple[Lanes, Lanes, Lanes]) -> None:
+    p, x, dissipated = moved
+    set_group(modes.present_p, first, p)
+    set_group(modes.present_x, first, x)
+    set_group(modes.present_dissipated, first, group_of(modes.dissipated, first) + dissipated)
     set_group(modes.present_supplied, first, group_of(modes.supplied, first))
 
 
@@ -51,8 +56,7 @@ def _free_step(modes: ModeArrays, cavity: Any) -> None:
         x += group_of(modes.step_sine, first) * p
         p -= tangent * x
         sign = group_of(modes.step_sign, first)
-        decay = group_of(modes.step_decay, first)
-        _set_present(modes, first, sign * p, sign * x, decay, group_of(modes.dissipated, first))
+        _set_present(modes, first, _decayed(sign * p, sign * x, group_of(modes.step_decay, first)))
 
 
 @inline
@@ -62,22 +66,35 @@ def rotated(p: Any, x: Any, cosine: Any, sine: Any, skew: Any, stretch: Any) -> 
 
 
 @inline
+def free_factors(rates: Any, ticks: Any, beyond: Any, step: float) -> tuple[Lanes, Lanes, Lanes]:
+    """cos, sin and decay − 1 over that many ticks and seconds beyond. The lanes may hold modes, or times."""
+    turns, turns_low, ringing, damping = rates
+    cosine, sine = cosine_and_sine(turns_after(ticks, turns, turns_low) + beyond * ringing)
+    return cosine, sine, exp_less_one(smaller(-(0.5 * ticks * step + beyond) * damping, LARGEST_GROWTH))
+
+
+@inline
+def moved_freely(p: Lanes, x: Lanes, factors: Any, skew: Any, stretch: Any) -> tuple[Lanes, Lanes, Lanes]:
+    """The amplitudes after the motion with those factors, and what the load has taken."""
+    cosine, sine, decay = factors
+    new_p, new_x = rotated(p, x, cosine, sine, skew, stretch)
+    to_resistor = where(skew + spread(0.0) > 0.0, 0.5 * (p * p + x * x - new_p * new_p - new_x * new_x), 0.0)
+    new_p, new_x, decayed = _decayed(new_p, new_x, decay)
+    return new_p, new_x, to_resistor + decayed
+
+
+@inline
 def _free_motion(modes: ModeArrays, cavity: Any, ticks: int, beyond: float) -> None:
-    """Over that many ticks and seconds beyond."""
-    time = 0.5 * ticks * modes.constants.step + beyond
     for first in range(cavity.first_mode, cavity.last_mode, WIDTH):
-        turns = turns_after(float(ticks), group_of(modes.turns, first), group_of(modes.turns_low, first))
-        cosine, sine = cosine_and_sine(turns + beyond * group_of(modes.ringing, first))
+        turns, turns_low = group_of(modes.turns, first), group_of(modes.turns_low, first)
+        rates = turns, turns_low, group_of(modes.ringing, first), group_of(modes.damping, first)
+        factors = free_factors(rates, float(ticks), beyond, modes.constants.step)
         p, x = group_of(modes.p, first), group_of(modes.x, first)
         if cavity.thick and ticks > 2:
             # Gauss's law: a curl-free mode holds the charge that the latest step laid down, if it laid any.
             p *= group_of(modes.resonant, first)
-        skew = group_of(modes.skew, first)
-        new_p, new_x = rotated(p, x, cosine, sine, skew, group_of(modes.stretch, first))
-        to_resistor = where(skew > 0.0, 0.5 * (p * p + x * x - new_p * new_p - new_x * new_x), 0.0)
-        exponent = smaller(-time * group_of(modes.damping, first), LARGEST_GROWTH)
-        decay = exp_less_one(exponent, abs(time) * cavity.fastest_decay)
-        _set_present(modes, first, new_p, new_x, decay, group_of(modes.dissipated, first) + to_resistor)
+        skew, stretch = group_of(modes.skew, first), group_of(modes.stretch, first)
+        _set_present(modes, first, moved_freely(p, x, factors, skew, stretch))
 
 
 @kernel
@@ -111,9 +128,8 @@ def _frame(port: Any, motion: Any, tick: int, offset: float) -> complex:
 
 
 @inline
-def port_time(modes: ModeArrays, port: Any, tick: int, offset: float) -> float:
-    time: float = port.clock_start + (0.5 * tick * modes.constants.step + offset)
-    return time
+def port_time(modes: ModeArrays, port: Any, tick: Any, offset: Any) -> Any:
+    return port.clock_start + (0.5 * tick * modes.constants.step + offset)
 
 
 @inline

@@ -1,16 +1,17 @@
 """What happens to a bunch as a whole: it is made, is entered in the ledger and a line, is stepped, and leaves."""
 
-from math import ceil, floor, isfinite
+from math import floor, inf, isfinite
 from typing import Any
 
 from sympim_mpi.kernel.compiler.jit import inline, kernel
-from sympim_mpi.kernel.compiler.lanes import Lanes, larger, rounded_down, smaller
+from sympim_mpi.kernel.compiler.lanes import Lanes, larger, rounded_down, rounded_up, smaller, some
 from sympim_mpi.kernel.compiler.native import as_lanes, as_numbers
-from sympim_mpi.kernel.compiler.views import record_at
+from sympim_mpi.kernel.compiler.views import lane_at, record_at
 from sympim_mpi.kernel.layout import (
     FRACTION_BITS,
     FRACTIONS,
     ID_ROW,
+    LABEL,
     MONITOR,
     NEVER,
     NONE,
@@ -25,7 +26,7 @@ from sympim_mpi.kernel.layout import (
     QueueArrays,
     RunArrays,
 )
-from sympim_mpi.kernel.ledger import credit
+from sympim_mpi.kernel.ledger import credit, sums_of, with_term
 from sympim_mpi.kernel.parcels import parcel_in_tray, parcel_of, points, set_points
 from sympim_mpi.kernel.points import add_solenoid, at_instant, at_plane
 from sympim_mpi.kernel.pool import (
@@ -149,6 +150,24 @@ def _wait_for_section(run: RunArrays, bunch: Any) -> None:
 
 
 @inline
+def _moments_after_origin(leg: Any, head: Any, tail: Any, step: float) -> Any:
+    """A monitor waits for the step in which the tail comes, and any other stop for the head's moment."""
+    return rounded_up(tail / step) * FRACTIONS if leg.end == MONITOR else rounded_down(head / step * FRACTIONS)
+
+
+@inline
+def _moment_at_stop(bunch: Any, leg: Any, after_origin: float) -> int:
+    """No real bunch beats a leg's least time. One that did would wait its turn, but be kicked at its true time."""
+    return max((bunch.origin << FRACTION_BITS) + int(after_origin), moment_of(bunch) + int(leg.least_moments))
+
+
+@inline
+def _wait_until(queue: QueueArrays, bunch: Any, moment: int) -> None:
+    bunch.due, bunch.fraction = moment >> FRACTION_BITS, moment & (FRACTIONS - 1)
+    enqueue(queue, bunch)
+
+
+@kernel
 def book_arrival(run: RunArrays, bunch: Any) -> None:
     """Enter a bunch's joined report in the ledger, and put the bunch in the line at the end of its leg."""
     beam, ledger, legs = run.beam, run.ledger, run.route.legs
@@ -179,13 +198,32 @@ def book_arrival(run: RunArrays, bunch: Any) -> None:
     else:
         if bunch.tail - bunch.head > leg.longest_bunch:
             give_up(run.state, TOO_FEW_SLICES)
-        arrival = (
-            ceil(bunch.tail / step) << FRACTION_BITS if leg.end == MONITOR else floor(bunch.head / step * FRACTIONS)
-        )
-        # No real bunch gains that much on one leg. One that did would still be kicked at its true time.
-        moment = max((bunch.origin << FRACTION_BITS) + arrival, moment_of(bunch) + leg.least_moments)
-    bunch.due, bunch.fraction = moment >> FRACTION_BITS, moment & (FRACTIONS - 1)
-    enqueue(run.queue, bunch)
+        moment = _moment_at_stop(bunch, leg, _moments_after_origin(leg, bunch.head, bunch.tail, step))
+    _wait_until(run.queue, bunch, moment)
+
+
+@inline
+def book_plain_arrivals(run: RunArrays, line: Any, leg: Any, label: Any) -> bool:
+    """The same for the rigid bunches that a line has gathered, from their label; unless one needs more than that."""
+    beam, ledger, step = run.beam, run.ledger, run.constants.step
+    is_plain = (abs(label.kinetic) < inf) & (abs(label.head) < 0.5 * step * (NEVER / FRACTIONS)) & (label.lost <= 0.0)
+    if run.constants.probes or some(~is_plain) or some(abs(label.given) > 0.0):
+        return False
+    per_kinetic = run.constants.rest_voltage * abs(label.charge)
+    label.kinetic *= per_kinetic
+    label.radiated *= per_kinetic
+    label.last_arrival = _moments_after_origin(leg, label.head, label.head, step)
+    waiting, radiated = sums_of(ledger.waiting_energy), sums_of(ledger.radiated)
+    for lane in range(line.gathered):
+        bunch, report = beam.bunches[line.group[lane]], lane_at(beam.label, lane, LABEL)
+        waiting = with_term(with_term(waiting, -bunch.energy), report.kinetic)
+        radiated = with_term(radiated, report.radiated)
+        bunch.head = bunch.tail = report.head
+        bunch.energy = report.kinetic
+        _wait_until(run.queue, bunch, _moment_at_stop(bunch, leg, report.last_arrival))
+    ledger.waiting_energy.total, ledger.waiting_energy.rest = waiting
+    ledger.radiated.total, ledger.radiated.rest = radiated
+    return True
 
 
 @inline

@@ -16,7 +16,7 @@ from sympim_mpi.kernel.mode_layout import CAVITY, MODE_GROUP, ModeArrays
 from sympim_mpi.kernel.records import LANES, REAL, WIDTH, Pieces, aligned_zeros, records
 from sympim_mpi.kernel.thick.layout import PHI, SPAN, SPAN_LISTS, FieldArrays
 from sympim_mpi.lattice.elements import ElementMap
-from sympim_mpi.lattice.excitation import Amplitudes, Excitation
+from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.lattice.physics import TIME, Physics
 from sympim_mpi.lattice.route import Kick, Leg, Route, Section
 from sympim_mpi.lattice.station import Station
@@ -31,6 +31,7 @@ class Service(NamedTuple):
     """What the layout depends on of the beam, and of a ring. The defaults are for one bunch of test particles."""
 
     superposes: bool = False  # whether bunches are short and have several particles, so that thin passages may
+    rigid_fill: int = 0  # if bunches are rigid: how many a ring has, or else 1
     bunch_time: float = 0.0  # s that a bunch may take to pass a plane
     slot_time: float = inf  # s
     monitor: Stop = Stop(kind="monitor", values={})
@@ -115,7 +116,7 @@ def _leg_records(pieces: Pieces, route: Route, places: NDArray[np.int_], service
         stops = list(leg.further_stops)
         if leg.kick and leg.station:
             cavity = int(places[leg.station.number])
-            stops.append(passage_stop(leg.kick, leg.station, route.excitations[leg.station.number], cavity, service))
+            stops.append(passage_stop(leg.kick, leg.station, route, cavity, service))
         elif leg.stop == MONITOR:
             stops = [service.monitor, *stops, *(service.end_of_turn if leg.final else ())]
         record["first_stop"] = pieces.lengths["stops"]
@@ -124,18 +125,23 @@ def _leg_records(pieces: Pieces, route: Route, places: NDArray[np.int_], service
     return table, scratch
 
 
-def passage_stop(kick: Kick, station: Station, excitation: Excitation, cavity: int, service: Service) -> Stop:
+def passage_stop(kick: Kick, station: Station, route: Route, cavity: int, service: Service) -> Stop:
     _, by_x, by_y, *by_momenta = kick.couplings
-    if np.any(by_momenta):
-        variant = _ON_ALL
-    else:
-        variant = _ON_OFFSETS if by_x.any() or by_y.any() or kick.energy_range < inf else _ON_NOTHING
-    is_steady = all(port.is_steady for port in excitation.ports) and bool(station.ringing.all())
+    is_transverse = by_x.any() or by_y.any()
+    variant = _ON_ALL if np.any(by_momenta) else _ON_OFFSETS if is_transverse else _ON_NOTHING
+    kind, ports = "passage", route.excitations[station.number].ports
+    if variant != _ON_ALL and station.ringing.all() and all(port.is_one_fixed_mode for port in ports):
+        # Lanes across rigid bunches pay where batches are long, and lanes across modes where these are many.
+        is_across = service.rigid_fill >= WIDTH or (service.rigid_fill and len(station.frequencies) <= WIDTH // 2)
+        if service.superposes:
+            kind = "thin_passage"
+        elif is_across and route.passes[station] == 1:
+            kind = "rigid_passage"
     # [group, coupling, (real, imaginary), lane]
     padded = np.pad(kick.couplings, ((0, 0), (0, -kick.couplings.shape[1] % WIDTH))).reshape(6, -1, WIDTH)
     ranges = {"offset_range": kick.offset_range**-2, "energy_range": kick.energy_range**-2}
     return Stop(
-        kind="thin_passage" if service.superposes and is_steady and variant != _ON_ALL else "passage",
+        kind=kind,
         values=dict(zip(("x", "y", "ux", "uy", "kinetic"), kick.about, strict=True)) | ranges | {"cavity": cavity},
         table=np.stack([padded.real, padded.imag]).transpose(2, 1, 0, 3),
         variant=variant,
@@ -228,7 +234,6 @@ def _set_cavities(modes: ModeArrays, stations: list[Station], places: NDArray[np
         cavity["round"] = not isinstance(wall, Rectangle)
         halves = (wall.width / 2, wall.height / 2) if isinstance(wall, Rectangle) else (wall, wall)
         cavity["half_width"], cavity["half_height"] = halves
-        cavity["fastest_decay"] = station.rates.max()
         cavity["series_radius"] = np.nan_to_num(station.cavity.series_radius, posinf=0.0)
         first += count + -count % MODE_GROUP
     modes.cavities = cavities

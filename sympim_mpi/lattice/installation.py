@@ -25,6 +25,7 @@ def service_of(machine: Machine) -> Service:
     ring, is_continuous = machine.ring, machine.beam_power is not None
     service = Service(
         superposes=machine.macroparticles > 1 and not is_continuous,
+        rigid_fill=machine.has_rigid_bunches * (machine.slots.filled_before(machine.slots.count or 0) if ring else 1),
         bunch_time=machine.bunch_time,
         slot_time=_slot_time(machine),
     )
@@ -104,7 +105,7 @@ def _add_ports(modes: ModeArrays, machine: Machine) -> None:
     modes.counts["ports"] = len(placed)
     for number, ((station, port), where) in enumerate(zip(machine.ports, placed, strict=True)):
         modes.port_of[where.first_mode + np.array(port.modes)] = number
-        if port.is_steady and station.model != "thick":  # a thin passage moves it within a bunch as a free mode
+        if port.is_one_fixed_mode and station.model != "thick":  # a thin passage moves it within a bunch as a free mode
             mode = where.first_mode + port.modes[0]
             modes.ringing[mode] = port.network.frequency + port.network.detunings[0] / (2 * pi)
             modes.damping[mode] = port.rate

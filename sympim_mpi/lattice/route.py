@@ -1,6 +1,8 @@
 """The beam's route: what the reference particle meets along its path, and the legs in which bunches follow it."""
 
+from collections import Counter
 from dataclasses import dataclass, field
+from functools import cached_property
 from math import inf
 from typing import NamedTuple
 
@@ -103,6 +105,11 @@ class Route:
     def passages(self) -> list[Visit]:
         """The visits to cavities."""
         return [visit for visit in self.visits if isinstance(visit.item, Station)]
+
+    @cached_property
+    def passes(self) -> Counter[Station | None]:
+        """How many legs end at each cavity."""
+        return Counter(leg.station for leg in self.legs)
 
     @property
     def flight_time(self) -> float:

@@ -40,6 +40,7 @@ class Stop:
             values=pieces.add("values", np.pad(numbers, (0, -len(numbers) % WIDTH))),
             frame_size=room.frame,
             summary_size=room.summary,
+            totals_size=room.totals,
             slice_size=room.slice_moments,
             kick_size=room.slice_kick,
             shares_slices=room.shares_slices,

@@ -96,9 +96,9 @@ class Port:
         return bool(self.power or self.feedback or self.is_matched)
 
     @property
-    def is_steady(self) -> bool:
-        """Whether it has one mode, and a wave and a tuning that never change."""
-        return len(self.modes) == 1 and not (self.feedback or self.pulse or self.microphonics or self.feed_forward)
+    def is_one_fixed_mode(self) -> bool:
+        """Whether it has one mode, whose tuning never changes."""
+        return len(self.modes) == 1 and not self.microphonics
 
     @property
     def is_chain(self) -> bool:

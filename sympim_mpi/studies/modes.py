@@ -1,12 +1,10 @@
 """A deck's modes as a cavity's designer compares them, found without tracking."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from scipy.constants import c
 
-from sympim_mpi.base.errors import ModelWarning
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.builder import build
 from sympim_mpi.builder.cost import describe
@@ -19,11 +17,11 @@ from sympim_mpi.storage.folder import Summary
 
 def describe_deck(deck: Deck, ranks: Ranks) -> Summary:
     """Collective. What the command `modes` prints: the modes with their steady power, the maps, walls and cost."""
-    found = describe(deck, ranks)
+    built = build(deck, ranks, rigid=True)
+    found = describe(deck, built)
     if not (deck.beam.train or deck.ring):
         return found | {"modes": [mode | {"steady_power_W": None} for mode in found["modes"]], "hom_power_W": None}
-    with warnings.catch_warnings(action="ignore", category=ModelWarning):  # they have just been given
-        powers = hom_powers(build(deck, ranks, rigid=True).machine)
+    powers = hom_powers(built.machine)
     powers.add_to(found["modes"])
     return found | {"hom_power_W": powers.total}
 

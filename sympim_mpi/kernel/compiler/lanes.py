@@ -161,6 +161,19 @@ last_lane = intrinsic(lambda _, a: (LANES(a), _on_vectors(lambda builder, a: pic
 
 
 @intrinsic
+def shifted(context: Any, a: Any, first: Any) -> Any:
+    """Each lane's value in the next lane, with that number in the first."""
+    return LANES(a, first), _on_vectors(
+        lambda builder, a, first: pick(builder, first, a, range(WIDTH - 1, 2 * WIDTH - 1))
+    )
+
+
+@intrinsic
+def lane_of(context: Any, a: Any, lane: Any) -> Any:
+    return types.float64(a, types.intp), lambda _, builder, __, values: builder.extract_element(*values)
+
+
+@intrinsic
 def running_total(context: Any, a: Any) -> Any:
     """In each lane, its own value plus those of all lanes before it."""
 
@@ -205,3 +218,9 @@ def binary_exponent(context: Any, number: Any) -> Any:
         return builder.and_(builder.lshr(builder.bitcast(values[0], word), word(52)), word(0x7FF))
 
     return types.int64(types.float64), emit
+
+
+@intrinsic
+def as_rounded(context: Any, number: Any) -> Any:
+    """A plain number, which the compiler may not fuse with the product that it came from."""
+    return types.float64(types.float64), lambda _, builder, __, values: _calling("arithmetic.fence")(builder, *values)

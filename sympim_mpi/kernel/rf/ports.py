@@ -8,6 +8,7 @@ from math import atan2, cos, expm1, floor, sin, sqrt
 from typing import Any
 
 from sympim_mpi.kernel.compiler.jit import inline, kernel
+from sympim_mpi.kernel.records import plain_record
 from sympim_mpi.kernel.rf.controller import act, set_point, square
 from sympim_mpi.kernel.rf.coupled import Integrals, coupled_motion, losses, vector
 from sympim_mpi.kernel.rf.layout import (
@@ -32,6 +33,11 @@ from sympim_mpi.kernel.rf.layout import (
 WINDOW_LEAD = 0.3183098861837907
 SMALL_CHANGE = 2.0**-9  # rad and e-folds, up to which short series are exact to round-off
 STALE = 1.5  # intervals after a reading, by when the beam counts as off
+# What has flowed through a port of one mode in a span of time without an event, and how the port stands at its end.
+FLOW = plain_record(
+    "span end forward reflected walls source probed_real probed_imaginary to_beam "
+    "energy_before energy_after voltage_real voltage_imaginary"
+)
 FIRST_POWER, FLOW_COUNT = len(PORT_COLUMNS), len(FLOWS)
 
 
@@ -193,15 +199,21 @@ def commit_port(rf: PortArrays, number: int, now: float, is_kicked: bool) -> Non
     motion.ahead = motion.past_event = 0
     control = rf.controls[number]
     _book(control, motion)
+    _note_kick(port, control, meter, motion.kicked, _energy(port, field_of(rf, port)), now)
+    if is_kicked and now >= meter.next_window:
+        _read_meter(rf, port, control, meter, now, _voltage(rf, port))
+
+
+@inline
+def _note_kick(port: Any, control: Any, meter: Any, kicked: float, stored: float, now: float) -> None:
+    """Given the modes' energy after the latest kick, and now before the next."""
     if meter.readings == 0:
         if meter.waited == 0:
-            meter.initial = meter.stored = motion.kicked
+            meter.initial = meter.stored = kicked
         meter.waited = 1
         meter.origin = meter.next_window = now - WINDOW_LEAD * port.slot_time
-    control.energies[BEAM] += meter.stored - motion.kicked
-    meter.stored = _energy(port, field_of(rf, port))
-    if is_kicked and now >= meter.next_window:
-        _read_meter(rf, port, control, meter, now)
+    control.energies[BEAM] += meter.stored - kicked
+    meter.stored = stored
 
 
 @inline
@@ -229,8 +241,8 @@ def _angle(number: complex) -> float:
 
 
 @inline
-def _read_meter(rf: PortArrays, port: Any, control: Any, meter: Any, now: float) -> None:
-    slot, voltage = floor((now - meter.origin) / port.slot_time), _voltage(rf, port)
+def _read_meter(rf: PortArrays, port: Any, control: Any, meter: Any, now: float, voltage: complex) -> None:
+    slot = floor((now - meter.origin) / port.slot_time)
     meter.interval = now - meter.time if meter.readings else 0.0
     _mean_powers(control, meter.energies, meter.powers, meter.interval)
     meter.mean_probed, control.probed = control.probed * (1.0 / meter.interval) if meter.interval > 0.0 else 0j, 0j
@@ -258,32 +270,39 @@ def _read_meter(rf: PortArrays, port: Any, control: Any, meter: Any, now: float)
 
 
 @inline
-def steady_amplitude(rf: PortArrays, number: int) -> complex:
-    """The a to which the present wave leads a port of one mode, at the end of its latest motion."""
-    motion = rf.motions[number]
-    amplitude: complex = -vector(rf, rf.ports[number], INLET)[0] * motion.wave * motion.inverse
-    return amplitude
+def book_flow(rf: PortArrays, number: int, flow: Any) -> None:
+    """Add a FLOW to the accounts."""
+    port, control = rf.ports[number], rf.controls[number]
+    energies, probed = control.energies, complex(flow.probed_real, flow.probed_imaginary)
+    energies[FORWARD] += flow.forward
+    energies[REFLECTED] += flow.reflected
+    energies[WALLS] += flow.walls
+    energies[SOURCE] += flow.source
+    control.probed += probed
+    if control.saturated:
+        control.saturated_time += flow.span
+    if control.closed:
+        wanted = set_point(rf, port, control, flow.end - 0.5 * flow.span)
+        control.error += wanted * flow.span - vector(rf, port, VOLTS_REAL)[0] * probed
 
 
 @inline
-def book_wake(rf: PortArrays, number: int, wake: complex, kicks: complex, shortfall: float) -> tuple[float, float]:
-    """Correct the accounts of a port of one mode, which has been moved through a bunch as if it were not there.
+def meet_bunch(rf: PortArrays, number: int, flow: Any) -> None:
+    """As `commit_port`, for the FLOW from one bunch to the next."""
+    port, control, meter, motion = rf.ports[number], rf.controls[number], rf.meters[number], rf.motions[number]
+    motion.ahead = motion.past_event = 0
+    book_flow(rf, number, flow)
+    _note_kick(port, control, meter, flow.energy_before, flow.energy_after, flow.end)
+    if flow.end >= meter.next_window:
+        _read_meter(rf, port, control, meter, flow.end, complex(flow.voltage_real, flow.voltage_imaginary))
 
-    The bunch's `kicks` have left the `wake`, both as changes of b. The energy that they gave exceeds what the wake adds
-    to the mode by `shortfall`. Returns what the loads have taken beyond the accounts, and the source's further work.
-    """
-    port, motion, control = rf.ports[number], rf.motions[number], rf.controls[number]
-    coupling = vector(rf, port, INLET)[0]
-    integral = (wake - kicks) * motion.inverse  # of the wake over the bunch, from db/dt = λb
-    source = (control.wave.conjugate() * coupling * integral).real
-    lost = shortfall + source
-    squares = 2.0 * motion.energy_time * lost  # what it adds to ∫|b|² dt
-    control.energies[SOURCE] += source
-    control.energies[WALLS] += vector(rf, port, WALL_RATES)[0] * squares
-    control.energies[REFLECTED] += 0.5 * coupling * coupling * squares - source
-    control.energies[BEAM] -= shortfall
-    control.probed += integral
-    return lost, source
+
+@inline
+def pass_bunch(rf: PortArrays, number: int, flow: Any) -> None:
+    """For the FLOW from a bunch's first slice to its last, whose end is as if its wake had yet to be added."""
+    book_flow(rf, number, flow)
+    rf.controls[number].energies[BEAM] += flow.to_beam
+    rf.meters[number].stored = flow.energy_after
 
 
 @kernel

@@ -5,10 +5,11 @@
 The convoy does the joining. A file defines `room`, and whichever of the other functions it needs:
 
     room(variant, modes)                         how many numbers it needs, as a `Room`; plain Python
-    is_idle(arrays, stop, bunch)                 whether it has no use for this bunch's moments
+    is_idle(arrays, stop, passes)                whether it ignores a bunch that has passed so many monitors
     locate(arrays, stop, parcel)                 finds a frame for the sums; of each figure, the ranks take the largest
     add_moments(arrays, stop, parcel)            adds the particles to their slices
     condense(arrays, stop, bunch, moments)       makes a summary of the joined slices
+    lead(arrays, stop, places, count)            takes a cavity through several of those bunches; returns how many
     respond(arrays, stop, bunch, moments, kicks) changes what all ranks share, and works out the slices' kicks
     kick(arrays, stop, parcel)                   gives each particle its slice's kick
 
@@ -33,4 +34,5 @@ class Room(NamedTuple):
     shares_slices: bool = False  # whether `respond` reads the slices also on ranks that hold none of the particles
     frame: int = 0
     summary: int = 0
+    totals: int = 0  # sums over the whole bunch, which go with the slices; a multiple of 4
     scratch: int = 0  # groups

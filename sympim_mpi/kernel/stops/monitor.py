@@ -29,24 +29,18 @@ def room(variant: int, modes: int) -> Room:
 
 
 @inline
-def _turn(values: Any, bunch: Any) -> int:
-    turn: int = bunch.passes if values.monitors <= 1 else bunch.passes // values.monitors
-    return turn
-
-
-@inline
 def _is_sampled(values: Any, turn: int) -> bool:
     """Pairs of successive turns, whose spacing doubles whenever the number of turns has."""
     octaves = binary_exponent(float(turn)) - binary_exponent(float(values.samples_per_octave))
     return bool(turn & ((1 << max(octaves, 1)) - 1) < 2)
 
 
-@inline
-def is_idle(arrays: StopArrays, stop: Any, bunch: Any) -> bool:
+@kernel
+def is_idle(arrays: StopArrays, stop: Any, passes: int) -> bool:
     values = record_at(arrays.values, stop.values, VALUES)
-    if values.monitors == 0 or bunch.total == 0:
+    if values.monitors == 0:
         return False
-    turn = _turn(values, bunch)
+    turn = passes // values.monitors
     return not (_is_sampled(values, turn) or (values.every > 0 and (turn + 1) % values.every == 0))
 
 
@@ -153,6 +147,6 @@ def respond(arrays: StopArrays, stop: Any, bunch: Any, moments: int, kicks: int)
 
     values, note = record_at(arrays.values, stop.values, VALUES), history.notes[history.buffers.bunch_rows]
     note.moment = (bunch.due << FRACTION_BITS) + bunch.fraction
-    note.is_sampled = values.monitors > 0 and _is_sampled(values, _turn(values, bunch))
+    note.is_sampled = values.monitors > 0 and _is_sampled(values, bunch.passes // values.monitors)
     note.tallies, note.time_sum, note.variance_sum = bunch.tallies, bunch.time_sum, bunch.variance_sum
     history.buffers.bunch_rows += 1

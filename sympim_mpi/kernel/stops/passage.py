@@ -17,7 +17,7 @@ from scipy.constants import c
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import Lanes, spread, total
 from sympim_mpi.kernel.compiler.native import as_lanes
-from sympim_mpi.kernel.compiler.views import add_four, lanes_at, record_at
+from sympim_mpi.kernel.compiler.views import add_four, lane_at, lanes_at, record_at
 from sympim_mpi.kernel.layout import MOST_SLICES, StopArrays
 from sympim_mpi.kernel.modes import commit_group, commit_time, group_of, move_modes
 from sympim_mpi.kernel.parcels import Parcel, points, set_points, weights
@@ -44,7 +44,8 @@ VALUES = record(
 )
 COUPLING = plain_record(" ".join(f"real{by} imaginary{by}" for by in ("", "_x", "_y", "_ux", "_uy", "_energy")))
 # Σ w times these. Time counts from the bunch's head, and the others from the reference.
-MOMENTS = plain_record("weight time time_squared offset_squared  x y energy energy_squared  ux uy unused_1 unused_2")
+TOTALS = plain_record("offset_squared energy_squared unused_1 unused_2")
+MOMENTS = plain_record("weight time time_squared energy  x y ux uy")
 # The slice's centroid, the changes of a particle there, and the derivatives of its gain.
 KICK = plain_record(
     "time gain chirp curvature  x y by_x by_y  dx dy dux duy  ux uy by_ux by_uy  energy by_energy dt unused"
@@ -54,7 +55,13 @@ _FIRST_COUPLING, COUPLING_SIZE = numbers_in(VALUES), numbers_in(COUPLING)
 
 
 def room(variant: int, modes: int) -> Room:
-    return Room(slice_moments=(4, 8, 12)[variant], slice_kick=(4, 12, 20)[variant], shares_slices=True)
+    moments, kick = (4, 8, 8)[variant], (4, 12, 20)[variant]
+    return Room(totals=numbers_in(TOTALS), slice_moments=moments, slice_kick=kick, shares_slices=True)
+
+
+@inline
+def coupling_of_mode(arrays: StopArrays, stop: Any, number: int) -> Any:
+    return lane_at(couplings_of(arrays, stop) + COUPLING_SIZE * (number // WIDTH), number % WIDTH, COUPLING)
 
 
 @inline
@@ -66,18 +73,22 @@ def couplings_of(arrays: StopArrays, stop: Any) -> Any:
 def add_moments(arrays: StopArrays, stop: Any, parcel: Parcel) -> None:
     reference, label = record_at(arrays.values, stop.values, VALUES), parcel.label
     slicing = slicing_of(stop, label)
-    variant, zero = stop.variant, spread(0.0)
+    is_transverse, head = stop.variant != ON_NOTHING, label.head
+    start, size, moments = label.moments + stop.slices, float(stop.slice_size), arrays.moments
+    offset_squared = energy_squared = zero = spread(0.0)
     for group in range(parcel.groups):
         x, y, time, ux, uy, kinetic = points(parcel, group)
         x, y, energy = x - reference.x, y - reference.y, kinetic - reference.kinetic
-        time -= label.head
+        time -= head
         w = weights(parcel, group) + LEAST_WEIGHT
-        moments = moments_of(arrays, stop, label.moments, slice_at(slicing, time), MOMENTS)
-        add_four(moments, "weight", (w, w * time, w * time * time, w * (x * x + y * y)))
-        if variant != ON_NOTHING:
-            add_four(moments, "x", (w * x, w * y, w * energy, w * energy * energy))
-        if variant == ON_ALL:
-            add_four(moments, "ux", (w * (ux - reference.ux), w * (uy - reference.uy), zero, zero))
+        sums = record_at(moments, start + size * slice_at(slicing, time), MOMENTS)
+        add_four(sums, "weight", (w, w * time, w * time * time, w * energy))
+        if is_transverse:
+            add_four(sums, "x", (w * x, w * y, w * (ux - reference.ux), w * (uy - reference.uy)))
+        offset_squared += w * (x * x + y * y)
+        energy_squared += w * energy * energy
+    totals = record_at(moments, label.moments + stop.totals, TOTALS)
+    add_four(totals, "offset_squared", (offset_squared, energy_squared, zero, zero))
 
 
 @inline
@@ -174,27 +185,36 @@ def time_of(arrays: StopArrays, bunch: Any, delay: float) -> tuple[int, float]:
 
 
 @inline
-def energy_halfway(sums: Any, gain: Any) -> Any:
-    """Σ w Δγ² of a slice. The reference stands halfway through the design kick, so this is halfway through its own."""
-    return sums.energy_squared + gain * (sums.energy + 0.25 * gain * sums.weight)
+def half_gain_part(sums: Any, gain: Any) -> Any:
+    """What half its gain adds to a slice's Σ w Δγ². The reference too stands halfway through the design kick."""
+    return gain * (sums.energy + 0.25 * gain * sums.weight)
 
 
 @inline
-def note_range(stop: Any, values: Any, cavity: Any, bunch: Any, offset_squared: float, energy_squared: float) -> None:
+def note_range(values: Any, cavity: Any, offset_squared: float, energy_squared: float) -> None:
     """For the warnings on a map that is used beyond its range."""
     cavity.worst_offset = max(cavity.worst_offset, offset_squared * values.offset_range)
     cavity.worst_energy = max(cavity.worst_energy, energy_squared * values.energy_range)
-    if bunch.total > 1:
-        cavity.worst_slice = max(cavity.worst_slice, (bunch.tail - bunch.head) * stop.slice_rate * (1.0 / MOST_SLICES))
 
 
 @inline
+def note_sliced_bunch(arrays: StopArrays, stop: Any, bunch: Any, moments: int, of_gains: float) -> None:
+    values, totals = (
+        record_at(arrays.values, stop.values, VALUES),
+        record_at(arrays.moments, moments + stop.totals, TOTALS),
+    )
+    cavity = arrays.modes.cavities[values.cavity]
+    note_range(values, cavity, totals.offset_squared, totals.energy_squared + of_gains)
+    cavity.worst_slice = max(cavity.worst_slice, (bunch.tail - bunch.head) * stop.slice_rate * (1.0 / MOST_SLICES))
+
+
+@kernel
 def respond(arrays: StopArrays, stop: Any, bunch: Any, moments: int, kicks: int) -> None:
     modes, values = arrays.modes, record_at(arrays.values, stop.values, VALUES)
     cavity = modes.cavities[values.cavity]
     per_weight = -energy_per_kinetic(arrays.beam, bunch)  # −N mc²
     is_expanded = bunch.count > 0 and stop.slice_room > 1
-    offset_squared = energy_squared = 0.0
+    of_gains = 0.0
     for number in range(int(count_slices(stop, bunch.tail - bunch.head)) if stop.slice_room > 1 else 1):
         sums = moments_of(arrays, stop, moments, number, MOMENTS)
         if sums.weight == 0.0:
@@ -217,10 +237,8 @@ def respond(arrays: StopArrays, stop: Any, bunch: Any, moments: int, kicks: int)
             z, dt = _deflect(arrays, stop, cavity, z, response, kick)
         variance = max(0.0, share * sums.time_squared - time * time)
         _exchange(arrays, stop, cavity, z, dt, response, variance, kick, is_expanded)
-        offset_squared += sums.offset_squared
-        if stop.variant != ON_NOTHING:
-            energy_squared += energy_halfway(sums, kick.gain)
-    note_range(stop, values, cavity, bunch, offset_squared, energy_squared)
+        of_gains += half_gain_part(sums, kick.gain)
+    note_sliced_bunch(arrays, stop, bunch, moments, of_gains)
 
 
 @kernel
@@ -228,11 +246,12 @@ def kick(arrays: StopArrays, stop: Any, parcel: Parcel) -> None:
     """By Panofsky and Wenzel, the slopes of the gain also give the rates at which the other changes vary in time."""
     reference, label = record_at(arrays.values, stop.values, VALUES), parcel.label
     slicing = slicing_of(stop, label)
-    variant, is_expanded = stop.variant, stop.slice_room > 1
+    variant, is_expanded, head = stop.variant, stop.slice_room > 1, label.head
+    start, size, kicks = label.kicks + stop.kicks, float(stop.kick_size), arrays.kicks
     for group in range(parcel.groups):
         x, y, time, ux, uy, kinetic = points(parcel, group)
-        kick = kick_of(arrays, stop, label.kicks, slice_at(slicing, time - label.head), KICK)
-        late = (time - label.head) - kick.time
+        kick = record_at(kicks, start + size * slice_at(slicing, time - head), KICK)
+        late = (time - head) - kick.time
         gain = kick.gain
         if is_expanded:
             gain += late * (kick.chirp + 0.5 * late * kick.curvature)

@@ -29,9 +29,9 @@ def room(variant: int, modes: int) -> Room:
 
 
 @inline
-def is_idle(arrays: StopArrays, stop: Any, bunch: Any) -> bool:
+def is_idle(arrays: StopArrays, stop: Any, passes: int) -> bool:
     values = record_at(arrays.values, stop.values, VALUES)
-    return bool(bunch.passes % values.passes >= values.monitors)
+    return bool(passes % values.passes >= values.monitors)
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""The passage of passage.py, for couplings that depend on x and y alone, and for generators whose wave is constant.
+"""The passage of passage.py, for couplings that depend on x and y alone, and for ports of one mode.
 
 A slice's deposit Δ then does not depend on the amplitudes, so a bunch's wake just adds to the field that it meets. If
 M(t) is a mode's free motion from the first slice, and A its amplitude there, slice j meets
@@ -10,6 +10,7 @@ summary: the wake that the bunch leaves, and its work. That is all that the othe
 bunch to bunch. The second starts from the A that they find, and gives the kicks.
 
 Behind a generator, only the difference from its steady state s moves freely, and s turns at the generator's frequency.
+If its controller acts within a bunch, the ranks join that bunch's slices, and take them one by one.
 """
 
 from math import pi
@@ -17,6 +18,7 @@ from typing import Any
 
 from scipy.constants import c
 
+from sympim_mpi.kernel import recurrence
 from sympim_mpi.kernel.angles import cosine_and_sine, exp_less_one
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import (
@@ -31,31 +33,42 @@ from sympim_mpi.kernel.compiler.lanes import (
     where,
 )
 from sympim_mpi.kernel.compiler.views import lane_at, lanes_at, record_at, set_four
-from sympim_mpi.kernel.layout import NONE, StopArrays
+from sympim_mpi.kernel.layout import NONE, PASSAGE, SPLIT, StopArrays
+from sympim_mpi.kernel.messages import allreduce
 from sympim_mpi.kernel.modes import advance_modes, rotated
 from sympim_mpi.kernel.pool import energy_per_kinetic
 from sympim_mpi.kernel.records import WIDTH, numbers_in, plain_record
-from sympim_mpi.kernel.rf.ports import book_wake, steady_amplitude
+from sympim_mpi.kernel.recurrence import (
+    ARRIVALS,
+    MET,
+    WAKE,
+    BunchRun,
+    arrivals_in,
+    begin_run,
+    first_event,
+    met_in,
+    take_mode,
+    wake_in,
+)
 from sympim_mpi.kernel.slices import count_slices, kick_of, moments_of
 from sympim_mpi.kernel.stops import Room, passage
-from sympim_mpi.kernel.stops.passage import COUPLING, COUPLING_SIZE, KICK, MOMENTS, ON_NOTHING, VALUES
+from sympim_mpi.kernel.stops.passage import KICK, MOMENTS, ON_NOTHING, VALUES
 
 add_moments, kick = passage.add_moments, passage.kick
 
-# A summary has the times of the first and the last slice after the head, and then a WAKE for each mode.
-TIMES = plain_record("first last")
-# What the bunch leaves in an empty mode. The energy that it gives to one that holds A is A·work + own_work. Behind a
-# generator it is (A − s)·work + s·kicks + own_work, where the kicks are the deposits in the generator's frame.
-WAKE = plain_record("left_p left_x work_p work_x own_work kicks_p kicks_x")
+# A summary has the times of the first and the last slice after the head, and then a WAKE for each mode. Once the modes
+# have met the bunch, what it has MET takes the place of that.
+TIMES = plain_record("first last is_met unused")
 # For each mode during a sweep: the bracket above without its last term, s at the first slice, and the sums for a WAKE.
-SWEEP = plain_record("p x steady_p steady_x " + " ".join(WAKE.names or ()))
+SWEEP = plain_record("p x steady_p steady_x left_p left_x work_p work_x own_work kicks_p kicks_x")
 _TIMES_SIZE, _WAKE_SIZE, _SWEEP_SIZE = numbers_in(TIMES), numbers_in(WAKE), numbers_in(SWEEP)
+_SUMMARIES = plain_record("start")  # of the bunches of a run; it follows the recurrence's scratch
 LONGEST_DECAY = 600.0  # e-folds in a bunch, beyond which M⁻¹ would overflow; no slices resolve such a mode
 
 
 def room(variant: int, modes: int) -> Room:
-    summary = _TIMES_SIZE + _WAKE_SIZE * modes
-    return passage.room(variant, modes)._replace(shares_slices=False, summary=summary, scratch=_SWEEP_SIZE * modes)
+    summary, scratch = _TIMES_SIZE + _WAKE_SIZE * modes, max(_SWEEP_SIZE * modes, recurrence.SCRATCH + 1)
+    return passage.room(variant, modes)._replace(shares_slices=False, summary=summary, scratch=scratch)
 
 
 @inline
@@ -64,21 +77,19 @@ def _sweep_of(arrays: StopArrays, number: int) -> Any:
 
 
 @inline
-def _wake_of(arrays: StopArrays, stop: Any, moments: int, number: int) -> Any:
-    return record_at(arrays.moments, moments + stop.summary + _TIMES_SIZE + _WAKE_SIZE * number, WAKE)
+def _of_mode(arrays: StopArrays, summary: Any, number: int, dtype: Any) -> Any:
+    return record_at(arrays.moments, summary + (_TIMES_SIZE + _WAKE_SIZE * number), dtype)
 
 
 @inline
-def _meet(
-    arrays: StopArrays, mode: int, sweep: Any, time: Lanes, duration: float, deposit: Any, is_first: bool
-) -> tuple[Lanes, Lanes]:
+def _meet(arrays: StopArrays, mode: int, sweep: Any, time: Lanes, deposit: Any, is_first: bool) -> tuple[Lanes, Lanes]:
     """The a_j of one mode, at eight slices with those times. In the first sweep, also add to the mode's summary."""
     modes = arrays.modes
     skew, stretch, damping = modes.skew[mode], modes.stretch[mode], modes.damping[mode]
     cosine, sine = cosine_and_sine(time * modes.ringing[mode])
     growth = decay = spread(1.0)
     if damping > 0.0:
-        growth += exp_less_one(smaller(time * damping, LONGEST_DECAY), min(duration * damping, LONGEST_DECAY))
+        growth += exp_less_one(smaller(time * damping, LONGEST_DECAY))
         decay = 1.0 / growth
     even, odd = decay * cosine, decay * sine
     p, x = sweep.p, sweep.x
@@ -113,8 +124,8 @@ def _meet(
 def _sweep(arrays: StopArrays, stop: Any, bunch: Any, moments: int, kicks: int, is_first: bool) -> None:
     modes, values = arrays.modes, record_at(arrays.values, stop.values, VALUES)
     cavity, times = modes.cavities[values.cavity], record_at(arrays.moments, moments + stop.summary, TIMES)
-    couplings, has_offsets = passage.couplings_of(arrays, stop), stop.variant != ON_NOTHING
-    offset_squared = energy_squared = zero = spread(0.0)
+    has_offsets = stop.variant != ON_NOTHING
+    of_gains = zero = spread(0.0)
     for first in range(0, int(count_slices(stop, bunch.tail - bunch.head)), WIDTH):
         numbers = first + lane_numbers()
         sums = moments_of(arrays, stop, moments, numbers, MOMENTS)
@@ -128,7 +139,7 @@ def _sweep(arrays: StopArrays, stop: Any, bunch: Any, moments: int, kicks: int, 
         gain = chirp = curvature = by_x = by_y = dux = duy = zero
         for number in range(cavity.last_mode - cavity.first_mode):
             mode = cavity.first_mode + number
-            g = lane_at(couplings + COUPLING_SIZE * (number // WIDTH), number % WIDTH, COUPLING)
+            g = passage.coupling_of_mode(arrays, stop, number)
             real, imaginary = spread(g.real), spread(g.imaginary)
             if has_offsets:
                 real += g.real_x * x + g.real_y * y
@@ -138,7 +149,7 @@ def _sweep(arrays: StopArrays, stop: Any, bunch: Any, moments: int, kicks: int, 
             blurred = (0.5 * omega * omega * modes.loaded[mode]) * variance * response
             deposit = (response - blurred) * real, (blurred - response) * imaginary
             sweep = _sweep_of(arrays, number)
-            met_p, met_x = _meet(arrays, mode, sweep, time - times.first, times.last - times.first, deposit, is_first)
+            met_p, met_x = _meet(arrays, mode, sweep, time - times.first, deposit, is_first)
             if is_first:
                 continue
             from_mode = real * met_p - imaginary * met_x
@@ -155,14 +166,13 @@ def _sweep(arrays: StopArrays, stop: Any, bunch: Any, moments: int, kicks: int, 
         if is_first:
             continue
         slice_kicks = kick_of(arrays, stop, kicks, numbers, KICK)
-        offset_squared += sums.offset_squared
+        of_gains += passage.half_gain_part(sums, gain)
         if has_offsets:
-            energy_squared += passage.energy_halfway(sums, gain)
             set_four(slice_kicks, "x", (x, y, by_x, by_y))
             set_four(slice_kicks, "dx", (zero, zero, dux, duy))
         set_four(slice_kicks, "time", (time, gain, chirp, curvature))
     if not is_first:
-        passage.note_range(stop, values, cavity, bunch, total(offset_squared), total(energy_squared))
+        passage.note_sliced_bunch(arrays, stop, bunch, moments, total(of_gains))
 
 
 @inline
@@ -178,13 +188,14 @@ def condense(arrays: StopArrays, stop: Any, bunch: Any, moments: int) -> None:
     count = cavity.last_mode - cavity.first_mode
     # The first slice holds the head, and the last one the tail.
     times = record_at(arrays.moments, moments + stop.summary, TIMES)
+    times.is_met = 0.0
     times.first = _centroid_time(arrays, stop, moments, 0)
     times.last = _centroid_time(arrays, stop, moments, int(count_slices(stop, bunch.tail - bunch.head)) - 1)
     for group in range(_SWEEP_SIZE * count):
         arrays.scratch[group] = spread(0.0)
     _sweep(arrays, stop, bunch, moments, 0, True)
     for number in range(count):
-        sweep, wake = _sweep_of(arrays, number), _wake_of(arrays, stop, moments, number)
+        sweep, wake = _sweep_of(arrays, number), _of_mode(arrays, moments + stop.summary, number, WAKE)
         at_end = lane_at(arrays.scratch + _SWEEP_SIZE * number, WIDTH - 1, SWEEP)
         wake.left_p, wake.left_x = at_end.left_p, at_end.left_x
         wake.work_p, wake.work_x, wake.own_work = total(sweep.work_p), total(sweep.work_x), total(sweep.own_work)
@@ -192,53 +203,83 @@ def condense(arrays: StopArrays, stop: Any, bunch: Any, moments: int) -> None:
 
 
 @inline
-def _dot(amplitude: complex, p: float, x: float) -> float:
-    return amplitude.real * p + amplitude.imag * x
+def _gather_arrivals(arrays: StopArrays, stop: Any, places: Any, count: int) -> int:
+    """Of those bunches, the first that wait at this stop's cavity, up to a group. Returns how many."""
+    beam, legs, cavity = arrays.beam, arrays.route.legs, record_at(arrays.values, stop.values, VALUES).cavity
+    taken = 0
+    while taken < min(count, WIDTH):
+        bunch = beam.bunches[places[taken]]
+        if legs[bunch.leg].end != PASSAGE:
+            break
+        its_stop = arrays.stops[legs[bunch.leg].last_stop - 1]
+        if its_stop.kind != stop.kind or record_at(arrays.values, its_stop.values, VALUES).cavity != cavity:
+            break
+        summary = bunch.place * beam.pool.moment_room + its_stop.summary
+        times, arrival = record_at(arrays.moments, summary, TIMES), lane_at(arrays.scratch, taken, ARRIVALS)
+        tick, arrival.first = passage.time_of(arrays, bunch, times.first)
+        arrival.tick, arrival.last = tick, passage.time_of(arrays, bunch, times.last)[1]
+        lane_at(arrays.scratch + recurrence.SCRATCH, taken, _SUMMARIES).start = summary
+        taken += 1
+    return taken
 
 
 @kernel
-def respond(arrays: StopArrays, stop: Any, bunch: Any, moments: int, kicks: int) -> None:
-    modes = arrays.modes
+def lead(arrays: StopArrays, stop: Any, places: Any, count: int) -> int:
+    modes, scratch = arrays.modes, arrays.scratch
     cavity = modes.cavities[record_at(arrays.values, stop.values, VALUES).cavity]
-    count = cavity.last_mode - cavity.first_mode
-    times = record_at(arrays.moments, moments + stop.summary, TIMES)
-    tick, offset = passage.time_of(arrays, bunch, times.first)
-    advance_modes(modes, cavity, tick, offset, True)
+    arrivals, wake, met = arrivals_in(scratch), wake_in(scratch), met_in(scratch)
+    arrivals.tick, arrivals.first, arrivals.last = spread(0.0), spread(0.0), spread(0.0)
+    count = _gather_arrivals(arrays, stop, places, count)
+    if first_event(modes, cavity, arrivals.tick, arrivals.first, 0, 1) == 0:
+        arrival = lane_at(scratch, 0, ARRIVALS)
+        advance_modes(modes, cavity, int(arrival.tick), arrival.first, True)
+    count = first_event(modes, cavity, arrivals.tick, arrivals.last, 0, count)
+    if count == 0:
+        return 0
+    run = BunchRun(scratch, 0, count, False)
+    begin_run(cavity, run)
+    spare = float(arrays.beam.pool.places * arrays.beam.pool.moment_room)
+    summaries = where(lane_numbers() < count, lanes_at(scratch + recurrence.SCRATCH, _SUMMARIES).start, spare)
+    for number in range(cavity.last_mode - cavity.first_mode):
+        sent = _of_mode(arrays, summaries, number, WAKE)
+        left, work, kicks = (sent.left_p, sent.left_x), (sent.work_p, sent.work_x), (sent.kicks_p, sent.kicks_x)
+        wake.own_work = sent.own_work
+        (wake.left_p, wake.left_x), (wake.work_p, wake.work_x), (wake.kicks_p, wake.kicks_x) = left, work, kicks
+        take_mode(modes, cavity.first_mode + number, run)
+        set_four(
+            _of_mode(arrays, summaries, number, MET), "free_p", (met.free_p, met.free_x, met.steady_p, met.steady_x)
+        )
+    for lane in range(count):
+        record_at(
+            arrays.moments, int(lane_at(scratch + recurrence.SCRATCH, lane, _SUMMARIES).start), TIMES
+        ).is_met = 1.0
+    return count
 
-    # The summary is of no more use once the work is known, so it keeps that, and the kicks as changes of b.
-    for number in range(count):
-        mode, wake = cavity.first_mode + number, _wake_of(arrays, stop, moments, number)
-        port = modes.port_of[mode]
-        steady = 0j if port == NONE else steady_amplitude(modes.rf, port)
-        free = complex(modes.p[mode], modes.x[mode]) - steady
-        wake.own_work += _dot(free, wake.work_p, wake.work_x) + _dot(steady, wake.kicks_p, wake.kicks_x)
-        if port != NONE:
-            in_frame = complex(wake.kicks_p, wake.kicks_x) * modes.rf.motions[port].frame.conjugate()
-            wake.kicks_p, wake.kicks_x = in_frame.real, in_frame.imag
-        if bunch.count:
-            sweep = _sweep_of(arrays, number)
-            sweep.p, sweep.x = spread(free.real), spread(free.imag)
-            sweep.steady_p, sweep.steady_x = spread(steady.real), spread(steady.imag)
 
-    # The modes go on as if the bunch were not there, and then get its wake and their corrections in the ledger.
-    tick, offset = passage.time_of(arrays, bunch, times.last)
-    advance_modes(modes, cavity, tick, offset, True)
-    for number in range(count):
-        mode, wake = cavity.first_mode + number, _wake_of(arrays, stop, moments, number)
-        if not modes.loaded[mode]:
-            modes.supplied[mode] -= wake.own_work
-            continue
-        left = complex(wake.left_p, wake.left_x)
-        shortfall = wake.own_work - _dot(complex(modes.p[mode], modes.x[mode]) + 0.5 * left, left.real, left.imag)
-        modes.p[mode] += left.real
-        modes.x[mode] += left.imag
-        port = modes.port_of[mode]
-        if port != NONE:
-            in_frame = left * modes.rf.motions[port].frame.conjugate()
-            lost, supplied = book_wake(modes.rf, port, in_frame, complex(wake.kicks_p, wake.kicks_x), shortfall)
-            modes.dissipated[mode] += lost
-            modes.supplied[mode] += supplied
-        elif modes.damping[mode] > 0.0:
-            modes.dissipated[mode] += shortfall
-    if bunch.count:
-        _sweep(arrays, stop, bunch, moments, kicks, False)
+@kernel
+def _respond_by_slices(arrays: StopArrays, stop: Any, bunch: Any, moments: int, kicks: int) -> None:
+    mpi, sums = arrays.beam.mpi, arrays.moments + (moments + stop.totals)
+    if bunch.owner != SPLIT:
+        size = stop.slices - stop.totals + int(count_slices(stop, bunch.tail - bunch.head)) * stop.slice_size
+        for number in range(0 if bunch.owner == mpi.rank else size):
+            sums[number] = 0.0
+        allreduce(mpi, sums, size, mpi.sum)
+    passage.respond(arrays, stop, bunch, moments, kicks)
+
+
+@kernel
+def _find_kicks(arrays: StopArrays, stop: Any, bunch: Any, moments: int, kicks: int) -> None:
+    cavity = arrays.modes.cavities[record_at(arrays.values, stop.values, VALUES).cavity]
+    for number in range(cavity.last_mode - cavity.first_mode):
+        sweep, met = _sweep_of(arrays, number), _of_mode(arrays, moments + stop.summary, number, MET)
+        sweep.p, sweep.x = spread(met.free_p), spread(met.free_x)
+        sweep.steady_p, sweep.steady_x = spread(met.steady_p), spread(met.steady_x)
+    _sweep(arrays, stop, bunch, moments, kicks, False)
+
+
+@inline
+def respond(arrays: StopArrays, stop: Any, bunch: Any, moments: int, kicks: int) -> None:
+    if not record_at(arrays.moments, moments + stop.summary, TIMES).is_met:
+        _respond_by_slices(arrays, stop, bunch, moments, kicks)
+    elif bunch.count:
+        _find_kicks(arrays, stop, bunch, moments, kicks)

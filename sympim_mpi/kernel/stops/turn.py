@@ -18,8 +18,7 @@ from sympim_mpi.kernel.compiler.views import record_at
 from sympim_mpi.kernel.layout import StopArrays
 from sympim_mpi.kernel.parcels import Parcel, ids, points, set_points, weights
 from sympim_mpi.kernel.points import KINETIC, TIME, Point, added, matrix_times, uncoupled_times
-from sympim_mpi.kernel.records import numbers_in, plain_record, real, record, whole
-from sympim_mpi.kernel.slices import kick_of
+from sympim_mpi.kernel.records import numbers_in, real, record, whole
 from sympim_mpi.kernel.stops import Room
 
 NO_RADIATION, UNCOUPLED, COUPLED = range(3)  # the variants
@@ -30,7 +29,6 @@ VALUES = record(
     turn_time=real("s", "the design particle's time at the end of a turn"),
     kinetic=real("mc²", "the design particle's γ − 1"),
 )
-KICK = plain_record("key unused_1 unused_2 unused_3")  # the key's bits
 _MATRICES = numbers_in(VALUES)
 
 BITS = 12  # of each random number; five of them come from one hash
@@ -45,15 +43,12 @@ _mix = inline(hashing.mix)
 
 
 def room(variant: int, modes: int) -> Room:
-    return Room(slice_kick=numbers_in(KICK))
+    return Room()
 
 
 @inline
-def respond(arrays: StopArrays, stop: Any, bunch: Any, moments: int, kicks: int) -> None:
-    values = record_at(arrays.values, stop.values, VALUES)
-    turn = bunch.passes if values.monitors == 1 else bunch.passes // values.monitors
-    key = values.key + np.uint64(bunch.slot) * _PER_SLOT + np.uint64(turn) * _PER_TURN
-    kick_of(arrays, stop, kicks, 0, KICK).key = from_bits(key)
+def _as_words(numbers: Lanes) -> Any:
+    return as_bits(numbers + _LARGE) ^ _LARGE_BITS
 
 
 @inline
@@ -65,7 +60,7 @@ def _random(bits: Any, number: int) -> Lanes:
 
 @inline
 def _noise(key: Any, particle_ids: Lanes) -> Point:
-    bits = _mix(key + (as_bits(particle_ids + _LARGE) ^ _LARGE_BITS) * _PER_ID)
+    bits = _mix(key + _as_words(particle_ids) * _PER_ID)
     return _random(bits, 0), _random(bits, 2), spread(0.0), _random(bits, 1), _random(bits, 3), _random(bits, 4)
 
 
@@ -78,7 +73,9 @@ def kick(arrays: StopArrays, stop: Any, parcel: Parcel) -> None:
         return
     damping = arrays.values + (stop.values + _MATRICES)
     excitation = damping + 36
-    key = as_bits(kick_of(arrays, stop, parcel.label.kicks, 0, KICK).key)
+    # The bunch has just passed the turn's last monitor.
+    turn = parcel.label.passes / values.monitors - 1.0
+    key = values.key + _as_words(parcel.label.slot) * _PER_SLOT + _as_words(turn) * _PER_TURN
     is_coupled = stop.variant == COUPLED
     radiated = spread(0.0)
     for group in range(parcel.groups):
