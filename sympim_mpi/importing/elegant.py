@@ -12,9 +12,9 @@ from scipy.constants import c, e, m_e
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.messages import with_unit
 from sympim_mpi.formats.lattices import elegant_elements
-from sympim_mpi.formats.lattices.arithmetic import _RPN_CONSTANTS
+from sympim_mpi.formats.lattices.arithmetic import RPN_CONSTANTS
 from sympim_mpi.formats.lattices.assembly import Element, Reading
-from sympim_mpi.formats.lattices.elegant import _File
+from sympim_mpi.formats.lattices.elegant import ElegantFile
 from sympim_mpi.formats.lattices.lines import choose_line, expand
 from sympim_mpi.formats.lattices.model import held_mode
 from sympim_mpi.formats.lattices.pieces import CannotFollow, Matrix
@@ -67,7 +67,7 @@ class _Reply(NamedTuple):
     matrices: Matrix  # [row, 6, 6], about that orbit
     whole_matrix: Matrix
     parameters: dict[str, Any]  # of its Twiss output
-    file: _File  # the lattice as elegant has understood it
+    file: ElegantFile  # the lattice as elegant has understood it
 
     @property
     def momenta(self) -> Matrix:
@@ -196,7 +196,7 @@ def _run(
 
 def write_rpn_words(path: Path) -> None:
     """A file for RPN_DEFNS."""
-    constants = "".join(f"{value!r} sto {name} pop\n" for name, value in _RPN_CONSTANTS.items())
+    constants = "".join(f"{value!r} sto {name} pop\n" for name, value in RPN_CONSTANTS.items())
     path.write_text(constants + "".join(f"udf\n{name}\n{meaning}\n\n" for name, meaning in _WORDS.items()))
 
 
@@ -214,7 +214,7 @@ def _read_reply(folder: Path, printed: str) -> _Reply:
     each, _ = read("each")
     whole, _ = read("whole")
     twiss, parameters = read("twiss")
-    file = _File()
+    file = ElegantFile()
     file.include(folder / f"{OURS}saved.lte", "", [])
     if len(twiss["pCentral0"]) != len(each["s"]):
         raise IndexError
@@ -287,7 +287,7 @@ def _cavity(element: Element, row: int, orbit: Matrix, request: Request) -> Orbi
     return OrbitPassage(row, modes=tuple(piece.table.get("mode", ())), offset=offset)
 
 
-def _places_in_lines(file: _File, whole: str, elements: list[Element]) -> list[dict[str, int]]:
+def _places_in_lines(file: ElegantFile, whole: str, elements: list[Element]) -> list[dict[str, int]]:
     """For each element, its place in the lines that hold cavities and are taken more than once."""
     places: list[dict[str, int]] = [{} for _ in elements]
     mentions = Counter(element.name.upper() for element in elements if element.type in (*_PLAIN_RF, *_RESONATORS))

@@ -57,7 +57,7 @@ _COMMON: dict[str, Callable[..., float]] = {name: getattr(math, name) for name i
 _COMMON |= {"abs": abs, "int": math.trunc, "floor": math.floor, "sign": lambda x: (x > 0) - (x < 0)}
 
 _ELECTRON_MEV = _rest_energy("electron") / 1e6
-_RPN_CONSTANTS = {
+RPN_CONSTANTS = {
     "pi": math.pi,
     "c_mks": constants.c,
     "c_cgs": constants.c * 100,
@@ -107,7 +107,7 @@ class Rpn:
 
     def __init__(self, fixed: Mapping[str, float]) -> None:
         """`fixed` has variables, by their names in small letters, that keep their values whatever the file stores."""
-        self.variables = dict(_RPN_CONSTANTS)
+        self.variables = dict(RPN_CONSTANTS)
         self.mentioned: set[str] = set()  # the variables that the file stores or uses, in small letters
         self._fixed = fixed
         self._any_case: dict[str, float] = {}
@@ -152,7 +152,7 @@ class Rpn:
                     stack.pop()
                 elif lower == "cle":
                     stack.clear()
-                elif (value := self._any_case.get(lower, _RPN_CONSTANTS.get(lower))) is not None:
+                elif (value := self._any_case.get(lower, RPN_CONSTANTS.get(lower))) is not None:
                     stack.append(value)
                 else:
                     raise BadExpression(

@@ -36,7 +36,7 @@ def read(
     path: Path, line: str | None, replaced: Collection[str], changes: Changes, multipass: Collection[str] = ()
 ) -> Lattice:
     """`multipass` names the lines, in capitals, that are one piece of hardware however often they are taken."""
-    file = _File(changes.values)
+    file = ElegantFile(changes.values)
     file.include(path, "", [])
     name = choose_line(file.lines, line, file.used, path)
     for shared in multipass:
@@ -113,7 +113,7 @@ def _statements(text: str) -> Iterator[tuple[int, str]]:
         yield first, "".join(parts)
 
 
-class _File:
+class ElegantFile:
     def __init__(self, fixed: Mapping[str, float] | None = None) -> None:
         self.elements: dict[str, Element] = {}
         self.lines: dict[str, Line] = {}
