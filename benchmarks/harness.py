@@ -134,11 +134,13 @@ def in_child(ranks: int, function: Callable[..., Any], *arguments: Any) -> Any:
     return json.loads(on_ranks(ranks, "-m", "mpi4py", "-c", program, cwd=source.parent))
 
 
-def options(description: str | None) -> argparse.Namespace:
+def options(description: str | None, *, repeats: int = 3, against: str | None = None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--repeats", type=int, default=3, help="of each measurement")
+    parser.add_argument("--repeats", type=int, default=repeats, help="of each measurement")
     parser.add_argument("--output", type=Path, default=Path("results/benchmarks"), help="folder for pictures")
     parser.add_argument("--avx2", action="store_true", help="compile for AVX2, on a processor that has more")
+    if against:
+        parser.add_argument("--against", default=against, help="the commit to compare with")
     return parser.parse_args()
 
 

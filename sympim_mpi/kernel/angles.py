@@ -11,6 +11,7 @@ from sympim_mpi.kernel.compiler.lanes import Lanes, fused, larger, rounded, some
 
 WIDEST_ANGLE = 1.73  # rad, up to which `sinc` and `cosine` are exact to round-off: a tenth beyond π/2
 _SMALL_EXPONENT = 2.0**-5  # up to which eight terms give an exponential
+_TINY = 1e-4  # up to which four do
 _NOTHING_LEFT = 40.0  # e-folds
 
 
@@ -57,6 +58,26 @@ def cosine_and_sine(turns: Any) -> tuple[Any, Any]:
     sign = 1.0 - 2.0 * abs(half_turns - 2.0 * rounded(0.5 * half_turns))
     square = angle * angle
     return sign * _series(_COSINE, square), sign * angle * _series(_SINC, square)
+
+
+@inline
+def rotation(angle: Lanes, largest: float) -> tuple[Lanes, Lanes]:
+    """The cosine and the sine of angles up to that size, with no more work than that calls for."""
+    if largest < _TINY:
+        return 1.0 - 0.5 * angle * angle, angle - (1 / 6) * angle * angle * angle
+    if largest < WIDEST_ANGLE:
+        return cosine(angle), angle * sinc(angle)
+    return cosine_and_sine(angle * (0.5 / pi))
+
+
+@inline
+def growth_and_decay(exponent: Lanes, largest: float) -> tuple[Lanes, Lanes]:
+    """The same for e^exponent and its inverse."""
+    if largest < _TINY:
+        even, odd = 1.0 + 0.5 * exponent * exponent, exponent + (1 / 6) * exponent * exponent * exponent
+        return even + odd, even - odd
+    growth = 1.0 + _large_exp_less_one(exponent)
+    return growth, 1.0 / growth
 
 
 @inline

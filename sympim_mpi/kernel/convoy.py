@@ -13,10 +13,21 @@ from scipy.constants import c
 
 from sympim_mpi.kernel import dispatch
 from sympim_mpi.kernel.compiler.jit import inline, kernel
-from sympim_mpi.kernel.compiler.lanes import highest, lane_numbers, larger, lowest, smaller, spread, sqrt, total, where
+from sympim_mpi.kernel.compiler.lanes import (
+    highest,
+    lane_numbers,
+    larger,
+    lowest,
+    smaller,
+    some,
+    spread,
+    sqrt,
+    total,
+    where,
+)
 from sympim_mpi.kernel.compiler.native import as_lanes, as_numbers, prefetch
 from sympim_mpi.kernel.compiler.views import lane_at, lanes_at, record_at, set_four
-from sympim_mpi.kernel.elements import transport
+from sympim_mpi.kernel.elements import AT_REST, headroom, lose_stopped, transport
 from sympim_mpi.kernel.layout import (
     BINS,
     LABEL,
@@ -84,19 +95,38 @@ def _is_idle(arrays: StopArrays, stop: Any, bunch: Any) -> bool:
 
 
 @inline
-def _note_arrival(leg: Any, parcel: Parcel) -> None:
-    """Report when the first particle touches the stop, when the last is there, and the energy that arrives."""
-    label, is_section = parcel.label, leg.end == SECTION
+def _note_plain_arrival(parcel: Parcel) -> bool:
+    """As `_note_arrival`, at the end of a leg without a section. Returns False if a particle has stopped."""
+    label = parcel.label
     first, last, energy = label.first_arrival, label.last_arrival, label.kinetic
+    least, check = spread(inf), spread(0.0)
     for group in range(parcel.groups):
         point = points(parcel, group)
         x, y, time, _, _, kinetic = point
-        touch = time - leg.lead_in * (1.0 + kinetic) / (c * sqrt(uz_squared(point))) if is_section else time
+        first, last = smaller(time, first), larger(time, last)
+        least = smaller(headroom(point), least)
+        energy += weights(parcel, group) * kinetic
+        check += x + y + time
+    if some(least < AT_REST):
+        return False
+    label.first_arrival, label.last_arrival, label.kinetic = first, last, energy + 0.0 * check
+    return True
+
+
+@kernel
+def _note_arrival(leg: Any, parcel: Parcel) -> None:
+    """Report when the first particle touches the stop, when the last is there, and the energy that arrives."""
+    lose_stopped(parcel)
+    label = parcel.label
+    for group in range(parcel.groups):
+        point = points(parcel, group)
+        x, y, time, _, _, kinetic = point
+        touch = time - leg.lead_in * (1.0 + kinetic) / (c * sqrt(uz_squared(point)))
         is_lost = ids(parcel, group) < 0.0
-        first = smaller(where(is_lost, inf, touch), first)
-        last = larger(where(is_lost, -inf, time), last)
-        energy += weights(parcel, group) * kinetic + 0.0 * (x + y + touch)  # so that what is not finite shows
-    label.first_arrival, label.last_arrival, label.kinetic = first, last, energy
+        label.first_arrival = smaller(where(is_lost, inf, touch), label.first_arrival)
+        label.last_arrival = larger(where(is_lost, -inf, time), label.last_arrival)
+        label.kinetic += weights(parcel, group) * kinetic
+        label.kinetic += 0.0 * (x + y + touch)  # so that what is not finite shows
 
 
 @inline
@@ -119,7 +149,8 @@ def _carry(arrays: StopArrays, departure: Any, parcel: Parcel) -> None:
         for stop in range(departure.first_stop, departure.last_stop):
             dispatch.kick(arrays, arrays.stops[stop], block)
         transport(arrays.route, leg.first_element, leg.last_element, block)
-        _note_arrival(leg, block)
+        if leg.end == SECTION or some(block.label.lost > 0.0) or not _note_plain_arrival(block):
+            _note_arrival(leg, block)
 
 
 @inline

@@ -18,6 +18,8 @@ from sympim_mpi.kernel.thick.layout import SPAN_LISTS
 _BUFFERED_VALUES = 2**17  # of each history table, between two returns to Python
 _BATCH, _BATCH_PER_RANK = 1024, 16  # bunches, the most that are served together
 _LONGEST_MESSAGE = 2**22  # numbers
+# A rank's part of a batch stays in its cache from one stop to the next, unless a group of bunches is far too large.
+_CACHED_BYTES, _MOST_CACHED_BYTES = 2**19, 2**21
 
 Places = NDArray[np.int64]
 
@@ -164,6 +166,9 @@ def _make_room_at_stops(arrays: RunArrays) -> None:
     stops.kicks = aligned_zeros(int(pool["kick_room"]) * (places if pool["are_rigid"] else 1))
     each = (int(pool["report_size"]) + moment_room) * (BINS if size > 2 else 1) if size > 1 else 0
     batch = min(places, max(_BATCH, _BATCH_PER_RANK * size), len(arrays.history.notes) // 2)
+    bunch_bytes = 8 * (PARTICLE_ROWS * int(arrays.beam.source["macroparticles"]) + moment_room)
+    if WIDTH * bunch_bytes <= _MOST_CACHED_BYTES:
+        batch = min(batch, size * room_for(_CACHED_BYTES // bunch_bytes))
     batch = max(1, min(batch, _LONGEST_MESSAGE // max(each, 1)))
     arrays.queue.traffic["batch_room"] = batch
     arrays.queue.batch = np.zeros(batch, np.int64)

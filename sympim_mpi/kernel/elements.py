@@ -12,28 +12,34 @@ from scipy.constants import c
 from sympim_mpi.kernel import layout
 from sympim_mpi.kernel.angles import cosine_and_sine, turns_after
 from sympim_mpi.kernel.compiler.jit import inline, kernel
-from sympim_mpi.kernel.compiler.lanes import Lanes, Mask, some, spread, sqrt, where
+from sympim_mpi.kernel.compiler.lanes import Lanes, Mask, smaller, some, spread, sqrt, where
 from sympim_mpi.kernel.layout import WEIGHT_ROW, RouteArrays
 from sympim_mpi.kernel.parcels import Parcel, mark_as_lost, points, report_losses, set_points, weights
 from sympim_mpi.kernel.points import (
     KINETIC,
     TIME,
     Point,
+    add_uncoupled,
     added,
     fly,
     helix,
     matrix_times,
     subtracted,
-    uncoupled_times,
+    uncoupled_entries,
     uz_squared,
 )
+from sympim_mpi.kernel.pool import read_six
 
 AT_REST = 1e-300  # u_z² below which a particle has stopped
+# Sets of kinds, as bits.
+_KEEP_SPEED = 1 << layout.DRIFT | 1 << layout.PROBE
+_NEED_SPEED = _KEEP_SPEED | 1 << layout.QUADRUPOLE | 1 << layout.SOLENOID | 1 << layout.MATRIX
 
 
 @inline
-def _has_stopped(point: Point) -> Mask:
-    return (point[KINETIC] < 0.0) | (uz_squared(point) < AT_REST)
+def headroom(point: Point) -> Lanes:
+    """Below AT_REST for a particle that has stopped."""
+    return smaller(uz_squared(point), point[KINETIC])
 
 
 @kernel
@@ -48,16 +54,21 @@ def _lose(parcel: Parcel, group: int, lost: Mask) -> None:
     mark_as_lost(parcel, group, lost)
 
 
+@kernel
+def lose_stopped(parcel: Parcel) -> None:
+    for group in range(parcel.groups):
+        stopped = headroom(points(parcel, group)) < AT_REST
+        if some(stopped):
+            _lose(parcel, group, stopped)
+
+
 def _element_map(function: Callable[[RouteArrays, Any, Point], Point]) -> Callable[[RouteArrays, Any, Parcel], None]:
-    """Makes a map of points act on a parcel, and lose the particles that it stops."""
+    """Makes a map of points act on a parcel."""
     of_points = inline(function)
 
     def on_parcel(route: RouteArrays, element: Any, parcel: Parcel) -> None:
         for group in range(parcel.groups):
-            point = of_points(route, element, points(parcel, group))
-            set_points(parcel, group, point)
-            if some(_has_stopped(point)):
-                _lose(parcel, group, _has_stopped(point))
+            set_points(parcel, group, of_points(route, element, points(parcel, group)))
 
     return kernel(on_parcel)
 
@@ -157,10 +168,18 @@ def _focusing(route: RouteArrays, element: Any, point: Point) -> Point:
     return added(point, added(matrix_times(rows, subtracted(point, rows + 36)), rows + 42))
 
 
-@_element_map
-def _uncoupled(route: RouteArrays, element: Any, point: Point) -> Point:
+@inline
+def _uncoupled(route: RouteArrays, element: Any, parcel: Parcel) -> None:
+    """The same where the planes do not mix, and the reference stays on the axis."""
     rows = route.matrices + element.values
-    return added(point, added(uncoupled_times(rows, subtracted(point, rows + 36)), rows + 42))
+    entries, about, shift = uncoupled_entries(rows, 1.0), read_six(rows + 36, 1), read_six(rows + 42, 1)
+    for group in range(parcel.groups):
+        x, y, time, ux, uy, kinetic = points(parcel, group)
+        apart = x, y, time - about[TIME], ux, uy, kinetic - about[KINETIC]
+        x, y, delay, ux, uy, gain = add_uncoupled(
+            (x, y, spread(shift[TIME]), ux, uy, spread(shift[KINETIC])), entries, apart
+        )
+        set_points(parcel, group, (x, y, time + delay, ux, uy, kinetic + gain))
 
 
 @_element_map
@@ -209,17 +228,13 @@ def _collimate(element: Any, parcel: Parcel) -> None:
             _lose(parcel, group, lost)
 
 
-@kernel
+@inline
 def _radiate(loss: float, parcel: Parcel) -> None:
     """The mean loss. It leaves the transverse momenta alone, so that all damping is the stated one."""
     weight = spread(0.0)
     for group in range(parcel.groups):
-        x, y, time, ux, uy, kinetic = points(parcel, group)
-        parcel.rows[KINETIC * parcel.stride + group] = kinetic - loss
+        parcel.rows[KINETIC * parcel.stride + group] -= loss
         weight += weights(parcel, group)
-        stopped = _has_stopped((x, y, time, ux, uy, kinetic - loss))
-        if some(stopped):
-            _lose(parcel, group, stopped)
     parcel.label.radiated += loss * weight
 
 
@@ -244,15 +259,17 @@ def count_current(route: RouteArrays, probe: Any, origin: Lanes, time: Lanes, we
 
 @kernel
 def transport(route: RouteArrays, first: int, last: int, parcel: Parcel) -> None:
-    """Take a parcel through those elements. Particles that are lost on the way are marked, and reported."""
-    for group in range(parcel.groups):
-        stopped = _has_stopped(points(parcel, group))
-        if some(stopped):
-            _lose(parcel, group, stopped)
-    solenoid = route.constants.solenoid
+    """Take a parcel through those elements. Particles that are lost on the way are marked, and reported.
+
+    One that has stopped is lost before the next map that needs its speed, so the caller must look for those at the end.
+    """
+    solenoid, is_checked = route.constants.solenoid, False
     for index in range(first, last):
         element = route.elements[index]
         kind = element.kind
+        if not is_checked and (1 << kind) & _NEED_SPEED:
+            lose_stopped(parcel)
+        is_checked = (1 << kind) & _KEEP_SPEED != 0
         if kind == layout.DRIFT:
             for group in range(parcel.groups):
                 set_points(parcel, group, _drifted(solenoid, points(parcel, group), element.length))

@@ -37,7 +37,7 @@ NOT_FINITE, NOT_CONVERGED, OVERDUE, MPI_FAILED = range(7, 11)
 
 # Where a leg of the route ends: in a section of thick cavities, at a passage map, at a monitor, or at other stops only.
 SECTION, PASSAGE, MONITOR, OTHER = range(4)
-# The kinds of element. UNCOUPLED is a FOCUSING whose three planes do not mix.
+# The kinds of element. UNCOUPLED is a FOCUSING about the axis, whose three planes do not mix.
 DRIFT, QUADRUPOLE, SOLENOID, MATRIX, FOCUSING, DELAY, ROUND_APERTURE, RECTANGULAR_APERTURE, PROBE, RADIATION = range(10)
 MULTIPOLE, UNCOUPLED, CHROMATIC, TIME_WINDOW = range(10, 14)
 # The kinds of plane within a section.
@@ -296,6 +296,7 @@ TRAFFIC = record(
     horizon_slot=whole("and the last slot that it serves at that moment"),
     is_under_way=whole("1 until it has got there"),
     reached=whole("the latest moment that it has served"),
+    next_leg=whole("to which the first bunch of the latest batch has gone"),
     batch_room=whole("the most bunches in a batch"),
     forecast_room=whole("how many `forecasts` there is room for, besides a spare one"),
     active=whole("how many bunches are being stepped"),

@@ -177,21 +177,35 @@ def _end_of_convoy(run: RunArrays) -> int:
 
 
 @inline
-def _gather_batch(run: RunArrays) -> int:
-    """New bunches, and those that are ready at their stops. Early legs come first, so that groups fill up."""
+def _make_bunches(run: RunArrays, count: int) -> int:
+    """Add those to the batch that are due before the horizon, as far as there is room. Returns its new count."""
     beam, queue = run.beam, run.queue
-    count, room = 0, queue.traffic.batch_room
-    note_earliest_starts(queue)
-    while count < room:
+    while count < queue.traffic.batch_room:
         planned = beam.schedule[beam.source.next_scheduled]
         if not is_within_horizon(queue, start_of(planned.step), NONE) or not has_room(beam, planned.owner):
             break
         queue.traffic.reached = max(queue.traffic.reached, start_of(planned.step))
         queue.batch[count] = make_bunch(run)
         count += 1
-    for leg in range(queue.traffic.lowest, queue.traffic.highest + 1):
-        if queue.lines[leg].front != NONE:
-            count = take_ready(queue, leg, count, room)
+    return count
+
+
+@inline
+def _gather_batch(run: RunArrays) -> int:
+    """The bunches that are ready at their stops, and new ones.
+
+    If they are too many, those come first that were served last, since their particles are still in the cache.
+    """
+    queue, traffic, count = run.queue, run.queue.traffic, 0
+    note_earliest_starts(queue)
+    start = min(max(traffic.next_leg, traffic.lowest), traffic.highest + 1)
+    for first, last in ((start, traffic.highest + 1), (traffic.lowest, start)):
+        for leg in range(first, last):
+            if queue.lines[leg].front != NONE and count < traffic.batch_room:
+                count = take_ready(queue, leg, count, traffic.batch_room)
+        count = _make_bunches(run, count)
+    if count:
+        traffic.next_leg = run.route.legs[run.beam.bunches[queue.batch[0]].leg].following
     return count
 
 

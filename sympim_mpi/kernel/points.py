@@ -100,12 +100,21 @@ def matrix_times(rows: Any, vector: Point) -> Point:
 
 
 @inline
-def uncoupled_times(rows: Any, vector: Point) -> Point:
-    """The same for a matrix that mixes only x with u_x, y with u_y, and t with γ."""
-    x, y, time, ux, uy, kinetic = vector
+def uncoupled_entries(rows: Any, scale: float) -> tuple[Point, Point]:
+    """Of a matrix that mixes only x with u_x, y with u_y, and t with γ: its factors on x, y, t, and on the others."""
     return (
-        rows[0] * x + rows[3] * ux, rows[7] * y + rows[10] * uy, rows[14] * time + rows[17] * kinetic,
-        rows[18] * x + rows[21] * ux, rows[25] * y + rows[28] * uy, rows[32] * time + rows[35] * kinetic,
+        (scale * rows[0], scale * rows[7], scale * rows[14], scale * rows[18], scale * rows[25], scale * rows[32]),
+        (scale * rows[3], scale * rows[10], scale * rows[17], scale * rows[21], scale * rows[28], scale * rows[35]),
+    )
+
+
+@inline
+def add_uncoupled(point: Point, entries: tuple[Point, Point], vector: Point) -> Point:
+    """The point plus that matrix times a vector."""
+    (a, b), (x, y, time, ux, uy, kinetic) = entries, vector
+    return (
+        point[0] + a[0] * x + b[0] * ux, point[1] + a[1] * y + b[1] * uy, point[2] + a[2] * time + b[2] * kinetic,
+        point[3] + a[3] * x + b[3] * ux, point[4] + a[4] * y + b[4] * uy, point[5] + a[5] * time + b[5] * kinetic,
     )  # fmt: skip
 
 

@@ -17,7 +17,6 @@ from sympim_mpi.kernel.compiler.lanes import (
     Lanes,
     fused,
     lane_numbers,
-    lane_of,
     larger,
     lowest,
     shifted,
@@ -42,17 +41,19 @@ ARRIVALS = plain_record("tick first last tick_before last_before")
 # where the kicks are the sum of its deposits in a frame that turns with the generator.
 WAKE = plain_record("left_p left_x work_p work_x  own_work kicks_p kicks_x spare")
 MET = plain_record("free_p free_x steady_p steady_x")  # A − s, and s
+CHAIN = plain_record("p_from_p p_from_x x_from_p x_from_x added_p added_x")
 _WAKE_AT = numbers_in(ARRIVALS)
 _MET_AT = _WAKE_AT + numbers_in(WAKE)
 _GAP_AT = _MET_AT + numbers_in(MET)
 _WITHIN_AT = _GAP_AT + numbers_in(FLOW)
-SCRATCH = _WITHIN_AT + numbers_in(FLOW)
+_CHAIN_AT = _WITHIN_AT + numbers_in(FLOW)
+SCRATCH = _CHAIN_AT + numbers_in(CHAIN)
 
 
 class BunchRun(NamedTuple):
     """Bunches that follow each other through a cavity, with no event of a controller between them."""
 
-    scratch: Any  # groups, for one each of ARRIVALS, WAKE and MET, and two of FLOW
+    scratch: Any  # groups, SCRATCH of them
     begin: int  # the first one's lane
     end: int  # one past the last one's
     are_rigid: bool  # whether each is one particle, whose wake is its deposit
@@ -112,14 +113,19 @@ def begin_run(cavity: Any, run: BunchRun) -> None:
 @inline
 def _recur(modes: ModeArrays, mode: int, run: BunchRun, from_p: Pair, from_x: Pair, added: Pair) -> Pair:
     """Given M by what it makes of a unit p and of a unit x. Returns what the bunch before each has left."""
-    is_first = lane_numbers() <= run.begin
-    start_p, start_x = spread(modes.p[mode]), spread(modes.x[mode])
-    before_p, before_x = p, x = start_p, start_x
-    for _ in range(run.begin, run.end):  # each round makes one more lane right
-        before_p, before_x = where(is_first, start_p, shifted(p, 0.0)), where(is_first, start_x, shifted(x, 0.0))
-        p = fused(from_p[0], before_p, fused(from_x[0], before_x, added[0]))
-        x = fused(from_p[1], before_p, fused(from_x[1], before_x, added[1]))
-    modes.p[mode], modes.x[mode] = lane_of(p, run.end - 1), lane_of(x, run.end - 1)
+    chain = lanes_at(run.scratch + _CHAIN_AT, CHAIN)
+    (chain.p_from_p, chain.x_from_p), (chain.p_from_x, chain.x_from_x) = from_p, from_x
+    chain.added_p, chain.added_x = added
+    p, x = modes.p[mode], modes.x[mode]
+    before_p, before_x = spread(p), spread(x)
+    for lane in range(run.begin, run.end):
+        link, is_later = lane_at(run.scratch + _CHAIN_AT, lane, CHAIN), lane_numbers() > lane
+        p, x = (
+            fused(link.p_from_p, p, fused(link.p_from_x, x, link.added_p)),
+            fused(link.x_from_p, p, fused(link.x_from_x, x, link.added_x)),
+        )
+        before_p, before_x = where(is_later, p, before_p), where(is_later, x, before_x)
+    modes.p[mode], modes.x[mode] = p, x
     return before_p, before_x
 
 

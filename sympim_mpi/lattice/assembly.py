@@ -17,7 +17,7 @@ from sympim_mpi.kernel.records import LANES, REAL, WIDTH, Pieces, aligned_zeros,
 from sympim_mpi.kernel.thick.layout import PHI, SPAN, SPAN_LISTS, FieldArrays
 from sympim_mpi.lattice.elements import ElementMap
 from sympim_mpi.lattice.excitation import Amplitudes
-from sympim_mpi.lattice.physics import TIME, Physics
+from sympim_mpi.lattice.physics import ACROSS, TIME, Physics
 from sympim_mpi.lattice.route import Kick, Leg, Route, Section
 from sympim_mpi.lattice.station import Station
 from sympim_mpi.lattice.stops import Stop, is_uncoupled
@@ -92,13 +92,18 @@ def set_elements(route: RouteArrays, maps: Sequence[ElementMap]) -> None:
     route.take(pieces.joined())
 
 
+def _is_uncoupled_on_axis(entries: Reals) -> bool:
+    matrix, about_and_shift = np.split(entries.reshape(8, 6), [6])
+    return is_uncoupled(matrix) and not about_and_shift[:, ACROSS].any()
+
+
 def _add_maps(pieces: Pieces, maps: Sequence[ElementMap]) -> tuple[int, int]:
     """Returns the first of them, and one past the last."""
     rows = []
     for element_map in maps:
         if (entries := element_map.entries) is not None:
             element_map = element_map._replace(values=pieces.add("matrices", entries))
-            if element_map.kind == layout.FOCUSING and is_uncoupled(entries[:36].reshape(6, 6)):
+            if element_map.kind == layout.FOCUSING and _is_uncoupled_on_axis(entries):
                 element_map = element_map._replace(kind=layout.UNCOUPLED)
         rows.append(element_map[:-1])
     first = pieces.add("elements", np.array(rows, layout.ELEMENT))

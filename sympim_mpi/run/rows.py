@@ -1,5 +1,6 @@
 """The rows of a run's history: how they are fetched from the kernel, and their public names."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,11 @@ from sympim_mpi.rf.report import name_port_rows
 from sympim_mpi.run.ring import centres_of, with_all_columns
 
 Rows = dict[str, Reals]
+
+
+def _joined(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """Without a copy, if there is only one."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 class PendingRows:
@@ -46,7 +52,7 @@ class PendingRows:
         self.fetch()
         if not self._unordered:
             return
-        rows, notes = (np.concatenate(parts) for parts in zip(*self._unordered, strict=True))
+        rows, notes = (_joined(parts) for parts in zip(*self._unordered, strict=True))
         self._unordered = []
         if (np.diff(notes["moment"]) <= 0).any():
             order = np.lexsort((rows[:, BUNCH_COLUMNS.index("slot")], notes["moment"]))
@@ -58,8 +64,9 @@ class PendingRows:
     def peek(self) -> tuple[Reals, Reals]:
         """The rows of both tables that have not been taken."""
         self._put_in_order()
-        rows = np.concatenate([self._history.rows[:0], *self._rows])
-        return rows, np.concatenate([self._history.bunch_rows[:0], *self._bunch_rows])
+        return _joined(self._rows or [self._history.rows[:0]]), _joined(
+            self._bunch_rows or [self._history.bunch_rows[:0]]
+        )
 
     def take(self) -> tuple[Reals, Reals]:
         rows = self.peek()

@@ -139,7 +139,8 @@ _binary(LANES, LANES, add=_add, sub=_subtract, mul=_multiply, truediv=_Builder.f
 _binary(LANES, LANES, iadd=_add, isub=_subtract, imul=_multiply)
 _binary(LANES, MASK, lt=_comparing("<"), gt=_comparing(">"), ge=_comparing(">="), le=_comparing("<="))
 _binary(MASK, MASK, and_=_Builder.and_, or_=_Builder.or_)
-_binary(WORDS, WORDS, add=_Builder.add, mul=_Builder.mul, xor=_Builder.xor, and_=_Builder.and_, rshift=_Builder.lshr)
+_binary(WORDS, WORDS, add=_Builder.add, mul=_Builder.mul, xor=_Builder.xor, and_=_Builder.and_)
+_binary(WORDS, WORDS, rshift=_Builder.lshr, lshift=_Builder.shl)
 _unary(operator.neg, LANES, _Builder.fneg)
 _unary(operator.invert, MASK, _Builder.not_)
 _unary(abs, LANES, _calling("fabs"))
@@ -157,7 +158,6 @@ total, lowest, highest = _reduction(_add), _reduction(_choosing("<")), _reductio
 some = _reduction(_Builder.or_, types.boolean)  # whether a mask holds in any lane
 spread = intrinsic(lambda _, number: (LANES(number), _on_vectors(lambda _, a: a)))  # the same in every lane
 lane_numbers = intrinsic(lambda _: (LANES(), lambda *_: LANES.llvm([float(lane) for lane in range(WIDTH)])))
-last_lane = intrinsic(lambda _, a: (LANES(a), _on_vectors(lambda builder, a: pick(builder, a, a, [WIDTH - 1] * WIDTH))))
 
 
 @intrinsic

@@ -24,7 +24,7 @@ from sympim_mpi.kernel.records import WIDTH
 _WORD, _INTEGER = ir.IntType(64), ir.IntType(32)
 _FOUR = ir.VectorType(ir.DoubleType(), 4)
 _NUMBERS = BufferType(types.float64)
-_STARTS = ir.VectorType(_INTEGER, WIDTH)
+_STARTS = ir.ArrayType(_INTEGER, WIDTH)
 
 
 class _Scattered(Native):
@@ -56,7 +56,15 @@ def record_at(context: Any, numbers: Any, start: Any, dtype: Any) -> Any:
     record = dtype.dtype
 
     def of_each_lane(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return cgutils.make_anonymous_struct(builder, [values[0], builder.fptosi(values[1], _STARTS)])
+        # Through memory, which is faster than to take each lane out of its register.
+        starts = builder.fptosi(values[1], ir.VectorType(_INTEGER, WIDTH))
+        memory = cgutils.alloca_once(builder, starts.type)
+        builder.store(starts, memory)
+        # An empty piece of assembly hides where the address comes from, so the compiler has to read the memory.
+        hidden = ir.FunctionType(_INTEGER.as_pointer(), [memory.type])
+        numbers = builder.asm(hidden, "", "=r,0", [memory], side_effect=False)
+        each = [builder.load(builder.gep(numbers, [_WORD(lane)])) for lane in range(WIDTH)]
+        return cgutils.make_anonymous_struct(builder, [values[0], cgutils.pack_array(builder, each)])
 
     def of_one(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _address(context, builder, values[0], values[1], context.get_data_type(record), record.size // 8)
@@ -115,7 +123,7 @@ def _write_field(context: Any, builder: Any, signature: Any, values: Any, name: 
 def _fours(context: Any, builder: Any, records: Any, first: int) -> list[Any]:
     """In each lane's record, the address of the four fields that start with that one."""
     buffer, starts = (builder.extract_value(records, member) for member in (0, 1))
-    each = (builder.zext(builder.extract_element(starts, _INTEGER(lane)), _WORD) for lane in range(WIDTH))
+    each = (builder.zext(builder.extract_value(starts, lane), _WORD) for lane in range(WIDTH))
     return [_address(context, builder, buffer, builder.add(start, _WORD(first)), _FOUR, 4) for start in each]
 
 

@@ -75,10 +75,11 @@ def add_moments(arrays: StopArrays, stop: Any, parcel: Parcel) -> None:
     slicing = slicing_of(stop, label)
     is_transverse, head = stop.variant != ON_NOTHING, label.head
     start, size, moments = label.moments + stop.slices, float(stop.slice_size), arrays.moments
+    about_x, about_y, about_kinetic = reference.x, reference.y, reference.kinetic
     offset_squared = energy_squared = zero = spread(0.0)
     for group in range(parcel.groups):
         x, y, time, ux, uy, kinetic = points(parcel, group)
-        x, y, energy = x - reference.x, y - reference.y, kinetic - reference.kinetic
+        x, y, energy = x - about_x, y - about_y, kinetic - about_kinetic
         time -= head
         w = weights(parcel, group) + LEAST_WEIGHT
         sums = record_at(moments, start + size * slice_at(slicing, time), MOMENTS)

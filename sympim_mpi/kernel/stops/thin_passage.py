@@ -5,7 +5,7 @@ M(t) is a mode's free motion from the first slice, and A its amplitude there, sl
 
     a_j = M(t_j) [A + Σ_{i<j} M(t_i)⁻¹ Δ_i + ½ M(t_j)⁻¹ Δ_j]
 
-Whoever holds the slices sweeps them twice, eight at a time. The first sweep starts from empty modes, and gives a
+Whoever holds the slices sweeps them twice. The first sweep starts from empty modes, and gives a
 summary: the wake that the bunch leaves, and its work. That is all that the other ranks need, to take the modes from
 bunch to bunch. The second starts from the A that they find, and gives the kicks.
 
@@ -14,26 +14,27 @@ If its controller acts within a bunch, the ranks join that bunch's slices, and t
 """
 
 from math import pi
-from typing import Any
+from typing import Any, NamedTuple
 
 from scipy.constants import c
 
 from sympim_mpi.kernel import recurrence
-from sympim_mpi.kernel.angles import cosine_and_sine, exp_less_one
+from sympim_mpi.kernel.angles import growth_and_decay, rotation
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import (
     Lanes,
     lane_numbers,
+    lane_of,
     larger,
-    last_lane,
     running_total,
+    shifted,
     smaller,
     spread,
     total,
     where,
 )
 from sympim_mpi.kernel.compiler.views import lane_at, lanes_at, record_at, set_four
-from sympim_mpi.kernel.layout import NONE, PASSAGE, SPLIT, StopArrays
+from sympim_mpi.kernel.layout import MOST_SLICES, NONE, PASSAGE, SPLIT, StopArrays
 from sympim_mpi.kernel.messages import allreduce
 from sympim_mpi.kernel.modes import advance_modes, rotated
 from sympim_mpi.kernel.pool import energy_per_kinetic
@@ -50,6 +51,8 @@ from sympim_mpi.kernel.recurrence import (
     take_mode,
     wake_in,
 )
+from sympim_mpi.kernel.rf.coupled import vector
+from sympim_mpi.kernel.rf.layout import DETUNINGS
 from sympim_mpi.kernel.slices import count_slices, kick_of, moments_of
 from sympim_mpi.kernel.stops import Room, passage
 from sympim_mpi.kernel.stops.passage import KICK, MOMENTS, ON_NOTHING, VALUES
@@ -59,21 +62,25 @@ add_moments, kick = passage.add_moments, passage.kick
 # A summary has the times of the first and the last slice after the head, and then a WAKE for each mode. Once the modes
 # have met the bunch, what it has MET takes the place of that.
 TIMES = plain_record("first last is_met unused")
-# For each mode during a sweep: the bracket above without its last term, s at the first slice, and the sums for a WAKE.
-SWEEP = plain_record("p x steady_p steady_x left_p left_x work_p work_x own_work kicks_p kicks_x")
-_TIMES_SIZE, _WAKE_SIZE, _SWEEP_SIZE = numbers_in(TIMES), numbers_in(WAKE), numbers_in(SWEEP)
+# In a sweep each lane takes an eighth of the slices in turn, so that sums along the bunch stay in the lane.
+# This is kept of each: what its deposits are made of, one mode's motion and bracket, and the sums for its kick.
+SWEPT = plain_record(
+    "time weight energy response blur x y  cosine sine decay deposit_p deposit_x sum_p sum_x "
+    "gain chirp curvature by_x by_y dux duy"
+)
+_TIMES_SIZE, _WAKE_SIZE, _SWEPT_SIZE = numbers_in(TIMES), numbers_in(WAKE), numbers_in(SWEPT)
 _SUMMARIES = plain_record("start")  # of the bunches of a run; it follows the recurrence's scratch
 LONGEST_DECAY = 600.0  # e-folds in a bunch, beyond which M⁻¹ would overflow; no slices resolve such a mode
 
 
 def room(variant: int, modes: int) -> Room:
-    summary, scratch = _TIMES_SIZE + _WAKE_SIZE * modes, max(_SWEEP_SIZE * modes, recurrence.SCRATCH + 1)
+    summary, scratch = _TIMES_SIZE + _WAKE_SIZE * modes, _SWEPT_SIZE * MOST_SLICES // WIDTH
     return passage.room(variant, modes)._replace(shares_slices=False, summary=summary, scratch=scratch)
 
 
 @inline
-def _sweep_of(arrays: StopArrays, number: int) -> Any:
-    return lanes_at(arrays.scratch + _SWEEP_SIZE * number, SWEEP)
+def _swept(scratch: Any, row: int) -> Any:
+    return lanes_at(scratch + _SWEPT_SIZE * row, SWEPT)
 
 
 @inline
@@ -81,98 +88,105 @@ def _of_mode(arrays: StopArrays, summary: Any, number: int, dtype: Any) -> Any:
     return record_at(arrays.moments, summary + (_TIMES_SIZE + _WAKE_SIZE * number), dtype)
 
 
-@inline
-def _meet(arrays: StopArrays, mode: int, sweep: Any, time: Lanes, deposit: Any, is_first: bool) -> tuple[Lanes, Lanes]:
-    """The a_j of one mode, at eight slices with those times. In the first sweep, also add to the mode's summary."""
-    modes = arrays.modes
-    skew, stretch, damping = modes.skew[mode], modes.stretch[mode], modes.damping[mode]
-    cosine, sine = cosine_and_sine(time * modes.ringing[mode])
-    growth = decay = spread(1.0)
-    if damping > 0.0:
-        growth += exp_less_one(smaller(time * damping, LONGEST_DECAY))
-        decay = 1.0 / growth
-    even, odd = decay * cosine, decay * sine
-    p, x = sweep.p, sweep.x
-    if modes.loaded[mode]:
-        back_p, back_x = rotated(deposit[0], deposit[1], growth * cosine, -growth * sine, skew, stretch)
-        p += running_total(back_p)
-        x += running_total(back_x)
-        sweep.p, sweep.x = last_lane(p), last_lane(x)
-    p, x = rotated(p, x, even, odd, skew, stretch)
-    if is_first:
-        sweep.left_p, sweep.left_x = p, x
-    if modes.loaded[mode]:
-        p -= 0.5 * deposit[0]
-        x -= 0.5 * deposit[1]
-    if is_first:
-        work_p, work_x = rotated(deposit[0], deposit[1], even, odd, skew, -stretch)  # by the transpose of M
-        sweep.work_p += work_p
-        sweep.work_x += work_x
-        sweep.own_work += p * deposit[0] + x * deposit[1]
-    if modes.port_of[mode] != NONE:
-        cosine, sine = cosine_and_sine(time * (modes.rf.ports[modes.port_of[mode]].omega * (0.5 / pi)))
-        if is_first:
-            sweep.kicks_p += cosine * deposit[0] + sine * deposit[1]
-            sweep.kicks_x += cosine * deposit[1] - sine * deposit[0]
-        else:
-            p += cosine * sweep.steady_p - sine * sweep.steady_x
-            x += cosine * sweep.steady_x + sine * sweep.steady_p
-    return p, x
-
-
-@inline
-def _sweep(arrays: StopArrays, stop: Any, bunch: Any, moments: int, kicks: int, is_first: bool) -> None:
-    modes, values = arrays.modes, record_at(arrays.values, stop.values, VALUES)
-    cavity, times = modes.cavities[values.cavity], record_at(arrays.moments, moments + stop.summary, TIMES)
-    has_offsets = stop.variant != ON_NOTHING
-    of_gains = zero = spread(0.0)
-    for first in range(0, int(count_slices(stop, bunch.tail - bunch.head)), WIDTH):
-        numbers = first + lane_numbers()
-        sums = moments_of(arrays, stop, moments, numbers, MOMENTS)
+@kernel
+def _load_slices(arrays: StopArrays, stop: Any, bunch: Any, moments: int) -> int:
+    """Into the scratch, with times that count from the first. Returns how many rows they take."""
+    times, scratch = record_at(arrays.moments, moments + stop.summary, TIMES), arrays.scratch
+    first, last, per_weight = times.first, times.last, -energy_per_kinetic(arrays.beam, bunch)
+    rows, has_offsets = (
+        (int(count_slices(stop, bunch.tail - bunch.head)) + WIDTH - 1) // WIDTH,
+        stop.variant != ON_NOTHING,
+    )
+    for row in range(rows):
+        sums, swept = moments_of(arrays, stop, moments, rows * lane_numbers() + row, MOMENTS), _swept(scratch, row)
+        weight, time, time_squared = sums.weight, sums.time, sums.time_squared
         # An empty slice counts as the last one again, so the last lane always ends at the bunch's end.
-        share = where(sums.weight > 0.0, 1.0 / sums.weight, 0.0)
-        time = where(sums.weight > 0.0, share * sums.time, times.last)
-        variance = larger(share * sums.time_squared - time * time, 0.0)
-        response = -energy_per_kinetic(arrays.beam, bunch) * sums.weight
-        x, y = (share * sums.x, share * sums.y) if has_offsets else (zero, zero)
-
-        gain = chirp = curvature = by_x = by_y = dux = duy = zero
-        for number in range(cavity.last_mode - cavity.first_mode):
-            mode = cavity.first_mode + number
-            g = passage.coupling_of_mode(arrays, stop, number)
-            real, imaginary = spread(g.real), spread(g.imaginary)
-            if has_offsets:
-                real += g.real_x * x + g.real_y * y
-                imaginary += g.imaginary_x * x + g.imaginary_y * y
-            omega = modes.omega[mode]
-            # What the slice's own length takes off its deposit.
-            blurred = (0.5 * omega * omega * modes.loaded[mode]) * variance * response
-            deposit = (response - blurred) * real, (blurred - response) * imaginary
-            sweep = _sweep_of(arrays, number)
-            met_p, met_x = _meet(arrays, mode, sweep, time - times.first, deposit, is_first)
-            if is_first:
-                continue
-            from_mode = real * met_p - imaginary * met_x
-            gain += from_mode
-            chirp -= omega * (real * met_x + imaginary * met_p)
-            curvature -= omega * omega * from_mode
-            if has_offsets:
-                by_x += g.real_x * met_p - g.imaginary_x * met_x
-                by_y += g.real_y * met_p - g.imaginary_y * met_x
-                met_p += 0.5 * blurred * real
-                met_x -= 0.5 * blurred * imaginary
-                dux -= c * modes.per_omega[mode] * (g.real_x * met_x + g.imaginary_x * met_p)
-                duy -= c * modes.per_omega[mode] * (g.real_y * met_x + g.imaginary_y * met_p)
-        if is_first:
-            continue
-        slice_kicks = kick_of(arrays, stop, kicks, numbers, KICK)
-        of_gains += passage.half_gain_part(sums, gain)
+        share = where(weight > 0.0, 1.0 / weight, 0.0)
+        time = where(weight > 0.0, share * time, last)
+        swept.energy, swept.weight = sums.energy, weight
+        swept.time = time - first
+        swept.response = per_weight * weight  # −N mc²
+        swept.blur = 0.5 * per_weight * weight * larger(share * time_squared - time * time, 0.0)
         if has_offsets:
-            set_four(slice_kicks, "x", (x, y, by_x, by_y))
-            set_four(slice_kicks, "dx", (zero, zero, dux, duy))
-        set_four(slice_kicks, "time", (time, gain, chirp, curvature))
-    if not is_first:
-        passage.note_sliced_bunch(arrays, stop, bunch, moments, total(of_gains))
+            swept.x, swept.y = share * sums.x, share * sums.y
+    return rows
+
+
+class _Mode(NamedTuple):
+    """What a sweep needs of one."""
+
+    coupling: tuple[float, float]  # g₀
+    by_x: tuple[float, float]
+    by_y: tuple[float, float]
+    has_offsets: bool
+    omega: float
+    loaded: float
+    ringing: float  # rad/s
+    damping: float
+    skew: float
+    stretch: float
+    is_driven: bool
+    slip: float  # rad/s, by which its generator is faster
+    duration: float  # s, from the bunch's first slice to its last
+
+
+@inline
+def _mode_of(arrays: StopArrays, stop: Any, times: Any, mode: int, number: int) -> _Mode:
+    modes, g = arrays.modes, passage.coupling_of_mode(arrays, stop, number)
+    ringing, port = 2.0 * pi * modes.ringing[mode], modes.port_of[mode]
+    slip = 0.0 if port == NONE else -vector(modes.rf, modes.rf.ports[port], DETUNINGS)[0]
+    return _Mode(
+        (g.real, g.imaginary), (g.real_x, g.imaginary_x), (g.real_y, g.imaginary_y), stop.variant != ON_NOTHING,
+        modes.omega[mode], modes.loaded[mode], ringing, modes.damping[mode], modes.skew[mode], modes.stretch[mode],
+        port != NONE, slip, times.last - times.first,
+    )  # fmt: skip
+
+
+@inline
+def _coupling(mode: _Mode, swept: Any) -> tuple[Lanes, Lanes]:
+    real, imaginary = spread(mode.coupling[0]), spread(mode.coupling[1])
+    if mode.has_offsets:
+        real += mode.by_x[0] * swept.x + mode.by_y[0] * swept.y
+        imaginary += mode.by_x[1] * swept.x + mode.by_y[1] * swept.y
+    return real, imaginary
+
+
+@kernel
+def _add_deposits(scratch: Any, rows: int, mode: _Mode) -> tuple[Lanes, Lanes]:
+    """Note each slice's M and Δ, and Σ M⁻¹Δ over its lane up to it. Returns that sum over the lanes before each."""
+    for row in range(rows):
+        swept = _swept(scratch, row)
+        swept.cosine, swept.sine = rotation(swept.time * mode.ringing, mode.duration * mode.ringing)
+    sum_p = sum_x = spread(0.0)
+    largest = min(mode.duration * mode.damping, LONGEST_DECAY)
+    blurring = mode.loaded * mode.omega * mode.omega  # a slice's own length weakens its deposit
+    for row in range(rows):
+        swept = _swept(scratch, row)
+        growth, decay = growth_and_decay(smaller(swept.time * mode.damping, largest), largest)
+        real, imaginary = _coupling(mode, swept)
+        strength = swept.response - blurring * swept.blur
+        deposit_p, deposit_x = strength * real, -strength * imaginary
+        back_p, back_x = rotated(deposit_p, deposit_x, swept.cosine, -swept.sine, mode.skew, mode.stretch)
+        sum_p += mode.loaded * growth * back_p
+        sum_x += mode.loaded * growth * back_x
+        swept.decay = decay
+        swept.deposit_p, swept.deposit_x = deposit_p, deposit_x
+        swept.sum_p, swept.sum_x = sum_p, sum_x
+    return shifted(running_total(sum_p), 0.0), shifted(running_total(sum_x), 0.0)
+
+
+@inline
+def _amplitudes(mode: _Mode, swept: Any, start_p: Lanes, start_x: Lanes) -> tuple[Lanes, Lanes]:
+    """Just after the slices of a row, given the bracket at the start of each lane."""
+    p, x = rotated(start_p + swept.sum_p, start_x + swept.sum_x, swept.cosine, swept.sine, mode.skew, mode.stretch)
+    return swept.decay * p, swept.decay * x
+
+
+@inline
+def _generator(mode: _Mode, swept: Any) -> tuple[Lanes, Lanes]:
+    """The cosine and the sine of its phase since the first slice."""
+    cosine, sine = rotation(swept.time * mode.slip, abs(mode.duration * mode.slip))
+    return cosine * swept.cosine - sine * swept.sine, cosine * swept.sine + sine * swept.cosine
 
 
 @inline
@@ -184,22 +198,34 @@ def _centroid_time(arrays: StopArrays, stop: Any, moments: int, number: int) -> 
 
 @kernel
 def condense(arrays: StopArrays, stop: Any, bunch: Any, moments: int) -> None:
-    cavity = arrays.modes.cavities[record_at(arrays.values, stop.values, VALUES).cavity]
-    count = cavity.last_mode - cavity.first_mode
+    """The first sweep."""
+    cavity, scratch = arrays.modes.cavities[record_at(arrays.values, stop.values, VALUES).cavity], arrays.scratch
     # The first slice holds the head, and the last one the tail.
     times = record_at(arrays.moments, moments + stop.summary, TIMES)
     times.is_met = 0.0
     times.first = _centroid_time(arrays, stop, moments, 0)
     times.last = _centroid_time(arrays, stop, moments, int(count_slices(stop, bunch.tail - bunch.head)) - 1)
-    for group in range(_SWEEP_SIZE * count):
-        arrays.scratch[group] = spread(0.0)
-    _sweep(arrays, stop, bunch, moments, 0, True)
-    for number in range(count):
-        sweep, wake = _sweep_of(arrays, number), _of_mode(arrays, moments + stop.summary, number, WAKE)
-        at_end = lane_at(arrays.scratch + _SWEEP_SIZE * number, WIDTH - 1, SWEEP)
-        wake.left_p, wake.left_x = at_end.left_p, at_end.left_x
-        wake.work_p, wake.work_x, wake.own_work = total(sweep.work_p), total(sweep.work_x), total(sweep.own_work)
-        wake.kicks_p, wake.kicks_x = total(sweep.kicks_p), total(sweep.kicks_x)
+    rows = _load_slices(arrays, stop, bunch, moments)
+    for number in range(cavity.last_mode - cavity.first_mode):
+        mode = _mode_of(arrays, stop, times, cavity.first_mode + number, number)
+        start_p, start_x = _add_deposits(scratch, rows, mode)
+        p = x = work_p = work_x = own_work = kicks_p = kicks_x = spread(0.0)
+        for row in range(rows):
+            swept = _swept(scratch, row)
+            deposit_p, deposit_x = swept.deposit_p, swept.deposit_x
+            p, x = _amplitudes(mode, swept, start_p, start_x)
+            own_work += (p - 0.5 * deposit_p) * deposit_p + (x - 0.5 * deposit_x) * deposit_x
+            by_transpose = rotated(deposit_p, deposit_x, swept.cosine, swept.sine, mode.skew, -mode.stretch)
+            work_p += swept.decay * by_transpose[0]
+            work_x += swept.decay * by_transpose[1]
+            if mode.is_driven:
+                cosine, sine = _generator(mode, swept)
+                kicks_p += cosine * deposit_p + sine * deposit_x
+                kicks_x += cosine * deposit_x - sine * deposit_p
+        wake = _of_mode(arrays, moments + stop.summary, number, WAKE)
+        wake.left_p, wake.left_x = lane_of(p, WIDTH - 1), lane_of(x, WIDTH - 1)
+        wake.work_p, wake.work_x, wake.own_work = total(work_p), total(work_x), total(own_work)
+        wake.kicks_p, wake.kicks_x = total(kicks_p), total(kicks_x)
 
 
 @inline
@@ -267,14 +293,59 @@ def _respond_by_slices(arrays: StopArrays, stop: Any, bunch: Any, moments: int, 
     passage.respond(arrays, stop, bunch, moments, kicks)
 
 
+@inline
+def _add_kicks(scratch: Any, rows: int, mode: _Mode, met: Any) -> None:
+    """Of one mode, which the bunch has MET so."""
+    start_p, start_x = _add_deposits(scratch, rows, mode)
+    start_p, start_x = start_p + met.free_p, start_x + met.free_x
+    steady_p, steady_x, half, omega = met.steady_p, met.steady_x, 0.5 * mode.loaded, mode.omega
+    for row in range(rows):
+        swept = _swept(scratch, row)
+        p, x = _amplitudes(mode, swept, start_p, start_x)
+        p, x = p - half * swept.deposit_p, x - half * swept.deposit_x
+        if mode.is_driven:
+            cosine, sine = _generator(mode, swept)
+            p += cosine * steady_p - sine * steady_x
+            x += cosine * steady_x + sine * steady_p
+        real, imaginary = _coupling(mode, swept)
+        gain = real * p - imaginary * x
+        swept.gain += gain
+        swept.chirp -= omega * (real * x + imaginary * p)
+        swept.curvature -= omega * omega * gain
+        if mode.has_offsets:
+            swept.by_x += mode.by_x[0] * p - mode.by_x[1] * x
+            swept.by_y += mode.by_y[0] * p - mode.by_y[1] * x
+            # The deflection feels half of the deposit that a slice of no length would leave.
+            unblurred = half * omega * omega * swept.blur
+            p, x = p + unblurred * real, x - unblurred * imaginary
+            swept.dux -= c / omega * (mode.by_x[0] * x + mode.by_x[1] * p)
+            swept.duy -= c / omega * (mode.by_y[0] * x + mode.by_y[1] * p)
+
+
 @kernel
 def _find_kicks(arrays: StopArrays, stop: Any, bunch: Any, moments: int, kicks: int) -> None:
-    cavity = arrays.modes.cavities[record_at(arrays.values, stop.values, VALUES).cavity]
+    """The second sweep."""
+    cavity, scratch = arrays.modes.cavities[record_at(arrays.values, stop.values, VALUES).cavity], arrays.scratch
+    times, has_offsets = record_at(arrays.moments, moments + stop.summary, TIMES), stop.variant != ON_NOTHING
+    rows = _load_slices(arrays, stop, bunch, moments)
+    of_gains = zero = spread(0.0)
+    for row in range(rows):
+        swept = _swept(scratch, row)
+        swept.gain = swept.chirp = swept.curvature = zero
+        if has_offsets:
+            swept.by_x = swept.by_y = swept.dux = swept.duy = zero
     for number in range(cavity.last_mode - cavity.first_mode):
-        sweep, met = _sweep_of(arrays, number), _of_mode(arrays, moments + stop.summary, number, MET)
-        sweep.p, sweep.x = spread(met.free_p), spread(met.free_x)
-        sweep.steady_p, sweep.steady_x = spread(met.steady_p), spread(met.steady_x)
-    _sweep(arrays, stop, bunch, moments, kicks, False)
+        mode = _mode_of(arrays, stop, times, cavity.first_mode + number, number)
+        _add_kicks(scratch, rows, mode, _of_mode(arrays, moments + stop.summary, number, MET))
+    for row in range(rows):
+        swept, numbers = _swept(scratch, row), rows * lane_numbers() + row
+        of_gains += passage.half_gain_part(swept, swept.gain)
+        kick = kick_of(arrays, stop, kicks, numbers, KICK)
+        set_four(kick, "time", (swept.time + times.first, swept.gain, swept.chirp, swept.curvature))
+        if has_offsets:
+            set_four(kick, "x", (swept.x, swept.y, swept.by_x, swept.by_y))
+            set_four(kick, "dx", (zero, zero, swept.dux, swept.duy))
+    passage.note_sliced_bunch(arrays, stop, bunch, moments, total(of_gains))
 
 
 @inline

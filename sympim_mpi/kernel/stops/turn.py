@@ -17,7 +17,16 @@ from sympim_mpi.kernel.compiler.lanes import Lanes, as_bits, from_bits, spread
 from sympim_mpi.kernel.compiler.views import record_at
 from sympim_mpi.kernel.layout import StopArrays
 from sympim_mpi.kernel.parcels import Parcel, ids, points, set_points, weights
-from sympim_mpi.kernel.points import KINETIC, TIME, Point, added, matrix_times, uncoupled_times
+from sympim_mpi.kernel.points import (
+    KINETIC,
+    TIME,
+    Point,
+    add_uncoupled,
+    added,
+    matrix_times,
+    uncoupled_entries,
+    weighted_sum,
+)
 from sympim_mpi.kernel.records import numbers_in, real, record, whole
 from sympim_mpi.kernel.stops import Room
 
@@ -32,7 +41,9 @@ VALUES = record(
 _MATRICES = numbers_in(VALUES)
 
 BITS = 12  # of each random number; five of them come from one hash
-_MEAN, _PER_RMS = (2**BITS - 1) / 2, sqrt(12 / (4**BITS - 1))
+# Its bits make a float from 1 to 2. These are its mean, and one over its rms.
+_ONE, _TOP_BITS = np.float64(1).view(np.uint64), np.uint64(2**BITS - 1 << 52 - BITS)
+_MEAN, _PER_RMS = 1.5 - 2.0 ** -(BITS + 1), 2**BITS * sqrt(12 / (4**BITS - 1))
 # Added to 2⁵², a whole number stands in a float's lowest bits, which is faster than a conversion.
 _LARGE = np.float64(2**52)
 _LARGE_BITS = _LARGE.view(np.uint64)
@@ -53,13 +64,15 @@ def _as_words(numbers: Lanes) -> Any:
 
 @inline
 def _random(bits: Any, number: int) -> Lanes:
-    """Uniform, with mean 0 and variance 1. The many turns of a damping time add up to a Gaussian."""
-    field = (bits >> np.uint64(BITS * number)) & np.uint64(2**BITS - 1)
-    return (from_bits(field ^ _LARGE_BITS) - _LARGE - _MEAN) * _PER_RMS
+    """Uniform about 0. The many turns of a damping time add up to a Gaussian."""
+    shift = 52 - BITS * (number + 1)
+    field = bits << np.uint64(shift) if shift > 0 else bits >> np.uint64(-shift)
+    return from_bits((field & _TOP_BITS) ^ _ONE) - _MEAN
 
 
 @inline
 def _noise(key: Any, particle_ids: Lanes) -> Point:
+    """ξ, but for the factor _PER_RMS."""
     bits = _mix(key + _as_words(particle_ids) * _PER_ID)
     return _random(bits, 0), _random(bits, 2), spread(0.0), _random(bits, 1), _random(bits, 3), _random(bits, 4)
 
@@ -76,18 +89,18 @@ def kick(arrays: StopArrays, stop: Any, parcel: Parcel) -> None:
     # The bunch has just passed the turn's last monitor.
     turn = parcel.label.passes / values.monitors - 1.0
     key = values.key + _as_words(parcel.label.slot) * _PER_SLOT + _as_words(turn) * _PER_TURN
-    is_coupled = stop.variant == COUPLED
+    turn_time, design, is_coupled = values.turn_time, values.kinetic, stop.variant == COUPLED
+    damps, excites = uncoupled_entries(damping, 1.0), uncoupled_entries(excitation, _PER_RMS)
     radiated = spread(0.0)
     for group in range(parcel.groups):
         x, y, time, ux, uy, kinetic = points(parcel, group)
-        time -= values.turn_time
-        apart = x, y, time, ux, uy, kinetic - values.kinetic
+        before = x, y, time - turn_time, ux, uy, kinetic
+        apart = x, y, time - turn_time, ux, uy, kinetic - design
         noise = _noise(key, ids(parcel, group))
         if is_coupled:
-            change = added(matrix_times(damping, apart), matrix_times(excitation, noise))
+            after = weighted_sum(added(before, matrix_times(damping, apart)), _PER_RMS, matrix_times(excitation, noise))
         else:
-            change = added(uncoupled_times(damping, apart), uncoupled_times(excitation, noise))
-        after = added((x, y, time, ux, uy, kinetic), change)
+            after = add_uncoupled(add_uncoupled(before, damps, apart), excites, noise)
         set_points(parcel, group, after)
         radiated += weights(parcel, group) * (kinetic - after[KINETIC])
     parcel.label.radiated += radiated

@@ -6,7 +6,7 @@ from typing import Any
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import Mask, highest, larger, lowest, smaller, some, spread, sqrt, where
 from sympim_mpi.kernel.compiler.native import prefetch
-from sympim_mpi.kernel.elements import count_current, transport
+from sympim_mpi.kernel.elements import count_current, lose_stopped, transport
 from sympim_mpi.kernel.layout import GAP_PLANE, ID_ROW, WEIGHT_ROW, BeamArrays, RouteArrays
 from sympim_mpi.kernel.parcels import Parcel, ids, mark_as_lost, parcel_in_tray, parcel_of, points, set_points, weights
 from sympim_mpi.kernel.points import at_plane, coast, uz_squared
@@ -30,6 +30,7 @@ def _cross_gap(
     set_points(tray, 0, at_plane(solenoid, add_potential(fields, particles, -1.0), now, plane.start))
     tray.rows[ID_ROW] = spread(0.0)
     transport(route, plane.first, plane.last, tray)
+    lose_stopped(tray)
     if not plane.acts:
         return particles, crossed & ~crossed
     point, gone = points(tray, 0), ids(tray, 0) < 0.0
