@@ -108,7 +108,8 @@ def on_one_core(commit: str, repeats: int) -> None:
     print("|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", commit, "sympim_mpi"], cwd=checkout)
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as packed:
+            packed.extractall(folder, filter="data")
         for particles, (first_turns, turns, target, _) in CASES.items():
             deck = Path(folder, "ring.toml")
             deck.write_text(ring_text(particles))
