@@ -244,8 +244,8 @@ def check_bunch_rate(key: str, frequency: float, slot_rate: float, pattern: Sequ
 def check_losses(share: float, of_what: str) -> None:
     if share > LOST_SHARE:
         warn(
-            f"beam: {100 * share:.3g}% of {of_what} was lost, on a wall or backwards. The gain and the kicks count "
-            "it with what it had then. Check the apertures, the focusing and the phases."
+            f"beam: {100 * share:.3g}% of {of_what} was lost: on a wall, backwards, or from a ring's bucket. The gain "
+            "and the kicks count it with what it had then. Check the apertures, the focusing and the phases."
         )
 
 

@@ -233,3 +233,8 @@ class Ring:
     def slots(self) -> int:
         """In one turn."""
         return self.fill.slots
+
+    def is_driven(self, plane: int) -> bool:
+        """Whether the beam has a wake in that one of PLANES."""
+        within_a_bunch = PLANES[plane] == "z" and self.beam and self.beam.short_range
+        return bool(self.fill.current and (len(self.wakes[plane].modes) or within_a_bunch))

@@ -125,6 +125,13 @@ class Equilibrium:
         """The tune that goes with each slope; 0 if it does not focus."""
         return np.arcsin(np.sqrt(np.clip(-self.slopes * self.beam.delay_per_volt / 4, 0.0, 1.0))) / pi
 
+    @property
+    def matched_tune(self) -> float:
+        """That of the linear motion with the same mean length and energy spread; 0 for rigid bunches."""
+        beam = self.beam
+        drift = abs(beam.slip) * beam.energy_spread * beam.fill.period
+        return drift and drift / (2 * pi * float(self.profiles.lengths.mean()))
+
     @cached_property
     def depth(self) -> float:
         """Of the shallowest bucket, (δ_max/σ_δ)²/2. It is infinite if no grid reaches the rim."""

@@ -79,7 +79,7 @@ class Motion:
         count = sizes.shape[1]
         # The beam shifts its own tune, so the ring's optics take a part of the reversed rotation for each mode's.
         mirrors = self._spectrum(self.amplitudes.conj())
-        strongest = sizes.max(axis=1, keepdims=True)
+        strongest = (sizes * (sizes > self.floors)).max(axis=1, keepdims=True)
         others = np.maximum(BESIDE_STRONGEST, self.products)[:, None] * strongest
         # Each condition narrows the one before it.
         conditions: dict[str, Flags] = {}

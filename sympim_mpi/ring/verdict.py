@@ -97,23 +97,28 @@ def _growth(motion: Motion) -> Verdict | None:
     # Without a rate: the mode that has risen furthest above both its own beginning and the noise.
     quiet = motion.quiet[motion.is_whole]
     quarter = np.minimum(4 * turns // max(turns[-1], 1), 3)
-    strongest = np.fmax(sizes, quiet).max(axis=1, keepdims=True)
-    leads = sizes >= 0.3 * strongest  # what the strongest leaks into another mode is not that one's growth
-    early = np.fmax(sizes, quiet)[quarter == 0].max(axis=0)
-    late = (sizes * leads)[quarter > 0].max(axis=0)
-    # Beats pass amplitude from mode to mode, so all are held against the strongest at the beginning.
-    factor = float(late.max() / early.max())
-    mode = int(late.argmax())
-    at_start = np.fmax(sizes, quiet)[:FEWEST_SAMPLES].max()
-    last, middle = (sizes[quarter == number].max(initial=0.0) for number in (3, 1))
+    visible = sizes * (above_quiet > 1)
+    leads = visible >= 0.3 * visible.max(axis=1, keepdims=True)  # what the strongest leaks into another is no growth
+    # Beats pass amplitude from mode to mode, so each is held against the strongest at the beginning.
+    early = np.maximum(visible[quarter == 0].max(), quiet[quarter > 0].max(axis=0))
+    factors = (visible * leads)[quarter > 0].max(axis=0) / early
+    mode = int((factors if factors.any() else visible.max(axis=0)).argmax())
+    factor = float(factors[mode])
+    at_start = max(visible[:FEWEST_SAMPLES].max(), quiet[-1, mode])
+    last, middle = (visible[quarter == number].max(initial=0.0) for number in (3, 1))
     has_settled = motion.decrement * turns[-1] > DAMPING_TIMES and last > _DECAYING * middle
     is_sustained = has_settled and (above_quiet[quarter == 3] > _GROWN).any() and last > _GROWN * at_start
-    ends_in_loss = not motion.is_whole[-1] and sizes[-1].max() > _GROWN * at_start
+    ends_in_loss = not motion.is_whole[-1] and visible[-1].max() > _GROWN * at_start
     if factor > _GROWN or is_sustained or ends_in_loss:
         reason = f"Mode {mode} {called} has grown {sizes[:, mode].max() / at_start:.3g} times."
         return Verdict("unstable", reason, motion.name, mode, *motion.rough_rate(mode), True)
     if factor > _SUSPECT:
         reason = f"Mode {mode} {called} has grown {factor:.2g} times, but no rate fits it. Take more turns."
+        return Verdict("undecided", reason, motion.name, mode, shows_growth=True)
+    has_emerged = (above_quiet[-3:] > 1).all(axis=0) & (sizes[-1] > _GROWN * sizes[quarter == 0].max(axis=0))
+    if (has_emerged := has_emerged & leads[-1]).any():
+        mode = int((sizes[-1] * has_emerged).argmax())
+        reason = f"Mode {mode} {called} has just risen out of the noise. Take more turns."
         return Verdict("undecided", reason, motion.name, mode, shows_growth=True)
     if is_growing.any() and (rate := float(fitted.rates[is_growing].max())) * turns[-1] > _NEUTRAL:
         mode = int(np.where(is_growing, fitted.rates, -inf).argmax())

@@ -1,5 +1,7 @@
 """The verdict on made-up histories of eight bunches."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -38,6 +40,11 @@ def motion(envelope=0.0, *, name="z", noise=0.0, others=0.0, tune=0.01, decremen
         (motion(1.0, others=1.0, decrement=0.0), "undecided", "neither grow nor decay"),
         (motion(30.0, noise=1.0), "undecided", "1 of the 8 modes in z stay above the noise"),
         (motion(1 + (abs(TURNS - 6000) < 1000), others=DECAY), "undecided", "has grown 2 times"),
+        (
+            replace(motion(9.0 * (TURNS > 8000), noise=0.2), quiet=np.full((len(TURNS), 8), 7.0)),
+            "undecided",
+            "just risen out of the noise",
+        ),
         (motion(np.exp(1e-6 * TURNS), others=DECAY), "unstable", "Mode 3 in z grows"),
         (motion(np.exp(5e-4 * TURNS), noise=0.1, name="length"), "unstable", "Mode 3 of the bunch length grows"),
         (motion(1 + 9 * (abs(TURNS - 6000) < 1000), others=DECAY, is_driven=False), "unstable", "has grown 10 times"),

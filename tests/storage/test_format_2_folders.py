@@ -16,7 +16,7 @@ from sympim_mpi.builder import eigenmodes
 from sympim_mpi.cavity import series
 
 CASES = Path(__file__).with_name("format_2")
-RUNS = ["train", "racetrack", "feedback", "ring"]
+RUNS = ["train", "racetrack", "feedback", "ring", "loaded_ring"]
 
 
 @pytest.fixture

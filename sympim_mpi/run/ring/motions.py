@@ -38,6 +38,9 @@ class Motions:
         self.per_change = oscillates / np.expm1(2j * pi * np.where(oscillates, ring.tunes, 0.5))
         self.amplitudes = self.changes @ ring.amplitudes.T * self.per_change  # [pair, bunch, plane]
         self.is_excited = bool(ring.equilibrium and not ring.equilibrium.is_rigid and ring.tunes[_Z])
+        # Near a flat potential whole bunches have almost no tune, which would blow up the noise of their energies.
+        matched = ring.equilibrium.matched_tune if ring.equilibrium else 0.0
+        self.energy_weight = min(1.0, ring.tunes[_Z] / matched) if matched else 1.0
         self.has_strayed = self._has_strayed()
         if self.is_excited or self.has_strayed:
             self.amplitudes[..., _Z] = self._departures()
@@ -47,7 +50,9 @@ class Motions:
         # [pair], of the whole fill.
         self.length = ring.design.speed * mean_of_known(records.size("sigma_t_s"), (1, 2))  # m
         self.per_ev = from_point(ring.design)[-1, KINETIC] / machine.physics.species.rest_energy  # δ
-        self.z_per_delta = abs(ring.amplitudes[_Z, KINETIC]) / from_point(ring.design)[-1, KINETIC]  # m
+        self.z_per_delta = (
+            self.energy_weight * abs(ring.amplitudes[_Z, KINETIC]) / from_point(ring.design)[-1, KINETIC]
+        )  # m
         self.energy_spread = self.per_ev * mean_of_known(records.size("energy_spread_eV"), (1, 2))
 
     def _has_strayed(self) -> bool:
@@ -64,7 +69,8 @@ class Motions:
         assert equilibrium
         departures = self.records.centres[:, 0].copy()
         departures[..., TIME] -= equilibrium.of_all(equilibrium.profiles.centres)
-        amplitudes: Complexes = departures @ ring.amplitudes[_Z]
+        row = ring.amplitudes[_Z]
+        amplitudes: Complexes = departures @ (row.real + 1j * self.energy_weight * row.imag)
         if not ring.starts_settled:  # its generators were set otherwise, which moves all bunches alike
             amplitudes += mean_of_known(self.amplitudes[..., _Z] - amplitudes, 1)[:, None]
         return amplitudes
@@ -89,7 +95,7 @@ class Motions:
             is_linear=self.is_linear,
             is_whole=self.is_whole,
             decrement=float(ring.decrements[plane] + ring.feedback_decrements[plane] * (name in PLANES)),
-            is_driven=bool(len(ring.wakes[plane].modes) and ring.fill.current),
+            is_driven=ring.is_driven(plane),
             is_shaken=bool(ring.noise[plane]),
             to_action=1 / (self.z_per_delta or 1.0) if name == "z" else 1.0,
         )

@@ -19,7 +19,7 @@ from sympim_mpi.run.ring.records import SIZES, Records, mean_of_known
 _SETTLED = 0.75  # the figures of the fill are means over the turns after this share of the run
 _ALIKE = 1e-3  # relative, within which the rates of all modes are the same
 _NO_RATE = 1e-10  # in a turn
-_HEATED = 0.03  # by which the energy spread may exceed that of radiation, beyond its noise
+_HEATED = 0.02  # by which the energy spread may exceed that of radiation, beyond its noise
 _MODES_DRAWN = 3  # of each motion
 
 
@@ -98,7 +98,7 @@ def _heating(machine: Machine, ring: Ring, recorded: Motions) -> str:
     """What to say of an energy spread that has risen above that of radiation, or stays there."""
     turns, spreads = recorded.records.turns, recorded.energy_spread
     natural = ring.beam.energy_spread if ring.beam else 0.0
-    if not (natural and len(turns) and len(ring.wakes[-1].modes)):
+    if not (natural and len(turns) and ring.is_driven(PLANES.index("z"))):
         return ""
     # What is left of a beam that was injected with more, if only radiation acts on it.
     left = max(np.nan_to_num(spreads[:32].max()) ** 2 - natural**2, 0.0) * np.exp(-2 * ring.decrements[-1] * turns)
@@ -106,7 +106,8 @@ def _heating(machine: Machine, ring: Ring, recorded: Motions) -> str:
     excess = float(mean_of_known((spreads / np.sqrt(natural**2 + left))[is_late])) - 1
     # All bunches have the same noise until radiation has renewed it.
     bunches = len(ring.fill.filled) if ring.decrements[-1] * turns[-1] > DAMPING_TIMES else 1
-    if not excess > _HEATED + 3 / sqrt(2 * machine.macroparticles * bunches):
+    samples = machine.macroparticles * bunches * (1 + ring.decrements[-1] * np.ptp(turns[is_late]))
+    if not excess > _HEATED + 3 / (2 * sqrt(samples)):
         return ""
     return (
         f"The energy spread is {100 * excess:.2g} % above that of radiation. That is an instability within the "

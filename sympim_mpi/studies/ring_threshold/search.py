@@ -18,8 +18,10 @@ from sympim_mpi.studies.ring_threshold.linear import MOST_BUNCHES, LinearSearch,
 from sympim_mpi.studies.ring_threshold.tracked import MOTIONS, TrackedSearch
 
 _LEAST_TOLERANCE, _LEAST_TRACKED_TOLERANCE = 1e-7, 0.01
+_LARGE_DOUBT = 0.1  # relative
 # Limits of the linear system, for bunches of many particles.
 _FLAT = 0.05  # the spread of the synchrotron tune, over that tune
+_LOWERED = 0.7  # that tune, over the one without beam
 _LANDAU = 0.15  # that spread as a rate, over the damping; it moves the threshold by about twice its square
 _MODE_COUPLING = 0.3  # a bunch's shift of its own betatron tune, over the synchrotron tune
 _LONG_BUNCH = 1.2  # rad of a narrow mode in a bunch's rms length
@@ -83,8 +85,9 @@ class RingSearch:
             return ""
         trials = [trial for trial in linear.trials if not found or trial.current < 1.05 * found.current]
         for trial in trials:
-            if trial.tune_spread > _FLAT * trial.synchrotron_tune:
-                return "the potential is flattened or distorted, so a bunch has no single synchrotron tune"
+            tune = trial.synchrotron_tune
+            if trial.tune_spread > _FLAT * tune or tune < _LOWERED * ring.design_tune:
+                return "the potential is flattened or distorted, so bunches do not move as a whole"
             if trial.plane != _Z and ring.chromaticities[trial.plane]:
                 return "chromaticity lets a bunch's head drive its tail"
             if trial.own_shift > _MODE_COUPLING * trial.synchrotron_tune:
@@ -137,10 +140,10 @@ class RingSearch:
         if found is None:
             return self._without_growth(linear) | listed
         run = found.unstable
-        if not any(run.grows and run.is_decided for run in runs):
+        if found.uncertainty > _LARGE_DOUBT * found.current:
             warn(
-                "ring: no run's growth was clear enough to call it unstable, so the threshold may be too low. Take "
-                "more turns or more macroparticles."
+                f"ring: the threshold is uncertain by {found.uncertainty / found.current:.0%}, since noise hides the "
+                "rates near it. Take more turns or more macroparticles."
             )
         # Tracking shows which pattern grows, and the linear system which cavity mode drives that plane most.
         plane = run.motion if 0 <= run.motion < _Z else _Z

@@ -21,6 +21,7 @@ MOTIONS = (*PLANES, "length")
 _FIRST_STEP = 1.15  # factor from the first current to the second; it is squared for each further one
 _LEAST_CURRENT = 1e-3  # of the first, below which the search gives up
 _TIME_JITTER, _OFFSET_JITTER = 2e-3, 1e-5  # rad of the RF, and m, where the deck has none
+_JITTER_OF_A_LENGTH = 0.2  # the least for bunches that have one, so that it stands out of their noise
 _STEPS_AT_FIRST = 1000
 
 
@@ -48,12 +49,16 @@ class TrackedSearch:
         self.driven = [name for name, poles in zip(PLANES, ring.wakes, strict=True) if len(poles.modes)]
         decrements = (ring.decrements + ring.feedback_decrements)[[PLANES.index(name) for name in self.driven]]
         self.turns = max([ring.turns, *(ceil((1 + DAMPING_TIMES) / each) for each in decrements.tolist() if each)])
+        self.damping = float(decrements[decrements > 0].min(initial=1.0)) / ring.fill.period  # 1/s
+        self.hidden_rate = 0.5 / (self.turns * ring.fill.period)  # within the noise, growth this slow looks like none
+        length = float(ring.equilibrium.profiles.lengths.mean()) if ring.equilibrium else 0.0
+        time_jitter = max(_TIME_JITTER / (2 * pi * ring.rf_frequency), _JITTER_OF_A_LENGTH * length)
         train = deck.beam.train
         changes = {"ring.turns": self.turns, "ring.start": "settled", "ring.record_every": None}
         changes |= {"run.duration": None, "run.max_steps": None}
         changes |= {
             "beam.train.frequency": train.frequency if train else 1 / ring.fill.period,
-            "beam.train.time_jitter": (train and train.time_jitter) or _TIME_JITTER / (2 * pi * ring.rf_frequency),
+            "beam.train.time_jitter": (train and train.time_jitter) or time_jitter,
             "beam.train.offset_jitter": (train and train.offset_jitter) or _OFFSET_JITTER * (self.driven != ["z"]),
         }
         self.deck = deck.replace(changes)
@@ -102,9 +107,11 @@ class TrackedSearch:
         measured = [run for run in self.runs if np.isfinite(run.rate) and (run.motion == first.motion)]
         measured = [run for run in measured if run.grows or run.mode == first.mode]
         nearest = sorted(measured, key=lambda run: abs(run.current - unstable))[:3]
-        current = (stable + unstable) / 2
         if len(nearest) > 1:
             slope, offset = np.polyfit([run.current for run in nearest], [run.rate for run in nearest], 1)
-            if slope > 0 and 0.8 * stable < -offset / slope < unstable:
-                current = float(-offset / slope)
-        return Found(current, max(unstable - current, current - stable), first)
+            if slope > 0 and 0.8 * stable < (current := float(-offset / slope)) < unstable:
+                return Found(current, max(unstable - current, current - stable), first)
+        # The rate rises at least in proportion to the current, and as steeply as any run has shown.
+        slopes = [(run.rate - self.hidden_rate) / (run.current - stable) for run in measured if run.current > stable]
+        slope = max([self.damping / unstable, *slopes])
+        return Found((stable + unstable) / 2, (unstable - stable) / 2 + self.hidden_rate / slope, first)

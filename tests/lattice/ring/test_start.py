@@ -39,9 +39,10 @@ def test_rigid_bunches_stand_still_from_the_first_turn(small, changes, most):
     """Their phases span degrees, and `most` is the share of that by which any may move."""
     modes = (
         THIRD | {"detuning": 900e3, "q_loaded": 1e8},
-        {"name": "broad", "frequency": 1e8, "r_over_q": 50, "q_loaded": 3},
+        {"name": "broad", "frequency": 7e6, "r_over_q": 5000, "q_loaded": 3},
     )
-    modes = modes if "run" not in changes else modes[:1]
+    if "run" in changes or "delay" in changes.get("train", ()):  # a broad mode does not outlast a delay
+        modes = modes[:1]
     tables = {"fundamental": LOADED, "train": GAP, "ring": {"turns": 200}, "beam": {"charge": 1e-8}} | changes
     ring = Simulation(small.deck(*modes, **tables)).run()["ring"]
     span = ring["equilibrium"]["phase_spread_deg"]
@@ -75,6 +76,47 @@ def test_long_bunches_keep_their_lengths_and_phases_and_the_cavities_their_volta
     assert summary["ports"][0]["forward_power_W"] == pytest.approx(main["generator_power_W"], rel=1e-6, abs=0)
     assert summary["ports"][0]["beam_power_W"] == pytest.approx(main["beam_power_W"], rel=0.01, abs=0)
     assert main["beam_power_W"] + third["beam_power_W"] == pytest.approx(ring["current_A"] * 3e5, rel=1e-3, abs=0)
+
+
+def test_a_fast_rf_feedback_flattens_the_phases_along_the_fill_as_computed(small):
+    regulated = LOADED | {"feedback": {"gain": 60, "integral_time": 1e-6, "delay": 5e-8}}
+    ring = {"turns": 2000, "damping_time_z": 5e-5}
+    tracked = Simulation(small.deck(fundamental=regulated, train=GAP, ring=ring)).run()["ring"]
+    computed, span = column(tracked, "equilibrium_phase_deg"), tracked["phase_spread_deg"]
+    without = [bunch["phase_deg"] for bunch in find_equilibrium(small.deck(fundamental=LOADED, train=GAP))["fill"]]
+    assert np.ptp(column(tracked, "phase_deg") - computed) < 0.03 * span < 0.1 * np.ptp(computed - without)
+
+
+def test_a_slow_proton_has_the_textbook_tune_in_the_design_and_in_the_equilibrium(small):
+    ring = Simulation(small.deck(beam={"species": "proton", "kinetic_energy": 938.272e6, "charge": 0})).run()["ring"]
+    tune = np.sqrt(200 * (0.25 - 3e-3) * 1.5e6 * np.sin(small.phase) / (2 * pi * 0.75 * 2 * 938.272e6))
+    assert ring["synchrotron_tune"] == pytest.approx(np.arcsin(pi * tune) / pi, rel=1e-5, abs=0)
+    assert ring["equilibrium"]["loaded_synchrotron_tune"] == pytest.approx(ring["synchrotron_tune"], rel=1e-9, abs=0)
+
+
+def test_a_bunch_is_drawn_with_the_tilt_of_its_place_in_the_ring(small):
+    deck = small.deck(ring=RADIATION | {"turns": 30}, beam=SIZELESS, arc={"momentum_compaction": 0.05})
+    simulation = Simulation(deck)
+    simulation.run()
+    lengths = simulation.tables["bunches"]["sigma_t_s"]
+    assert np.ptp(lengths) < 0.03 * lengths.mean()  # an upright one would swing by 12 %
+
+
+def test_unequal_cavities_are_each_followed_by_their_own_loss(small):
+    tables = small.tables(route={"path": ["rf", "arc", "weak", "arc"]}, ring={"turns": 100})
+    strong = tables["cavity"][0]
+    tables["cavity"].append(strong | {"name": "weak", "mode": [strong["mode"][0] | {"voltage": 5e5}]})
+    assert column(Simulation(Deck(**tables)).run()["ring"], "swing_deg").max() < 1e-6
+
+
+def test_a_bucket_far_from_the_design_particle_keeps_its_bunch(small):
+    deck = small.deck(fundamental={"phase_deg": -80}, beam={"points": [[0, 0, -0.15]]}, ring={"turns": 300})
+    with pytest.warns(ModelWarning, match="The bunches will lie at that phase"):
+        summary = Simulation(deck).run()
+    assert summary["beam"]["lost"] == 0
+    assert summary["ring"]["fill"][0]["equilibrium_phase_deg"] == pytest.approx(
+        80 + degrees(small.phase), rel=1e-6, abs=0
+    )
 
 
 def test_each_bunch_of_an_uneven_fill_starts_with_its_own_profile(small):

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pytest
 
-from sympim_mpi import InputError, ModelWarning, Simulation, find_threshold, scan
+from sympim_mpi import Deck, InputError, ModelWarning, Simulation, find_threshold, scan
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.studies.threshold import run_search
 
@@ -67,6 +67,28 @@ def test_tracking_decays_just_below_the_threshold_and_grows_just_above(small, ca
         found["plane"],
         found["coupled_bunch_mode"],
     )
+
+
+def test_a_dipole_mode_counts_with_the_beta_at_its_own_cavity(small):
+    tables = small.tables(dipole(small, "x"), ring=DAMPING)
+    tables["element"].append({"name": "straight", "kind": "drift", "length": 16})
+    at_waist, beside = (
+        find_threshold(Deck(**tables | {"route": {"path": path}}))["threshold_A"]
+        for path in (["straight", "rf", "straight", "arc"], ["straight", "straight", "rf", "arc"])
+    )
+    assert at_waist / beside == pytest.approx(1 + (16 / 8) ** 2, rel=1e-6, abs=0)
+
+
+def test_a_band_of_growth_below_a_stable_current_is_found(small):
+    """The passive cavity lowers the tune as the current rises, which takes the sideband past a narrow mode."""
+    third = {"name": "third", "frequency": 1.5e9, "r_over_q": 300, "q_loaded": 3e4, "detuning": 160e3}
+    narrow = monopole(small, frequency=327 / small.revolution + 20e3, r_over_q=6, q_loaded=4e5)
+    deck = small.deck(
+        third, narrow, ring={"damping_time_z": 2e-4}, beam={"charge": 9e-9}, threshold={"max_current": 0.225}
+    )
+    found = find_threshold(deck)
+    assert max(trial["growth_rate_per_s"] for trial in found["trials"] if trial["current_A"] > 0.2) < 0
+    assert 0.05 < found["threshold_A"] < 0.13
 
 
 def test_the_search_by_tracking_finds_the_same_and_can_be_stopped(small, tmp_path):
