@@ -83,12 +83,29 @@ def _kicks_start(beam: BeamArrays, place: int) -> int:
     return place * beam.pool.kick_room if beam.pool.are_rigid else 0
 
 
+@kernel
+def _ask_stops(arrays: StopArrays, leg: Any, passes: int) -> None:
+    """Which of them ignore the bunches that have passed so many monitors. One that sums no moments always does."""
+    leg.asked_passes, leg.is_silent = passes + 1, 1
+    for number in range(leg.first_stop, leg.last_stop):
+        stop = arrays.stops[number]
+        stop.is_idle = stop.slice_size == 0 or dispatch.is_idle(arrays, stop, passes)
+        leg.is_silent &= stop.is_idle
+
+
+@inline
+def _is_silent(arrays: StopArrays, leg: Any, bunch: Any) -> bool:
+    """Whether all stops of a leg ignore a bunch. One that has lost all its particles is put on record in any case."""
+    if leg.asked_passes != bunch.passes + 1:
+        _ask_stops(arrays, leg, bunch.passes)
+    return bool(leg.is_silent and bunch.total)
+
+
 @inline
 def _is_idle(arrays: StopArrays, stop: Any, bunch: Any) -> bool:
-    """A bunch that has lost all its particles is put on record even by a stop that would ignore it."""
-    if stop.asked_passes != bunch.passes + 1:
-        stop.asked_passes, stop.was_idle = bunch.passes + 1, dispatch.is_idle(arrays, stop, bunch.passes)
-    return bool(stop.was_idle and bunch.total)
+    """The same for one stop."""
+    is_silent = _is_silent(arrays, arrays.route.legs[stop.leg], bunch)
+    return bool(is_silent or stop.slice_size == 0 or (stop.is_idle and bunch.total))
 
 
 # One parcel
@@ -188,7 +205,7 @@ def _sum_moments(arrays: StopArrays, bunch: Any, locates: bool, adds: bool) -> N
     parcel = _label_parcel(arrays.beam, bunch)
     for number in range(leg.first_stop, leg.last_stop):
         stop = arrays.stops[number]
-        if stop.slice_size == 0 or _is_idle(arrays, stop, bunch):
+        if _is_idle(arrays, stop, bunch):
             continue
         if locates:
             dispatch.locate(arrays, stop, parcel)
@@ -252,16 +269,15 @@ def _label_lanes(beam: BeamArrays, line: Any) -> bool:
 def _sum_lanes(arrays: StopArrays, line: Any, parcel: Parcel) -> None:
     beam, zero = arrays.beam, spread(0.0)
     leg = arrays.route.legs[beam.bunches[line.group[0]].leg]
-    for number in range(leg.first_stop, leg.last_stop):
+    is_silent = True
+    for lane in range(line.gathered):
+        is_silent &= _is_silent(arrays, leg, beam.bunches[line.group[lane]])
+    for number in range(leg.first_stop, leg.first_stop if is_silent else leg.last_stop):
         stop = arrays.stops[number]
-        for lane in range(line.gathered if stop.slice_size else 0):
-            if not _is_idle(arrays, stop, beam.bunches[line.group[lane]]):
-                dispatch.locate(arrays, stop, parcel)
-                for first in range(stop.totals, stop.slices + stop.slice_size, 4):
-                    sums = record_at(arrays.moments, parcel.label.moments + first, _FOUR)
-                    set_four(sums, "first", (zero, zero, zero, zero))
-                dispatch.add_moments(arrays, stop, parcel)
-                break
+        dispatch.locate(arrays, stop, parcel)
+        for first in range(stop.totals, stop.slices + stop.slice_size, 4):
+            set_four(record_at(arrays.moments, parcel.label.moments + first, _FOUR), "first", (zero, zero, zero, zero))
+        dispatch.add_moments(arrays, stop, parcel)
 
 
 @kernel
@@ -388,19 +404,25 @@ def _join(run: RunArrays, count: int) -> None:
 # The batch
 
 
-@inline
-def _respond(run: RunArrays, bunch: Any, leg: Any) -> bool:
-    """Let the stops at the end of a leg respond to a bunch, and put it on the next leg, if there is one."""
-    arrays, beam = run.stops, run.beam
+@kernel
+def _respond(arrays: StopArrays, leg: Any, bunch: Any) -> None:
+    moments, kicks = _moments_start(arrays.beam, bunch.place), _kicks_start(arrays.beam, bunch.place)
     for number in range(leg.first_stop, leg.last_stop):
         stop = arrays.stops[number]
-        if stop.slice_size and not _is_idle(arrays, stop, bunch):
-            dispatch.respond(arrays, stop, bunch, _moments_start(beam, bunch.place), _kicks_start(beam, bunch.place))
+        if not _is_idle(arrays, stop, bunch):
+            dispatch.respond(arrays, stop, bunch, moments, kicks)
+
+
+@inline
+def _pass_stops(run: RunArrays, leg: Any, bunch: Any) -> bool:
+    """Let the stops at the end of a leg respond to a bunch, and put it on the next leg, if there is one."""
+    if not _is_silent(run.stops, leg, bunch):
+        _respond(run.stops, leg, bunch)
     if leg.end == PASSAGE:
         run.state.steps += 1
     elif leg.end == MONITOR:
         bunch.passes += 1
-        clear_currents(beam, bunch)
+        clear_currents(run.beam, bunch)
         if leg.following == NONE or bunch.total == 0:
             leave_route(run, bunch)
             return False
@@ -410,36 +432,45 @@ def _respond(run: RunArrays, bunch: Any, leg: Any) -> bool:
 
 
 @kernel
-def serve(run: RunArrays, count: int, moves: bool) -> None:
-    """The first so many bunches of `queue.batch`. Unless it `moves` them, it only sums their moments again."""
-    arrays, beam, legs = run.stops, run.beam, run.route.legs
-    batch, lines = run.queue.batch, run.queue.lines
-    sent = led = 0
-    lowest_leg, highest_leg = beam.source.leg, 0
-    for position in range(count):
-        bunch = beam.bunches[batch[position]]
-        departure = bunch.leg
-        if moves and position >= led and legs[departure].end == PASSAGE and not beam.pool.are_rigid:
-            passage = arrays.stops[legs[departure].last_stop - 1]
-            led = position + dispatch.lead(arrays, passage, batch + position, count - position)
-        if moves and not _respond(run, bunch, legs[departure]):
-            continue
-        batch[sent] = bunch.place
-        sent += 1
-        if not beam.pool.are_rigid:
-            _send_alone(arrays, bunch, legs[departure], moves)
-            continue
-        line = lines[departure]
-        line.group[line.gathered] = bunch.place
-        line.gathered += 1
+def _serve_rigid(run: RunArrays, count: int, moves: bool) -> None:
+    """Bunches that come from one leg gather in its line until they fill a group."""
+    bunches, legs, batch, lines = run.beam.bunches, run.route.legs, run.queue.batch, run.queue.lines
+    position, lowest_leg, highest_leg = 0, run.beam.source.leg, 0
+    while position < count:
+        departure = bunches[batch[position]].leg
+        leg, line = legs[departure], lines[departure]
+        gathered = line.gathered
+        while position < count and gathered < WIDTH and bunches[batch[position]].leg == departure:
+            if not moves or _pass_stops(run, leg, bunches[batch[position]]):
+                line.group[gathered] = batch[position]
+                gathered += 1
+            position += 1
+        line.gathered = gathered
         lowest_leg, highest_leg = min(lowest_leg, departure), max(highest_leg, departure)
-        if line.gathered == WIDTH:
-            _send_together(run, line, legs[departure], moves)
+        if gathered == WIDTH:
+            _send_together(run, line, leg, moves)
     for departure in range(lowest_leg, highest_leg + 1):
         if lines[departure].gathered:
             _send_together(run, lines[departure], legs[departure], moves)
+
+
+@kernel
+def serve(run: RunArrays, count: int, moves: bool) -> None:
+    """The first so many bunches of `queue.batch`. Unless it `moves` them, it only sums their moments again."""
+    arrays, beam, batch = run.stops, run.beam, run.queue.batch
+    if beam.pool.are_rigid:
+        return _serve_rigid(run, count, moves)
+    sent = led = 0
+    for position in range(count):
+        bunch = beam.bunches[batch[position]]
+        leg = run.route.legs[bunch.leg]
+        if moves and position >= led and leg.end == PASSAGE:
+            led = position + dispatch.lead(arrays, arrays.stops[leg.last_stop - 1], batch + position, count - position)
+        if not moves or _pass_stops(run, leg, bunch):
+            _send_alone(arrays, bunch, leg, moves)
+            batch[sent] = bunch.place
+            sent += 1
     if run.mpi.size > 1:
         _join(run, sent)
-    if moves and run.mpi.error == 0 and not beam.pool.are_rigid:
-        for position in range(sent):
-            book_arrival(run, beam.bunches[batch[position]])
+    for position in range(sent if moves and run.mpi.error == 0 else 0):
+        book_arrival(run, beam.bunches[batch[position]])

@@ -10,7 +10,7 @@ Every leg takes at least some moments. That gives two bounds:
 from typing import Any
 
 from sympim_mpi.kernel.compiler.jit import inline, kernel
-from sympim_mpi.kernel.layout import NONE, PASSAGE, SECTION, QueueArrays
+from sympim_mpi.kernel.layout import NEVER, NONE, PASSAGE, SECTION, QueueArrays
 from sympim_mpi.kernel.queue import LAST_MOMENT, dequeue, earlier_leg, is_before, occupied_legs, start_of
 
 FIRST_UNMADE = -2  # a forecast's place for the first entry of the schedule; later entries count downwards
@@ -82,6 +82,13 @@ def set_horizon(queue: QueueArrays, passages: int, limit: int) -> None:
             count = _add_forecast(queue, count, queue.lines[leg].front, leg, 0, queue.route.legs[leg].end == PASSAGE)
     count = _add_forecast(queue, count, FIRST_UNMADE - source.next_scheduled, source.leg, 0, False)
     first = queue.forecasts[0]
+    if traffic.turn_moments and queue.beam.schedule[source.next_scheduled].step == NEVER:
+        # Whole turns of a full ring need no counting, since a bunch meets each cavity at most once in each.
+        turns = (passages - 1) // (traffic.turn_passages * queue.beam.pool.places_taken)
+        if turns:
+            span = min(float(turns) * traffic.turn_moments, float(min(limit - first.moment, NEVER)))
+            traffic.horizon, traffic.horizon_slot = min(first.moment + int(span), limit) - 1, NEVER
+            return
     for _ in range(passages):
         traffic.horizon, traffic.horizon_slot = first.moment, first.slot
         if first.is_front:  # its next passage is later, so the first forecast stays the first

@@ -30,7 +30,7 @@ from sympim_mpi.kernel.modes import free_factors, moved_freely, port_time
 from sympim_mpi.kernel.records import numbers_in, plain_record
 from sympim_mpi.kernel.rf.coupled import vector
 from sympim_mpi.kernel.rf.layout import DETUNINGS, INLET, VOLTS_IMAGINARY, VOLTS_REAL, WALL_RATES
-from sympim_mpi.kernel.rf.ports import FLOW, meet_bunch, pass_bunch
+from sympim_mpi.kernel.rf.ports import FLOW, meet_bunch, pass_bunch, voltage_errors, wanted_voltage
 
 Pair: TypeAlias = tuple[Any, Any]
 
@@ -271,7 +271,9 @@ def _port_mode(modes: ModeArrays, mode: int, run: BunchRun) -> None:
     flow.end = port_time(modes, port, arrivals.tick, arrivals.first)
     flow.energy_before, flow.energy_after = 0.5 * _dot(before, before), 0.5 * _dot(field, field)
     volts = vector(rf, port, VOLTS_REAL)[0], vector(rf, port, VOLTS_IMAGINARY)[0]
-    flow.voltage_real, flow.voltage_imaginary = _times(field, volts)
+    voltage, wanted = _times(field, volts), wanted_voltage(rf, port, rf.controls[number], flow.end)
+    (flow.voltage_real, flow.voltage_imaginary), (flow.wanted_real, flow.wanted_imaginary) = voltage, wanted
+    flow.amplitude_error, flow.phase_error, flow.smallness = voltage_errors(*voltage, *wanted)
     if not run.are_rigid:
         # The bunch's own field w follows dw/dt = λw between its kicks, and the energy balance gives its part of |b|².
         field, integral, squares = _flow(circuit, field, within, duration)

@@ -63,6 +63,7 @@ def assemble(physics: Physics, route: Route, service: Service | None = None) -> 
     arrays.stops.scratch = aligned_zeros(scratch, LANES)
     arrays.beam.source["leg"] = len(route.legs)
     arrays.queue.traffic["turn_moments"] = legs["moments_to_end"][-2] if service.turn_steps else 0
+    arrays.queue.traffic["turn_passages"] = np.count_nonzero(legs["end"] == PASSAGE)
     _set_cavities(arrays.modes, route.stations, places)
     if route.stations:
         _set_modes(arrays.modes, physics, route.stations)

@@ -29,14 +29,12 @@ def _next_sample(port: Any, control: Any) -> float:
     return time
 
 
-@kernel
-def set_point(rf: PortArrays, port: Any, control: Any, time: float) -> complex:
-    """The voltage that is wanted at a time within the present piece of the pulse."""
+@inline
+def set_point(rf: PortArrays, port: Any, control: Any, time: Any) -> tuple[Any, Any]:
+    """The real and the imaginary voltage that are wanted at times within the present piece of the pulse."""
     piece = _piece(rf, port, control, PULSE)
-    voltage: complex = piece.set_point
-    if piece.slope != 0j:
-        voltage += piece.slope * (time - _end(rf, port, control, PULSE))
-    return voltage
+    late = time - _end(rf, port, control, PULSE) if piece.slope != 0j else 0.0 * time
+    return piece.set_point.real + piece.slope.real * late, piece.set_point.imag + piece.slope.imag * late
 
 
 @inline

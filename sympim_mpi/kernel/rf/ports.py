@@ -4,10 +4,11 @@
 always leads through the same events, so nothing depends on when a run is looked at, or on how it is cut into calls.
 """
 
-from math import atan2, cos, expm1, floor, sin, sqrt
+from math import atan2, cos, expm1, floor, sin
 from typing import Any
 
 from sympim_mpi.kernel.compiler.jit import inline, kernel
+from sympim_mpi.kernel.compiler.lanes import sqrt
 from sympim_mpi.kernel.records import plain_record
 from sympim_mpi.kernel.rf.controller import act, set_point, square
 from sympim_mpi.kernel.rf.coupled import Integrals, coupled_motion, losses, vector
@@ -36,7 +37,8 @@ STALE = 1.5  # intervals after a reading, by when the beam counts as off
 # What has flowed through a port of one mode in a span of time without an event, and how the port stands at its end.
 FLOW = plain_record(
     "span end forward reflected walls source probed_real probed_imaginary to_beam "
-    "energy_before energy_after voltage_real voltage_imaginary"
+    "energy_before energy_after voltage_real voltage_imaginary "
+    "wanted_real wanted_imaginary amplitude_error phase_error smallness"
 )
 FIRST_POWER, FLOW_COUNT = len(PORT_COLUMNS), len(FLOWS)
 
@@ -126,7 +128,8 @@ def _flow(rf: PortArrays, port: Any, motion: Any, control: Any, start: float, sp
     motion.saturated_time, motion.error = span if control.saturated else 0.0, 0j
     if control.closed:
         measured = vector(rf, port, VOLTS_REAL)[0] * motion.probed
-        motion.error = set_point(rf, port, control, start + 0.5 * span) * span - measured
+        real, imaginary = set_point(rf, port, control, start + 0.5 * span)
+        motion.error = complex(real, imaginary) * span - measured
 
 
 @inline
@@ -201,7 +204,11 @@ def commit_port(rf: PortArrays, number: int, now: float, is_kicked: bool) -> Non
     _book(control, motion)
     _note_kick(port, control, meter, motion.kicked, _energy(port, field_of(rf, port)), now)
     if is_kicked and now >= meter.next_window:
-        _read_meter(rf, port, control, meter, now, _voltage(rf, port))
+        voltage, (real, imaginary) = _voltage(rf, port), wanted_voltage(rf, port, control, now)
+        _read_meter(port, control, meter, now, voltage)
+        _note_errors(
+            meter, voltage, complex(real, imaginary), voltage_errors(voltage.real, voltage.imag, real, imaginary)
+        )
 
 
 @inline
@@ -228,45 +235,62 @@ def _mean_powers(control: Any, earlier: Any, powers: Any, interval: float) -> No
 
 
 @inline
-def _angle(number: complex) -> float:
-    """A small one is found faster by the series of the arc tangent."""
-    if not abs(number.imag) < 0.0625 * number.real:
-        return atan2(number.imag, number.real)
-    tangent = number.imag / number.real
+def voltage_errors(real: Any, imaginary: Any, wanted_real: Any, wanted_imaginary: Any) -> tuple[Any, Any, Any]:
+    """In amplitude, relative; in phase, by a series; and a figure that is above 0 if that series holds."""
+    per_square = 1.0 / (wanted_real * wanted_real + wanted_imaginary * wanted_imaginary)
+    along, across = real * wanted_real + imaginary * wanted_imaginary, imaginary * wanted_real - real * wanted_imaginary
+    tangent = across / along
     t2 = tangent * tangent
     t4 = t2 * t2
-    return tangent * (
-        (1.0 - t2 * (1 / 3)) + t4 * ((1 / 5 - t2 * (1 / 7)) + t4 * ((1 / 9 - t2 * (1 / 11)) + t4 * (1 / 13)))
-    )
+    series = (1.0 - t2 * (1 / 3)) + t4 * ((1 / 5 - t2 * (1 / 7)) + t4 * ((1 / 9 - t2 * (1 / 11)) + t4 * (1 / 13)))
+    return sqrt((real * real + imaginary * imaginary) * per_square) - 1.0, tangent * series, along - 16.0 * abs(across)
 
 
 @inline
-def _read_meter(rf: PortArrays, port: Any, control: Any, meter: Any, now: float, voltage: complex) -> None:
+def wanted_voltage(rf: PortArrays, port: Any, control: Any, time: Any) -> tuple[Any, Any]:
+    """To which the errors refer; 0 if there is none."""
+    if port.gain == 0.0:
+        return port.design_voltage.real + 0.0 * time, port.design_voltage.imag + 0.0 * time
+    return set_point(rf, port, control, time)
+
+
+@inline
+def _note_errors(meter: Any, voltage: complex, wanted: complex, errors: tuple[float, float, float]) -> None:
+    if wanted == 0j:
+        return
+    amplitude, phase, smallness = errors
+    if not smallness > 0.0:
+        ratio = voltage * wanted.conjugate()
+        phase = atan2(ratio.imag, ratio.real)
+    meter.errors += 1
+    meter.amplitude_squares += amplitude * amplitude
+    meter.phase_squares += phase * phase
+    if abs(amplitude) > abs(meter.amplitude_peak):
+        meter.amplitude_peak = amplitude
+    if abs(phase) > abs(meter.phase_peak):
+        meter.phase_peak = phase
+
+
+@inline
+def _read_meter(port: Any, control: Any, meter: Any, now: float, voltage: complex) -> None:
     slot = floor((now - meter.origin) / port.slot_time)
     meter.interval = now - meter.time if meter.readings else 0.0
     _mean_powers(control, meter.energies, meter.powers, meter.interval)
-    meter.mean_probed, control.probed = control.probed * (1.0 / meter.interval) if meter.interval > 0.0 else 0j, 0j
+    rate = 1.0 / meter.interval if meter.interval > 0.0 else 0.0
+    meter.mean_probed = complex(rate * control.probed.real, rate * control.probed.imag)
+    control.probed = 0j
     if now < meter.origin + port.train_time:
         meter.voltage = voltage
         if slot >= meter.next_cycle:
-            _mean_powers(
-                control, meter.cycle_energies, meter.train_powers, now - meter.cycle_time if meter.readings else 0.0
-            )
-            meter.cycle_time, meter.next_cycle = now, (slot // port.cycle + 1) * port.cycle
+            in_cycle = now - meter.cycle_time if meter.readings else 0.0
+            _mean_powers(control, meter.cycle_energies, meter.train_powers, in_cycle)
+            meter.cycle_time = now
+            meter.next_cycle = (slot // port.cycle + 1) * port.cycle
         elif slot < port.cycle:  # no cycle is whole yet
             _copy(meter.powers, meter.train_powers, ACCOUNTS)
-    meter.readings, meter.time, meter.next_window = meter.readings + 1, now, meter.origin + (slot + 1) * port.slot_time
-    wanted = set_point(rf, port, control, now) if port.gain != 0.0 else port.design_voltage
-    if wanted != 0j:
-        ratio = voltage * wanted.conjugate() * (1.0 / square(wanted))
-        amplitude, phase = sqrt(square(ratio)) - 1.0, _angle(ratio)
-        meter.errors += 1
-        meter.amplitude_squares += amplitude * amplitude
-        meter.phase_squares += phase * phase
-        if abs(amplitude) > abs(meter.amplitude_peak):
-            meter.amplitude_peak = amplitude
-        if abs(phase) > abs(meter.phase_peak):
-            meter.phase_peak = phase
+    meter.readings += 1
+    meter.time = now
+    meter.next_window = meter.origin + (slot + 1) * port.slot_time
 
 
 @inline
@@ -282,8 +306,8 @@ def book_flow(rf: PortArrays, number: int, flow: Any) -> None:
     if control.saturated:
         control.saturated_time += flow.span
     if control.closed:
-        wanted = set_point(rf, port, control, flow.end - 0.5 * flow.span)
-        control.error += wanted * flow.span - vector(rf, port, VOLTS_REAL)[0] * probed
+        real, imaginary = set_point(rf, port, control, flow.end - 0.5 * flow.span)
+        control.error += complex(real, imaginary) * flow.span - vector(rf, port, VOLTS_REAL)[0] * probed
 
 
 @inline
@@ -294,7 +318,12 @@ def meet_bunch(rf: PortArrays, number: int, flow: Any) -> None:
     book_flow(rf, number, flow)
     _note_kick(port, control, meter, flow.energy_before, flow.energy_after, flow.end)
     if flow.end >= meter.next_window:
-        _read_meter(rf, port, control, meter, flow.end, complex(flow.voltage_real, flow.voltage_imaginary))
+        voltage, wanted = (
+            complex(flow.voltage_real, flow.voltage_imaginary),
+            complex(flow.wanted_real, flow.wanted_imaginary),
+        )
+        _read_meter(port, control, meter, flow.end, voltage)
+        _note_errors(meter, voltage, wanted, (flow.amplitude_error, flow.phase_error, flow.smallness))
 
 
 @inline
