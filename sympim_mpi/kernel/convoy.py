@@ -176,6 +176,7 @@ def write_report(beam: BeamArrays, bunch: Any, label: Any, currents: Any, stride
     report = report_of(beam, bunch)
     report.head, report.tail = lowest(label.first_arrival), highest(label.last_arrival)
     report.kinetic, report.radiated, report.given = total(label.kinetic), total(label.radiated), total(label.given)
+    report.to_wakes = total(label.to_wakes)
     report.lost = report.lost_kinetic = report.lost_ux = report.lost_uy = 0.0
     if total(label.lost) > 0.0:
         report.lost, report.lost_kinetic = drop_marked(beam, bunch), total(label.lost_kinetic)

@@ -46,7 +46,7 @@ GAP_PLANE, PROBE_PLANE = range(2)
 # A history row holds these, then the energy of each mode, then the row of each port.
 HISTORY_COLUMNS = (
     "time_s", "beam_energy_J", "injected_energy_J", "extracted_energy_J", "lost_energy_J",
-    "dissipated_energy_J", "supplied_energy_J", "radiated_energy_J",
+    "dissipated_energy_J", "supplied_energy_J", "radiated_energy_J", "short_range_energy_J",
 )  # fmt: skip
 # A row for a bunch at a monitor holds these, then the real and imaginary RF current at each probe.
 BUNCH_COLUMNS = (
@@ -191,6 +191,7 @@ REPORT = record(
     tail=real("s", "as for the bunch"),
     kinetic=real("mc²", "Σ weight × (γ − 1) at the end"),
     radiated=real("mc²", "Σ weight × what has been radiated"),
+    to_wakes=real("mc²", "Σ weight × what short-range wakes have taken"),
     given=real("mc²", "Σ weight × what elements and stops have added"),
     lost=real("1", "how many particles were lost"),
     lost_kinetic=real("mc²", "Σ weight × (γ − 1) of them"),
@@ -329,6 +330,7 @@ LEDGER = record(
     leaving=real("J", "kinetic energy of those that left in it", saved=True, dtype=ACCOUNT),
     lost_energy=real("J", "kinetic energy of the lost particles", saved=True, dtype=ACCOUNT),
     radiated=real("J", "as synchrotron radiation", saved=True, dtype=ACCOUNT),
+    to_wakes=real("J", "taken by short-range wakes, beyond what the modes got", saved=True, dtype=ACCOUNT),
     waiting_energy=real("J", "kinetic energy of the bunches that wait", saved=True, dtype=ACCOUNT),
 )
 BUFFERS = record(
@@ -381,6 +383,13 @@ STOP = record(
     usual_slices=real("1", "how many a bunch gets even if fewer would resolve it"),
 )
 
+# The parts of a short-range wake. "xy" deflects in x by the source's y, and "focus_xy" by the particle's own y.
+WAKE_CHANNELS = ("z", "xx", "yy", "xy", "yx", "focus_xx", "focus_yy", "focus_xy")
+OUTGROWN = record(
+    ratio=real("1", "the most by which a bunch was longer than a short-range wake is known; or 0", saved=True),
+    leg=whole("at whose end that was", saved=True),
+)
+
 
 class StopArrays(Structure):
     """All that a kind of stop may use."""
@@ -390,6 +399,7 @@ class StopArrays(Structure):
     beam = single(BeamArrays)
     modes = single(ModeArrays)
     history = single(HistoryArrays)
+    outgrown = single(OUTGROWN)
     stops = array(STOP)
     values = array(REAL)
     moments = array(REAL)  # of each waiting bunch, by place

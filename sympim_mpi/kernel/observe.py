@@ -95,6 +95,7 @@ def record_row(run: RunArrays) -> None:
     row.extracted_energy_J = balance(ledger.extracted)
     row.lost_energy_J = balance(ledger.lost_energy)
     row.radiated_energy_J = balance(ledger.radiated)
+    row.short_range_energy_J = balance(ledger.to_wakes)
     row.dissipated_energy_J = row.supplied_energy_J = 0.0
     for number in range(counts.cavities):
         bring_up_to_date(modes, modes.cavities[number])

@@ -85,7 +85,7 @@ def begin_report(beam: BeamArrays) -> None:
     """Empty the label's sums."""
     label, zero = lanes_at(beam.label, LABEL), spread(0.0)
     label.first_arrival, label.last_arrival = spread(inf), spread(-inf)
-    label.kinetic = label.radiated = label.given = zero
+    label.kinetic = label.radiated = label.to_wakes = label.given = zero
     label.lost = label.lost_kinetic = label.lost_ux = label.lost_uy = zero
     for item in range(2 * beam.constants.probes):
         beam.label[LABEL_SIZE + item] = zero

@@ -180,6 +180,8 @@ def book_arrival(run: RunArrays, bunch: Any) -> None:
         credit(ledger.injected, report.given * per_kinetic)
     if report.radiated != 0.0:
         credit(ledger.radiated, report.radiated * per_kinetic)
+    if report.to_wakes != 0.0:
+        credit(ledger.to_wakes, report.to_wakes * per_kinetic)
     if report.lost != 0.0:
         book_losses(run, bunch)
     add_currents(beam, bunch, reported_currents(beam, bunch))

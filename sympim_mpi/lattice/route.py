@@ -111,6 +111,10 @@ class Route:
         """How many legs end at each cavity."""
         return Counter(leg.station for leg in self.legs)
 
+    @cached_property
+    def has_short_range_wakes(self) -> bool:
+        return any(stop.kind == "wake" for leg in self.legs for stop in leg.further_stops)
+
     @property
     def flight_time(self) -> float:
         """The reference particle's, from the start of the path to its end."""

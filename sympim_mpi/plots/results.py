@@ -214,6 +214,7 @@ def _check_columns(results: RunFolder) -> None:
     steps: dict[str, list[int] | None] = {name: [] for name in (*HISTORY_COLUMNS, "space_charge_energy_J")}
     bunches: dict[str, list[int] | None] = {name: [] for name in BUNCH_COLUMNS}
     steps["radiated_energy_J"] = [] if results.deck and results.deck.ring else None
+    del steps["short_range_energy_J"]  # only a run with such wakes has it
     steps["mode_energy_J"] = [len(results.modes)]
     bunches["rf_current_A"] = bunches["rf_phase_deg"] = probes
     count = results.ports.shapes.get("voltage_V")

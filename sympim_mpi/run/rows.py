@@ -94,6 +94,8 @@ def name_rows(machine: Machine, rows: Reals, bunch_rows: Reals) -> Rows:
     named = dict(zip(HISTORY_COLUMNS, rows.T, strict=False))
     if not machine.ring:
         del named["radiated_energy_J"]
+    if not machine.route.has_short_range_wakes:
+        del named["short_range_energy_J"]
     energies = rows[:, len(HISTORY_COLUMNS) :][:, : len(machine.is_resonant)]
     named["mode_energy_J"] = energies[:, machine.is_resonant]
     # Summed in a fixed order, whatever the number of rows.

@@ -32,6 +32,7 @@ def _saved(arrays: RunArrays, places: NDArray[np.int64]) -> Iterator[_Saved]:
     beam, modes, rf = arrays.beam, arrays.modes, arrays.modes.rf
     tables = {"state": arrays.state, "bunches": beam.bunches, "cavities": modes.cavities, "watch": rf.watch}
     tables |= {"controls": rf.controls, "delay_lines": rf.delay_lines, "meters": rf.meters}
+    tables |= {"outgrown": arrays.stops.outgrown}
     for table_name, table in tables.items():
         for name, field in saved_fields(table.dtype).items():
             yield _Saved(f"{table_name}/{name}", field, table[name], places if table_name == "bunches" else ...)
