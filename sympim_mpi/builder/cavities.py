@@ -14,6 +14,7 @@ from sympim_mpi.builder.scatter import Scatter, check_spreads, draw_scatter
 from sympim_mpi.builder.spectrum import choose_modes, expected_count, resonator_of
 from sympim_mpi.builder.walls import WallCavity, wall_cavity
 from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals
+from sympim_mpi.cavity.short_range import ShortRangeWake
 from sympim_mpi.cavity.space_charge import with_space_charge_of, without_space_charge
 from sympim_mpi.deck import MAX_MODES, Cavity, Deck
 from sympim_mpi.lattice.elements import Element
@@ -38,7 +39,13 @@ class Cavities:
         self._counter = Counter("Setting up cavity", expected)
 
     def install(
-        self, key: str, spec: Cavity, *, is_point: bool = False, focusing: StatedFocusing | None = None
+        self,
+        key: str,
+        spec: Cavity,
+        *,
+        is_point: bool = False,
+        focusing: StatedFocusing | None = None,
+        wake_of_file: ShortRangeWake | None = None,
     ) -> Station:
         """A new piece of hardware from that table."""
         self._counter.count()
@@ -88,6 +95,7 @@ class Cavities:
             drive_frequencies[_driven_modes(port)] = port.network.frequency
 
         model = self._model(spec)
+        wake = self.imported.wakes.of_deck.get(key, wake_of_file)
         station = Station(
             number=number,
             key=key,
@@ -103,6 +111,7 @@ class Cavities:
             is_point=is_point,
             ports=tuple(ports),
             focusing=focusing,
+            short_range=wake and wake.over(nominal.length),
         )
         self.stations.append(station)
         return station

@@ -1,4 +1,4 @@
-"""What a deck's field maps, mode tables, walls and lattice give.
+"""What a deck's field maps, mode tables, wakes, walls and lattice give.
 
 A checkpoint keeps it, so a restart needs neither the files nor the solver.
 """
@@ -21,6 +21,7 @@ from sympim_mpi.base.errors import InputError, ModelWarning
 from sympim_mpi.base.progress import Counter, announce
 from sympim_mpi.builder.lattice_file import load_lattice
 from sympim_mpi.builder.memory import available_memory
+from sympim_mpi.builder.wakes import Wakes
 from sympim_mpi.builder.walls import problem_of
 from sympim_mpi.cavity.gradients.field import MappedField
 from sympim_mpi.cavity.walls.problem import Problem
@@ -79,12 +80,14 @@ class Imported:
     tables: dict[str, list[TableMode]] = field(default_factory=dict)
     lattice: Lattice | None = None  # that of route.file, for the deck's beam
     walls: dict[str, SolvedWall] = field(default_factory=dict)
+    wakes: Wakes = field(default_factory=Wakes)
 
     @classmethod
     def read(cls, deck: Deck) -> "Imported":
         imported = cls()
         if deck.route and deck.route.file:
             imported.lattice = load_lattice(deck)
+        imported.wakes = Wakes.read(deck, imported.lattice)
         maps = sum(bool(mode.file) for cavity in deck.cavity for mode in cavity.mode)
         counter = Counter("Fitted field map", maps)
         for number, cavity in enumerate(deck.cavity):
@@ -127,7 +130,7 @@ class Imported:
         return [] if key in self.walls else self.tables.get(key, [])
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
-        arrays: dict[str, NDArray[Any]] = {}
+        arrays = self.wakes.to_arrays()
         if self.lattice:
             arrays[_LATTICE] = np.frombuffer(zlib.compress(self.lattice.to_json().encode(), 1), np.uint8)
         for key, mapped in self.maps.items():
@@ -151,7 +154,7 @@ class Imported:
             if path.startswith(("maps/", "tables/", "walls/")):
                 kind, key, name = path.split("/")
                 groups.setdefault((kind, key), {})[name] = values
-        imported = cls()
+        imported = cls(wakes=Wakes.from_arrays(arrays))
         if _LATTICE in arrays:
             imported.lattice = Lattice.from_json(zlib.decompress(arrays[_LATTICE].tobytes()).decode())
         # A wall that repeats another comes after it.

@@ -11,6 +11,7 @@ from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.builder.checks import check_linearisable
 from sympim_mpi.builder.machine import build
 from sympim_mpi.builder.source import Source
+from sympim_mpi.builder.wakes import tell_of_wakes_left_out
 from sympim_mpi.deck import Beam, Deck
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.route import Visit
@@ -76,6 +77,7 @@ def build_for_search(deck: Deck, ranks: Ranks, *, rigid: bool = False) -> ForSea
     specs = built.cavities.specs
     _check_modes(built.machine, {key: len(spec.mode) for key, spec in specs.items()})
     _check_matrices(route.visits)
+    tell_of_wakes_left_out(built.machine, "the threshold search")
     if deck.route and deck.route.file and len(route.passages) == len(route.stations):
         warn(
             "route.file: passes no cavity twice, so only regenerative break-up is looked for. For an "

@@ -28,21 +28,23 @@ from sympim_mpi.builder.path import Path, build_path, count_cavities
 from sympim_mpi.builder.ports import add_beam
 from sympim_mpi.builder.ring.checks import refuse_a_pasted_ring
 from sympim_mpi.builder.ring.closing import Closing
-from sympim_mpi.builder.source import Source, build_source, stated_count
+from sympim_mpi.builder.source import Source, build_source, bunch_sizes, stated_count
 from sympim_mpi.builder.step import StepRange, clock_of, slot_frequency, step_range
 from sympim_mpi.builder.validity import check_bunch_in_maps, check_models
+from sympim_mpi.builder.wakes import check_formulas
 from sympim_mpi.deck import Checkpoint, Deck, Output, deck_to_json
 from sympim_mpi.kernel.driver import load_loop
 from sympim_mpi.kernel.layout import NEVER
 from sympim_mpi.lattice.hom_power import fastest_motion
 from sympim_mpi.lattice.legs import CurrentProbe, lay_out
-from sympim_mpi.lattice.machine import Machine
+from sympim_mpi.lattice.machine import BunchSizes, Machine
 from sympim_mpi.lattice.model_range import noting_warnings
 from sympim_mpi.lattice.physics import Clock, Physics
 from sympim_mpi.lattice.plan import Plan
 from sympim_mpi.lattice.reference import Start, follow_reference
 from sympim_mpi.lattice.route import Route
 from sympim_mpi.lattice.station import Station
+from sympim_mpi.lattice.wakes import Slicing, with_wakes
 
 
 @dataclass(frozen=True)
@@ -114,14 +116,15 @@ class _Builder:
         off_axis = self._check_source(self.source) if self.source else False
         beam, step_errors = self._settle_step_and_beam()
         source = self.source  # a ring may have drawn another
-        machine = self._with_bunch_shape(self._machine(beam, step_errors), beam)
+        machine = self._with_sizes(self._with_bunch_shape(self._machine(beam, step_errors), beam))
         if source is None:
             return Built(machine, self.cavities, None, 0, 0.0)
         check_models(
             self.deck, machine, self.cavities, loaded=beam.charge > 0, off_axis=off_axis, for_search=self.for_search
         )
         if not self.for_search and self.deck.beam.form != "continuous":
-            check_bunch_in_maps(machine, source, self.ranks)
+            check_bunch_in_maps(machine)
+            check_formulas(machine)
         in_flight = 0 if self.for_search else _bunches_in_flight(machine)
         memory = check_memory(self.deck, self.cavity_counts, machine.macroparticles, in_flight, self.ranks)
         return Built(machine, self.cavities, source, in_flight, memory)
@@ -131,6 +134,12 @@ class _Builder:
             return machine
         separations = separations_of(self.deck, beam, self.source, fastest_motion(machine), self.plan)
         return replace(machine, slots=replace(machine.slots, separations=separations))
+
+    def _with_sizes(self, machine: Machine) -> Machine:
+        """A checkpoint of an earlier release has no record of them."""
+        measured = bunch_sizes(self.source, self.ranks) if self.source else ()
+        figures = self.plan.settle("bunch sizes", lambda: measured)
+        return replace(machine, initial_sizes=BunchSizes(*figures.tolist()) if len(figures) else None)
 
     def _mark_open_ends(self, *, is_restart: bool) -> None:
         """The first two releases left the lenses at a lumped cavity's ends out. Their runs get them, and say so."""
@@ -267,6 +276,9 @@ class _Builder:
             excitations = closing.generators(excitations)
         check_countable("route", visits[-1].exit.time, beam.clock)
 
+        if not self.for_search:
+            slicing = Slicing(int(beam.macroparticles), beam.bunch_time, bunch_time)
+            visits = with_wakes(physics, visits, slicing, self.plan, rigid=self.rigid)
         route = lay_out(physics, visits, excitations, probes, bunch_time, closes=bool(ring))
         machine = _machine_along(route, deck, physics, beam, step_errors)
         return closing.close(machine, ring) if closing and ring else machine

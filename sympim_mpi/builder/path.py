@@ -16,13 +16,14 @@ from sympim_mpi.base.messages import nearest, shown
 from sympim_mpi.builder.cavities import Cavities
 from sympim_mpi.builder.imported import Imported, about
 from sympim_mpi.builder.lattice_file import NamedTables, inherit, named_tables, replacements
+from sympim_mpi.cavity.short_range import ShortRangeWake
 from sympim_mpi.deck import Deck
 from sympim_mpi.deck.limits import MAX_MODES, MAX_NESTING, MAX_PATH
 from sympim_mpi.deck.route import Mention
 from sympim_mpi.deck.table import key_of
 from sympim_mpi.formats.lattices import collector_paused
 from sympim_mpi.formats.lattices.model import Lattice
-from sympim_mpi.lattice.elements import KINDS, Arc, Drift, Element, Matrix, Monitor
+from sympim_mpi.lattice.elements import KINDS, Arc, Drift, Element, Matrix, Monitor, Wake
 from sympim_mpi.lattice.lines import Entry, Expansion, Item, Listing
 from sympim_mpi.lattice.station import StatedFocusing, Station
 
@@ -84,14 +85,27 @@ def _assemble(steps: Iterable[tuple[Definition, Hashable]], make: Callable[[Defi
     return path
 
 
-def make_element(key: str, table: tables.Element) -> Element:
+def make_element(key: str, table: tables.Element, imported: Imported) -> Element:
     """One piece of hardware."""
+    if table.kind == "wake":
+        length = table.length or 0.0
+        wake = imported.wakes.of_deck[key].over(length)
+        return Wake(
+            key=key, name=table.name, length=length, short_range=wake, offset_x=table.offset_x, offset_y=table.offset_y
+        )
     stated = table.model_dump(exclude_none=True)
     keys = {name: value for name, value in stated.items() if table.kind in key_of(type(table), name).only}
     return KINDS[table.kind].from_keys(key, keys | {"name": table.name})
 
 
-def row_of_cavities(key: str, table: tables.Cavity, cavities: Cavities, *, is_point: bool = False) -> Path:
+def row_of_cavities(
+    key: str,
+    table: tables.Cavity,
+    cavities: Cavities,
+    *,
+    is_point: bool = False,
+    wake_of_file: ShortRangeWake | None = None,
+) -> Path:
     """New hardware for one mention of a cavity: its copies, with their gaps and thin matrices."""
     gap = [Drift(key=f"{key}.gap", length=table.gap)] if table.gap else []
     matrix = [Matrix(key=f"{key}.matrix", matrix=np.array(table.matrix))] if table.matrix else []
@@ -100,10 +114,13 @@ def row_of_cavities(key: str, table: tables.Cavity, cavities: Cavities, *, is_po
         table = table.model_copy(update={"space_charge": None})
     has_modes = any((table.mode, table.mode_table, table.max_index, table.max_frequency, table.space_charge))
     is_tube = table.shape in ("box", "pillbox") and not has_modes
+    wake = wake_of_file and wake_of_file.times(1 / table.copies)
     row: Path = []
     for copy in range(table.copies):
         item = (
-            Drift(key=key, length=table.length or 0.0) if is_tube else cavities.install(key, table, is_point=is_point)
+            Drift(key=key, length=table.length or 0.0)
+            if is_tube
+            else cavities.install(key, table, is_point=is_point, wake_of_file=wake)
         )
         row += [*(gap if copy else []), item, *matrix]
     return row
@@ -145,29 +162,34 @@ def _of_file(deck: Deck, lattice: Lattice, cavities: Cavities) -> Path:
     rest_energy = deck.beam.particle.rest_energy
     _check_modes(lattice, replaced)
     specs: dict[int, tables.Cavity] = {}
+    imported = cavities.imported
 
     def make(index: int) -> Path:
         table, place = lattice.definitions[index]
         key, of_deck = replaced.get(table["name"].upper()) or (f"{place.rpartition(os.sep)[2]} ({table['name']})", None)
         length = table.get("length", 0.0)
+        wake = imported.wakes.of_file(table)
         if isinstance(of_deck, tables.Cavity):
             spec = specs.get(index) or specs.setdefault(index, inherit(of_deck, table))
             if table.get("is_centre"):  # the maps on either side hold the cavity's optics
                 return row_of_cavities(key, spec.model_copy(update={"model": "thin"}), cavities, is_point=True)
-            row = row_of_cavities(key, spec, cavities)
+            row = row_of_cavities(key, spec, cavities, wake_of_file=wake)
             margin = Drift(key=key, length=(length - sum(item.length for item in row)) / 2)
             return [margin, *row, margin]
         if of_deck:  # one without a length or a time of its own keeps the room of the file's
             keeps_room = of_deck.length is None and of_deck.time is None
             if keeps_room and of_deck.kind == "matrix":
-                return [make_element(key, of_deck.model_copy(update={"length": length}))]
-            return [make_element(key, of_deck), *([Drift(key=key, length=length)] if keeps_room and length else [])]
+                return [make_element(key, of_deck.model_copy(update={"length": length}), imported)]
+            return [
+                make_element(key, of_deck, imported),
+                *([Drift(key=key, length=length)] if keeps_room and length else []),
+            ]
         if table["kind"] != "cavity":
-            return [_element_of_file(key, table, rest_energy)]
+            return [_element_of_file(key, table | {"short_range": wake} if wake else table, rest_energy)]
         spec = specs.get(index) or specs.setdefault(index, _cavity_of_file(key, table))
         is_stated = "focusing" in table and length and deck.run.coupling is None
         focusing = StatedFocusing(**table["focusing"]) if is_stated else None
-        return [cavities.install(key, spec, is_point=not length, focusing=focusing)]
+        return [cavities.install(key, spec, is_point=not length, focusing=focusing, wake_of_file=wake)]
 
     return _assemble(((index, hardware) for index, hardware, _ in lattice.path), make)
 
@@ -203,7 +225,7 @@ def _field_names(kind: str) -> frozenset[str]:
 
 
 def _cavity_of_file(key: str, table: dict[str, Any]) -> tables.Cavity:
-    keys = {name: value for name, value in table.items() if name not in ("kind", "name", "focusing")}
+    keys = {name: value for name, value in table.items() if name not in ("kind", "name", "focusing", "short_range")}
     if not table["length"]:  # its modes still need a shape, which the thin model does not look at
         keys |= {"length": c / max(mode["frequency"] for mode in table["mode"]) / 2, "model": "thin"}
     with about(key):
@@ -216,7 +238,9 @@ def _of_names(deck: Deck, cavities: Cavities) -> Path:
 
     def make(name: str) -> Path:
         key, table = named[name]
-        return row_of_cavities(key, table, cavities) if isinstance(table, tables.Cavity) else [make_element(key, table)]
+        if isinstance(table, tables.Cavity):
+            return row_of_cavities(key, table, cavities)
+        return [make_element(key, table, cavities.imported)]
 
     entries = enumerate(_expand(deck, named))
     return _assemble(((entry.name, entry.shared or index) for index, entry in entries), make)

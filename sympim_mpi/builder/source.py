@@ -30,6 +30,7 @@ from sympim_mpi.builder.imported import about
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Beam
 from sympim_mpi.kernel.driver import empty_table, room_for
+from sympim_mpi.lattice.machine import BunchSizes
 
 Draw = Callable[[Table, float], None]  # fills in the particles whose ids a table has, about a γ − 1
 
@@ -109,15 +110,15 @@ def build_source(beam: Beam, frequency: float | None, ranks: Ranks, draw: Draw |
     return Source(storage, count, total, charge, means, reference, wall_speed)
 
 
-def bunch_sizes(source: Source, ranks: Ranks) -> tuple[Reals, Reals, float]:
-    """Collective. The rms sizes and the normalised emittances in x and y, and the rms length, all in m."""
+def bunch_sizes(source: Source, ranks: Ranks) -> BunchSizes:
+    """Collective."""
     products = np.zeros((UZ, UZ))
     for chunk in chunks(source.particles):
         deviations = chunk[:UZ] - source.means[:UZ, None]
         products += (deviations * chunk[WEIGHT]) @ deviations.T
     moments = ranks.sum(products.ravel()).reshape(UZ, UZ)
     areas = [np.linalg.det(moments[np.ix_(plane, plane)]) for plane in ([X, UX], [Y, UY])]
-    return np.sqrt(moments.diagonal()[:Z]), np.sqrt(np.maximum(areas, 0)), sqrt(moments[Z, Z])
+    return BunchSizes(*np.sqrt([*moments.diagonal()[:Z], *np.maximum(areas, 0), moments[Z, Z]]).tolist())
 
 
 def _read(beam: Beam, ranks: Ranks) -> tuple[Table, int, float]:

@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.constants import c
 
-from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.builder.cavities import Cavities
 from sympim_mpi.builder.ports import check_chain, check_port
-from sympim_mpi.builder.source import Source, bunch_sizes
 from sympim_mpi.builder.walls import check_leaks
 from sympim_mpi.cavity.eigenmodes import Rectangle
 from sympim_mpi.deck import Cavity, Deck
@@ -136,15 +134,17 @@ def _check_tube(deck: Deck, tube: Station, visits: list[Visit], start: Point) ->
     return gamma
 
 
-def check_bunch_in_maps(machine: Machine, source: Source, ranks: Ranks) -> None:
-    """Collective. For the first passage through each table's cavity, if that is a map with a design field."""
+def check_bunch_in_maps(machine: Machine) -> None:
+    """For the first passage through each table's cavity, if that is a map with a design field."""
     firsts = {visit.item.key: visit for visit in reversed(machine.route.passages)}
     visits = [visit for visit in reversed(firsts.values()) if visit.kick and visit.kick.design.any()]
-    if not visits or source.total < 2:
+    if not visits or machine.macroparticles < 2 or not machine.initial_sizes:
         return
-    sizes, emittances, length = bunch_sizes(source, ranks)
+    sizes, emittances = np.reshape(machine.initial_sizes[:4], (2, 2))
     plane = sizes.argmax()
-    light_time = length * c / machine.route.visits[0].entry.speed  # c times the bunch's rms duration
+    light_time = (
+        machine.initial_sizes.sigma_z * c / machine.route.visits[0].entry.speed
+    )  # c times the bunch's rms duration
     for visit in visits:
         assert isinstance(visit.item, Station)
         added = sizes[plane] ** 2 * light_time * focusing_slope(machine.physics, visit)

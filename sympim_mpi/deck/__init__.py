@@ -9,6 +9,7 @@ from sympim_mpi.deck.rf import Feedback, FeedForward, Microphonics, Pulse
 from sympim_mpi.deck.ring import Ring
 from sympim_mpi.deck.route import Element, Route
 from sympim_mpi.deck.schema import Arc, Checkpoint, Deck, Output, Probe, Run, Threshold
+from sympim_mpi.deck.wake import ShortRange
 from sympim_mpi.deck.wall import WALL_SHAPES, Band, HalfCell
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "Ring",
     "Route",
     "Run",
+    "ShortRange",
     "Threshold",
     "Train",
     "as_begun",

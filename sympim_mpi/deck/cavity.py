@@ -37,6 +37,7 @@ from sympim_mpi.deck.values import (
     SquareMatrix,
     inside,
 )
+from sympim_mpi.deck.wake import ShortRange
 from sympim_mpi.deck.wall import ENDS, POINTS, WALL_SHAPES, WALLS, Band, HalfCell, solved_mode_name
 
 MODEL: Choice = Choice("thick", "linear", "thin")
@@ -204,6 +205,7 @@ class Cavity(CavityKeys):
 
     mode: tuple[Mode, ...] = key(None, "modes, one by one", (), many=True)
     mode_table: ModeTable | None = key(None, "modes from a table", only=f"lumped map travelling {WALLS}")
+    short_range: ShortRange | None = key(None, "its whole [wake within a bunch](short-range.md)")
     pulse: Pulse | None = key(None, "when the generator is on", only="travelling")
 
     _exclusive = (("max_index", "max_frequency"), ("wall", "file"), ("conductivity", "surface_resistance"))

@@ -13,6 +13,7 @@ from sympim_mpi.deck.signatures import ElementKeys, RouteKeys
 from sympim_mpi.deck.values import (
     ANGLE,
     APERTURE,
+    FREQUENCY,
     OFFSET,
     SEED,
     Choice,
@@ -25,6 +26,7 @@ from sympim_mpi.deck.values import (
     Text,
     inside,
 )
+from sympim_mpi.deck.wake import check_wake_element, columns_key, factor_key, file_key, slices_key
 
 _MENTION = re.compile(r"(?:([0-9]{1,30})\s*[*×]\s*)?([^*×]+)")
 _EDGE = Quantity("deg", "15 deg", above=-90, below=90)
@@ -173,7 +175,7 @@ class Element(ElementKeys):
     kind: str = key(
         Choice(
             "drift", "quadrupole", "solenoid", "bend", "matrix", "aperture", "marker", "monitor", "phasing", "arc",
-            "trombone", "rotator",
+            "trombone", "rotator", "wake",
         ),
         "what it is",
         REQUIRED,
@@ -181,7 +183,7 @@ class Element(ElementKeys):
     length: float | None = key(
         Quantity("m", "20 cm"),
         "along the path; only a drift's may be negative",
-        only=f"drift {_WITH_A_LENGTH} matrix aperture phasing",
+        only=f"drift {_WITH_A_LENGTH} matrix aperture phasing wake",
         needed=f"drift {_WITH_A_LENGTH}",
     )
     time: float | None = key(
@@ -230,15 +232,32 @@ class Element(ElementKeys):
     matrix: tuple[tuple[float, ...], ...] | None = key(
         SquareMatrix(4, 6), "4 × 4 map of (x, x′, y, y′), or 6 × 6 with (z, δ)", only="matrix", needed="matrix"
     )
-    radius: float | None = key(APERTURE, "of a round opening", only="aperture")
+    radius: float | None = key(APERTURE, "of a round opening, or of a resistive pipe", only="aperture wake")
     half_width: float | None = key(
         APERTURE, "of a rectangular opening, in x and in y; if one is absent, that plane is open", only="aperture"
     )
     half_height: float | None = key(
         APERTURE, "of a rectangular opening, in x and in y; if one is absent, that plane is open", only="aperture"
     )
-    offset_x: float = key(OFFSET, "shift of the opening", 0.0, only="aperture")
-    offset_y: float = key(OFFSET, "shift of the opening", 0.0, only="aperture")
+    offset_x: float = key(OFFSET, "shift of its axis", 0.0, only="aperture wake")
+    offset_y: float = key(OFFSET, "shift of its axis", 0.0, only="aperture wake")
+    file: Path | None = file_key(only="wake")
+    columns: tuple[str, ...] | None = columns_key(only="wake")
+    conductivity: float | None = key(
+        Quantity("S/m", "58 MS/m", least=1, most=1e12, usual=(1e3, 1e12)),
+        "of a pipe with a `radius` and a `length`",
+        only="wake",
+    )
+    frequency: float | None = key(FREQUENCY, "of a resonator", only="wake")
+    q_loaded: float | None = key(Quantity("", "1", least=0.5), "its Q", only="wake")
+    shunt_impedance: float | None = key(
+        Quantity("Ohm", "5 kOhm", above=0), "its peak impedance, which is half of a mode's (R/Q) Q", only="wake"
+    )
+    transverse_impedance: float | None = key(
+        Quantity("Ohm/m", "1 MOhm/m", above=0), "its peak dipole impedance", only="wake"
+    )
+    factor: float = factor_key(only="wake")
+    slices: int | None = slices_key(only="wake")
     phase_deg: float | None = key(
         ANGLE, "the phase at which the reference particle is to meet the next cavity", only="phasing", needed="phasing"
     )
@@ -266,6 +285,8 @@ class Element(ElementKeys):
 
     def _check(self) -> None:
         self._check_variant(self.kind, f'kind = "{self.kind}"')
+        if self.kind == "wake":
+            check_wake_element(self)
         either = {
             "quadrupole": ("gradient", "k1"),
             "solenoid": ("field", "ks"),

@@ -24,6 +24,7 @@ from sympim_mpi.deck.schema import Probe
 from sympim_mpi.deck.schema import Run
 from sympim_mpi.deck.schema import Threshold
 from sympim_mpi.deck.table import Table
+from sympim_mpi.deck.wake import ShortRange
 from sympim_mpi.deck.wall import Band
 from sympim_mpi.deck.wall import HalfCell
 
@@ -303,6 +304,7 @@ class CavityKeys(Table):
         phase_deg: SupportsFloat | str | None = ...,
         mode: Sequence[Mode | dict[str, Any]] | None = ...,
         mode_table: ModeTable | dict[str, Any] | None = ...,
+        short_range: ShortRange | dict[str, Any] | None = ...,
         pulse: Pulse | dict[str, Any] | None = ...,
     ) -> None:
         r"""A cavity, or a row of equal ones: a box, a pillbox, or modes given by figures or by field maps.
@@ -410,6 +412,8 @@ class CavityKeys(Table):
             modes, one by one
         mode_table : ModeTable, only for lumped or map or travelling or elliptical or contour
             modes from a table
+        short_range : ShortRange
+            its whole wake within a bunch
         pulse : Pulse, only for travelling
             when the generator is on
         """
@@ -695,12 +699,44 @@ class ModeTableKeys(Table):
             m of its modes, if the table does not say
         """
 
+class ShortRangeKeys(Table):
+    def __init__(
+        self,
+        *,
+        file: str | Path | None = ...,
+        columns: Iterable[Any] | None = ...,
+        iris_radius: SupportsFloat | str | None = ...,
+        gap: SupportsFloat | str | None = ...,
+        period: SupportsFloat | str | None = ...,
+        factor: SupportsFloat | str | None = ...,
+        slices: SupportsFloat | str | None = ...,
+    ) -> None:
+        r"""The whole wake of a cavity within a bunch, from a table or from the size of its cells.
+
+        Parameters
+        ----------
+        file
+            a table of a point charge's wake
+        columns
+            what its columns hold, like `["s mm", "Wz V/pC", "skip"]`
+        iris_radius : m
+            instead of `file`: of a chain of cells, for Bane's formulas
+        gap : m
+            between two irises
+        period : m
+            the length of a cell
+        factor : default 1
+            multiplies the wake
+        slices
+            of a bunch; if absent, 64 to 256, by the number of macroparticles
+        """
+
 class ElementKeys(Table):
     def __init__(
         self,
         *,
         name: str,
-        kind: Literal["drift", "quadrupole", "solenoid", "bend", "matrix", "aperture", "marker", "monitor", "phasing", "arc", "trombone", "rotator"] | str,
+        kind: Literal["drift", "quadrupole", "solenoid", "bend", "matrix", "aperture", "marker", "monitor", "phasing", "arc", "trombone", "rotator", "wake"] | str,
         length: SupportsFloat | str | None = ...,
         time: SupportsFloat | str | None = ...,
         gradient: SupportsFloat | str | None = ...,
@@ -719,6 +755,15 @@ class ElementKeys(Table):
         half_height: SupportsFloat | str | None = ...,
         offset_x: SupportsFloat | str | None = ...,
         offset_y: SupportsFloat | str | None = ...,
+        file: str | Path | None = ...,
+        columns: Iterable[Any] | None = ...,
+        conductivity: SupportsFloat | str | None = ...,
+        frequency: SupportsFloat | str | None = ...,
+        q_loaded: SupportsFloat | str | None = ...,
+        shunt_impedance: SupportsFloat | str | None = ...,
+        transverse_impedance: SupportsFloat | str | None = ...,
+        factor: SupportsFloat | str | None = ...,
+        slices: SupportsFloat | str | None = ...,
         phase_deg: SupportsFloat | str | None = ...,
         tune_x: SupportsFloat | str | None = ...,
         tune_y: SupportsFloat | str | None = ...,
@@ -740,8 +785,8 @@ class ElementKeys(Table):
             the name by which paths and lines mention it
         kind : required
             what it is: `"drift"`, `"quadrupole"`, `"solenoid"`, `"bend"`, `"matrix"`, `"aperture"`, `"marker"`,
-            `"monitor"`, `"phasing"`, `"arc"`, `"trombone"` or `"rotator"`
-        length : m, only for drift or quadrupole or solenoid or bend or matrix or aperture or phasing
+            `"monitor"`, `"phasing"`, `"arc"`, `"trombone"`, `"rotator"` or `"wake"`
+        length : m, only for drift or quadrupole or solenoid or bend or matrix or aperture or phasing or wake
             along the path; only a drift's may be negative
         time : s, only for matrix or phasing
             instead of `length`: the reference particle's flight time through this element alone
@@ -766,12 +811,30 @@ class ElementKeys(Table):
             MAD's FINT; needs `half_gap`
         matrix : only for matrix
             4 × 4 map of (x, x′, y, y′), or 6 × 6 with (z, δ)
-        radius : m, only for aperture
-            of a round opening
+        radius : m, only for aperture or wake
+            of a round opening, or of a resistive pipe
         half_width, half_height : m, only for aperture
             of a rectangular opening, in x and in y; if one is absent, that plane is open
-        offset_x, offset_y : m, default 0, only for aperture
-            shift of the opening
+        offset_x, offset_y : m, default 0, only for aperture or wake
+            shift of its axis
+        file : only for wake
+            a table of a point charge's wake
+        columns : only for wake
+            what its columns hold, like `["s mm", "Wz V/pC", "skip"]`
+        conductivity : S/m, only for wake
+            of a pipe with a `radius` and a `length`
+        frequency : Hz, only for wake
+            of a resonator
+        q_loaded : only for wake
+            its Q
+        shunt_impedance : Ohm, only for wake
+            its peak impedance, which is half of a mode's (R/Q) Q
+        transverse_impedance : Ohm/m, only for wake
+            its peak dipole impedance
+        factor : default 1, only for wake
+            multiplies the wake
+        slices : only for wake
+            of a bunch; if absent, 64 to 256, by the number of macroparticles
         phase_deg : deg, only for phasing
             the phase at which the reference particle is to meet the next cavity
         tune_x, tune_y : only for arc

@@ -114,6 +114,7 @@ def _add_maps(pieces: Pieces, maps: Sequence[ElementMap]) -> tuple[int, int]:
 def _leg_records(pieces: Pieces, route: Route, places: NDArray[np.int_], service: Service) -> tuple[NDArray[Any], int]:
     """With one more leg, at whose end new bunches stand. Also returns how much scratch the stops need."""
     table, scratch = np.zeros(len(route.legs) + 1, layout.LEG), 0
+    shared_starts: dict[int, int] = {}
     for name in _OF_A_LEG:
         table[name][:-1] = [getattr(leg, name) for leg in route.legs]
     table["end"] = [*(leg.stop for leg in route.legs), layout.OTHER]
@@ -126,7 +127,7 @@ def _leg_records(pieces: Pieces, route: Route, places: NDArray[np.int_], service
         elif leg.stop == MONITOR:
             stops = [service.monitor, *stops, *(service.end_of_turn if leg.final else ())]
         record["first_stop"] = pieces.lengths["stops"]
-        scratch = max([scratch, *(stop.add_to(pieces, number) for stop in stops)])
+        scratch = max([scratch, *(stop.add_to(pieces, number, shared_starts) for stop in stops)])
         record["last_stop"] = pieces.lengths["stops"]
     return table, scratch
 

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from sympim_mpi.cavity.eigenmodes import Reals
+from sympim_mpi.cavity.short_range import ShortRangeWake
 from sympim_mpi.kernel import layout
 from sympim_mpi.lattice.physics import TIME, Physics, Point
 from sympim_mpi.lattice.stops import Stop
@@ -198,12 +199,19 @@ class PathItem:
     times_next_cavity: ClassVar[bool] = False  # whether its flight time is chosen to suit the cavity that follows
     starts_lap: ClassVar[bool] = False  # whether positions along the path count from 0 again behind it
 
+    short_range: ShortRangeWake | None = None  # the whole wake within a bunch, if that is stated
+
     def __init_subclass__(cls) -> None:
         cls.kind = vars(cls).get("kind", cls.__name__.lower())
 
     @property
     def bending(self) -> tuple[float, float]:
         """The angle by which it turns the path, and the tilt of the plane in which it does, in rad."""
+        return 0.0, 0.0
+
+    @property
+    def axis(self) -> tuple[float, float]:
+        """The x and y in m about which its wake acts."""
         return 0.0, 0.0
 
     @property
@@ -462,6 +470,25 @@ class Aperture(Element):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Wake(Element):
+    """A drift with a short-range wake in its middle. Its stop depends on the beam, so lattice/wakes.py makes that."""
+
+    short_range: ShortRangeWake | None = None
+    offset_x: float = 0.0  # m, of its axis
+    offset_y: float = 0.0
+
+    can_be_linearised = fits_in_solenoid = True  # for a single particle
+    normalised = ()
+
+    @property
+    def axis(self) -> tuple[float, float]:
+        return self.offset_x, self.offset_y
+
+    def maps(self, physics: Physics, reference: Point, first: Point) -> list[ElementMap]:
+        return [drift_map(self.length)] if self.length else []
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Phasing(Element):
     """A path with no optics. It is lengthened by less than an RF period, so that the next cavity is met at a phase.
 
@@ -533,6 +560,7 @@ KINDS: dict[str, type[Element]] = {
         Trombone,
         Rotator,
         Aperture,
+        Wake,
         Marker,
         Monitor,
         Phasing,

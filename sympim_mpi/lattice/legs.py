@@ -18,6 +18,7 @@ from sympim_mpi.lattice.excitation import Excitation
 from sympim_mpi.lattice.physics import Physics
 from sympim_mpi.lattice.route import Leg, Plane, Route, Section, Visit
 from sympim_mpi.lattice.station import Station
+from sympim_mpi.lattice.stops import Stop
 
 SHORT_GAP = 24  # steps; across fewer, to step a bunch is cheaper than to send it
 LENGTHENING = 3  # a bunch may grow this many times longer before it is in two sections at once
@@ -111,8 +112,11 @@ class _Layout:
         self.steppable &= all(element_map.is_steppable for element_map in visit.maps)
         self._extend(visit.maps)
         assert isinstance(visit.item, Element)
-        if stops := visit.item.stops(self.physics, visit.exit.later(self.lag)):
-            self._end_leg(OTHER, visit.position + visit.length).further_stops = stops
+        self._stop_at_exit(visit, visit.item.stops(self.physics, visit.exit.later(self.lag)))
+
+    def _stop_at_exit(self, visit: Visit, stops: Sequence[Stop] = ()) -> None:
+        if all_stops := [*stops, *filter(None, [visit.wake])]:
+            self._end_leg(OTHER, visit.position + visit.length).further_stops = all_stops
             self.kicked_at = visit.exit.time + self.lag
 
     def add_monitor(self, visit: Visit, following: Visit | None) -> None:
@@ -128,7 +132,9 @@ class _Layout:
         self._extend(visit.maps)
         if visit.kick:
             self.shift = self.first_positions.setdefault(station, visit.position) - visit.position
-            self._end_leg(PASSAGE, centre, station).kick = visit.kick
+            leg = self._end_leg(PASSAGE, centre, station)
+            leg.kick = visit.kick
+            leg.further_stops = [visit.wake] if visit.wake else []
             self.kicked_at = visit.centre_time + self.lag
         self._extend(visit.maps_after)
         self._count_ahead(visit.position + visit.length, visit.position + visit.length)
@@ -156,6 +162,7 @@ class _Layout:
         self._extend(visit.maps_after)
         self.steppable = not visit.maps_after
         self.busy_until = visit.exit.time + self.lag
+        self._stop_at_exit(visit)
 
     def _join(self, visit: Visit, station: Station, half_width: float) -> bool:
         """Continue the section into this cavity, if its clock allows that."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from math import ceil
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,16 @@ from sympim_mpi.lattice.ring import Ring
 from sympim_mpi.lattice.route import Route
 from sympim_mpi.lattice.station import Station
 from sympim_mpi.rf.port import Port
+
+
+class BunchSizes(NamedTuple):
+    """In m, rms. The emittances are normalised."""
+
+    sigma_x: float
+    sigma_y: float
+    emittance_x: float
+    emittance_y: float
+    sigma_z: float
 
 
 @dataclass(frozen=True)
@@ -41,6 +51,7 @@ class Machine:
     settled: dict[str, NDArray[Any]]
     warnings: tuple[str, ...]  # those of the set-up
     ring: Ring | None = None  # if the route closes
+    initial_sizes: BunchSizes | None = None  # of a new bunch
 
     @cached_property
     def is_resonant(self) -> NDArray[np.bool_]:

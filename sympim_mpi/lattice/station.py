@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals
+from sympim_mpi.cavity.short_range import ShortRangeWake
 from sympim_mpi.lattice.elements import PathItem
 from sympim_mpi.lattice.physics import Point
 from sympim_mpi.rf.port import Port
@@ -59,6 +60,7 @@ class Station(PathItem):
     is_point: bool = False  # a thin cavity that takes no room along the path and has no RF focusing
     ports: tuple[Port, ...] = ()  # as yet without what follows from the reference particle
     focusing: StatedFocusing | None = None  # if given, the design field has none of its own
+    short_range: ShortRangeWake | None = None
 
     kind = "cavity"
     can_be_linearised = fits_in_solenoid = True
@@ -66,6 +68,19 @@ class Station(PathItem):
     @property
     def length(self) -> float:
         return 0.0 if self.is_point else self.cavity.length
+
+    @property
+    def axis(self) -> tuple[float, float]:
+        return self.x, self.y
+
+    @property
+    def free_frequencies(self) -> Reals:
+        """Hz, at which the modes ring once the beam has filled them. Those behind one port have their network's."""
+        frequencies = self.frequencies.copy()
+        for port in self.ports:
+            if len(port.modes) > 1:
+                frequencies[list(port.modes)] = port.network.frequency + port.network.detunings / (2 * pi)
+        return frequencies
 
     def flight_time(self, reference: Point) -> float:
         """For a particle that keeps its speed."""

@@ -22,22 +22,32 @@ class Stop:
     kind: str  # that file's name
     values: Mapping[str, Any]  # the fields of its record VALUES
     table: Reals = field(default_factory=lambda: np.zeros(0))  # further numbers, which follow that record
+    # Tables that many stops may have in common, and that are laid out once. Where each starts follows `table`.
+    shared_tables: tuple[Reals, ...] = ()
+    key: str = ""  # names it in messages
     variant: int = 0
     modes: int = 0  # how many it has, if its room depends on that
     slice_time: float = inf  # s, the longest slice that resolves it; by default a bunch is one slice
     usual_slices: int = USUAL_SLICES  # that a bunch gets even if fewer would resolve it
 
-    def add_to(self, pieces: Pieces, leg: int) -> int:
-        """Lay it out in the kernel's arrays, at the end of that leg. Returns how much scratch it needs."""
+    def add_to(self, pieces: Pieces, leg: int, starts: dict[int, int]) -> int:
+        """Lay it out in the kernel's arrays, at the end of that leg. Returns how much scratch it needs.
+
+        `starts` has the places of the shared tables so far, by their ids.
+        """
         file = import_module(f"sympim_mpi.kernel.stops.{self.kind}")
         room = file.room(self.variant, self.modes)
-        numbers = np.concatenate([records(file.VALUES, **self.values).view(REAL), self.table.ravel()])
+        for table in self.shared_tables:
+            if id(table) not in starts:
+                starts[id(table)] = _add_values(pieces, table.ravel())
+        places = [starts[id(table)] for table in self.shared_tables]
+        numbers = np.concatenate([records(file.VALUES, **self.values).view(REAL), self.table.ravel(), places])
         pieces.add_records(
             "stops",
             kind=KINDS.index(self.kind),
             leg=leg,
             variant=self.variant,
-            values=pieces.add("values", np.pad(numbers, (0, -len(numbers) % WIDTH))),
+            values=_add_values(pieces, numbers),
             frame_size=room.frame,
             summary_size=room.summary,
             totals_size=room.totals,
@@ -49,6 +59,10 @@ class Stop:
         )
         scratch: int = room.scratch
         return scratch
+
+
+def _add_values(pieces: Pieces, numbers: Reals) -> int:
+    return pieces.add("values", np.pad(numbers, (0, -len(numbers) % WIDTH)))
 
 
 def damper(design: Point, gains: Reals) -> Stop:

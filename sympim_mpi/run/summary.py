@@ -1,15 +1,19 @@
 """A run's results in brief, as summary.json holds them."""
 
-from math import log10
+from math import log10, sqrt
 from typing import Any
 
 import numpy as np
+from scipy.constants import c
 
+from sympim_mpi.base.errors import warn
 from sympim_mpi.beam.particles import UX, WEIGHT
 from sympim_mpi.beam.profile import Separations
+from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.kernel.layout import NOT_FINITE
 from sympim_mpi.lattice import model_range
 from sympim_mpi.lattice.assembly import cavity_places
+from sympim_mpi.lattice.causality import check_causality
 from sympim_mpi.lattice.hom_power import check_settled, fastest_motion, hom_powers
 from sympim_mpi.rf.report import summarise_port
 from sympim_mpi.run.ring import describe_ring
@@ -55,6 +59,9 @@ def summarise(tracker: Tracker) -> dict[str, Any]:
     with model_range.noting_warnings(noted):
         model_range.check_balance(error, summary["energy"]["exchange_error"])
         _check_losses(tracker)
+        _check_wakes(tracker)
+        if tracker.finished:
+            check_causality(machine, summary["beam"])
         worst = np.sqrt(cavities["worst_offset"]), np.sqrt(cavities["worst_energy"]), cavities["worst_slice"]
         model_range.check_map_range(machine.route.stations, *worst)
         for number in np.flatnonzero(cavities["beyond_series"]).tolist():
@@ -144,7 +151,57 @@ def _beam(tracker: Tracker) -> dict[str, Any]:
         "energy_gain_eV": changes[2],
         "kick_x_eV": changes[0],
         "kick_y_eV": changes[1],
+        **_spreads(tracker, place),
     }
+
+
+def _spreads(tracker: Tracker, place: int | None) -> dict[str, float | None]:
+    """The last bunch's rms energy, and by how much its emittances have grown."""
+    names = "energy_spread_eV", "emittance_growth_x_m", "emittance_growth_y_m"
+    spreads: dict[str, float | None] = dict.fromkeys(names)
+    if place is None:
+        return spreads
+    machine, ranks, weight = tracker.machine, tracker.ranks, tracker.particles(place)[WEIGHT]
+    if not (total := float(ranks.sum(weight.sum()))):
+        return spreads
+
+    def mean(*factors: Reals) -> float:
+        return float(ranks.sum(np.einsum("i" + ",i" * len(factors), weight, *factors))) / total
+
+    def centred(values: Reals) -> Reals:
+        values -= mean(values)
+        return values
+
+    # Only two columns are held at a time, since a bunch may fill memory.
+    kinetic = np.zeros(len(weight))
+    for axis in range(3):
+        column = tracker.coordinate(place, UX + axis)
+        kinetic += np.square(column, out=column)
+        del column
+    np.expm1(np.multiply(np.log1p(kinetic, out=kinetic), 0.5, out=kinetic), out=kinetic)  # √(1 + u²) − 1
+    centred(kinetic)
+    spreads[names[0]] = machine.physics.species.rest_energy * sqrt(mean(kinetic, kinetic))
+    del kinetic
+    if sizes := machine.initial_sizes:
+        for axis, initial in enumerate((sizes.emittance_x, sizes.emittance_y)):
+            x, u = centred(tracker.coordinate(place, axis)), centred(tracker.coordinate(place, UX + axis))
+            size = mean(x, x)
+            x *= mean(x, u) / size if size else 0.0
+            u -= x  # what is left of it beside the tilt
+            spreads[names[1 + axis]] = sqrt(size * mean(u, u)) - initial
+            del x, u
+    return spreads
+
+
+def _check_wakes(tracker: Tracker) -> None:
+    outgrown = tracker.arrays.stops.outgrown
+    if outgrown["ratio"]:
+        stop = next(stop for stop in tracker.machine.route.legs[int(outgrown["leg"])].further_stops if stop.key)
+        warn(
+            f"{stop.key}: its short-range wake reaches {c * stop.values['known_for']:.3g} m behind a charge, and a "
+            f"bunch was {outgrown['ratio']:.3g} times as long from head to tail. Particles further apart feel only "
+            "the modes. Lengthen the table, or check why the bunch has grown."
+        )
 
 
 def _ledger(now: dict[str, Any], initial: float) -> dict[str, float]:
@@ -162,6 +219,8 @@ def _ledger(now: dict[str, Any], initial: float) -> dict[str, float]:
     }
     if "radiated_energy_J" in now:
         spent["radiated_J"] = now["radiated_energy_J"]
+    if "short_range_energy_J" in now:
+        spent["short_range_J"] = now["short_range_energy_J"]
     unexplained, scale = sum(spent.values()) - sum(income.values()), sum(map(abs, income.values()))
     ledger = income | spent | {"unexplained_J": unexplained, "relative_error": abs(unexplained) / scale if scale else 0}
     of_beam = spent["beam_J"] + spent["lost_J"] + spent.get("radiated_J", 0.0) - income["injected_J"]

@@ -229,7 +229,7 @@ class Closing:
         self.beam: StoredBeam | None = None
         found: Equilibrium | Exception
         try:
-            self.beam = self._stored_beam(source)
+            self.beam = self._stored_beam(path, source)
             found = settle_equilibrium(self.beam, self.plan)
         except fields.Unsteady as reason:
             found = reason
@@ -260,7 +260,7 @@ class Closing:
                 cavities.stations[station.number] = cavities.stations[station.number].at_phase(setting.mode, phase)
         return [cavities.stations[item.number] if isinstance(item, Station) else item for item in path]
 
-    def _stored_beam(self, source: Source | None) -> StoredBeam:
+    def _stored_beam(self, path: Path, source: Source | None) -> StoredBeam:
         design, drives = self.design, fields.drives(self.cavities, self.fill)
         shares, step = shape_of(source, self.plan.ranks) if source else (np.ones(1), 0.0)
         is_rigid = stated_count(self.deck.beam) == 1
@@ -275,6 +275,7 @@ class Closing:
             poles=fields.monopoles(self.cavities),
             rigid_shares=shares,
             rigid_step=step,
+            short_range=fields.short_range(path, self.cavities),
         )
 
     def bunch(self, source: Source, *, will_run: bool) -> Source:

@@ -1,5 +1,7 @@
 """A ring's cavities as its stored beam meets them: their wakes as poles, and their generators as drives."""
 
+from collections import Counter
+from collections.abc import Callable
 from math import pi, remainder
 from typing import Any, NamedTuple
 
@@ -122,6 +124,19 @@ def monopoles(cavities: list[RingCavity]) -> Poles:
     return _joined(
         [cavity.poles(cavity.is_free & cavity.is_monopole, abs(cavity.volts[0]) ** 2) for cavity in cavities]
     )
+
+
+def short_range(path: Path, cavities: list[RingCavity]) -> Callable[[Reals], Reals] | None:
+    """∫W dt of the longitudinal wakes within a bunch, less the part of them that `monopoles` already holds."""
+    wakes = [item.short_range for item in path if item.short_range]
+    terms = Counter(term for wake in wakes for term in wake.terms if term.channel == "z")
+    replaced = [(monopoles([one]), wake.end_of("z")) for one in cavities if (wake := one.station.short_range)]
+
+    def integral(delays: Reals) -> Reals:
+        whole = sum(count * term.factor * term.curve.integral(delays) for term, count in terms.items())
+        return np.asarray(whole - sum(poles.integral(np.minimum(delays, end)) for poles, end in replaced))
+
+    return integral if terms else None
 
 
 def dipoles(cavities: list[RingCavity], orbits: Complexes, rigidity: float) -> list[Poles]:

@@ -19,6 +19,7 @@ from sympim_mpi.formats.lattices.changes import Change, Changes
 from sympim_mpi.formats.lattices.includes import Includes
 from sympim_mpi.formats.lattices.lines import Line, choose_line, expand
 from sympim_mpi.formats.lattices.model import MAX_INCLUDES, MAX_MAGNITUDE, Lattice
+from sympim_mpi.formats.lattices.wakes import BmadShortRange
 from sympim_mpi.formats.text import shorten
 
 _QUOTED = r"""\"[^"]*"|'[^']*'"""
@@ -242,6 +243,8 @@ class _BmadFile:
             return key, bmad_parameters.BARE_VALUES.get(key, "T")
         if key == "LR_WAKE":
             return key, self._wake(text)
+        if key == "SR_WAKE" and text.startswith("{") and text.endswith("}"):
+            return key, self._short_range(text)
         if text[:1] in ("'", '"', "{") or bmad_parameters.IN_WORDS.fullmatch(key):
             return key, text.strip("'\"")
         try:
@@ -264,6 +267,19 @@ class _BmadFile:
                 angle = None if "UNPOLARIZED".startswith(cells[5]) else self._evaluate(cells[5])
                 figures = [self._evaluate(cell) for cell in cells[:5] + cells[6:]]
                 wake.modes.append((figures, angle))
+            else:
+                wake.options.update([self._parameter(key, value)])
+        return wake
+
+    def _short_range(self, text: str) -> BmadShortRange:
+        wake = BmadShortRange([], [], {})
+        for part in _split(text[1:-1], ","):
+            key, _, value = (piece.strip() for piece in part.upper().partition("="))
+            if key in ("LONGITUDINAL", "TRANSVERSE"):
+                cells = _split(value[1:-1], ",")
+                if len(cells) < 4:
+                    raise BadExpression("a mode of sr_wake needs {amplitude, damping, wavenumber, phase, ...}")
+                getattr(wake, key.lower()).append(([self._evaluate(cell) for cell in cells[:4]], cells[4:]))
             else:
                 wake.options.update([self._parameter(key, value)])
         return wake

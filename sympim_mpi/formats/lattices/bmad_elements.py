@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.constants import c
 
-from sympim_mpi.formats.lattices import pieces
+from sympim_mpi.formats.lattices import pieces, wakes
 from sympim_mpi.formats.lattices.assembly import APPROXIMATED, MOVES_ORBIT, Element, Reading
 from sympim_mpi.formats.lattices.bmad_parameters import BENDS, NONLINEAR, bend_geometry, completed, is_true, switch
 from sympim_mpi.formats.lattices.bmad_wakes import scatter, wake_modes
@@ -35,6 +35,7 @@ class Context(NamedTuple):
     absolute_time: bool = False
     below_transition: bool = False  # phi0 of an rfcavity counts from the other zero crossing
     wakes_on: bool = True
+    short_range_on: bool = True
     rigidity: float | None = None  # T m, of the reference particle, with the sign of its charge
     lag: float = 0.0  # s by which the beam is behind Bmad's reference time
 
@@ -50,7 +51,7 @@ def type_called(word: str, exactly: bool = False) -> str:
 
 def is_space(element: Element) -> bool:
     """Whether it is a drift as far as the linear optics go, so that another element can take its place."""
-    has_wake = "LR_WAKE" in element.parameters or "LR_WAKE_FILE" in element.parameters
+    has_wake = any(key in element.parameters for key in ("LR_WAKE", "LR_WAKE_FILE", "SR_WAKE"))
     translator = _TYPES.get(element.type)
     is_point = translator is _floor and not element.parameters.get("L")
     has_gradient = element.parameters.get("A1") or element.parameters.get("B1")
@@ -81,16 +82,22 @@ def translate(context: Context, element: Reading) -> list[Piece]:
     if not context.wakes_on and modes:
         element.note("left out, as bmad_com[lr_wakes_on] = F asks: long-range wakes")
         modes = []
+    short_range = wakes.of_bmad(element)
+    if short_range and not context.short_range_on:
+        element.note("left out, as bmad_com[sr_wakes_on] = F asks: short-range wakes")
+        short_range = []
     stated = Settings(own_momentum=element("P0C") or None, own_energy=element("E_TOT") or None)
     is_straight = kind in (*CAVITIES, "QUADRUPOLE", "SOLENOID", "SOL_QUAD", "MULTIPOLE", "AB_MULTIPOLE")
     shift = element("Z_OFFSET") if is_straight else 0.0
     if kind in CAVITIES:
-        return pieces.shifted(_cavity(element, context, modes), shift)
+        return pieces.shifted(wakes.in_cavity(_cavity(element, context, modes), short_range), shift)
     found = _TYPES[kind](element, context) if switch(element, "IS_ON") else _switched_off(element, context)
     if context.absolute_time and element("L") and _TYPES[kind] in (_multipole, _match, _floor):
         element.note(f"{APPROXIMATED}: the time through {kind}, which Bmad gives its reference and not its particles")
     if any(stated):
         found = [piece._replace(settings=stated) for piece in found]
+    if short_range:
+        found += pieces.shifted(wakes.alone(0.0, short_range), -element("L") / 2)
     if modes:  # they act in its middle
         point = pieces.cavity(0.0, modes, Settings(), **scatter(element, modes))
         found += pieces.shifted(point, -element("L") / 2)

@@ -29,7 +29,7 @@ _TWISS |= {"ETA_Y": "dispersion_y", "ETAP_Y": "dispersion_slope_y"}
 NUMBERS = frozenset([*_TWISS, "E_TOT", "P0C"])
 _IN_WORDS = (
     "GEOMETRY LATTICE_TYPE PARTICLE DEFAULT_TRACKING_SPECIES ABSOLUTE_TIME_TRACKING ABSOLUTE_TIME_REF_SHIFT "
-    "RF_PHASE_BELOW_TRANSITION_REF LR_WAKES_ON"
+    "RF_PHASE_BELOW_TRANSITION_REF LR_WAKES_ON SR_WAKES_ON"
 )
 IN_WORDS = frozenset(_IN_WORDS.split())
 _ORBIT = any_of("P?[XYZ] T")
@@ -44,7 +44,7 @@ _HARMLESS = any_of(
     r"TAYLOR_ORDER (PTC_)?EXACT_\w+ PTC_\w+ (ABS|REL)_TOL_\w+ DEFAULT_(DS_STEP|INTEG_ORDER) \w+_DS_ADAPTIVE_TRACKING "
     r"MAX_(APERTURE_LIMIT|NUM_RUNGE_KUTTA_STEP) SIGNIFICANT_LENGTH D_ORB.* AUTOSCALE_\w+ AUTO_\w+ SAD_\w+ "
     r"RUNGE_KUTTA_ORDER CONSERVE_TAYLOR_MAPS CONVERT_TO_KINETIC_MOMENTUM PARSER_MAKE_XFER_MATS DEBUG "
-    r"APERTURE_LIMIT_ON SR_WAKES_ON RADIATION_ZERO_AVERAGE SYNCH_RAD_SCALE NORMALIZE_TWISS USE_HARD_EDGE_DRIFTS"
+    r"APERTURE_LIMIT_ON RADIATION_ZERO_AVERAGE SYNCH_RAD_SCALE NORMALIZE_TWISS USE_HARD_EDGE_DRIFTS"
 )
 
 
@@ -64,6 +64,7 @@ def make_lattice(path: Path, line: str, layout: Layout, stated: dict[str, Any], 
         absolute_time=is_true(stated.get("ABSOLUTE_TIME_TRACKING")),
         below_transition=closes and is_true(stated.get("RF_PHASE_BELOW_TRANSITION_REF")),
         wakes_on=is_true(stated.get("LR_WAKES_ON", "T")),
+        short_range_on=is_true(stated.get("SR_WAKES_ON", "T")),
     )
     if context.absolute_time and not is_true(stated.get("ABSOLUTE_TIME_REF_SHIFT", "T")):
         raise InputError(f"{path}: absolute_time_ref_shift = F counts all phases from one time, which is not followed.")

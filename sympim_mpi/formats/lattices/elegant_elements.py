@@ -8,7 +8,7 @@ import numpy as np
 from scipy.constants import c, e, m_e
 
 from sympim_mpi.base.errors import InputError
-from sympim_mpi.formats.lattices import pieces
+from sympim_mpi.formats.lattices import pieces, wakes
 from sympim_mpi.formats.lattices.arithmetic import number
 from sympim_mpi.formats.lattices.assembly import APPROXIMATED, MOVES_ORBIT, Language, Reading, any_of
 from sympim_mpi.formats.lattices.includes import find_file
@@ -40,7 +40,7 @@ _HARMLESS = (
     r"FSE2 FORCE_MATCHED B[XY]_MAX USE_BN"
 )
 _LEFT_OUT = (
-    r"[KBFG][2-8] H[12] T\d{3} \w+_MULTIPOLES SYNCH_RAD ISR CSR LSC (Z|TR)?WAKEFILE LOCK_PHASE "
+    r"[KBFG][2-8] H[12] T\d{3} \w+_MULTIPOLES SYNCH_RAD ISR CSR LSC LOCK_PHASE "
     # Of a one-turn map: the dependence on momentum and amplitude
     r"NU[XY]\d\w+ (BETA|ALPHA)[XY]1M ETAP?[XY]1 ALPHAC[23] DS\d\w+ "
     # Of a mode: how it is started and driven
@@ -288,7 +288,8 @@ def _cavity(element: Reading) -> list[Piece]:
     focusing = pieces.focusing(*ends, standing=body == "srs") if voltage else None
     modes = [pieces.fundamental(frequency, voltage, phase)] if voltage else []
     settings = Settings(reference_follows_beam=bool(element("CHANGE_P0")))
-    return pieces.cavity(element("L"), modes, settings, focusing=focusing, **_offsets(element))
+    found = pieces.cavity(element("L"), modes, settings, focusing=focusing, **_offsets(element))
+    return wakes.in_cavity(found, wakes.of_rfcw(element), **_offsets(element))
 
 
 def _resonator(element: Reading, order: int) -> TableMode | None:
@@ -367,12 +368,14 @@ _TRANSLATORS: dict[str, Callable[[Reading], list[Piece]]] = {
     "ENERGY": _energy,
     "RFDF RFTM110": _deflector,
     "RFCA RFCW": _cavity,
+    "WAKE": wakes.elegant_wake,
+    "TRWAKE": wakes.elegant_transverse_wake,
     "RFMODE": _monopole,
     "TRFMODE": _dipole,
     "FRFMODE": _monopole_file,
     "FTRFMODE": _dipole_file,
     "CSRDRIFT LSCDRIFT MAXAMP SCRAPER APCONTOUR TAPERAPC TAPERAPE TAPERAPR SPEEDBUMP PFILTER CLEAN SAMPLE CENTER "
-    "WAKE TRWAKE LRWAKE ZLONGIT ZTRANSVERSE SREFFECTS IBSCATTER SCATTER DSCATTER TSCATTER SCMULT IONEFFECTS "
+    "LRWAKE ZLONGIT ZTRANSVERSE SREFFECTS IBSCATTER SCATTER DSCATTER TSCATTER SCMULT IONEFFECTS "
     "TFBDRIVER": _passive,
 }
 TYPES = {name: translator for names, translator in _TRANSLATORS.items() for name in names.split()}
