@@ -44,7 +44,7 @@ from sympim_mpi.lattice.plan import Plan
 from sympim_mpi.lattice.reference import Start, follow_reference
 from sympim_mpi.lattice.route import Route
 from sympim_mpi.lattice.station import Station
-from sympim_mpi.lattice.wakes import Slicing, with_wakes
+from sympim_mpi.lattice.wakes import BeamAtWakes, with_wakes
 
 
 @dataclass(frozen=True)
@@ -277,8 +277,8 @@ class _Builder:
         check_countable("route", visits[-1].exit.time, beam.clock)
 
         if not self.for_search:
-            slicing = Slicing(int(beam.macroparticles), beam.bunch_time, bunch_time)
-            visits = with_wakes(physics, visits, slicing, self.plan, rigid=self.rigid)
+            at_wakes = BeamAtWakes(int(beam.macroparticles), beam.bunch_time, bunch_time)
+            visits = with_wakes(physics, visits, at_wakes, self.plan, rigid=self.rigid)
         route = lay_out(physics, visits, excitations, probes, bunch_time, closes=bool(ring))
         machine = _machine_along(route, deck, physics, beam, step_errors)
         return closing.close(machine, ring) if closing and ring else machine

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.constants import c
 
 from sympim_mpi.base.errors import InputError, warn
-from sympim_mpi.cavity.short_range import Curve, ShortRangeWake, Term, of_cells, of_resistive_pipe, of_resonator
+from sympim_mpi.cavity.short_range import Curve, ShortRangeWake, WakeTerm, of_cells, of_resistive_pipe, of_resonator
 from sympim_mpi.deck import Deck, Element, ShortRange
 from sympim_mpi.formats.lattices import wakes as of_lattices
 from sympim_mpi.formats.lattices.model import Lattice
@@ -53,7 +53,7 @@ class Wakes:
     def of_file(self, table: Mapping[str, Any]) -> ShortRangeWake | None:
         """That of one of a lattice's definitions."""
         parts = table.get("short_range", ())
-        terms = [Term(part["channel"], self.curves[of_lattices.source_of(part)], part["factor"]) for part in parts]
+        terms = [WakeTerm(part["channel"], self.curves[of_lattices.source_of(part)], part["factor"]) for part in parts]
         return ShortRangeWake(tuple(terms)) if terms else None
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
@@ -80,7 +80,7 @@ class Wakes:
         curves = [Curve(*arrays[f"wakes/{number}"]) for number in range(count)]
         wakes = cls(curves={source: curves[number] for source, number in index["curves"].items()})
         for key, stored in index["of_deck"].items():
-            terms = tuple(Term(channel, curves[number], *rest) for channel, number, *rest in stored.pop("terms"))
+            terms = tuple(WakeTerm(channel, curves[number], *rest) for channel, number, *rest in stored.pop("terms"))
             wakes.of_deck[key] = ShortRangeWake(terms, **stored)
         return wakes
 

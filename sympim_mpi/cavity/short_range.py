@@ -73,7 +73,7 @@ class Curve:
         return np.concatenate([self.integral(part[:, None] - sigma * edges) @ weights for part in parts])
 
 
-class Term(NamedTuple):
+class WakeTerm(NamedTuple):
     channel: str
     curve: Curve  # many cavities may share one
     factor: float = 1.0
@@ -84,7 +84,7 @@ class Term(NamedTuple):
 class ShortRangeWake:
     """Of a whole cavity or element. A channel without a term is not known, which differs from being 0."""
 
-    terms: tuple[Term, ...]
+    terms: tuple[WakeTerm, ...]
     slices: int | None = None  # of a bunch, if that is stated
     # s; the rms durations of the bunches for which its formula holds
     shortest_bunch: float = 0.0
@@ -95,7 +95,7 @@ class ShortRangeWake:
 
     def over(self, length: float) -> "ShortRangeWake":
         """For a structure of that length."""
-        terms = (Term(*term[:2], term.factor * (length if term.is_per_metre else 1.0)) for term in self.terms)
+        terms = (WakeTerm(*term[:2], term.factor * (length if term.is_per_metre else 1.0)) for term in self.terms)
         return replace(self, terms=tuple(terms))
 
     def end_of(self, channel: str) -> float:
@@ -108,12 +108,14 @@ class ShortRangeWake:
         return min((term.curve.end for term in self.terms if not term.curve.has_ended), default=inf)
 
 
-def _round(delays: Reals, along: Reals | None, across: Reals | None, *, is_per_metre: bool = False) -> tuple[Term, ...]:
+def _round(
+    delays: Reals, along: Reals | None, across: Reals | None, *, is_per_metre: bool = False
+) -> tuple[WakeTerm, ...]:
     """The terms of a structure that is the same in x and y."""
-    terms = [] if along is None else [Term("z", Curve(delays, along))]
+    terms = [] if along is None else [WakeTerm("z", Curve(delays, along))]
     if across is not None:
         dipole = Curve(delays, across)
-        terms += [Term("xx", dipole), Term("yy", dipole)]
+        terms += [WakeTerm("xx", dipole), WakeTerm("yy", dipole)]
     return tuple(term._replace(is_per_metre=is_per_metre) for term in terms)
 
 

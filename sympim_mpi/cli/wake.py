@@ -82,7 +82,9 @@ def wake(
 
 def _print_factors(found: dict[str, Any]) -> None:
     def figures(factors: dict[str, Any]) -> list[str]:
-        return [f"{factors[name] / 1e12:.5g}" if factors[name] > 1e-9 * found[name] else "-" for name in _FACTORS]
+        return [
+            f"{factors[name] / 1e12:.5g}" if abs(factors[name]) > 1e-9 * abs(found[name]) else "-" for name in _FACTORS
+        ]
 
     def share(mode: dict[str, Any]) -> float:
         return float(max(mode[name] / found[name] if found[name] else 0.0 for name in _FACTORS))
@@ -94,13 +96,19 @@ def _print_factors(found: dict[str, Any]) -> None:
     strongest = sorted(found["modes"], key=share, reverse=True)[:_MODES_SHOWN]
     strongest.sort(key=lambda mode: mode["frequency_Hz"])
     rows = [(mode_label(mode), with_unit(mode["frequency_Hz"], "Hz", 7), *figures(mode)) for mode in strongest]
-    rows.append((f"Sum of all {len(found['modes']):,}", "", *figures(found)))
+    if found["short_range"]:
+        rows.append(("Short range, beyond the modes", "", *figures(found["short_range"])))
+    rows.append(("Total" if found["short_range"] else f"Sum of all {len(found['modes']):,}", "", *figures(found)))
     print_table(rows, ("Mode", "Frequency", *_FACTORS.values()), numbers_from=1)
     explain_marks(strongest)
 
 
 def _print_range(found: dict[str, Any]) -> None:
     """For which bunches the list of modes suffices."""
+    if found["short_range"]:
+        say("\nOver the bunch's length the wake is the cavity's short_range, and behind it that of the modes.")
+        say("The impedance is that of the modes alone.")
+        return
     top = with_unit(found["complete_to_Hz"] or found["highest_frequency_Hz"], "Hz", 4)
     shortest = with_unit(found["shortest_sigma_z_m"], "m", 3)
     extent = (

@@ -9,7 +9,7 @@ from scipy.constants import c
 from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.base.units import unit_factor
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.cavity.short_range import Curve, ShortRangeWake, Term
+from sympim_mpi.cavity.short_range import Curve, ShortRangeWake, WakeTerm
 from sympim_mpi.formats.columns import Column, column_factor, column_index, table_columns
 from sympim_mpi.formats.recognise import expect
 from sympim_mpi.formats.table import NumberTable
@@ -24,12 +24,13 @@ _SPELLINGS = {
     "Wy": "wy wakey",
     "a wake": "w wake",  # its unit tells which
     "density": "density lambda bunch",
-    "skip": "wzthick wxthick wythick",
+    "skip": "skip wzthick wxthick wythick",
 }
 _NAMES = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 _PLACE = next(iter(_SPELLINGS))
 _UNITS = {"Wz": "V/C", "Wx": "V/C/m", "Wy": "V/C/m"}
 _SLIGHT = 1e-3  # of a wake's peak
+_BELOW_PEAK = 0.9  # a point charge's longitudinal wake is nowhere larger than at its start
 _OF_A_BUNCH = "Give a point charge's wake, or the potential of a bunch that is under a tenth as long as the beam's."
 
 
@@ -64,7 +65,7 @@ def read_wake(path: Path, stated: Sequence[str] | None = None) -> ShortRangeWake
     )
     if delays.max() <= 0:  # against z, which is negative behind the charge
         delays = -delays
-    terms: list[Term] = []
+    terms: list[WakeTerm] = []
     for name, channels in {"Wz": ["z"], "Wx": ["xx"] if "Wy" in index else ["xx", "yy"], "Wy": ["yy"]}.items():
         if name not in index or not block[:, index[name]].any():
             continue
@@ -72,7 +73,7 @@ def read_wake(path: Path, stated: Sequence[str] | None = None) -> ShortRangeWake
         per_metre = unit_factor(column.unit or "", _UNITS[name] + "/m")
         values = block[:, index[name]] * (per_metre or column_factor(table, column, _UNITS[name], _KEY))
         curve = _checked_sign(path, name, _curve_of(table, name, delays, values, is_longitudinal=name == "Wz"))
-        terms += [Term(channel, curve, is_per_metre=bool(per_metre)) for channel in channels]
+        terms += [WakeTerm(channel, curve, is_per_metre=bool(per_metre)) for channel in channels]
     if not terms:
         raise InputError(f"{path}: its wakes are 0 in all rows. Check that it is the right file.")
     return ShortRangeWake(tuple(terms))
@@ -125,7 +126,7 @@ def _curve_of(table: NumberTable, name: str, delays: Reals, values: Reals, *, is
         return Curve(np.append(0.0, delays), np.append(values[0] * is_longitudinal, values))
     if is_longitudinal and _starts_halved(values):
         return Curve(delays, np.append(2 * values[0], values[1:]))
-    if is_longitudinal and abs(values[0]) < 0.5 * peak:
+    if is_longitudinal and abs(values[0]) < _BELOW_PEAK * peak:
         warn(
             f"{table.path}: {name} rises to its peak only {c * delays[np.abs(values).argmax()]:.3g} m behind the "
             f"charge, so it looks like the potential of a finite bunch. {_OF_A_BUNCH}"
@@ -135,9 +136,9 @@ def _curve_of(table: NumberTable, name: str, delays: Reals, values: Reals, *, is
 
 def _starts_halved(values: Reals) -> bool:
     """Whether the first row holds the half that a charge feels of its own wake, as wake.sdds does."""
-    if len(values) < 3 or not values[1]:
-        return False
-    return bool(abs(2 * values[0] / values[1] - 1) < 0.1 and abs(values[2] / values[1] - 1) < 0.15)
+    return bool(
+        values[1] and 0.49 < values[0] / values[1] < _BELOW_PEAK and np.abs(values).max() < 2.04 * abs(values[0])
+    )
 
 
 def _folded(path: Path, name: str, delays: Reals, values: Reals, *, is_longitudinal: bool) -> Curve:

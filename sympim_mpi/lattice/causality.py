@@ -44,6 +44,10 @@ def check_causality(machine: Machine, beam: Mapping[str, Any]) -> None:
     emittance = max(sizes.emittance_x + beam["emittance_growth_x_m"], sizes.emittance_y + beam["emittance_growth_y_m"])
     passages = Counter(visit.item.key for visit in machine.route.passages)
     for key, excess in excesses(machine).items():
+        if not sizes.sigma_z and any(
+            said.startswith(f"{key}:") and "kicks itself" in said for said in machine.warnings
+        ):
+            continue  # `check_lumped_shapes` has told of it
         # The spread adds up from cavity to cavity. The kicks do not, since the optics lie between them.
         added_spread = passages[key] * excess.energy_spread
         changed = []

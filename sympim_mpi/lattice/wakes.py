@@ -14,7 +14,7 @@ from scipy.constants import c
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.cavity.short_range import Curve, ShortRangeWake, Term
+from sympim_mpi.cavity.short_range import Curve, ShortRangeWake, WakeTerm
 from sympim_mpi.kernel.layout import USUAL_SLICES, WAKE_CHANNELS
 from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.lattice.passage_map import thin_transits
@@ -36,7 +36,7 @@ _TEST_LOSS = 1e-7  # of the kinetic energy
 _UX, _UY = Point._fields.index("ux"), Point._fields.index("uy")
 
 
-class Slicing(NamedTuple):
+class BeamAtWakes(NamedTuple):
     """What a wake's stop depends on of the beam."""
 
     macroparticles: int
@@ -53,24 +53,24 @@ class Slicing(NamedTuple):
         return max(_REACH * self.bunch_time, 2 * self.longest_time)
 
 
-def with_wakes(physics: Physics, visits: list[Visit], slicing: Slicing, plan: Plan, *, rigid: bool) -> list[Visit]:
+def with_wakes(physics: Physics, visits: list[Visit], beam: BeamAtWakes, plan: Plan, *, rigid: bool) -> list[Visit]:
     """Collective. The visits, with the stops of their wakes. With `rigid`, nothing is tracked."""
-    tracked = TrackedWakes(physics, slicing.reach)
+    tracked = TrackedWakes(physics, beam.reach)
     result = []
     for visit in visits:
         if wake := visit.item.short_range:
-            of_modes: list[Term] = []
+            of_modes: list[WakeTerm] = []
             known_for = wake.known_for
             if isinstance(station := visit.item, Station) and not rigid and is_loaded(station).any():
                 of_modes, reach = _less_modes(physics, visit, station, wake, tracked, plan)
                 known_for = min(reach, *(term.curve.end for term in wake.terms))
-            stop = _stop(visit, [*wake.terms, *of_modes], known_for, slicing.slices(wake), slicing.bunch_time)
+            stop = _stop(visit, [*wake.terms, *of_modes], known_for, beam.slices(wake), beam.bunch_time)
             visit = visit._replace(wake=stop)
         result.append(visit)
     return result
 
 
-def _stop(visit: Visit, terms: list[Term], known_for: float, slices: int, bunch_time: float) -> Stop:
+def _stop(visit: Visit, terms: list[WakeTerm], known_for: float, slices: int, bunch_time: float) -> Stop:
     """A map's stop is at its kick. Any other is at the exit, and acts as if it were in the middle."""
     item = visit.item
     lever = 0.0 if visit.kick else item.length / 2 / visit.exit.momentum
@@ -95,14 +95,14 @@ def is_loaded(station: Station) -> np.ndarray:
 
 def _less_modes(
     physics: Physics, visit: Visit, station: Station, wake: ShortRangeWake, tracked: "TrackedWakes", plan: Plan
-) -> tuple[list[Term], float]:
+) -> tuple[list[WakeTerm], float]:
     """The terms that leave only the table's wake, and the causal one where it says nothing; and how far they reach."""
     fastest = max(2 * pi * station.frequencies.max(), 2 * station.rates.max())
     reach = min(tracked.reach, _MOST_KNOTS * _PHASE_STEP / fastest)
     terms = []
     if visit.field:
         curves = tracked.curves(plan.settle("thick wakes", lambda: tracked.figures(visit)))
-        terms = [Term(channel, curve, -1.0) for channel, curve in curves.items()]
+        terms = [WakeTerm(channel, curve, -1.0) for channel, curve in curves.items()]
         reach = min(reach, curves["z"].end)
     ends = {channel: min(reach, wake.end_of(channel)) for channel in ("z", "xx", "yy")}
     ends["xy"], ends["yx"] = ends["xx"], ends["yy"]
@@ -110,7 +110,7 @@ def _less_modes(
         start, end = (ends[channel], reach) if visit.field else (0.0, ends[channel])
         if start < end and poles.residues.any():
             delays = _knots(start, end, _PHASE_STEP / fastest)
-            terms.append(Term(channel, Curve(delays, poles.wake(delays)), 1.0 if visit.field else -1.0))
+            terms.append(WakeTerm(channel, Curve(delays, poles.wake(delays)), 1.0 if visit.field else -1.0))
     return terms, reach
 
 

@@ -37,7 +37,7 @@ def _accounts(row: Columns) -> tuple[Reals, ...]:
     beam = row["beam_energy_J"] + row["extracted_energy_J"] + row["lost_energy_J"] - row["injected_energy_J"]
     beam = beam + row.get("radiated_energy_J", 0.0)
     field = row["mode_energy_J"].sum(axis=-1) + row["space_charge_energy_J"]
-    return beam, field, row["dissipated_energy_J"], row["supplied_energy_J"]
+    return beam, field, row["dissipated_energy_J"] + row.get("short_range_energy_J", 0.0), row["supplied_energy_J"]
 
 
 def draw_energy(results: RunFolder) -> Picture | None:
@@ -66,6 +66,7 @@ def draw_energy(results: RunFolder) -> Picture | None:
         "includes the particles that have left." if BEAM_GAIN in flows else "is too small to be told from round-off."
     )
     caption += " It also includes what they have radiated." * ("radiated_energy_J" in last)
+    caption += " What short-range wakes have taken counts as dissipated." * ("short_range_energy_J" in last)
     if has_error:
         curves.draw(all_axes[1], UNEXPLAINED, color="black", linewidth=1)
         scale = max(map(curves.size, flows))

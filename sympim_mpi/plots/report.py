@@ -11,6 +11,7 @@ import numpy as np
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.deck import Deck, deck_from_json, deck_to_json
+from sympim_mpi.plots.along_bunch import draw_along_bunch
 from sympim_mpi.plots.bunches import draw_bunches, draw_passes, draw_probes, slot_axis
 from sympim_mpi.plots.comparison import draw_comparison
 from sympim_mpi.plots.energy import draw_energy
@@ -45,6 +46,7 @@ _OF_A_RUN = (
     draw_profiles,
     draw_sizes,
     draw_growth,
+    draw_along_bunch,
     draw_rf,
     draw_voltage,
     draw_probes,

@@ -12,6 +12,7 @@ from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.builder.alone import CavityAlone, cavity_alone
 from sympim_mpi.cavity.eigenmodes import Reals
+from sympim_mpi.cavity.short_range import Curve, ShortRangeWake
 from sympim_mpi.cavity.wake import Coupled, Resonances
 from sympim_mpi.deck import Deck
 from sympim_mpi.deck.values import Quantity
@@ -26,6 +27,7 @@ MOST_ROWS = 200_000
 IMPEDANCE_ROWS = 2**15 + 1  # elegant needs one more than a power of two
 _ROWS_IN_SIGMA = 8
 _ROWS_IN_PERIOD = 24
+_MOST_SIGMAS = 2000  # rms lengths that the tables reach by default, with a short-range wake
 _HEAD = 5  # rms lengths of the bunch that the potential's table has before its centre
 
 _LENGTH = Quantity("m", "3 mm", above=0)
@@ -73,15 +75,13 @@ def _read(name: str, kind: Quantity, value: float | str | None) -> float | None:
 
 def _resonances(station: Station, speed: float) -> Resonances:
     coupled = []
-    frequencies = station.frequencies.copy()
     for port in station.ports:
         network = port.network
         if len(network.detunings) > 1:
             motion = 1j * np.diag(network.detunings) - network.damping
             coupled.append(Coupled(list(port.modes), 2 * pi * network.frequency, motion))
-            # A wave moves on while the bunch crosses, which raises the loss factor by 1/(1 − v_g/v).
-            frequencies[list(port.modes)] = (2 * pi * network.frequency + network.detunings) / (2 * pi)
-    return Resonances(station.cavity, frequencies, station.rates, speed, tuple(coupled))
+    # A wave moves on while the bunch crosses, which raises the loss factor by 1/(1 − v_g/v).
+    return Resonances(station.cavity, station.free_frequencies, station.rates, speed, tuple(coupled))
 
 
 def _sum_up(
@@ -100,11 +100,12 @@ def _sum_up(
     complete_to = alone.complete_to or highest
     shortest = SHORTEST_BUNCH * speed / (2 * pi * complete_to)
     sigma_z = sigma_z or speed * alone.sigma_t or shortest
-    if sigma_z < shortest:
+    short_range = alone.station.short_range
+    if sigma_z < shortest and not short_range:
         warn(
             f"{key}: a bunch of {sigma_z:.3g} m rms drives modes up to {complete_to * shortest / sigma_z:.3g} Hz, but "
             f"the list has all only up to {complete_to:.3g} Hz. The wake near the bunch and the summed factors are "
-            f"too small. Add higher modes, or take a bunch of {shortest:.3g} m or longer."
+            f"too small. Add higher modes or a short_range wake, or take a bunch of {shortest:.3g} m or longer."
         )
     sigma_t = sigma_z / speed
     if leaking := [mode.frequency for mode in cavity.modes if mode.above_cutoff]:
@@ -113,9 +114,11 @@ def _sum_up(
             "pipe. They give the wake only until its first echo from the closed ends, and their peaks of impedance "
             "are not real. Lengthen the pipes to put the echo off."
         )
-    distance = distance or max(2 * _HEAD * sigma_z, 2 * cavity.length, 5 * speed / lowest)
+    usual = max(2 * _HEAD * sigma_z, 2 * cavity.length, 5 * speed / lowest)
+    distance = distance or (min(usual, _MOST_SIGMAS * sigma_z) if short_range else usual)
     tables, width = _tables(modes, sigma_t, distance / speed)
     factors = modes.factors(sigma_t)
+    beyond_modes = _add_short_range(tables, modes, short_range, sigma_t) if short_range else np.zeros(3)
     peaks = modes.strengths / (2 * np.where(modes.rates, modes.rates, np.nan))
     listed = [
         {"name": cavity.modes[index].name, "frequency_Hz": float(modes.frequencies[index])}
@@ -128,7 +131,8 @@ def _sum_up(
         "cavity": alone.number,
         "beta": speed / c,
         "sigma_z_m": sigma_z,
-        **_figures(_FACTORS, factors.sum(axis=1)),
+        **_figures(_FACTORS, factors.sum(axis=1) + beyond_modes),
+        "short_range": _figures(_FACTORS, beyond_modes) if short_range else None,
     }
     summary |= {"shortest_sigma_z_m": shortest, "complete_to_Hz": alone.complete_to, "highest_frequency_Hz": highest}
     return summary | {"least_line_width_Hz": width, "modes": listed}, tables
@@ -164,6 +168,28 @@ def _tables(modes: Resonances, sigma_t: float, reach: float) -> tuple[dict[str, 
         | {name: column for part, values in parts for name, column in _planes("Z{}" + part, values).items()},
     }
     return tables, width
+
+
+def _add_short_range(
+    tables: dict[str, dict[str, Reals]], modes: Resonances, wake: ShortRangeWake, sigma_t: float
+) -> Reals:
+    """Put it in the modes' place over the bunch's length, as tracking does. Returns what that adds to the factors."""
+    point, potential = tables["point_wake"], tables["potential"]
+    reach, added = 2 * _HEAD * sigma_t, np.zeros(3)
+    is_near = potential["t"] < reach + (_HEAD + 1) * sigma_t
+    for row, (plane, channel) in enumerate(zip("zxy", ("z", "xx", "yy"), strict=True)):
+        if end := min(reach, wake.end_of(channel)):
+            terms = [term for term in wake.terms if term.channel == channel]
+            delays = np.concatenate([np.linspace(0, end, 1025), *(term.curve.delays for term in terms)])
+            delays = np.unique(delays[delays <= end])
+            of_modes = modes.wake(delays)[row] / np.heaviside(delays, 0.5)
+            excess = Curve(delays, sum(term.factor * term.curve(delays) for term in terms) - of_modes)
+            point[f"W{plane}"] += excess(point["t"]) * np.heaviside(point["t"], 0.5)
+            potential[f"W{plane}"][is_near] += excess.mean_over_gaussian(potential["t"][is_near], sigma_t)
+            added[row] = excess.mean_over_gaussian(np.zeros(1), sqrt(2) * sigma_t)[0]
+        is_within = potential["t"] <= _HEAD * sigma_t
+        potential[f"W{plane}Thick"][is_within] = potential[f"W{plane}"][is_within]
+    return added
 
 
 def _planes(name: str, values: Reals) -> dict[str, Reals]:

@@ -144,4 +144,5 @@ def test_every_kind_of_the_deck_has_a_class_with_a_field_for_each_of_its_keys():
     assert set(key_of(sympim_mpi.Element, "kind").kind.words) == set(KINDS)
     for name in sympim_mpi.Element.model_fields:
         for kind in key_of(sympim_mpi.Element, name).only:
-            assert name.removesuffix("_deg") in {field.name for field in fields(KINDS[kind])}, (kind, name)
+            if kind != "wake":  # its keys go into the curves of its short_range
+                assert name.removesuffix("_deg") in {field.name for field in fields(KINDS[kind])}, (kind, name)

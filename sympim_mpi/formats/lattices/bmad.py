@@ -14,7 +14,7 @@ from sympim_mpi.formats.lattices.bmad_controls import Controller, Controls
 from sympim_mpi.formats.lattices.bmad_elements import CONTROLLERS, type_called
 from sympim_mpi.formats.lattices.bmad_layout import Layout
 from sympim_mpi.formats.lattices.bmad_parameters import is_true, parameter_called, set_early, set_later
-from sympim_mpi.formats.lattices.bmad_wakes import Wake
+from sympim_mpi.formats.lattices.bmad_wakes import BmadLongRange
 from sympim_mpi.formats.lattices.changes import Change, Changes
 from sympim_mpi.formats.lattices.includes import Includes
 from sympim_mpi.formats.lattices.lines import Line, choose_line, expand
@@ -254,10 +254,10 @@ class _BmadFile:
                 raise
             return key, text  # a switch, a list or a file. If it is needed as a number, it is refused then
 
-    def _wake(self, text: str) -> Wake:
+    def _wake(self, text: str) -> BmadLongRange:
         if not (text.startswith("{") and text.endswith("}")):
             raise BadExpression("lr_wake needs the form {mode = {f, R/Q, damping, phase, m, angle}, ...}")
-        wake = Wake([], {})
+        wake = BmadLongRange([], {})
         for part in _split(text[1:-1], ","):
             key, _, value = (piece.strip() for piece in part.upper().partition("="))
             if key == "MODE":

@@ -13,7 +13,7 @@ from sympim_mpi.formats.lattices.pieces import CannotFollow
 from sympim_mpi.formats.modes import TableMode, read_mode_table
 
 
-class Wake(NamedTuple):
+class BmadLongRange(NamedTuple):
     modes: list[tuple[list[float], float | None]]  # f, R/Q, damping, phase, m and any start values; then the angle
     options: dict[str, Any]
 
@@ -21,7 +21,9 @@ class Wake(NamedTuple):
 def scatter(element: Reading, modes: list[dict[str, Any]]) -> dict[str, float]:
     """Bmad's scatter is a fraction of each frequency. Ours is one figure in Hz, which suits the strongest mode."""
     wake = element.element.parameters.get("LR_WAKE")
-    fraction = element("LR_FREQ_SPREAD") or (wake.options.get("FREQ_SPREAD", 0.0) if isinstance(wake, Wake) else 0.0)
+    fraction = element("LR_FREQ_SPREAD") or (
+        wake.options.get("FREQ_SPREAD", 0.0) if isinstance(wake, BmadLongRange) else 0.0
+    )
     free = [mode for mode in modes if not mode.get("held")]
     if not (fraction and free):
         return {}
@@ -37,7 +39,7 @@ def wake_modes(element: Reading) -> list[dict[str, Any]]:
     if name := element.text("LR_WAKE_FILE"):
         path = find_file(name, element.element.folders, element.element.place)
         return pieces.resonances(read_mode_table(path, None, "bmad", None))
-    if not isinstance(wake, Wake):
+    if not isinstance(wake, BmadLongRange):
         return []
     options = Reading(Element(element.element.name, "LR_WAKE", wake.options, element.element.place), {})
     if not switch(options, "SELF_WAKE_ON"):

@@ -8,6 +8,7 @@ from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.base.messages import with_unit
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.builder import build
+from sympim_mpi.builder.wakes import tell_of_wakes_left_out
 from sympim_mpi.deck import Deck
 from sympim_mpi.lattice.model_range import noting_warnings
 from sympim_mpi.lattice.ring import PLANES
@@ -36,6 +37,7 @@ class RingSearch:
         self.warnings: list[str] = []
         with noting_warnings(self.warnings):
             self.machine = build(deck, ranks, rigid=True).machine
+            tell_of_wakes_left_out(self.machine, "but for the equilibrium, the threshold's linear theory")
         ring = self.machine.ring
         assert ring
         self.ring = ring
