@@ -120,6 +120,7 @@ def _check_lumped_shapes(station: Station, spec: Cavity, speed: float, bunches: 
     model_range.check_lumped_shapes(
         station.key, station.cavity, station.rates, speed, bunch_rate=bunches.slot_rate * bunches.filled_share,
         bunches=max(1, bunches.slots * bunches.filled_share), off_axis=off_axis, excited=excited,
+        has_short_range=bool(station.short_range),
     )  # fmt: skip
 
 

@@ -209,7 +209,7 @@ def book_plain_arrivals(run: RunArrays, line: Any, leg: Any, label: Any) -> bool
     """The same for the rigid bunches that a line has gathered, from their label; unless one needs more than that."""
     beam, ledger, step = run.beam, run.ledger, run.constants.step
     is_plain = (abs(label.kinetic) < inf) & (abs(label.head) < 0.5 * step * (NEVER / FRACTIONS)) & (label.lost <= 0.0)
-    if run.constants.probes or some(~is_plain) or some(abs(label.given) > 0.0):
+    if run.constants.probes or some(~is_plain) or some(abs(label.given) + abs(label.to_wakes) > 0.0):
         return False
     per_kinetic = run.constants.rest_voltage * abs(label.charge)
     label.kinetic *= per_kinetic

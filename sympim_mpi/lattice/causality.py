@@ -18,7 +18,7 @@ from sympim_mpi.cavity.short_range import Curve
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.route import Visit
 from sympim_mpi.lattice.station import Station
-from sympim_mpi.lattice.wakes import TrackedWakes, causal_poles, is_loaded, volts_of
+from sympim_mpi.lattice.wakes import TrackedWakes, causal_poles, is_loaded
 
 NOTICEABLE = 0.1  # of a reported figure
 _ROUND_OFF = 1e-12  # of the beam's energy
@@ -99,7 +99,7 @@ def _along_bunch(machine: Machine, visit: Visit, station: Station, sigma_t: floa
     """The tracked potential less the causal one, by channel."""
     tracker = TrackedWakes(machine.physics, 9 * sigma_t)
     tracked = tracker.curves(tracker.figures(visit))
-    poles = causal_poles(station, volts_of(machine.physics, visit, station))
+    poles = causal_poles(machine.physics, visit, station)
     behind = np.linspace(0, 9 * sigma_t or machine.physics.clock.step, 257)
     along = {}
     for channel in ("z", "xx", "yy", "focus_xx", "focus_yy"):

@@ -61,6 +61,7 @@ def check_lumped_shapes(
     bunches: float,
     off_axis: bool,
     excited: NDArray[np.bool_],
+    has_short_range: bool = False,
 ) -> None:
     """For a charged beam that is tracked through the cavity. `rates` are 1/τ, and `bunches` may be infinite.
 
@@ -89,7 +90,7 @@ def check_lumped_shapes(
                 f"cavity, so its wake is {decay[worst] / circuit[worst]:.0%} off that of the stated R/Q and Q. "
                 + _USE_THIN
             )
-        elif kick.sum() > SHAPE_ERROR * built_up:
+        elif kick.sum() > SHAPE_ERROR * built_up and not has_short_range:  # which replaces a bunch's own kick
             worst = kick.argmax()
             warn(
                 f"{key}: in the field shape assumed for the lumped mode {cavity.modes[modes[worst]].name}, a point "

@@ -33,6 +33,8 @@ _PHASE_STEP, _TRACKED_PHASE_STEP = 0.05, 0.2  # rad of the highest mode, between
 _MOST_KNOTS, _MOST_TRACKED = 4096, 512  # on each side of the charge
 _TEST_OFFSET = 1e-3  # rad of the highest mode
 _TEST_LOSS = 1e-7  # of the kinetic energy
+_PLAIN, _WITH_LEVER_AND_FOCUS, _STEERING = range(3)  # as in kernel/stops/wake.py
+_STEERING_CHANNELS = {"steer_x": "focus_xx", "steer_y": "focus_yy"}
 _UX, _UY = Point._fields.index("ux"), Point._fields.index("uy")
 
 
@@ -75,14 +77,21 @@ def _stop(visit: Visit, terms: list[WakeTerm], known_for: float, slices: int, bu
     item = visit.item
     lever = 0.0 if visit.kick else item.length / 2 / visit.exit.momentum
     x, y = item.axis
-    rows = [(WAKE_CHANNELS.index(name), factor, len(curve.delays), curve.at_zero) for name, curve, factor, _ in terms]
+    variant = _STEERING if any(term.channel in _STEERING_CHANNELS for term in terms) else _PLAIN
+    if lever or any(term.channel.startswith("focus") for term in terms):
+        variant = _WITH_LEVER_AND_FOCUS
+        terms = [term for term in terms if term.channel not in _STEERING_CHANNELS]
+    rows = [
+        (WAKE_CHANNELS.index(_STEERING_CHANNELS.get(name, name)), factor, len(curve.delays), curve.at_zero)
+        for name, curve, factor, _ in terms
+    ]
     return Stop(
         kind="wake",
         key=item.key,
         values={"x": x, "y": y, "lever": lever, "known_for": known_for, "terms": len(terms)},
         table=np.array(rows, float),
         shared_tables=tuple(term.curve.knots for term in terms),
-        variant=int(lever != 0 or any(term.channel.startswith("focus") for term in terms)),
+        variant=variant,
         # The nodes at the slices' ends are one more, and the FFT is fastest if they are a power of 2.
         usual_slices=slices - 1,
         slice_time=1.01 * bunch_time / (slices - 1),
@@ -105,10 +114,11 @@ def _less_modes(
         terms = [WakeTerm(channel, curve, -1.0) for channel, curve in curves.items()]
         reach = min(reach, curves["z"].end)
     ends = {channel: min(reach, wake.end_of(channel)) for channel in ("z", "xx", "yy")}
-    ends["xy"], ends["yx"] = ends["xx"], ends["yy"]
-    for channel, poles in causal_poles(station, volts_of(physics, visit, station)).items():
+    ends["xy"] = ends["steer_x"] = ends["xx"]
+    ends["yx"] = ends["steer_y"] = ends["yy"]
+    for channel, poles in causal_poles(physics, visit, station).items():
         start, end = (ends[channel], reach) if visit.field else (0.0, ends[channel])
-        if start < end and poles.residues.any():
+        if start < end:
             delays = _knots(start, end, _PHASE_STEP / fastest)
             terms.append(WakeTerm(channel, Curve(delays, poles.wake(delays)), 1.0 if visit.field else -1.0))
     return terms, reach
@@ -121,28 +131,30 @@ def _knots(start: float, end: float, step: float) -> Reals:
     return np.asarray(start + (end - start) * shares)
 
 
-def volts_of(physics: Physics, visit: Visit, station: Station) -> Amplitudes:
-    """[(the voltage on the axis, and its derivatives by x and y), mode] for 1 √J."""
-    if not visit.kick:
-        frequencies, speed = np.where(station.frequencies > 0, station.frequencies, 1.0), visit.entry.full_speed
-        return thin_transits(station.cavity, frequencies, speed, speed)[1:]
-    volts = physics.species.rest_voltage * visit.kick.couplings[:3]
-    volts[0] -= (visit.kick.about[:2] - station.axis) @ volts[1:]
-    return volts
+def _volts(physics: Physics, visit: Visit, station: Station) -> Amplitudes:
+    """[(the voltage, and its derivatives by x and y), mode] for 1 √J: where a map is made, or else on the axis."""
+    if visit.kick:
+        return physics.species.rest_voltage * visit.kick.couplings[:3]
+    frequencies, speed = np.where(station.frequencies > 0, station.frequencies, 1.0), visit.entry.full_speed
+    return thin_transits(station.cavity, frequencies, speed, speed)[1:]
 
 
-def causal_poles(station: Station, volts: Amplitudes) -> dict[str, Poles]:
-    """The wake of the modes that the beam can fill, by channel."""
+def causal_poles(physics: Physics, visit: Visit, station: Station) -> dict[str, Poles]:
+    """The wake of the modes that the beam can fill, for the channels in which they have one."""
     modes = np.flatnonzero(is_loaded(station))
     figures = station.frequencies[modes], station.rates[modes], station.ringing[modes] < 1
     unit = Poles.of_resonators(modes, *figures, np.ones(len(modes)))
-    along, by_x, by_y = volts[:, unit.modes]
+    along, by_x, by_y = _volts(physics, visit, station)[:, unit.modes]
+    x, y = visit.kick.about[:2] - station.axis if visit.kick else (0.0, 0.0)
     # By Panofsky and Wenzel, the deflection is c/ω times the part of the voltage's gradient that lags.
     lagging = unit.quadratures * c / (2 * pi * station.frequencies[unit.modes])
-    mixed = (by_x * by_y.conj()).real
-    sizes = {"z": abs(along) ** 2, "xx": lagging * abs(by_x) ** 2, "yy": lagging * abs(by_y) ** 2}
-    sizes |= {"xy": lagging * mixed, "yx": lagging * mixed}
-    return {channel: unit._replace(residues=size * unit.residues) for channel, size in sizes.items()}
+    sizes = {"z": abs(along) ** 2}
+    sizes |= {"xx": lagging * by_x * by_x.conj(), "xy": lagging * by_x * by_y.conj()}
+    sizes |= {"yy": lagging * by_y * by_y.conj(), "yx": lagging * by_y * by_x.conj()}
+    if x or y:  # there, a monopole between closed walls deflects too
+        rest = (along - x * by_x - y * by_y).conj()
+        sizes |= {"steer_x": lagging * by_x * rest, "steer_y": lagging * by_y * rest}
+    return {channel: unit._replace(residues=size * unit.residues) for channel, size in sizes.items() if size.any()}
 
 
 def _halved(rows: Reals) -> Reals:
@@ -193,7 +205,7 @@ class TrackedWakes:
         points = np.tile(np.array(centre)[:, None], 1 + 3 * len(delays))
         points[TIME, 1:] = np.tile(delays, 3)
         points[:2, 1:] = offset * np.repeat(np.eye(3)[1:], len(delays), axis=1)
-        volts = np.abs(volts_of(physics, visit, station)) * is_loaded(station)
+        volts = np.abs(_volts(physics, visit, station)) * is_loaded(station)
         typical = (volts[0] ** 2).sum() + (c / omega) ** 2 * (volts[1:] ** 2).sum()  # V/C
         charge = _TEST_LOSS * centre.kinetic * physics.species.rest_voltage / max(typical, 1e9)
 

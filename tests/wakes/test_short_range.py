@@ -1,5 +1,6 @@
 """The wake within a bunch, against sums over pairs of particles, formulas, and the same wake as a mode."""
 
+import warnings
 from math import gamma, pi, sqrt
 
 import numpy as np
@@ -28,7 +29,8 @@ def nine_cells(modes, **short_range):
 def test_each_particle_feels_the_sum_over_those_ahead(wakes, species):
     beam = wakes.beam(macroparticles=600, sigma_x=1e-3, species=species, kinetic_energy=2e9)
     element = {"name": "w", "kind": "wake", "file": wakes.table(), "factor": 3, "offset_x": 4e-4, "slices": 2048}
-    deck = Deck(beam=beam, route={"path": ["w"]}, element=[element])
+    drift = {"name": "d", "kind": "drift", "length": 0.1}
+    deck = Deck(beam=beam, route={"path": ["d", "w"]}, element=[drift, element])
     simulation = Simulation(deck)
     before = simulation.particles()
     summary = simulation.run()
@@ -62,12 +64,14 @@ def test_the_total_is_the_tables_whatever_the_modes_and_the_slices(wakes, model,
         assert summary["energy"]["exchange_error"] < 1e-3
 
 
-@pytest.mark.parametrize("model", ["linear", "thick"])
-def test_a_pillbox_has_the_tables_wake_too(wakes, model):
+@pytest.mark.parametrize(("model", "offset"), [("linear", 1e-3), ("linear", 5e-3), ("thin", 5e-3), ("thick", 3e-4)])
+def test_a_pillbox_has_the_tables_wake_too(wakes, model, offset):
+    """Thick tracking keeps the modes' terms of third order in the offset, which are 1 % of this weak wake at 1 mm."""
+    beam = wakes.beam(offset_x=offset, offset_y=-offset / 2)
     cavity = {"shape": "pillbox", "radius": 0.09, "length": 0.1, "short_range": {"file": wakes.table(), "factor": 0.2}}
-    expected = wakes.figures(wakes.through_element(file=wakes.table(), factor=0.2))
+    expected = wakes.figures(wakes.through_element(beam, file=wakes.table(), factor=0.2))
     for highest in (2.2e9, 4e9):
-        summary = wakes.run(run={"model": model}, beam=wakes.beam(), cavity=[cavity | {"max_frequency": highest}])
+        summary = wakes.run(run={"model": model}, beam=beam, cavity=[cavity | {"max_frequency": highest}])
         assert wakes.figures(summary) == pytest.approx(expected, rel=5e-3)
 
 
@@ -88,8 +92,12 @@ def test_later_bunches_feel_the_modes_as_they_do_without_a_table(wakes, model, m
     cavity = nine_cells([FUNDAMENTAL], file=wakes.table()) | {"copies": 2}
     last = wakes.run(run={"model": model}, beam=beam, cavity=[cavity])
     first = wakes.run(run={"model": model}, beam=beam | {"train": train | {"count": 1}}, cavity=[cavity])
-    from_each = 2 * 1e-9 * pi * 1.3e9 * 1036
-    assert first["beam"]["energy_gain_eV"] - last["beam"]["energy_gain_eV"] == pytest.approx(10 * from_each, rel=2e-3)
+    bare = {key: value for key, value in cavity.items() if key != "short_range"}
+    with warnings.catch_warnings(action="ignore"):  # that the thick wake is not causal
+        without = wakes.run(run={"model": model}, beam=beam, cavity=[bare])
+    own_in_modes = 2 * 1e-9 * pi * 1.3e9 * 1036 / 2
+    from_earlier = last["beam"]["energy_gain_eV"] - first["beam"]["energy_gain_eV"]
+    assert from_earlier == pytest.approx(without["beam"]["energy_gain_eV"] + own_in_modes, rel=1e-4)
     assert last["energy"]["short_range_J"] == pytest.approx(11 * first["energy"]["short_range_J"], rel=1e-3)
     assert last["energy"]["exchange_error"] < 1e-3
     if macroparticles == 1:
@@ -129,8 +137,8 @@ def test_a_resonator_is_the_mode_with_the_same_circuit(wakes):
 
 def test_two_particles_grow_as_their_model_says_and_a_chirp_stops_that(wakes):
     cells, spacing, wavenumber, energy, apart, charge = 200, 0.5, 0.25, 1e9, 1e-3, 3e-9
-    # Thin lenses between drifts, whose tune follows each particle's energy.
-    lens = {"name": "q", "kind": "quadrupole", "length": spacing, "k1": wavenumber**2}
+    # Smooth focusing in x, whose wavenumber follows each particle's energy.
+    lens = {"name": "q", "kind": "quadrupole", "length": spacing / 2, "k1": wavenumber**2}
     wake = {"name": "w", "kind": "wake", "file": wakes.table("x"), "factor": 40}
     force = 40 * charge / 2 * wakes.across(apart) / (spacing * energy)  # x″ of the tail for the head's x
 
@@ -138,7 +146,7 @@ def test_two_particles_grow_as_their_model_says_and_a_chirp_stops_that(wakes):
         rows = [[1e-5, 0, 0, 0, 0, energy], [1e-5, 0, -apart, 0, 0, energy * (1 - chirp)]]
         np.savetxt(path := wakes.folder / "two.txt", rows, header="x[m] y[m] z[m] px[eV/c] py[eV/c] pz[eV/c]")
         beam = {"file": path, "charge": charge}
-        lines = {"cell": ["q", "w"]}
+        lines = {"cell": ["q", "w", "q"]}
         simulation = Simulation(Deck(beam=beam, route={"path": [f"{cells}*cell"]}, lines=lines, element=[lens, wake]))
         simulation.run()
         end = simulation.particles()

@@ -200,8 +200,8 @@ def test_the_example_grows_as_in_elegant(tmp_path, phase):
     write("bunch.sdds", x=start["x"], y=start["y"], **slopes, t=(start["z"].mean() - start["z"]) / c, p=momentum)
     (tmp_path / "a.lte").write_text(
         f"C: RFCW, L=3.045, VOLT=30e6, PHASE={90 + phase}, FREQ=2.856e9, CHANGE_P0=0, END1_FOCUS=1, END2_FOCUS=1, &\n"
-        ' BODY_FOCUS_MODEL="SRS", CELL_LENGTH=0.035, WAKEFILE="cell.sdds", TCOLUMN="t", WZCOLUMN="Wz", &\n'
-        ' WXCOLUMN="Wx", WYCOLUMN="Wx", N_BINS=0, INTERPOLATE=1, N_KICKS=2\nQ: CHARGE, TOTAL=3e-9\n'
+        ' CELL_LENGTH=0.035, WAKEFILE="cell.sdds", TCOLUMN="t", WZCOLUMN="Wz", &\n'
+        ' WXCOLUMN="Wx", WYCOLUMN="Wx", N_BINS=0, INTERPOLATE=1, N_KICKS=4\nQ: CHARGE, TOTAL=3e-9\n'
         # Our magnets follow a reference particle that has no wake.
         + "".join(
             f"E{n}: ENERGY, CENTRAL_ENERGY={(5e8 + n * 3e7 * np.cos(np.radians(phase))) / 510998.95}\n"

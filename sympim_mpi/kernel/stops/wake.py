@@ -21,7 +21,8 @@ from sympim_mpi.kernel.records import WIDTH, numbers_in, plain_record, real, rec
 from sympim_mpi.kernel.slices import count_slices, kick_of, moments_of, slice_at, slicing_of
 from sympim_mpi.kernel.stops import Room
 
-PLAIN, WITH_LEVER_AND_FOCUS = range(2)  # the variants
+# The variants. In the last, the channels of F_xx and F_yy hold deflections that depend on no offset.
+PLAIN, WITH_LEVER_AND_FOCUS, STEERING = range(3)
 # A TERM for each curve follows these, and then where each curve starts.
 VALUES = record(
     x=real("m", "of the axis"),
@@ -42,13 +43,13 @@ _UX, _UY = 3, 4  # in a point
 
 
 def room(variant: int, modes: int) -> Room:
-    return Room(slice_moments=4, slice_kick=(4, 8)[variant], scratch=room_to_convolve(4 * MOST_SLICES))
+    return Room(slice_moments=4, slice_kick=(4, 8, 4)[variant], scratch=room_to_convolve(4 * MOST_SLICES))
 
 
 @inline
 def _offsets(stop: Any, values: Any, point: Any) -> tuple[Lanes, Lanes]:
     x, y, _, ux, uy, _ = point
-    if stop.variant == PLAIN:
+    if stop.variant != WITH_LEVER_AND_FOCUS:
         return x - values.x, y - values.y
     return x - values.x - values.lever * ux, y - values.y - values.lever * uy
 
@@ -155,8 +156,11 @@ def respond(arrays: StopArrays, stop: Any, bunch: Any, moments: int, kicks: int)
         start, centroid, end = as_numbers(nodes), record_at(as_numbers(nodes + 1), 0, CHANNELS), as_numbers(nodes + 2)
         taken.gain, taken.rise = -per_volt * start[0], per_volt * (start[0] - end[0])
         taken.dux, taken.duy = centroid.xx + centroid.xy, centroid.yy + centroid.yx
-        if stop.variant != PLAIN:
+        if stop.variant == WITH_LEVER_AND_FOCUS:
             taken.focus_xx, taken.focus_yy, taken.focus_xy = centroid.focus_xx, centroid.focus_yy, centroid.focus_xy
+        elif stop.variant == STEERING:
+            taken.dux += centroid.focus_xx
+            taken.duy += centroid.focus_yy
 
 
 @kernel
@@ -169,7 +173,7 @@ def kick(arrays: StopArrays, stop: Any, parcel: Parcel) -> None:
         number = slice_at(slicing, delay)
         taken = kick_of(arrays, stop, label.kicks, number, KICK)
         gain, dux, duy = taken.gain + (delay * slicing.rate - number) * taken.rise, taken.dux, taken.duy
-        if stop.variant != PLAIN:
+        if stop.variant == WITH_LEVER_AND_FOCUS:
             x, y = _offsets(stop, values, point)
             dux += taken.focus_xx * x + taken.focus_xy * y
             duy += taken.focus_xy * x + taken.focus_yy * y
