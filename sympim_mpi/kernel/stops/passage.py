@@ -268,7 +268,9 @@ def kick(arrays: StopArrays, stop: Any, parcel: Parcel) -> None:
         if is_expanded and variant == ON_ALL:
             gain += kick.by_ux * (ux - reference.ux - kick.ux) + kick.by_uy * (uy - reference.uy - kick.uy)
             gain += kick.by_energy * (kinetic - reference.kinetic - kick.energy)
-            dx += c * late * kick.by_ux
-            dy += c * late * kick.by_uy
+            later_x, later_y = c * late * kick.by_ux, c * late * kick.by_uy
+            dx, dy = dx + later_x, dy + later_y
+            twist = 2.0 * arrays.constants.solenoid
+            dux, duy = dux + twist * later_y, duy - twist * later_x
             dt -= late * kick.by_energy
         set_points(parcel, group, (x + dx, y + dy, time + dt, ux + dux, uy + duy, kinetic + gain))
