@@ -16,7 +16,7 @@ from sympim_mpi.builder import eigenmodes
 from sympim_mpi.cavity import series
 
 CASES = Path(__file__).with_name("format_2")
-RUNS = ["train", "racetrack", "feedback", "ring", "loaded_ring"]
+RUNS = ["train", "racetrack", "feedback", "ring", "loaded_ring", "ring_on_two_ranks", "train_on_two_ranks"]
 
 
 @pytest.fixture
