@@ -327,3 +327,27 @@ def test_a_duration_that_ended_in_a_gap_can_be_lengthened(run, tmp_path, assert_
     restart(tmp_path / "run", "run.duration=1.5 us")
     run("long", *sparse, "run.duration=1.5 us")
     assert_same_results(tmp_path / "run", tmp_path / "long")
+
+
+@pytest.mark.filterwarnings("ignore::sympim_mpi.ModelWarning")
+def test_a_feedback_that_runs_long_without_beam_hears_a_stop_and_goes_on_bit_for_bit(tmp_path, assert_same_results):
+    """Its controller acts some 10⁶ times a second, and to follow it to the end at once would take many seconds."""
+
+    def deck(duration):
+        return load_deck("tesla_pulse", ["cavity.0.mode.0.pulse=", "beam.train.count=3", f"run.duration={duration} s"])
+
+    tracker, times = Tracker.start(deck(100), Ranks.alone()), []
+    for _ in range(6):
+        tracker.advance(10**6)
+        times.append(tracker.time)
+    (port,) = tracker.arrays.modes.rf.ports
+    assert times[-1] > times[-2]
+    assert np.diff(times).max() < 3e6 * port["sample_time"]  # between two looks for a request to stop
+
+    duration = times[3]
+    runner.run(deck(duration), tmp_path / "unbroken", Ranks.alone())
+    stopped = runner.run(deck(duration), tmp_path / "run", Ranks.alone(), stop_after=4)
+    assert stopped["status"] == "stopped"
+    assert stopped["time_s"] == times[1] > 0.1
+    runner.restart(tmp_path / "run", [], Ranks.alone())
+    assert_same_results(tmp_path / "run", tmp_path / "unbroken")
