@@ -22,6 +22,7 @@ from sympim_mpi.cli import main
 ENVIRONMENT = {
     **os.environ,
     "SYMPIM_MPI_SHARE": "split",  # the decks of tests are too small to be shared otherwise
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # there may be more ranks than cores
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
@@ -30,6 +31,8 @@ ENVIRONMENT = {
     "OMPI_MCA_oob_tcp_if_include": "lo",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
+# For ranks that import the tests' own modules.
+WITH_TESTS = {"PYTHONPATH": os.pathsep.join([str(Path(__file__).parents[1]), *filter(None, [os.getenv("PYTHONPATH")])])}
 
 
 _pytest_approx = pytest.approx

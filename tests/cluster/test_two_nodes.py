@@ -13,6 +13,8 @@ from pathlib import Path
 import pytest
 from numpy._core._multiarray_umath import __cpu_dispatch__
 
+from tests.convoy_cases import RING
+
 # The launcher's way to a node. It is called as ssh is, and gives the node its own name and its own shared memory.
 REMOTE_SHELL = """#!/bin/bash
 while [[ $1 == -* ]]; do shift; done
@@ -145,7 +147,7 @@ def test_two_nodes_agree_with_one_rank_and_each_continues_the_others_checkpoint(
     run = ["run", endless_deck, *OFF_AXIS, "--set", "run.max_steps=400", "--output"]
     nodes.alone(*run, "one rank")
     nodes.both(*run, "two nodes")
-    assert summary_of(tmp_path / "two nodes")["particles_per_rank"] == [6, 5]
+    assert summary_of(tmp_path / "two nodes")["particles_per_rank"] == [44, 44]  # of eight bunches
 
     nodes.both(*run, "two then one", "--stop-after", 290, status=75)
     nodes.alone("restart", "two then one")
@@ -154,6 +156,24 @@ def test_two_nodes_agree_with_one_rank_and_each_continues_the_others_checkpoint(
     for name, ranks in (("two nodes", 2), ("two then one", 1), ("one then two", 2)):
         assert summary_of(tmp_path / name)["ranks"] == ranks
         assert_same_results(tmp_path / name, tmp_path / "one rank", within=1e-11)
+
+
+@pytest.mark.parametrize("way", ["whole", "split"])
+def test_a_ring_on_two_nodes_goes_on_on_another_number_of_ranks(nodes, tmp_path, assert_same_results, way):
+    (tmp_path / "ring.toml").write_text(RING)
+    run = ["run", "ring.toml", "--set", "ring.turns=40", "--output"]
+    sharing = [{"SYMPIM_MPI_SHARE": way}] * 2
+    nodes.alone(*run, "one rank")
+    # Each stop is in the middle of a turn.
+    nodes.both(*run, "two then one", "--stop-after", 209, status=75, variables=sharing)
+    stopped = summary_of(tmp_path / "two then one")
+    assert (stopped["timing"]["sharing"], stopped["particles_per_rank"]) == (f"{way} bunches", [66, 66])
+    nodes.alone("restart", "two then one")
+    nodes.alone(*run, "one then two", "--stop-after", 209, status=75)
+    nodes.both("restart", "one then two", variables=sharing)
+    for name, ranks in (("two then one", 1), ("one then two", 2)):
+        assert summary_of(tmp_path / name)["ranks"] == ranks
+        assert_same_results(tmp_path / name, tmp_path / "one rank", within=1e-9)
 
 
 def test_a_step_sends_as_much_over_the_link_as_one_allreduce(nodes, endless_deck):

@@ -90,7 +90,8 @@ def test_another_number_of_ranks_continues(
     assert finished.returncode == 0, finished.stderr
 
     shares = json.loads((tmp_path / "run/summary.json").read_text())["particles_per_rank"]
-    assert (len(shares), sum(shares)) == (after, particles)
+    assert (len(shares), sum(shares)) == (after, 8 * particles)  # the run makes eight bunches
+    assert max(shares) - min(shares) <= 1
     assert_same_results(tmp_path / "run", tmp_path / "unbroken", within=1e-11)
 
 
