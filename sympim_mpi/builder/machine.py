@@ -184,7 +184,7 @@ class _Builder:
         if closing := self.closing:
             load_loop(self.ranks)
             physics = self._physics(clock)
-            self.path = closing.settle(closing.path(self.path, physics), physics, self.cavities, self.source, charge)
+            self.path = closing.settle(self.path, physics, self.cavities, self.source, charge)
             self.source = self.source and closing.bunch(self.source, will_run=not self.rigid)
 
     def _choose_step(self, source: Source) -> tuple[Clock, StepErrors]:

@@ -12,7 +12,7 @@ from sympim_mpi.beam.particles import COORDINATES, share
 from sympim_mpi.builder.spectrum import expected_count
 from sympim_mpi.deck import MAX_MODES, Deck, Ring
 from sympim_mpi.kernel.driver import room_for
-from sympim_mpi.lattice.ring import recorded_turns
+from sympim_mpi.lattice.closed_route import recorded_turns
 
 FIXED_BYTES = 250e6  # Python and its libraries, on each rank
 TABLE_BYTES = 8 * len(COORDINATES)  # of a particle

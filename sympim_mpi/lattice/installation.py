@@ -8,8 +8,8 @@ from sympim_mpi.beam.random import uniform
 from sympim_mpi.kernel.layout import NEVER, RunArrays
 from sympim_mpi.kernel.mode_layout import ModeArrays
 from sympim_mpi.lattice.assembly import Service, assemble, cavity_places
+from sympim_mpi.lattice.closed_route import Ring, samples_per_octave
 from sympim_mpi.lattice.machine import Machine
-from sympim_mpi.lattice.ring import Ring, samples_per_octave
 from sympim_mpi.lattice.stops import Stop, damper, is_uncoupled
 from sympim_mpi.rf.packing import Placed, pack_ports
 

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from sympim_mpi.beam.train import Slots
 from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals
 from sympim_mpi.kernel.layout import NEVER
+from sympim_mpi.lattice.closed_route import Ring
 from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.lattice.physics import Physics
-from sympim_mpi.lattice.ring import Ring
 from sympim_mpi.lattice.route import Route
 from sympim_mpi.lattice.station import Station
 from sympim_mpi.rf.port import Port

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.kernel.layout import BUNCH_COLUMNS, HISTORY_COLUMNS, HistoryArrays
 from sympim_mpi.kernel.rf.layout import PORT_ROW
+from sympim_mpi.lattice.closed_route import Ring
 from sympim_mpi.lattice.machine import Machine
-from sympim_mpi.lattice.ring import Ring
 from sympim_mpi.rf.report import name_port_rows
 from sympim_mpi.run.ring import centres_of, with_all_columns
 

@@ -1,1 +1,1 @@
-"""From a deck's route to a ring: `closing` has the steps, `fields` what the beam meets, and `start` how it begins."""
+"""From a deck's route to a ring: `closing` has the steps, for which the other files give the parts."""

@@ -14,11 +14,11 @@ from sympim_mpi.beam.random import uniform
 from sympim_mpi.builder.ring.fields import RingCavity
 from sympim_mpi.builder.source import Source, speed_of
 from sympim_mpi.cavity.eigenmodes import Reals
+from sympim_mpi.lattice.closed_route import ProfileTable
 from sympim_mpi.lattice.excitation import Amplitudes, Excitation
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.physics import Point
 from sympim_mpi.lattice.plan import Plan
-from sympim_mpi.lattice.ring import ProfileTable
 from sympim_mpi.rf.schedules import windows
 from sympim_mpi.ring.equilibrium import NODES, Equilibrium, NoEquilibrium, find_equilibrium
 from sympim_mpi.ring.model import StoredBeam

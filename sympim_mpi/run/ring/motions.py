@@ -10,10 +10,10 @@ from math import pi, sqrt
 import numpy as np
 
 from sympim_mpi.cavity.eigenmodes import Reals
+from sympim_mpi.lattice.closed_route import PLANES, Ring
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.optics import from_point
 from sympim_mpi.lattice.physics import KINETIC, TIME
-from sympim_mpi.lattice.ring import PLANES, Ring
 from sympim_mpi.ring.growth import Motion
 from sympim_mpi.ring.model import Complexes, Flags
 from sympim_mpi.run.ring.records import Records, mean_of_known

@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.kernel.layout import BUNCH_COLUMNS
+from sympim_mpi.lattice.closed_route import Ring
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.physics import TIME
-from sympim_mpi.lattice.ring import Ring
 
 _CENTRE = ("x_m", "y_m", "time_s", "px_eV", "py_eV", "kinetic_energy_eV")  # in the order of a `Point`
 SIZES = ("sigma_t_s", "energy_spread_eV", "emittance_x_m", "emittance_y_m")
@@ -23,7 +23,7 @@ def centres_of(ring: Ring, bunch_rows: Reals, notes: NDArray[Any]) -> Reals:
     """Of the kernel's rows and its notes on them, what the summary needs."""
     is_last = bunch_rows[:, BUNCH_COLUMNS.index("pass")] % ring.monitors == ring.monitors - 1
     kept = np.flatnonzero(is_last & (notes["is_sampled"] == 1))
-    return np.column_stack([bunch_rows[np.ix_(kept, _COLUMNS)], *(notes[name][kept] for name in _SUMS)])
+    return np.column_stack([bunch_rows[kept][:, _COLUMNS], *(notes[name][kept] for name in _SUMS)])
 
 
 def with_all_columns(centres: Reals) -> Reals:

@@ -7,9 +7,9 @@ import numpy as np
 
 from sympim_mpi.base.errors import warn
 from sympim_mpi.cavity.eigenmodes import Reals
+from sympim_mpi.lattice.closed_route import PLANES, Ring
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.physics import KINETIC, TIME
-from sympim_mpi.lattice.ring import PLANES, Ring
 from sympim_mpi.ring.growth import Motion
 from sympim_mpi.ring.verdict import DAMPING_TIMES, MANY_LOST, Losses, Verdict, judge
 from sympim_mpi.run.ring.equilibrium import bunch_columns, describe_equilibrium, telling_profiles

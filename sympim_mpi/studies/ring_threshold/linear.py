@@ -10,7 +10,7 @@ from scipy.linalg import toeplitz
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.lattice.ring import PLANES, Ring
+from sympim_mpi.lattice.closed_route import PLANES, Ring
 from sympim_mpi.ring.coupled_bunch import Oscillations
 from sympim_mpi.ring.equilibrium import Equilibrium, NoEquilibrium, find_equilibrium
 from sympim_mpi.ring.model import Fill

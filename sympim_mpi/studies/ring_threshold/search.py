@@ -10,8 +10,8 @@ from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.builder import build
 from sympim_mpi.builder.wakes import tell_of_wakes_left_out
 from sympim_mpi.deck import Deck
+from sympim_mpi.lattice.closed_route import PLANES
 from sympim_mpi.lattice.model_range import noting_warnings
-from sympim_mpi.lattice.ring import PLANES
 from sympim_mpi.ring.coupled_bunch import reaches_a_bunch
 from sympim_mpi.storage.folder import Summary
 from sympim_mpi.studies.journal import Journal

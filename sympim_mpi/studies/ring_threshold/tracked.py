@@ -10,8 +10,8 @@ import numpy as np
 from sympim_mpi.base.errors import ModelWarning
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck
+from sympim_mpi.lattice.closed_route import PLANES
 from sympim_mpi.lattice.machine import Machine
-from sympim_mpi.lattice.ring import PLANES
 from sympim_mpi.ring.verdict import DAMPING_TIMES
 from sympim_mpi.run import Tracker
 from sympim_mpi.run.summary import summarise

@@ -73,14 +73,15 @@ def linear_leg(leg: Leg, design: Point) -> Leg:
     def as_maps(matrix: Reals) -> list[ElementMap]:
         return [] if np.array_equal(matrix, unit) else [focusing_map(matrix[:6, :6], np.array(design), matrix[:6, 6])]
 
-    for own in leg.maps:
-        if own.is_radiation:  # it goes before the run, which makes up for that
-            maps.append(own)
-            joined[:6, 6] += own.strength * (joined - unit)[:6, KINETIC]
-        elif (matrix := own.affine(design, to_optics)) is not None:
+    for element_map in leg.maps:
+        if element_map.is_radiation:  # it goes before the run, which makes up for that
+            maps.append(element_map)
+            joined[:6, 6] += element_map.strength * (joined - unit)[:6, KINETIC]
+        elif (matrix := element_map.affine(design, to_optics)) is not None:
             joined = matrix @ joined
         else:
-            maps, joined = [*maps, *as_maps(joined), own], np.eye(7)
+            maps += [*as_maps(joined), element_map]
+            joined = np.eye(7)
     return replace(leg, maps=maps + as_maps(joined))
 
 
@@ -148,7 +149,7 @@ def radiation_rows(basis: Reals, design: Point, decrements: Sequence[float], var
 
     Each betatron mode shrinks as a whole. Of the synchrotron motion only δ does, at twice the amplitude's rate.
     """
-    x, y, z = (exp(-own) for own in decrements)
+    x, y, z = (exp(-decrement) for decrement in decrements)
     kept, spreads = np.array([x, x, y, y, 1.0, z * z]), np.sqrt(np.repeat(variances, 2))
     to_point = np.linalg.solve(from_point(design), basis)
     excitation = to_point * (spreads * np.sqrt(1 - kept**2))
@@ -159,7 +160,7 @@ def chromatic_maps(basis: Reals, design: Point, chromaticities: Reals) -> list[E
     """They add 2π ξ δ to the phase of each betatron mode, in coordinates in which its β is 1 m."""
     to_optics = from_point(design)
     # Each mode's second coordinate in the basis is minus its momentum.
-    to_normal = np.linalg.solve((basis * [1, -1, 1, -1, 1, 1]) @ to_optics, to_optics)
+    to_normal = np.linalg.solve((basis * [1, -1, 1, -1, 1, 1]) @ to_optics, to_optics).astype(float)
     entries = [design.kinetic]
     for chromaticity in chromaticities[:2]:
         entries += [2 * pi * chromaticity * to_optics[-1, KINETIC], 0.0, 1 / design.momentum]
