@@ -22,10 +22,11 @@ from harness import (
 )
 
 import numpy as np
+from convoy import linac_deck, ring_deck
 
 from sympim_mpi import Cavity, Deck, Mode, Run, examples
 from sympim_mpi.base.parallel import Ranks
-from sympim_mpi.builder.cost import FMA_TIME, expected_cost
+from sympim_mpi.builder.cost import expected_time
 from sympim_mpi.deck import parse_deck
 from sympim_mpi.run import Tracker
 
@@ -51,7 +52,7 @@ def mapped(folder: Path, count: int) -> Cavity:
 def foreseen(deck: Deck) -> float:
     """The time that is printed at a run's start, over the time that it takes."""
     tracker = Tracker.start(deck, Ranks.alone())
-    return FMA_TIME * expected_cost(tracker.machine)[0] / cpu_seconds(lambda: finish(tracker))
+    return expected_time(tracker.machine) / cpu_seconds(lambda: finish(tracker))
 
 
 def measure(maps: dict[int, Cavity], nine: Cavity) -> dict[str, float]:
@@ -75,6 +76,9 @@ def measure(maps: dict[int, Cavity], nine: Cavity) -> dict[str, float]:
         "a long bunch in it": Deck(beam=bunch(3000, sigma_x=5e-4, sigma_y=5e-4, sigma_z=0.03), cavity=[nine]),
         "one-particle bunches": eleven_modes(1000),
         "the same with linear maps": eleven_modes(20_000, 10, model="linear"),
+        "a ring of rigid bunches": ring_deck(1).replace({"ring.turns": 10_000}),
+        "a ring of bunches of 100": ring_deck(100).replace({"ring.turns": 1000}),
+        "a linac with bunches of 500": linac_deck().replace({"beam.train.count": 2000}),
         "the klystron": parse_deck(examples.read("klystron"), "klystron", Path(), ["run.max_steps=2000"]),
     }
     return {

@@ -6,6 +6,8 @@ It needs the package accelerator-toolbox, and takes about a minute. In both code
 whatever the beam takes. pyAT starts from natural bunches and an empty cavity, so the damping is made faster.
 """
 
+from typing import Any
+
 import harness  # noqa: F401
 
 import numpy as np
@@ -24,8 +26,8 @@ def make_deck() -> Deck:
     )
 
 
-def in_pyat(deck: Deck) -> tuple[np.ndarray, np.ndarray, float]:
-    """Each bunch's rms duration in s and its phase to the main RF in deg; and the voltage."""
+def pyat_ring(deck: Deck) -> tuple[Any, np.ndarray]:
+    """The same ring in pyAT, and its particles at the start."""
     import at
     from at.collective import CavityMode, add_beamloading
 
@@ -46,11 +48,21 @@ def in_pyat(deck: Deck) -> tuple[np.ndarray, np.ndarray, float]:
         ts=0.0, TunerGain=0.0, Gain=[0.0, 0.0],
     )  # fmt: skip
 
-    particles = np.zeros((6, PARTICLES * train.count), order="F")
+    particles = np.zeros((6, deck.beam.macroparticles * train.count), order="F")
     particles[4:] = np.random.default_rng(0).normal(size=particles[4:].shape) * [[table.energy_spread], [0.015]]
     # Its cavity gives −V sin(k(ct − lag)), and a particle's sixth coordinate is ct.
     lag, wavenumber = ring.get_elements(at.RFCavity)[0].TimeLag, 2 * np.pi * main.frequency / c
     particles[5] += lag - np.arcsin(table.energy_loss / main.voltage) / wavenumber
+    return ring, particles
+
+
+def in_pyat(deck: Deck) -> tuple[np.ndarray, np.ndarray, float]:
+    """Each bunch's rms duration in s and its phase to the main RF in deg; and the voltage."""
+    import at
+
+    (ring, particles), train = pyat_ring(deck), deck.beam.train
+    main, passive = ring.get_uint32_index(at.RFCavity)
+    lag, wavenumber = ring[main].TimeLag, 2 * np.pi * deck.cavity[0].mode[0].frequency / c
     ring.track(particles, nturns=TURNS - AVERAGED, refpts=None, in_place=True)
     samples = []
     for _ in range(AVERAGED // 5):

@@ -5,10 +5,10 @@
 Busy and waiting times, and the calls to MPI in a step, are measured on two ranks. For up to 4,096 ranks the times are
 modelled, from the real particles in each part at each step, the kernel's measured cost, those calls, and an assumed
 network. The spatial splits get every advantage: migration is free, and in the model they pay for no communication.
+A ring with a gap in its fill is measured too: shared evenly, and with a half of the circumference for each rank.
 """
 
-import ctypes
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 from math import ceil, log2
 from pathlib import Path
@@ -16,11 +16,15 @@ from pathlib import Path
 from harness import MANY_MODES, SIZE, box_deck, bunch, finish, in_child, options, panels, save, spread, step_time
 
 import numpy as np
+from convoy import ring_deck
 
-from sympim_mpi import Cavity, Deck, Mode, Output, Run
+from sympim_mpi import Deck
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.beam.particles import Z
+from sympim_mpi.beam.sharing import Sharing
 from sympim_mpi.builder import build
+from sympim_mpi.builder.cost import BANDWIDTH, LATENCY
+from sympim_mpi.kernel.layout import NEVER
 from sympim_mpi.run import Tracker
 
 BUNCHES = {
@@ -31,43 +35,26 @@ BUNCHES = {
 SPLITS = ("even", "slabs", "blocks")
 MODES, MEASURED, MODELLED = 256, 16_000, 10**6
 RANK_COUNTS = 2 ** np.arange(13)
-LATENCY, BANDWIDTH = 2e-6, 10e9  # assumed: s and bytes/s of one hop, as on a usual InfiniBand network
+SLOTS, FILLED, IN_A_BUNCH = 240, 160, 5000  # of a ring with a gap
 EXTENT = np.array(list(SIZE.values()))
 
 
-def count_calls() -> dict[str, tuple[float, float]]:
-    """Under mpirun, for each kind of step: the kernel's calls to MPI_Allreduce in one, and the bytes in all of them."""
-    function = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_ssize_t] * 6)
-    real, lengths = function(Ranks.world().native_handles()["allreduce"]), []
-
-    @function
-    def counting(sent: int, received: int, length: int, *handles: int) -> int:
-        lengths.append(length)
-        return real(sent, received, length, *handles)
-
-    train = bunch(64, charge=1e-12, sigma_x=1e-4, sigma_y=1e-4, train={"count": 10, "frequency": 1.3e9})
-    cavity = Cavity(shape="lumped", length=0.1, mode=[Mode(name="TM010", frequency=1.3e9, r_over_q=100, q_loaded=1e4)])
-    decks = {"thick": deck_of("short", MEASURED)}
-    for model in ("linear", "thin"):
-        decks[model] = Deck(run=Run(model=model), output=Output(every_steps=100), beam=train, cavity=[cavity] * 50)
-    counts = {}
-    for model, deck in decks.items():
-        tracker = Tracker.start(deck, Ranks.world())
-        tracker.m.mpi["allreduce"] = ctypes.cast(counting, ctypes.c_void_p).value
-        lengths.clear()
-        finish(tracker)
-        counts[model] = len(lengths) / tracker.steps, 8 * sum(lengths) / tracker.steps
-    return counts
+def count_calls() -> tuple[float, float]:
+    """Under mpirun: the kernel's calls to MPI_Allreduce in a step, and the bytes in all of them."""
+    tracker = Tracker.start(deck_of("short", MEASURED), Ranks.world())
+    finish(tracker)
+    mpi = tracker.arrays.mpi
+    return int(mpi["calls"]) / tracker.steps, 8 * int(mpi["numbers"]) / tracker.steps
 
 
 @cache
-def measured_calls() -> dict[str, tuple[float, float]]:
+def measured_calls() -> tuple[float, float]:
     return in_child(2, count_calls)
 
 
 def allreduce_time(ranks: int) -> float:
     """Modelled: seconds in a step for the measured calls, each by recursive doubling."""
-    calls, size = measured_calls()["thick"]
+    calls, size = measured_calls()
     return ceil(log2(ranks)) * (calls * LATENCY + size / BANDWIDTH)
 
 
@@ -109,17 +96,18 @@ def measure(name: str, split: str) -> list[tuple[float, float]]:
         # Each rank has room for the whole bunch, which starts on the first.
         built = replace(built, machine=replace(built.machine, macroparticles=world.size * MEASURED))
         built.source.count *= world.rank == 0
-    tracker = Tracker.of(deck, built, world)
+    tracker = Tracker.of(deck, built, world, Sharing(world.size))
+    tracker.arrays.state["many_lost"] = NEVER  # so that it never deals the particles by itself
     while not tracker.finished:
         if split != "even":
             table = tracker.particles(0)
             owner = owners(split, table[: Z + 1], world.size)
             order, counts = np.argsort(owner, kind="stable"), np.bincount(owner, minlength=world.size)
             arrived = np.array([world.exchange(row[order], counts) for row in table])
-            tracker.put(0, arrived[:, np.argsort(-arrived[Z], kind="stable")], deal=False)
+            tracker.holdings.put(0, arrived[:, np.argsort(-arrived[Z], kind="stable")])
         world.sum(0.0)  # so that migration does not count as waiting
         tracker.advance(1)
-    waiting = float(tracker.m.work["allreduce_time"])
+    waiting = float(tracker.arrays.mpi["time"])
     return world.gather((tracker.loop_time - waiting, waiting))
 
 
@@ -156,10 +144,40 @@ def modelled_time(particles: np.ndarray, cost: tuple[float, float], *, allreduce
     return cost[1] + cost[0] * particles + allreduce * np.array([allreduce_time(ranks) for ranks in RANK_COUNTS])
 
 
+@dataclass(frozen=True)
+class ByPosition(Sharing):
+    """Each rank has an equal part of the circumference, which goes round with the beam."""
+
+    def owners(self, numbers: np.ndarray) -> np.ndarray:
+        return numbers * self.ranks // SLOTS
+
+
+def measure_train(repeats: int) -> list[list[tuple[float, float]]]:
+    """Under mpirun, for the even and then the spatial split: the seconds of four turns, and the share spent waiting."""
+    world = Ranks.world()
+    deck = ring_deck(IN_A_BUNCH, FILLED, SLOTS).replace({"output.every_steps": 4 * FILLED})
+    ways = Sharing.of_fill(world.size, FILLED), ByPosition(world.size, range(FILLED))
+    trackers = [Tracker.of(deck, build(deck, world), world, way) for way in ways]
+
+    def four_turns(tracker: Tracker) -> tuple[float, float]:
+        world.sum(0.0)
+        before = np.array([tracker.loop_time, tracker.arrays.mpi["time"]])
+        tracker.advance(4 * FILLED)
+        taken, waiting = world.sum([tracker.loop_time, tracker.arrays.mpi["time"]] - before)
+        return taken / world.size, waiting / taken
+
+    return [[four_turns(tracker) for tracker in trackers] for _ in range(1 + 3 * repeats)][1:]
+
+
+def print_train(repeats: int) -> None:
+    rounds = np.array(in_child(2, measure_train, repeats))
+    print(f"\n| {FILLED} bunches in {SLOTS} slots | Time on 2 ranks over even's | Share spent waiting |\n|---|---|---|")
+    for number, split in enumerate(("even", "by position")):
+        print(f"| {split} | {spread(rounds[:, number, 0] / rounds[:, 0, 0])} | {spread(rounds[:, number, 1], 2)} |")
+
+
 def main(repeats: int, output: Path) -> None:
-    print("| Model | Measured: Allreduces in a step | Bytes in all of them |\n|---|---|---|")
-    for model, (calls, size) in measured_calls().items():
-        print(f"| {model} | {calls:.2f} | {size:,.0f} |")
+    print("Measured: {:.2f} Allreduces in a step, with {:,.0f} bytes in all".format(*measured_calls()))
     cost = kernel_cost()
     figure, axes = panels(3, 2)
     print(
@@ -191,6 +209,7 @@ def main(repeats: int, output: Path) -> None:
     for ranks in (2, 64, 4096):
         print(f"  {ranks:5d} ranks: {9 * (allreduce_time(ranks) + cost[1]) / cost[0] * MODES:.1e}")
     save(figure, output / "load_balance.png")
+    print_train(repeats)
 
 
 if __name__ == "__main__":

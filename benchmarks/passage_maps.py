@@ -91,7 +91,7 @@ def main() -> None:
             (folder / "short.toml").write_text(linac(20, 10, 400_000, model))
             costs = [passage_cost(folder / "short.toml") for _ in range(repeats)]
             written, loop = map(spread, zip(*costs, strict=True))
-            print(f"A one-particle bunch through 11 modes, {model}: {written} FMA (target 5,000); in the loop {loop}")
+            print(f"A one-particle bunch through 11 modes, {model}: {written} FMA (target 3,000); in the loop {loop}")
         print(f"One FMA: {fma_time() * 1e9:.3g} ns")
 
         whole = whole_run(folder, 800, 2700)

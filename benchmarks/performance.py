@@ -1,4 +1,4 @@
-"""Everything in docs/performance.md but the disk: the targets, the features' costs, scaling and load balance.
+"""Thick tracking against its targets, the features' costs, scaling and load balance.
 
 python benchmarks/performance.py [--repeats 3] [--output DIR]
 """

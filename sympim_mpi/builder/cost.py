@@ -18,13 +18,14 @@ from sympim_mpi.cavity.eigenmodes import Disc
 from sympim_mpi.cavity.packing import CutField
 from sympim_mpi.cavity.series import map_voltage, mapped_profiles
 from sympim_mpi.deck import Deck
-from sympim_mpi.kernel.driver import room_for
+from sympim_mpi.kernel.driver import most_in_batch, room_for
 from sympim_mpi.kernel.layout import BINS, MONITOR, PASSAGE, REPORT, USUAL_SLICES
 from sympim_mpi.kernel.records import WIDTH, numbers_in
 from sympim_mpi.kernel.thick.layout import AX, AY, AZ, PHI
 from sympim_mpi.lattice.assembly import passage_stop
 from sympim_mpi.lattice.installation import service_of
 from sympim_mpi.lattice.machine import Machine
+from sympim_mpi.lattice.ring import recorded_turns
 
 # A model of one core, which benchmarks/features.py compares with real runs. Costs are in FMA, the time of one
 # multiply-add in a matrix product.
@@ -34,11 +35,14 @@ ENTRY_COST = 70  # for each entry by which a mode adds to a cell that holds part
 PARTICLE_COST, PASS_COST = 130, 500  # for each particle: in a step, and in a whole pass
 COEFFICIENT_COST, FUNCTION_COST, TERM_COST = 1.3, 5, 34  # for each particle: in one sum, one table, one polynomial
 # In a convoy.
-EVENT_COST, ROW_COST = 300, 2500  # for a bunch at any stop, and for its row at a monitor
-MAP_COST, STOP_COST = 15, (50, 80, 120)  # for each particle: in one map, and at a stop of each variant
-SLICE_COST, PORT_COST, GROUP_COST = 500, 700, 900  # for each slice: once, for each port, and for each group of modes
-RUN_COST = 80  # for each mode, from one bunch to the next
-SWEEP_COST = 4000  # for each mode of a thin passage, in both sweeps of a bunch
+EVENT_COST, ROW_COST = 500, 4000  # for a bunch at the end of any leg, and for its row at a monitor
+PARCEL_COST = 2000  # there, on each rank that holds a part of it
+MAP_COST, STOP_COST = 15, (55, 90, 120)  # for each particle: in one map, and at a stop of each variant
+SLICE_COST, PORT_COST, GROUP_COST = 1000, 1500, 1400  # for each slice: once, for each port, and for each group of modes
+RUN_COST = 150  # for each mode, from one bunch to the next
+SWEEP_COST = 5000  # for each mode of a thin passage, in both sweeps of a bunch
+CACHED_BUNCHES, UNCACHED = 4000, 3  # in a larger fill, an event waits for memory, and takes so many times as long
+SUMMARY_COST = 7e6  # for each bunch of a ring
 # An Allreduce takes log₂(ranks) hops, and sends its message twice. These are assumed, as on a usual InfiniBand network.
 LATENCY, BANDWIDTH = 2e-6, 10e9  # s, and bytes/s
 COPY_COST = 6  # for each number that goes into a message and out of it
@@ -54,11 +58,14 @@ class Cost(NamedTuple):
     allreduces: float
     numbers: float  # in their messages
 
+    def copying(self) -> float:
+        return COPY_COST * self.numbers
+
     def on(self, ranks: int) -> float:
         if ranks == 1:
             return self.shared + self.repeated
         seconds = self.allreduces * ceil(log2(ranks)) * LATENCY + 16 * self.numbers / BANDWIDTH
-        return self.shared + self.repeated + COPY_COST * self.numbers + seconds / FMA_TIME
+        return self.shared + self.repeated + self.copying() + seconds / FMA_TIME
 
 
 def _particle_cost(machine: Machine, field: CutField) -> float:
@@ -128,6 +135,7 @@ def _convoy_cost(machine: Machine, ranks: int, is_whole: bool) -> Cost:
     shared = repeated = numbers = 0.0
     for leg in route.legs:
         shared += particles * (MAP_COST * len(leg.maps) + STOP_COST[-1] * len(leg.further_stops))
+        shared += PARCEL_COST * (not machine.has_rigid_bunches)
         repeated += EVENT_COST + ROW_COST * (leg.stop == MONITOR and not machine.ring)
         numbers += numbers_in(REPORT)
         if leg.stop == MONITOR:
@@ -147,7 +155,9 @@ def _convoy_cost(machine: Machine, ranks: int, is_whole: bool) -> Cost:
                 shared += SWEEP_COST * (stop.modes + len(excitation.ports) / 2)
                 repeated += 2 * RUN_COST * (stop.modes + 3 * len(excitation.ports))
                 numbers += slice_numbers if is_split else 8 * stop.modes
-    batch = _batch(machine, ranks)
+    if machine.ring and len(machine.ring.fill.filled) > CACHED_BUNCHES:
+        repeated *= UNCACHED
+    batch = min(_batch(machine, ranks), most_in_batch(total, ranks))
     if is_whole:
         shared *= ceil(batch / ranks) / batch
     joins = len(route.legs) * (1 + is_split) / batch
@@ -158,7 +168,7 @@ def bunch_cost(machine: Machine, sharing: Sharing) -> Cost:
     """The mean over a ring's fill, or that of a bunch far down a train."""
 
     def of_bunch(is_whole: bool) -> Any:
-        return np.add(*(cost(machine, sharing.ranks, is_whole) for cost in (_stepped_cost, _convoy_cost)))
+        return np.add(_stepped_cost(machine, sharing.ranks, is_whole), _convoy_cost(machine, sharing.ranks, is_whole))
 
     bunches = machine.slots.filled_before(machine.slots.count or 0) if machine.ring else 0
     if not sharing.whole or not 0 < len(sharing.whole) < bunches:
@@ -193,14 +203,16 @@ def choose_sharing(machine: Machine, ranks: int) -> Sharing:
 
 
 def expected_time(machine: Machine, ranks: int = 1) -> float:
-    """Seconds for the whole run on that many ranks, without set-up and output."""
-    sharing, (_, pushes, passages), (stepped, maps) = (
-        choose_sharing(machine, ranks),
-        machine.expected_work(),
-        machine.bunch_steps,
-    )
+    """Seconds for the whole run on that many ranks, without its set-up and its files."""
+    sharing = choose_sharing(machine, ranks)
+    _, pushes, passages = machine.expected_work()
+    stepped, maps = machine.bunch_steps
     journeys = (pushes + passages) / (stepped + maps) if stepped + maps else 1.0
-    return FMA_TIME * journeys * bunch_cost(machine, sharing).on(sharing.ranks)
+    cost = journeys * bunch_cost(machine, sharing).on(sharing.ranks)
+    if ring := machine.ring:
+        bunches = len(ring.fill.filled)
+        cost += bunches * (SUMMARY_COST + ROW_COST * ring.monitors * recorded_turns(bunches, ceil(journeys / bunches)))
+    return FMA_TIME * cost
 
 
 def suggest_ranks(machine: Machine) -> int:

@@ -159,16 +159,23 @@ def _make_places(arrays: RunArrays, places: int) -> None:
     fields.diverged, fields.is_met, fields.kicks, _ = np.split(arrays.step_message, ends)
 
 
+def most_in_batch(macroparticles: int, ranks: int) -> int:
+    """For bunches of that size."""
+    bunch_bytes = 8 * (PARTICLE_ROWS * macroparticles + 4 * min(macroparticles, layout.USUAL_SLICES))
+    most = max(_BATCH, _BATCH_PER_RANK * ranks)
+    if WIDTH * bunch_bytes > _MOST_CACHED_BYTES:
+        return most
+    return min(most, ranks * room_for(_CACHED_BYTES // bunch_bytes))
+
+
 def _make_room_at_stops(arrays: RunArrays) -> None:
     stops, pool, size = arrays.stops, arrays.beam.pool, int(arrays.mpi["size"])
     places, moment_room = int(pool["places"]), int(pool["moment_room"])
     stops.moments = _enlarged(stops.moments, (places + 1) * moment_room + WIDTH)  # the last is for idle lanes
     stops.kicks = aligned_zeros(int(pool["kick_room"]) * (places if pool["are_rigid"] else 1))
     each = (int(pool["report_size"]) + moment_room) * (BINS if size > 2 else 1) if size > 1 else 0
-    batch = min(places, max(_BATCH, _BATCH_PER_RANK * size), len(arrays.history.notes) // 2)
-    bunch_bytes = 8 * (PARTICLE_ROWS * int(arrays.beam.source["macroparticles"]) + moment_room)
-    if WIDTH * bunch_bytes <= _MOST_CACHED_BYTES:
-        batch = min(batch, size * room_for(_CACHED_BYTES // bunch_bytes))
+    macroparticles = int(arrays.beam.source["macroparticles"])
+    batch = min(places, most_in_batch(macroparticles, size), len(arrays.history.notes) // 2)
     batch = max(1, min(batch, _LONGEST_MESSAGE // max(each, 1)))
     arrays.queue.traffic["batch_room"] = batch
     arrays.queue.batch = np.zeros(batch, np.int64)
