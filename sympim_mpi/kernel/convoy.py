@@ -2,79 +2,30 @@
 
     respond → kick → transport → sum the moments for the next stops → one Allreduce → wait in line
 
-The ranks that hold a bunch do all the work on its particles, and the Allreduce tells the others what came of it. If
-some bunches are split, one more Allreduce comes before their sums, to agree on how they are sliced.
+Every rank responds to every bunch. The ranks that hold a bunch do the work on its particles (`carrying.py`), and the
+Allreduce tells the others what came of it (`joining.py`).
 """
 
-from math import inf
 from typing import Any
 
-from scipy.constants import c
-
 from sympim_mpi.kernel import dispatch
+from sympim_mpi.kernel.carrying import leg_ignores, moments_start, send_alone, send_together, stop_ignores
 from sympim_mpi.kernel.compiler.jit import inline, kernel
-from sympim_mpi.kernel.compiler.lanes import (
-    highest,
-    lane_numbers,
-    larger,
-    lowest,
-    smaller,
-    some,
-    spread,
-    sqrt,
-    total,
-    where,
-)
-from sympim_mpi.kernel.compiler.native import as_lanes, as_numbers, prefetch
-from sympim_mpi.kernel.compiler.views import lane_at, lanes_at, record_at, set_four
-from sympim_mpi.kernel.elements import AT_REST, headroom, lose_stopped, transport
+from sympim_mpi.kernel.joining import join
 from sympim_mpi.kernel.layout import (
-    BINS,
-    LABEL,
     MONITOR,
     NONE,
-    PARTICLE_ROWS,
     PASSAGE,
-    SECTION,
-    SPLIT,
     BeamArrays,
     RunArrays,
     StopArrays,
 )
-from sympim_mpi.kernel.messages import allreduce, read_from_bins, write_in_bins
-from sympim_mpi.kernel.parcels import (
-    LABEL_SIZE,
-    Parcel,
-    begin_report,
-    ids,
-    parcel_in_tray,
-    parcel_of,
-    part_of,
-    points,
-    weights,
-)
-from sympim_mpi.kernel.points import uz_squared
-from sympim_mpi.kernel.pool import copy_particle, drop_marked
-from sympim_mpi.kernel.records import WIDTH, plain_record
-from sympim_mpi.kernel.slices import count_slices
+from sympim_mpi.kernel.records import WIDTH
 from sympim_mpi.kernel.traffic import (
     book_arrival,
-    book_plain_arrivals,
     clear_currents,
     leave_route,
-    report_of,
-    reported_currents,
 )
-
-BLOCK = 16  # groups that take a leg's elements together, and so stay in the first cache
-EXTENT_SIZE = 2  # a report begins with the head and the tail
-_FOUR = plain_record("first second third fourth")
-
-
-@inline
-def _moments_start(beam: BeamArrays, place: int) -> int:
-    start: int = place * beam.pool.moment_room
-    return start
 
 
 @inline
@@ -84,340 +35,18 @@ def _kicks_start(beam: BeamArrays, place: int) -> int:
 
 
 @kernel
-def _ask_stops(arrays: StopArrays, leg: Any, passes: int) -> None:
-    """Which of them ignore the bunches that have passed so many monitors. One that sums no moments always does."""
-    leg.asked_passes, leg.is_silent = passes + 1, 1
-    for number in range(leg.first_stop, leg.last_stop):
-        stop = arrays.stops[number]
-        stop.is_idle = stop.slice_size == 0 or dispatch.is_idle(arrays, stop, passes)
-        leg.is_silent &= stop.is_idle
-
-
-@inline
-def _is_silent(arrays: StopArrays, leg: Any, bunch: Any) -> bool:
-    """Whether all stops of a leg ignore a bunch. One that has lost all its particles is put on record in any case."""
-    if leg.asked_passes != bunch.passes + 1:
-        _ask_stops(arrays, leg, bunch.passes)
-    return bool(leg.is_silent and bunch.total)
-
-
-@inline
-def _is_idle(arrays: StopArrays, stop: Any, bunch: Any) -> bool:
-    """The same for one stop."""
-    is_silent = _is_silent(arrays, arrays.route.legs[stop.leg], bunch)
-    return bool(is_silent or stop.slice_size == 0 or (stop.is_idle and bunch.total))
-
-
-# One parcel
-
-
-@inline
-def _note_plain_arrival(parcel: Parcel) -> bool:
-    """As `_note_arrival`, at the end of a leg without a section. Returns False if a particle has stopped."""
-    label = parcel.label
-    first, last, energy = label.first_arrival, label.last_arrival, label.kinetic
-    least, check = spread(inf), spread(0.0)
-    for group in range(parcel.groups):
-        point = points(parcel, group)
-        x, y, time, _, _, kinetic = point
-        first, last = smaller(time, first), larger(time, last)
-        least = smaller(headroom(point), least)
-        energy += weights(parcel, group) * kinetic
-        check += x + y + time
-    if some(least < AT_REST):
-        return False
-    label.first_arrival, label.last_arrival, label.kinetic = first, last, energy + 0.0 * check
-    return True
-
-
-@kernel
-def _note_arrival(leg: Any, parcel: Parcel) -> None:
-    """Report when the first particle touches the stop, when the last is there, and the energy that arrives."""
-    lose_stopped(parcel)
-    label = parcel.label
-    for group in range(parcel.groups):
-        point = points(parcel, group)
-        x, y, time, _, _, kinetic = point
-        touch = time - leg.lead_in * (1.0 + kinetic) / (c * sqrt(uz_squared(point)))
-        is_lost = ids(parcel, group) < 0.0
-        label.first_arrival = smaller(where(is_lost, inf, touch), label.first_arrival)
-        label.last_arrival = larger(where(is_lost, -inf, time), label.last_arrival)
-        label.kinetic += weights(parcel, group) * kinetic
-        label.kinetic += 0.0 * (x + y + touch)  # so that what is not finite shows
-
-
-@inline
-def _fetch_next(block: Parcel) -> None:
-    """Have what follows a block in the pool brought from memory. That is mostly what is worked on next."""
-    for row in range(PARTICLE_ROWS):
-        for group in range(block.groups, block.groups + BLOCK):
-            prefetch(block.rows + (row * block.stride + group))
-
-
-@kernel
-def _carry(arrays: StopArrays, departure: Any, parcel: Parcel) -> None:
-    """Kick a parcel at the end of a leg, and take it along the next."""
-    leg = arrays.route.legs[departure.following]
-    begin_report(arrays.beam)
-    for first in range(0, parcel.groups, BLOCK):
-        block = part_of(parcel, first, BLOCK)
-        if not arrays.beam.pool.are_rigid:
-            _fetch_next(block)
-        for stop in range(departure.first_stop, departure.last_stop):
-            dispatch.kick(arrays, arrays.stops[stop], block)
-        transport(arrays.route, leg.first_element, leg.last_element, block)
-        if leg.end == SECTION or some(block.label.lost > 0.0) or not _note_plain_arrival(block):
-            _note_arrival(leg, block)
-
-
-@inline
-def write_report(beam: BeamArrays, bunch: Any, label: Any, currents: Any, stride: int) -> None:
-    """From the label of a bunch's own parcel, or from its lane of the label of a group."""
-    report = report_of(beam, bunch)
-    report.head, report.tail = lowest(label.first_arrival), highest(label.last_arrival)
-    report.kinetic, report.radiated, report.given = total(label.kinetic), total(label.radiated), total(label.given)
-    report.to_wakes = total(label.to_wakes)
-    report.lost = report.lost_kinetic = report.lost_ux = report.lost_uy = 0.0
-    if total(label.lost) > 0.0:
-        report.lost, report.lost_kinetic = drop_marked(beam, bunch), total(label.lost_kinetic)
-        report.lost_ux, report.lost_uy = total(label.lost_ux), total(label.lost_uy)
-    for item in range(2 * beam.constants.probes):
-        reported_currents(beam, bunch)[item] = total(currents[item * stride])
-
-
-# One bunch of many particles
-
-
-@inline
-def _label_parcel(beam: BeamArrays, bunch: Any) -> Parcel:
-    parcel = parcel_of(beam, bunch)
-    label = parcel.label
-    label.slot, label.passes, label.charge = spread(bunch.slot), spread(bunch.passes), spread(bunch.charge)
-    label.due, label.origin = spread(bunch.due), spread(bunch.origin)
-    label.head, label.tail = spread(bunch.head), spread(bunch.tail)
-    label.moments, label.kicks = spread(_moments_start(beam, bunch.place)), spread(0.0)
-    return parcel
-
-
-@kernel
-def _sum_moments(arrays: StopArrays, bunch: Any, locates: bool, adds: bool) -> None:
-    """Of this rank's part of a bunch, at the stops for which it waits."""
-    leg, start = arrays.route.legs[bunch.leg], _moments_start(arrays.beam, bunch.place)
-    parcel = _label_parcel(arrays.beam, bunch)
-    for number in range(leg.first_stop, leg.last_stop):
-        stop = arrays.stops[number]
-        if _is_idle(arrays, stop, bunch):
-            continue
-        if locates:
-            dispatch.locate(arrays, stop, parcel)
-        if adds:
-            # Whole groups of slices, since some stops read them so.
-            count = min(stop.slice_room, (int(count_slices(stop, bunch.tail - bunch.head)) + WIDTH - 1) & -WIDTH)
-            slices = as_lanes(arrays.moments + (start + stop.totals))
-            for group in range((stop.totals_size + count * stop.slice_size + WIDTH - 1) // WIDTH):
-                slices[group] = spread(0.0)
-            dispatch.add_moments(arrays, stop, parcel)
-
-
-@kernel
-def _condense(arrays: StopArrays, bunch: Any) -> None:
-    leg = arrays.route.legs[bunch.leg]
-    for number in range(leg.first_stop, leg.last_stop):
-        dispatch.condense(arrays, arrays.stops[number], bunch, _moments_start(arrays.beam, bunch.place))
-
-
-@inline
-def _send_alone(arrays: StopArrays, bunch: Any, departure: Any, moves: bool) -> None:
-    beam = arrays.beam
-    if bunch.owner != SPLIT and bunch.owner != beam.mpi.rank:
-        return
-    report = report_of(beam, bunch)
-    if moves:
-        parcel = _label_parcel(beam, bunch)
-        _carry(arrays, departure, parcel)
-        write_report(beam, bunch, parcel.label, parcel.currents, 1)
-        bunch.head, bunch.tail = report.head, report.tail
-    else:
-        report.head, report.tail = bunch.head, bunch.tail
-    _sum_moments(arrays, bunch, True, bunch.owner != SPLIT)
-    if bunch.owner != SPLIT:
-        _condense(arrays, bunch)
-
-
-# Rigid bunches, of one particle each. No rank needs another for these.
-
-
-@inline
-def _label_lanes(beam: BeamArrays, line: Any) -> bool:
-    """Lanes beyond the group's bunches repeat its last. Returns whether the bunches fill neighbouring columns."""
-    count, first = line.gathered, beam.bunches[line.group[0]].first
-    are_neighbours = count == WIDTH
-    for lane in range(WIDTH):
-        bunch, label = beam.bunches[line.group[min(lane, count - 1)]], lane_at(beam.label, lane, LABEL)
-        label.slot, label.passes, label.charge = bunch.slot, bunch.passes, bunch.charge
-        label.due, label.origin, label.head = bunch.due, bunch.origin, bunch.head
-        label.moments = bunch.place
-        are_neighbours &= bunch.first == first + lane
-    labels = lanes_at(beam.label, LABEL)
-    labels.tail = labels.head
-    labels.kicks = labels.moments * beam.pool.kick_room
-    labels.moments = where(lane_numbers() < count, labels.moments, beam.pool.places) * beam.pool.moment_room
-    beam.pool.lanes_taken = count
-    return bool(are_neighbours)
-
-
-@inline
-def _sum_lanes(arrays: StopArrays, line: Any, parcel: Parcel) -> None:
-    beam, zero = arrays.beam, spread(0.0)
-    leg = arrays.route.legs[beam.bunches[line.group[0]].leg]
-    is_silent = True
-    for lane in range(line.gathered):
-        is_silent &= _is_silent(arrays, leg, beam.bunches[line.group[lane]])
-    for number in range(leg.first_stop, leg.first_stop if is_silent else leg.last_stop):
-        stop = arrays.stops[number]
-        dispatch.locate(arrays, stop, parcel)
-        for first in range(stop.totals, stop.slices + stop.slice_size, 4):
-            set_four(record_at(arrays.moments, parcel.label.moments + first, _FOUR), "first", (zero, zero, zero, zero))
-        dispatch.add_moments(arrays, stop, parcel)
-
-
-@kernel
-def _send_together(run: RunArrays, line: Any, departure: Any, moves: bool) -> None:
-    """The group of bunches that a line has gathered, each in one lane."""
-    arrays, beam, stride = run.stops, run.beam, run.beam.pool.stride
-    parcel, tray = parcel_in_tray(beam), as_numbers(beam.tray)
-    is_in_pool = _label_lanes(beam, line)
-    if is_in_pool:
-        rows = as_lanes(beam.particles + beam.bunches[line.group[0]].first)
-        parcel = Parcel(rows, stride // WIDTH, parcel.groups, parcel.label, parcel.currents)
-    for lane in range(0 if is_in_pool else WIDTH):
-        copy_particle(
-            beam.particles + beam.bunches[line.group[min(lane, line.gathered - 1)]].first, stride, tray + lane, WIDTH
-        )
-    if moves:
-        _carry(arrays, departure, parcel)
-        parcel.label.head = parcel.label.tail = parcel.label.first_arrival
-    _sum_lanes(arrays, line, parcel)
-    for lane in range(line.gathered if moves and not is_in_pool else 0):
-        copy_particle(tray + lane, WIDTH, beam.particles + beam.bunches[line.group[lane]].first, stride)
-    if moves and not book_plain_arrivals(run, line, run.route.legs[departure.following], parcel.label):
-        for lane in range(line.gathered):
-            bunch, currents = beam.bunches[line.group[lane]], as_numbers(beam.label + LABEL_SIZE) + lane
-            write_report(beam, bunch, lane_at(beam.label, lane, LABEL), currents, WIDTH)
-            book_arrival(run, bunch)
-    line.gathered = 0
-
-
-# The message
-
-
-@inline
-def _copy(message: Any, numbers: Any, count: int, is_packed: bool) -> Any:
-    """To the message or from it. Returns the rest of the message."""
-    source, target = (numbers, message) if is_packed else (message, numbers)
-    for first in range(0, count - WIDTH + 1, WIDTH):
-        as_lanes(target + first)[0] = as_lanes(source + first)[0]
-    for number in range(count & -WIDTH, count):
-        target[number] = source[number]
-    return message + count
-
-
-@kernel
-def _transfer(mpi: Any, owner: int, message: Any, numbers: Any, count: int, is_packed: bool) -> int:
-    """Put sums of a bunch into the message, or take them out. Returns how much room they have there."""
-    if owner == SPLIT and mpi.size > 2:
-        for number in range(count):
-            if is_packed:
-                write_in_bins(message + BINS * number, numbers[number])
-            else:
-                numbers[number] = read_from_bins(message + BINS * number)
-        return BINS * count
-    if owner == SPLIT or is_packed == (owner == mpi.rank):
-        _copy(message, numbers, count, is_packed)
-    elif is_packed:  # the next bunch's sums write over what goes too far
-        for first in range(0, count, WIDTH):
-            as_lanes(message + first)[0] = spread(0.0)
-    return count
-
-
-@kernel
-def _transfer_sums(run: RunArrays, count: int, is_packed: bool) -> int:
-    """For the batch's reports and moments. Returns the message's length."""
-    arrays, beam, length = run.stops, run.beam, 0
-    for position in range(count):
-        bunch = beam.bunches[run.queue.batch[position]]
-        leg, moments = run.route.legs[bunch.leg], arrays.moments + _moments_start(beam, bunch.place)
-        known = EXTENT_SIZE if bunch.owner == SPLIT else 0
-        report, size = beam.reports + (bunch.place * beam.pool.report_size + known), beam.pool.report_size - known
-        length += _transfer(run.mpi, bunch.owner, run.message + length, report, size, is_packed)
-        for number in range(leg.first_stop, leg.last_stop):
-            stop = arrays.stops[number]
-            first, size = stop.moments, stop.shared
-            if bunch.owner == SPLIT:
-                first = stop.totals
-                size = stop.totals_size + int(count_slices(stop, bunch.tail - bunch.head)) * stop.slice_size
-            if size and not _is_idle(arrays, stop, bunch):
-                length += _transfer(run.mpi, bunch.owner, run.message + length, moments + first, size, is_packed)
-    return length
-
-
-@kernel
-def _transfer_extents(run: RunArrays, count: int, is_packed: bool) -> int:
-    """For the heads, tails and frames of the batch's split bunches, of which the largest count."""
-    arrays, beam, length = run.stops, run.beam, 0
-    for position in range(count):
-        bunch = beam.bunches[run.queue.batch[position]]
-        if bunch.owner != SPLIT:
-            continue
-        report, leg = report_of(beam, bunch), run.route.legs[bunch.leg]
-        if is_packed:
-            run.message[length], run.message[length + 1] = -report.head, report.tail
-        else:
-            bunch.head = report.head = -run.message[length]
-            bunch.tail = report.tail = run.message[length + 1]
-        length += EXTENT_SIZE
-        for number in range(leg.first_stop, leg.last_stop):
-            stop = arrays.stops[number]
-            if not _is_idle(arrays, stop, bunch):
-                frame = arrays.moments + (_moments_start(beam, bunch.place) + stop.moments)
-                _copy(run.message + length, frame, stop.frame_size, is_packed)
-                length += stop.frame_size
-    return length
-
-
-@kernel
-def _join(run: RunArrays, count: int) -> None:
-    mpi, bunches, batch = run.mpi, run.beam.bunches, run.queue.batch
-    length = _transfer_extents(run, count, True)
-    if length:
-        allreduce(mpi, run.message, length, mpi.max)
-        _transfer_extents(run, count, False)
-        for position in range(count):
-            if bunches[batch[position]].owner == SPLIT:
-                _sum_moments(run.stops, bunches[batch[position]], False, True)
-    allreduce(mpi, run.message, _transfer_sums(run, count, True), mpi.sum)
-    _transfer_sums(run, count, False)
-    for position in range(count if length else 0):
-        if bunches[batch[position]].owner == SPLIT:
-            _condense(run.stops, bunches[batch[position]])
-
-
-# The batch
-
-
-@kernel
 def _respond(arrays: StopArrays, leg: Any, bunch: Any) -> None:
-    moments, kicks = _moments_start(arrays.beam, bunch.place), _kicks_start(arrays.beam, bunch.place)
+    moments, kicks = moments_start(arrays.beam, bunch.place), _kicks_start(arrays.beam, bunch.place)
     for number in range(leg.first_stop, leg.last_stop):
         stop = arrays.stops[number]
-        if not _is_idle(arrays, stop, bunch):
+        if not stop_ignores(arrays, stop, bunch):
             dispatch.respond(arrays, stop, bunch, moments, kicks)
 
 
 @inline
 def _pass_stops(run: RunArrays, leg: Any, bunch: Any) -> bool:
     """Let the stops at the end of a leg respond to a bunch, and put it on the next leg, if there is one."""
-    if not _is_silent(run.stops, leg, bunch):
+    if not leg_ignores(run.stops, leg, bunch):
         _respond(run.stops, leg, bunch)
     if leg.end == PASSAGE:
         run.state.steps += 1
@@ -449,10 +78,10 @@ def _serve_rigid(run: RunArrays, count: int, moves: bool) -> None:
         line.gathered = gathered
         lowest_leg, highest_leg = min(lowest_leg, departure), max(highest_leg, departure)
         if gathered == WIDTH:
-            _send_together(run, line, leg, moves)
+            send_together(run, line, leg, moves)
     for departure in range(lowest_leg, highest_leg + 1):
         if lines[departure].gathered:
-            _send_together(run, lines[departure], legs[departure], moves)
+            send_together(run, lines[departure], legs[departure], moves)
 
 
 @kernel
@@ -468,10 +97,10 @@ def serve(run: RunArrays, count: int, moves: bool) -> None:
         if moves and position >= led and leg.end == PASSAGE:
             led = position + dispatch.lead(arrays, arrays.stops[leg.last_stop - 1], batch + position, count - position)
         if not moves or _pass_stops(run, leg, bunch):
-            _send_alone(arrays, bunch, leg, moves)
+            send_alone(arrays, bunch, leg, moves)
             batch[sent] = bunch.place
             sent += 1
     if run.mpi.size > 1:
-        _join(run, sent)
+        join(run, sent)
     for position in range(sent if moves and run.mpi.error == 0 else 0):
         book_arrival(run, beam.bunches[batch[position]])

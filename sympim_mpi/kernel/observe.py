@@ -6,11 +6,12 @@ a run never changes it.
 
 from typing import Any
 
+from sympim_mpi.kernel.carrying import write_report
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import Lanes, some, total, where
 from sympim_mpi.kernel.compiler.native import as_lanes
 from sympim_mpi.kernel.compiler.views import record_at
-from sympim_mpi.kernel.convoy import EXTENT_SIZE, write_report
+from sympim_mpi.kernel.joining import EXTENT_SIZE
 from sympim_mpi.kernel.layout import HISTORY_ROW, SECTION, RunArrays
 from sympim_mpi.kernel.ledger import balance
 from sympim_mpi.kernel.messages import allreduce

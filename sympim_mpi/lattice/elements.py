@@ -444,7 +444,7 @@ class Rotator(Element):
 
     def maps(self, physics: Physics, reference: Point, first: Point) -> list[ElementMap]:
         turn = [[cos(self.angle), -sin(self.angle)], [sin(self.angle), cos(self.angle)]]
-        return [matrix_map(np.kron(turn, np.eye(2)), 0.0, reference)]
+        return [matrix_map(np.kron(turn, np.eye(2)).astype(float), 0.0, reference)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -131,7 +131,7 @@ def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
     """Of four groups, each taken as two rows of four: those of two 4 × 4 matrices side by side."""
     even, odd = [0, 8, 2, 10, 4, 12, 6, 14], [1, 9, 3, 11, 5, 13, 7, 15]
     front, back = [0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15]
-    upper, lower = ([pick(builder, *pair, lanes) for lanes in (even, odd)] for pair in (rows[:2], rows[2:]))
+    upper, lower = ([pick(builder, rows[top], rows[top + 1], lanes) for lanes in (even, odd)] for top in (0, 2))
     return [pick(builder, upper[column], lower[column], lanes) for lanes in (front, back) for column in (0, 1)]
 
 
