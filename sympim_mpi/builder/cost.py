@@ -23,9 +23,9 @@ from sympim_mpi.kernel.layout import BINS, MONITOR, PASSAGE, REPORT, USUAL_SLICE
 from sympim_mpi.kernel.records import WIDTH, numbers_in
 from sympim_mpi.kernel.thick.layout import AX, AY, AZ, PHI
 from sympim_mpi.lattice.assembly import passage_stop
+from sympim_mpi.lattice.closed_route import recorded_turns
 from sympim_mpi.lattice.installation import service_of
 from sympim_mpi.lattice.machine import Machine
-from sympim_mpi.lattice.ring import recorded_turns
 
 # A model of one core, which benchmarks/features.py compares with real runs. Costs are in FMA, the time of one
 # multiply-add in a matrix product.
