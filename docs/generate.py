@@ -22,7 +22,7 @@ GUIDES = {
     "restart": "cluster.md#continuing",
     "threshold": "threshold.md",
     "equilibrium": "rings.md#the-equilibrium",
-    "compare": "#compare",
+    "compare": "models.md#comparing-them",
     "scan": "scans.md",
     "modes": "walls.md#the-modes",
     "import": "import.md",

@@ -1,7 +1,8 @@
-"""The manual's commands and Python work as printed, and its links lead somewhere.
+"""The manual's commands and Python work as printed, they print what it says, and its links lead somewhere.
 
-A command is a line of a `sh` block, or an indented line that starts with a program's name. Each page runs from top to
-bottom in one folder, in this process and so on one rank. The README runs in a real shell, under the real mpirun.
+A command is a line of a `sh` block, or an indented line that starts with a program's name. Any other indented block is
+printed output, or else a formula. Each page runs from top to bottom in one folder, in this process and so on one rank.
+The README runs in a real shell, under the real mpirun.
 """
 
 import os
@@ -19,25 +20,32 @@ from sympim_mpi.deck.table import headers
 
 ROOT = Path(__file__).parents[1]
 README = ROOT / "README.md"
-GUIDES = sorted((ROOT / "docs").glob("*.md"))
+GUIDES = sorted(set((ROOT / "docs").glob("*.md")) - {ROOT / "docs/index.md"})  # that is the site's navigation
 
 _STARTS = r"(?:[A-Z_0-9]+=\S|sympim-mpi |mpirun |srun |sbatch |qsub |python |pip |apt-get |launch/|\.ci/)"
 _BLOCK = re.compile(rf"^```(\w*)\n(.*?)^```|^(    {_STARTS}(?:\\\n|[^\n])*)", re.S | re.M)
 _COMMAND = re.compile(r"cat > (\S+) <<'END'\n(.*?\n)END$|(\S(?:\\\n|[^\n])*)", re.S | re.M)
 _PROGRAM = re.compile(r"(?:(?:mpirun|srun) -n \d+ )?(?:sympim-mpi|\S*python -m sympim_mpi)(?= |$)")
 
-# What a page must print, and files that it must leave.
-EXPECTED = {
-    "klystrons.md": ("dB", ["results/transfer/scan.png"]),
-    "lattices.md": ("180 MeV", ["results/racetrack/route.png", "results/channel/route.csv"]),
-    "plots.md": ("", ["results/breakup/growth.png"]),
-    "python.md": ("47", ["results/from-python/summary.json", "charges.pdf"]),
-    "rings.md": ("99.02 ps", ["results/ring/turns.png", "results/settled/profiles.png"]),
-    "scans.md": ("3 finished", ["results/return-time/scan.png", "results/driven_train/scan.png"]),
-    "threshold.md": ("2 finished", ["results/erl-seeds/scan.png"]),
-    "tutorial.md": ("465.", ["results/train/rf.png", "results/mine/report.html", "results/my-train/beam.h5"]),
-    "wake.md": ("0.1199", ["results/elliptical_cavity/wake.sdds"]),
+_INDENTED = re.compile(r"(?<=\n\n)(?:    .*\n)+")
+_FORMULA = re.compile(r" = | → |×")
+
+# Files that a page must leave.
+MADE = {
+    "import.md": ["erl.maps", "results/erl/summary.json"],
+    "klystrons.md": ["results/transfer/scan.png"],
+    "lattices.md": ["results/racetrack/route.png", "results/channel/route.csv"],
+    "plots.md": ["results/breakup/growth.png"],
+    "python.md": ["results/from-python/summary.json", "charges.pdf"],
+    "rings.md": ["results/ring/turns.png", "results/settled/profiles.png"],
+    "scans.md": ["results/return-time/scan.png", "results/driven_train/scan.png"],
+    "threshold.md": ["results/erl-seeds/scan.png"],
+    "tutorial.md": ["results/train/rf.png", "results/mine/report.html", "results/mine/beam.h5"],
+    "wake.md": ["results/elliptical_cavity/wake.sdds"],
 }
+# A page that goes on with the files of another.
+CONTINUES = {"import.md": "threshold.md"}
+NEEDS_PROGRAMS = {"import.md"}
 # Long scans are parsed as printed, and run with fewer cases.
 SHORTER = {
     "11.31ns:39": "11.31ns:3",
@@ -48,10 +56,9 @@ SHORTER = {
     "--seeds 100": "--seeds 2",
     "--seeds 20": "--seeds 2",
     "1kW:16:log": "1kW:2:log",
-    "=0.01,0.1,0.5,1,3": "=0.1",
+    "10:9:log": "10:2:log",
+    "2.6:11": "2.6:2",
 }
-# The reader's own files. A command that names one is only parsed.
-READERS_OWN = {"my.toml", "deck.toml", "results/first", "simple_erl.maps", "simple_erl.toml"}
 
 
 def steps_of(page):
@@ -64,6 +71,14 @@ def steps_of(page):
         elif language == "sh" or indented:
             for name, content, line in _COMMAND.findall(text or textwrap.dedent(indented)):
                 yield ("file", name, content) if name else ("shell", line.replace("\\\n", " "))
+
+
+def unprinted(page_text, printed):
+    """The lines that the page gives as output, but that were not printed. Only the widths of columns may differ."""
+    blocks = _INDENTED.findall(_BLOCK.sub("", page_text))
+    shown = [" ".join(line.split()) for block in blocks if not _FORMULA.search(block) for line in block.splitlines()]
+    printed = f" {' '.join(printed.split())} "
+    return [line for line in shown if line not in ("", "...") and f" {line} " not in printed]
 
 
 def parse(arguments):
@@ -93,25 +108,29 @@ def run_line(line, cli):
     if not program:
         check_for_a_site(line)
         return ""
-    rest, _, status = line[program.end() :].partition("|| test $? = ")
-    rest, _, target = rest.partition(" > ")
+    rest, _, target = line[program.end() :].partition(" > ")
     parse(arguments := shlex.split(rest, comments=True))
-    if READERS_OWN.intersection(arguments):
-        return ""
     for long, short in SHORTER.items():
         rest = rest.replace(long, short)
     result = cli(*shlex.split(rest, comments=True))
-    assert result.returncode == int(status or 0), f"{line}\n{result.stdout}{result.stderr}"
+    assert result.returncode == (75 if "--stop-after" in arguments else 0), f"{line}\n{result.stdout}{result.stderr}"
     assert "warning:" not in result.stderr, f"{line}\n{result.stderr}"
     if target:
         Path(target.split()[0]).write_text(result.stdout, encoding="utf-8")
     return result.stdout
 
 
-@pytest.mark.parametrize("page", [page for page in GUIDES if any(steps_of(page))], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.programs] if page.name in NEEDS_PROGRAMS else [])
+        for page in GUIDES
+    ],
+)
 def test_a_page_runs_from_top_to_bottom(page, cli, capfd):
     printed, variables = "", {}
-    for kind, *content in steps_of(page):
+    earlier = steps_of(page.with_name(CONTINUES[page.name])) if page.name in CONTINUES else []
+    for kind, *content in [*(step for step in earlier if step[0] == "file"), *steps_of(page)]:
         if kind == "file":
             Path(content[0]).write_text(content[1], encoding="utf-8")
         elif kind == "python":
@@ -119,9 +138,16 @@ def test_a_page_runs_from_top_to_bottom(page, cli, capfd):
             printed += capfd.readouterr().out
         else:
             printed += run_line(content[0], cli)
-    text, made = EXPECTED.get(page.name, ("", []))
-    assert text in printed
-    assert [name for name in made if not Path(name).exists()] == []
+    assert unprinted(page.read_text(encoding="utf-8"), printed) == [], printed
+    assert [name for name in MADE.get(page.name, []) if not Path(name).exists()] == []
+
+
+def test_a_stale_output_would_be_noticed():
+    page = (
+        "Run it:\n\n    sympim-mpi run default\n\nIt prints:\n\n    Gain  46 keV\n    ...\n    Lost  1\n\n    a = b\n"
+    )
+    assert unprinted(page, "Gain      46 keV\nSteps 7\nLost 1\n") == []
+    assert unprinted(page, "Gain      47 keV\nSteps 7\nLost 12\n") == ["Gain 46 keV", "Lost 1"]
 
 
 def test_the_readme_runs_in_a_shell(mpirun, tmp_path):
@@ -139,6 +165,7 @@ def test_the_readme_runs_in_a_shell(mpirun, tmp_path):
     assert result.returncode == 0, result.stdout + result.stderr
     assert "warning:" not in result.stderr
     assert "Energy gain" in result.stdout
+    assert unprinted(README.read_text(encoding="utf-8"), result.stdout) == []
     assert (tmp_path / "results/default/beam.h5").exists() and (tmp_path / "results/pillbox/report.html").exists()
 
 
@@ -172,7 +199,7 @@ def test_links_lead_to_pages_and_headings(page):
         assert linked.exists(), target
         if heading:
             headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.M)
-            assert heading in [re.sub(r"[^\w\- ]", "", own).lower().replace(" ", "-") for own in headings]
+            assert heading in [re.sub(r"[^\w\- ]", "", title).lower().replace(" ", "-") for title in headings]
 
 
 def test_the_readme_leads_to_every_page():

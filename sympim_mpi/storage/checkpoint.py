@@ -1,4 +1,21 @@
-"""One HDF5 file with the whole state and the resolved input. docs/output.md has the layout."""
+"""One HDF5 file with the whole state and the resolved input.
+
+    attributes format, format_version
+    steps                   the steps taken
+    input                   the resolved deck, as the bytes of JSON
+    shared/…                what all ranks have in common: the modes, the RF controllers, what was read from files, the
+                            energy balance, and where each bunch is. Datasets carry the attributes unit and meaning.
+                            Format 3 adds bunches/owner, sharing_ranks and state/*_rest
+    counts[rank, bunch]     how many particles of each bunch each writing rank held
+    particles/x, y, z, ux, uy, uz, weight, id
+                            float64: rank 0's bunches one after the other, then rank 1's, and so on
+    history                 as the bytes of JSON: the datasets, row count and CRC-32 of each table of the history
+    checksums[8]            the CRC-32 of each whole particle dataset, as zlib.crc32 gives it
+    attribute checksum      the CRC-32 of the name, type, shape and bytes of all other datasets, in order of name
+
+HDF5's own checksums protect the file's structure. No rank gathers or copies the beam: the first lays out the file, and
+each then writes its own part of each dataset.
+"""
 
 import errno
 import json
