@@ -5,7 +5,7 @@ import sys
 import tomllib
 from pathlib import Path
 
-FOR_DEVELOPERS = ("test", "lint")
+FOR_DEVELOPERS = ("test", "lint", "docs")
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 extras = (extra for name, extra in project["optional-dependencies"].items() if name not in FOR_DEVELOPERS)
