@@ -48,7 +48,7 @@ def coupled_modes(spec: Cavity, count: int) -> set[int]:
     return shared | set(range(count - (spec.cells or 0), count)) if spec.shape == "travelling" else shared
 
 
-def _pulse(table: tables.Pulse | None) -> PulseShape | None:
+def pulse_shape(table: tables.Pulse | None) -> PulseShape | None:
     if table is None:
         return None
     period = table.period or 0.0
@@ -122,7 +122,7 @@ def standing_ports(
                 voltage=mode.voltage or mode.deflecting_voltage or 0.0,
                 feedback=FeedbackLoop(loop.gain, loop.integral_time or inf, loop.delay) if loop else None,
                 max_power=mode.max_power or inf,
-                pulse=_pulse(mode.pulse),
+                pulse=pulse_shape(mode.pulse),
                 microphonics=_microphonics(mode.microphonics),
                 is_matched=owner in matched,
             )
@@ -157,7 +157,7 @@ def chain_port(key: str, spec: Cavity, count: int) -> Port:
         network=_line(chain, spec.generator_frequency or chain.frequency),
         phase=radians(spec.phase_deg),
         power=spec.generator_power or 0.0,
-        pulse=_pulse(spec.pulse),
+        pulse=pulse_shape(spec.pulse),
         attenuation=chain.attenuation,
     )
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from sympim_mpi.plots.bunches import by_slot, draw_columns, slot_axis
-from sympim_mpi.plots.energy import BEAM_GAIN, FIELD_GAIN, ledger
+from sympim_mpi.plots.energy import Account, ledger
 from sympim_mpi.plots.modes import mode_label
 from sympim_mpi.plots.results import RunFolder
 from sympim_mpi.plots.style import (
@@ -32,9 +32,9 @@ def draw_comparison(runs: dict[str, RunFolder]) -> Iterator[Picture]:
         return
     figure, (changes, modes, beam, field) = panels(first.title, 2, 2, (11, 7), height_ratios=[1.3, 1])
     for number, (name, run) in enumerate(runs.items()):
-        curves = ledger(run.steps)
-        curves.draw(beam, BEAM_GAIN, label=name.capitalize(), **line_style(number))
-        curves.draw(field, FIELD_GAIN, **line_style(number))
+        curves = ledger(run)
+        curves.draw(beam, Account.BEAM, label=name.capitalize(), **line_style(number))
+        curves.draw(field, Account.FIELD, **line_style(number))
     label(beam, TIME, ("Gained by the beam", "J"))
     label(field, TIME, ("Gained by the field", "J"))
 

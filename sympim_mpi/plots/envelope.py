@@ -9,14 +9,22 @@ from sympim_mpi.cavity.eigenmodes import Reals
 
 BINS = 1000  # about as many as a panel has pixels, so an envelope looks like the full curve
 _COLUMNS = 250  # of equal width, in which a band is drawn; narrower ones would miss a fast ripple's peaks
+_RIPPLE_ROWS = 100  # in a column, so that rows which come by chance meet both extremes of a ripple
 _MARKED = 60  # up to this many points get markers
 
 
 class Envelope:
     """The least and the greatest value of some curves, in each of a few stretches of a table's rows."""
 
-    def __init__(self, rows: int, curves: int, span: tuple[float, float] | None = None) -> None:
-        """Give the first and the last x as `span` if the rows are not evenly spaced; x must then never fall."""
+    def __init__(
+        self, rows: int, curves: int, span: tuple[float, float] | None = None, is_sparse: bool = False
+    ) -> None:
+        """Give the first and the last x as `span` if the rows are not evenly spaced; x must then never fall.
+
+        A table `is_sparse` if its rows are too few to follow the fastest ripple of its curves.
+        """
+        self._is_sparse = is_sparse
+        self._counts = np.zeros(min(rows, BINS), int)  # of the rows in each stretch
         self._rows = rows
         self._span = span if span and rows > BINS and span[1] > span[0] else None
         # As [least or greatest, stretch, column]. The first column is x itself.
@@ -30,7 +38,8 @@ class Envelope:
         stretches = -(-rows * last // max(self._rows - 1, 1))
         if self._span:
             stretches = np.ceil(np.interp(x, self._span, (0, last))).astype(int)
-        bins, starts = np.unique(stretches, return_index=True)
+        bins, starts, counts = np.unique(stretches, return_index=True, return_counts=True)
+        self._counts[bins] += counts
         values = np.column_stack([x, curves])
         values[np.isinf(values)] = np.nan
         for extremes, places, choose in zip(self._extremes, self._places, (np.fmin, np.fmax), strict=True):
@@ -66,6 +75,11 @@ class Envelope:
         low, high = self.limits(number)
         return high - low > max(share * self.size(number), floor)
 
+    def has_wide_band(self, number: int) -> bool:
+        """Whether a curve mostly ripples by enough of its range to be seen as a band."""
+        _, _, _, low, _, high = self._outline(number)
+        return bool(np.median(np.nan_to_num(high - low)) > 0.02 * np.ptp(self.limits(number)))
+
     def _outline(self, number: int) -> Reals:
         """Where each stretch starts and ends, the x and value of its least, and those of its greatest.
 
@@ -77,13 +91,21 @@ class Envelope:
             return np.array([starts, ends, under, low, over, high])
         # Stretches are merged into columns of equal width.
         columns = np.ceil((np.maximum.accumulate(ends) - starts[0]) / (np.ptp(ends) or 1.0) * _COLUMNS)
+        if self._is_sparse:
+            columns = _widened(columns, self._counts[self._filled], low, high)
         firsts = np.unique(columns, return_index=True)[1]
         least, greatest = np.lexsort((low, columns))[firsts], np.lexsort((-high, columns))[firsts]
         ends = np.maximum.reduceat(ends, firsts)
-        return np.array([starts[firsts], ends, under[least], low[least], over[greatest], high[greatest]])
+        outline = np.array([starts[firsts], ends, under[least], low[least], over[greatest], high[greatest]])
+        # Where a ripple ends in a wide column, its band reaches to that column's end.
+        is_wide = ends - starts[firsts] > 1.5 * np.ptp(ends) / _COLUMNS
+        lasts = np.flatnonzero(self._is_sparse & is_wide & ~np.append(is_wide[1:], False))
+        closing = outline[:, lasts]
+        closing[[0, 2, 4]] = ends[lasts]
+        return np.insert(outline, lasts + 1, closing, axis=1)
 
-    def draw(self, axes: Axes, number: int, *, joined: bool = True, **style: Any) -> None:
-        """A line along the top of a band, through which other curves can be seen.
+    def draw(self, axes: Axes, number: int, *, joined: bool = True, through_middle: bool = False, **style: Any) -> None:
+        """A band through which other curves can be seen, with a line along its top or through its middle.
 
         Rows that are not `joined`, such as bunches, are drawn as dots, unless they are too many to tell apart.
         """
@@ -97,15 +119,44 @@ class Envelope:
         gaps = 1 + np.flatnonzero(is_long & (starts[1:] - ends[:-1] > 0.1 * (np.ptp(ends) if is_long else 0)))
         marked = np.full(len(starts), not is_long)
         marked[gaps - 1] = marked[gaps] = True
+        has_band = (low < high) & (not through_middle or _ripples(low, high))
         (line,) = axes.plot(
-            np.insert(over, gaps, np.nan),
-            np.insert(high, gaps, np.nan),
+            np.insert(np.where(has_band & through_middle, (starts + ends) / 2, over), gaps, np.nan),
+            np.insert(np.where(has_band & through_middle, (low + high) / 2, high), gaps, np.nan),
             marker="o" * bool(marked.any()),
             markevery=np.insert(marked, gaps, False).tolist(),
             **style,
         )
         for part in np.split(np.arange(len(starts)), gaps):
-            if (low[part] < high[part]).any():
+            if has_band[part].any():
                 part = part[~np.isnan(low[part])]
                 outline = np.append(over[part], under[part][::-1]), np.append(high[part], low[part][::-1])
-                axes.fill(*outline, color=line.get_color(), alpha=0.35, linewidth=0.8)
+                axes.fill(*outline, color=line.get_color(), alpha=0.18 if through_middle else 0.35, linewidth=0.8)
+
+
+def _ripples(low: Reals, high: Reals) -> np.ndarray:
+    """Whether each column shares values with both its neighbours, which a smooth curve's do not."""
+    overlaps = np.minimum(high[1:], high[:-1]) > np.maximum(low[1:], low[:-1])
+    ripples: np.ndarray = np.append(overlaps, True) & np.append(True, overlaps)
+    return ripples
+
+
+def _widened(columns: Reals, counts: np.ndarray, low: Reals, high: Reals) -> Reals:
+    """The column of each stretch, with columns merged where a ripple has too few rows.
+
+    Rows would beat against the ripple there, and the band's edges would show an oscillation that does not exist.
+    """
+    _, firsts, places = np.unique(columns, return_index=True, return_inverse=True)
+    ripples = _ripples(np.fmin.reduceat(low, firsts), np.fmax.reduceat(high, firsts))
+    # A column or two may miss the ripple altogether.
+    ripples = np.convolve(np.pad(ripples, 5, "symmetric"), np.ones(11), "valid") > 4
+    merged = np.zeros(len(firsts))
+    rows = 0
+    for column, count in enumerate(np.add.reduceat(counts, firsts)[:-1]):
+        rows += count
+        is_full = rows >= _RIPPLE_ROWS or not (ripples[column] and ripples[column + 1])
+        merged[column + 1] = merged[column] + is_full
+        rows *= not is_full
+    if ripples[-1] and 0 < rows < _RIPPLE_ROWS / 2:  # the last column has too few of its own
+        merged[merged == merged[-1]] -= 1
+    return merged[places]

@@ -51,24 +51,32 @@ class HistoryTable:
     rows: int = 0
     shapes: dict[str, list[int]] = field(default_factory=dict)  # of one row
     read: Callable[[Sequence[str], int, int], Columns] = lambda names, start, stop: {}
+    skips_bunches: bool = False  # whether many bunches pass with no row, so that rows catch a ripple only by chance
 
     def blocks(self, *names: str) -> Iterator[tuple[np.ndarray, Columns]]:
         """The numbers of a few megabytes of rows at a time, and these columns of them."""
         stride = max(1, _BLOCK_BYTES // (8 * max(1, sum(map(math.prod, self.shapes.values())))))
         for start in range(0, self.rows, stride):
             stop = min(start + stride, self.rows)
-            with reading(self.path):
-                columns = self.read(names, start, stop)
-            yield np.arange(start, stop), columns
+            yield np.arange(start, stop), self.between(start, stop, *names)
 
-    def envelope(self, curves: int) -> Envelope:
-        """An empty one for curves against this table's time."""
-        first, last = (float(self.row(number)["time_s"]) for number in (0, self.rows - 1))
-        return Envelope(self.rows, curves, (first, last))
+    def between(self, start: int, stop: int, *names: str) -> Columns:
+        """These columns of those rows; all columns, if none is named."""
+        with reading(self.path):
+            return self.read(names or list(self.shapes), start, stop)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The times of the first row and of the last."""
+        first, last = (float(self.between(row, row + 1, "time_s")["time_s"][0]) for row in (0, self.rows - 1))
+        return first, last
+
+    def envelope(self, curves: int, span: tuple[float, float] | None = None) -> Envelope:
+        """An empty one for curves against this table's time, or against a span of it."""
+        return Envelope(self.rows, curves, span or self.span, is_sparse=self.skips_bunches)
 
     def row(self, number: int) -> Columns:
-        with reading(self.path):
-            return {name: values[0] for name, values in self.read(list(self.shapes), number, number + 1).items()}
+        return {name: values[0] for name, values in self.between(number, number + 1).items()}
 
 
 @dataclass
@@ -129,6 +137,8 @@ def open_results(folder: Path, files: ExitStack) -> RunFolder:
         inside = sorted(path.parent for path in folder.glob(f"*/{SUMMARY}"))
         mend = f"Name a run's own folder, such as {inside[0]}." if inside else "Name the --output of a run."
         raise InputError(f"{folder}: holds no results. {mend}")
+    is_ring = bool(results.deck and results.deck.ring)
+    results.steps.skips_bunches = results.ports.skips_bunches = is_ring or results.steps.rows < 2 * results.bunches.rows
     if results.summary and results.summary.status == "stopped":
         results.notes.insert(0, f"The run stopped early, after {results.summary.steps:,} steps.")
     return results

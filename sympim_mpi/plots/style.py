@@ -98,7 +98,7 @@ def with_prefix(value: float, unit: str, digits: int = 5) -> str:
 
 def line_style(number: int) -> dict[str, Any]:
     """For one of several curves in a panel."""
-    return {"color": COLOURS[number], "linestyle": DASHES[number % len(DASHES)]}
+    return {"color": COLOURS[number % len(COLOURS)], "linestyle": DASHES[number % len(DASHES)]}
 
 
 def _prefix(size: float) -> tuple[float, str]:

@@ -115,6 +115,7 @@ class EquilibriumSummary(_Fields):
 class PortSummary(_Fields):
     cavity: int
     name: str
+    frequency_Hz: float
     voltage_V: float
     phase_deg: float
     forward_power_W: float

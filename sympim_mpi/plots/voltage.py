@@ -1,8 +1,10 @@
 """The voltages of cavities, from their modes' energies: against time where there is no port, and along a machine."""
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from sympim_mpi.cavity.eigenmodes import Reals
+from sympim_mpi.plots.envelope import Envelope
 from sympim_mpi.plots.modes import by_name, mode_label
 from sympim_mpi.plots.results import RunFolder
 from sympim_mpi.plots.style import (
@@ -53,12 +55,21 @@ def condensed_names(names: list[str], plural: str) -> list[str]:
     return names if len(names) <= _MOST_LINES else [f"Mean of {len(names):,} {plural}", "Highest", "Lowest"]
 
 
+def draw_with_ripple(axes: Axes, curves: Envelope, names: list[str]) -> None:
+    """Each bunch takes a step out of a voltage. What the beam meets is near the middle of that ripple."""
+    for number, name in enumerate(names):
+        curves.draw(axes, number, through_middle=True, label=name, **line_style(number))
+    if axes.patches and curves.has_wide_band(0):
+        axes.patches[0].set_label("Ripple from the bunches")
+
+
 def draw_voltage(results: RunFolder) -> Picture | None:
     chosen, factors = main_modes(results)
     if results.summary and results.ports.rows:
         with_port = {port.cavity for port in results.summary.ports}
         has_no_port = np.array([results.modes[index].cavity not in with_port for index in chosen], bool)
-        chosen, factors = chosen[has_no_port], factors[has_no_port]
+        chosen = chosen[has_no_port]
+        factors = factors[has_no_port]
     if not (results.steps.rows and len(chosen)):
         return None
     steps = results.steps
@@ -73,8 +84,7 @@ def draw_voltage(results: RunFolder) -> Picture | None:
     if not any(curves.varies(number, share=STEADY) for number in range(len(names))):
         return None
     figure, (axes,) = panels(results.title, 1, 1, (9, 3.8))
-    for number, name in enumerate(names):
-        curves.draw(axes, number, label=name, **line_style(number))
+    draw_with_ripple(axes, curves, names)
     label(axes, TIME, ("Voltage", "V"))
     legend(axes)
 

@@ -54,6 +54,17 @@ class PulseShape:
     def switched(cls, start: float, stop: float = inf, period: float = 0.0) -> Self:
         return cls((start, stop), (1.0, 1.0), (0.0, 0.0), True, period)
 
+    def at(self, times: Reals) -> tuple[Reals, Reals]:
+        """The amplitudes and the phases. They are not a number while the generator is off."""
+        times = times % self.period if self.period else times
+        is_on = (self.times[0] <= times) & (times < self.times[-1])
+        if self.held:
+            rows = np.searchsorted(self.times, times, side="right") - 1
+            amplitudes, phases = (np.array(column)[rows] for column in (self.amplitudes, self.phases))
+        else:
+            amplitudes, phases = (np.interp(times, self.times, column) for column in (self.amplitudes, self.phases))
+        return np.where(is_on, amplitudes, np.nan), np.where(is_on, phases, np.nan)
+
     def schedule(self) -> Schedule:
         """With the pulse's shape as the set point, and its mean over each piece as the value."""
         times, amplitudes, phases = (np.array(row, float) for row in (self.times, self.amplitudes, self.phases))

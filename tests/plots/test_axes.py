@@ -39,8 +39,25 @@ def test_a_band_does_not_depend_on_the_blocks(rows, each):
     for part in np.array_split(np.arange(rows), 7):
         envelope.add(part, part * 1.0, values[part, None])
     stretches = [np.array([0]), *np.arange(1, rows).reshape(-1, each)]
-    expected = [(own.mean(), values[own].min(), values[own].max()) for own in stretches]
+    expected = [(rows.mean(), values[rows].min(), values[rows].max()) for rows in stretches]
     np.testing.assert_array_equal(np.transpose(envelope.band(0)), expected)
+
+
+def test_sparse_rows_of_a_steady_ripple_show_no_oscillation():
+    # Rows meet two points of a sawtooth in turn, which move along it once in 60 rows. A column has 16.
+    times = np.arange(4000.0)
+    edges = {}
+    for is_sparse in (False, True):
+        envelope = Envelope(len(times), 2, (0, times[-1]), is_sparse)
+        envelope.add(
+            np.arange(len(times)), times, np.column_stack([times * (1 / 2 + 1 / 120) % 1, np.sin(times / 100)])
+        )
+        _, (axes,) = panels("", 1, 1, (4, 3))
+        envelope.draw(axes, 0)
+        envelope.draw(axes, 1)
+        edges[is_sparse] = axes.lines[0].get_ydata()[1:]
+        assert len(axes.lines[1].get_xdata()) > 240  # a smooth curve keeps its columns
+    assert np.ptp(edges[False]) > 0.3 and np.ptp(edges[True]) < 0.02
 
 
 def test_no_line_crosses_a_delay():

@@ -77,12 +77,12 @@ def test_gains_are_those_of_the_summary_though_the_beam_holds_far_more(opened, t
     ledger, results = read_summary(train)["energy"], opened(train)
     assert ledger["injected_J"] > 1e3 * ledger["stored_J"]
     flows, balance = draw_energy(results).figure.axes
-    ends = {name: curve[-1, 1] for name, curve in curves(flows).items()}
+    ends = {name.partition(":")[0]: curve[-1, 1] for name, curve in curves(flows).items()}
     assert ends == pytest.approx(
         {
             "Gained by the beam": ledger["beam_J"] - ledger["injected_J"],
             "Gained by the field": ledger["stored_J"] - ledger["initial_J"],
-            "Dissipated": ledger["dissipated_J"],
+            "Into loads and walls": ledger["dissipated_J"],
         }
     )
     assert np.ptp(flows.get_ylim()) < 3 * abs(ends["Gained by the field"])

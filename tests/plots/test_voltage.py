@@ -58,7 +58,7 @@ def test_a_pulse_leads_with_its_flat_top_and_has_no_band_where_its_rows_are_few(
     first, *others = draw_folder(folder, read_summary(folder)).pictures
     assert first.name == "rf" and "voltage" not in [picture.name for picture in others]
     assert "25.0" in first.finding and "−10.0" in first.finding
-    whole, close, _, phase, power, _ = first.figure.axes
+    whole, close, _, phase, detuning, _, power, flat_top = first.figure.axes
     assert whole.get_ylim()[0] <= 0 < 24.9e6 < close.get_ylim()[0] < close.get_ylim()[1] < 25.1e6
     assert phase.get_ylim() == pytest.approx((-10, -10), abs=0.1)
     # The generator stops at 1.5 ms, and the voltage then decays with τ = Q/πf.
@@ -69,11 +69,24 @@ def test_a_pulse_leads_with_its_flat_top_and_has_no_band_where_its_rows_are_few(
     times, forward = power.lines[0].get_data()
     assert not forward[times > 1.52e-3].any()
 
+    # Each bunch takes q ω (R/Q)/2 from the voltage, which ripples by that much about its set point.
+    middle, set_point = close.lines
+    assert set_point.get_label() == "Set point" and set(set_point.get_ydata()) == {25e6}
+    assert np.median(middle.get_ydata()) == pytest.approx(25e6, abs=100)
+    assert np.ptp(close.patches[0].get_xy()[:, 1]) == pytest.approx(2.7e-9 * np.pi * 1.3e9 * 1036, rel=0.02)
+    times, asked = whole.lines[1].get_data()
+    assert np.interp([125e-6, 375e-6], times, asked) == pytest.approx([0.29 * 25e6, 0.79 * 25e6], rel=0.01)
+    assert np.isnan(asked[times > 1.52e-3]).all()
+    times, hertz = detuning.lines[0].get_data()
+    np.testing.assert_allclose(hertz, 40 * np.sin(2 * np.pi * 300 * times), atol=0.5)
+    assert power.lines[-1].get_ydata()[0] == 350e3 < power.get_ylim()[1]
+    assert flat_top.lines[0].get_ydata() == pytest.approx(25e6 * 2.7e-9 * 3.25e6 * np.cos(np.radians(10)), rel=0.01)
+
 
 def test_many_ports_share_three_lines_and_a_phase_of_180_degrees_does_not_flicker(opened, run):
     driven = ("q_loaded=1e4", "generator_power=25kW", "phase_deg=180", "detuning=1kHz")
     folder = run(
-        LINAC, "cavity.0.copies=6", *(f"cavity.0.mode.1.{own}" for own in driven), "beam.train.time_jitter=5ps"
+        LINAC, "cavity.0.copies=6", *(f"cavity.0.mode.1.{setting}" for setting in driven), "beam.train.time_jitter=5ps"
     )
     voltage, phase, _ = draw_rf(opened(folder)).figure.axes
     assert [line.get_label() for line in voltage.lines] == ["Mean of 6 ports", "Highest", "Lowest"]
