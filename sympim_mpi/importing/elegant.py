@@ -13,7 +13,7 @@ from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.messages import with_unit
 from sympim_mpi.formats.lattices import elegant_elements
 from sympim_mpi.formats.lattices.arithmetic import RPN_CONSTANTS
-from sympim_mpi.formats.lattices.assembly import Element, Reading
+from sympim_mpi.formats.lattices.assembly import FileElement, Reading
 from sympim_mpi.formats.lattices.elegant import ElegantFile
 from sympim_mpi.formats.lattices.lines import choose_line, expand
 from sympim_mpi.formats.lattices.model import held_mode
@@ -233,12 +233,12 @@ def _read_reply(folder: Path, printed: str) -> _Reply:
     )
 
 
-def _number(element: Element, key: str, default: float = 0.0) -> float:
+def _number(element: FileElement, key: str, default: float = 0.0) -> float:
     value = element.parameters.get(elegant_elements.LANGUAGE.spelling(key), default)
     return value if isinstance(value, float) else default
 
 
-def _closes(reply: _Reply, elements: list[Element]) -> bool:
+def _closes(reply: _Reply, elements: list[FileElement]) -> bool:
     """Whether it leads back to its start, with cavities that give no more than a ring's would."""
     bends = [(_number(element, "ANGLE") * ("BEN" in element.type), _number(element, "TILT")) for element in elements]
     steps = ((length, *bend) for length, bend in zip(np.diff(reply.positions), bends, strict=True))
@@ -246,7 +246,7 @@ def _closes(reply: _Reply, elements: list[Element]) -> bool:
     return bool(keeps_energy) and ("ILMATRIX" in reply.types or returns_to_start(steps))
 
 
-def _left_out(elements: list[Element]) -> list[str]:
+def _left_out(elements: list[FileElement]) -> list[str]:
     notes = []
     if wakes := [
         element.name
@@ -268,7 +268,7 @@ def _left_out(elements: list[Element]) -> list[str]:
     return notes
 
 
-def _cavity(element: Element, row: int, orbit: Matrix, request: Request) -> OrbitPassage:
+def _cavity(element: FileElement, row: int, orbit: Matrix, request: Request) -> OrbitPassage:
     """In elegant, each mention of a cavity is a cavity of its own."""
     offset = _number(element, "DX") - orbit[0], _number(element, "DY") - orbit[2]
     if element.type not in _RESONATORS:
@@ -287,7 +287,7 @@ def _cavity(element: Element, row: int, orbit: Matrix, request: Request) -> Orbi
     return OrbitPassage(row, modes=tuple(piece.table.get("mode", ())), offset=offset)
 
 
-def _places_in_lines(file: ElegantFile, whole: str, elements: list[Element]) -> list[dict[str, int]]:
+def _places_in_lines(file: ElegantFile, whole: str, elements: list[FileElement]) -> list[dict[str, int]]:
     """For each element, its place in the lines that hold cavities and are taken more than once."""
     places: list[dict[str, int]] = [{} for _ in elements]
     mentions = Counter(element.name.upper() for element in elements if element.type in (*_PLAIN_RF, *_RESONATORS))

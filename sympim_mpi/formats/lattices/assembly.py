@@ -33,7 +33,7 @@ def in_range(value: float) -> float:
 
 
 @dataclass(slots=True)
-class Element:
+class FileElement:
     """An element as its file defines it, with the file's own names for its type and parameters."""
 
     name: str
@@ -58,7 +58,7 @@ class Reading:
 
     def __init__(
         self,
-        element: Element,
+        element: FileElement,
         notes: dict[str, dict[str, None]],
         reflected: bool = False,
         spelling: Callable[[str], str] = str,
@@ -155,7 +155,7 @@ class Assembly:
         self._shared: dict[tuple[Hashable, int], int] = {}
 
     def define(
-        self, element: Element, translate: Callable[[Reading], list[Piece]], reflected: bool = False
+        self, element: FileElement, translate: Callable[[Reading], list[Piece]], reflected: bool = False
     ) -> list[tuple[int, Settings]]:
         """Translate an element, and return what `visit` needs."""
         replaced = element.name.upper() in self.replaced

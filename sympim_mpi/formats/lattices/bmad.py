@@ -9,7 +9,7 @@ from typing import Any
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.lattices import bmad_lattice, bmad_parameters
 from sympim_mpi.formats.lattices.arithmetic import BMAD_CONSTANTS, BadExpression, evaluate, species_called
-from sympim_mpi.formats.lattices.assembly import Element
+from sympim_mpi.formats.lattices.assembly import FileElement
 from sympim_mpi.formats.lattices.bmad_controls import Controller, Controls
 from sympim_mpi.formats.lattices.bmad_elements import CONTROLLERS, type_called
 from sympim_mpi.formats.lattices.bmad_layout import Layout
@@ -198,7 +198,9 @@ class _BmadFile:
                 f"{place}: the {kind.lower()} {name} sets other elements' parameters, which is not followed. "
                 "Give those elements their values directly, with variables if need be."
             )
-        element = self.elements[key] = Element(name, kind, dict(parent.parameters) if parent else {}, place, folders)
+        element = self.elements[key] = FileElement(
+            name, kind, dict(parent.parameters) if parent else {}, place, folders
+        )
         parts = _split(rest, ",")
         if kind in (*CONTROLLERS, "LIST") and parts:  # these begin with a list of elements
             parts = self._define_controller(element, _in_braces(parts[0]), parts[1:])
@@ -213,7 +215,7 @@ class _BmadFile:
             bmad_parameters.settle(element)
             self._superimpose()
 
-    def _define_controller(self, element: Element, controls: list[str], parts: list[str]) -> list[str]:
+    def _define_controller(self, element: FileElement, controls: list[str], parts: list[str]) -> list[str]:
         """Returns the parts that give values."""
         variables = _in_braces("".join(part for part in parts if _VARIABLES.match(part)).upper())
         parts = [part for part in parts if not _VARIABLES.match(part) and not part.upper().startswith("GANG")]

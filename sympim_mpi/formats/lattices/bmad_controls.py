@@ -7,7 +7,7 @@ from graphlib import CycleError, TopologicalSorter
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.lattices.arithmetic import BadExpression, evaluate
-from sympim_mpi.formats.lattices.assembly import Element, Reading
+from sympim_mpi.formats.lattices.assembly import FileElement, Reading
 from sympim_mpi.formats.lattices.bmad_layout import Layout
 from sympim_mpi.formats.lattices.bmad_parameters import parameter_called, set_later, stated_value, switch
 from sympim_mpi.formats.text import shorten
@@ -18,7 +18,7 @@ _MOVES_NEIGHBOURS = ("START_EDGE", "END_EDGE", "ACCORDION_EDGE", "S_POSITION")
 
 @dataclass
 class Controller:
-    element: Element
+    element: FileElement
     controls: list[str]  # each like "Q1[K1]: 2 * A"
     variables: list[str]
     applied: dict[str, float] = field(default_factory=dict)  # a group's variables, when it last acted
@@ -97,7 +97,7 @@ class Controls:
                     set_later(element, key, sums[id(element), key])
         controller.applied = values
 
-    def _value(self, lord: Element, formula: str, values: dict[str, float]) -> float:
+    def _value(self, lord: FileElement, formula: str, values: dict[str, float]) -> float:
         """A formula without any of the controller's variables is a factor on the first."""
         if "{" in formula:  # a curve through knots
             raise _not_read(lord, formula)
@@ -116,7 +116,7 @@ class Controls:
             raise InputError(f"{lord.place}: {shorten(formula)} cannot be worked out: {error}.") from None
 
 
-def _not_read(lord: Element, text: str) -> InputError:
+def _not_read(lord: FileElement, text: str) -> InputError:
     return InputError(
         f"{lord.place}: {shorten(text)} in the {lord.type.lower()} {lord.name} is not read. "
         "Name a parameter of a defined element and a formula, like q1[k1]: 2*a, or give it its value directly."

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.constants import c
 
 from sympim_mpi.formats.lattices import pieces, wakes
-from sympim_mpi.formats.lattices.assembly import APPROXIMATED, MOVES_ORBIT, Element, Reading
+from sympim_mpi.formats.lattices.assembly import APPROXIMATED, MOVES_ORBIT, FileElement, Reading
 from sympim_mpi.formats.lattices.bmad_parameters import BENDS, NONLINEAR, bend_geometry, completed, is_true, switch
 from sympim_mpi.formats.lattices.bmad_wakes import scatter, wake_modes
 from sympim_mpi.formats.lattices.model import Settings
@@ -49,7 +49,7 @@ def type_called(word: str, exactly: bool = False) -> str:
     return "RFCAVITY" if word == "RF" else completed(word, known)
 
 
-def is_space(element: Element) -> bool:
+def is_space(element: FileElement) -> bool:
     """Whether it is a drift as far as the linear optics go, so that another element can take its place."""
     has_wake = any(key in element.parameters for key in ("LR_WAKE", "LR_WAKE_FILE", "SR_WAKE"))
     translator = _TYPES.get(element.type)
@@ -58,14 +58,14 @@ def is_space(element: Element) -> bool:
     return (is_point or translator in (_drift, _wound, _kicker, _collimator)) and not (has_wake or has_gradient)
 
 
-def needs_rigidity(element: Element) -> bool:
+def needs_rigidity(element: FileElement) -> bool:
     given = element.parameters
     if element.type in BENDS:
         return bool(given.get("B_FIELD") or given.get("DB_FIELD"))
     return element.type in ("MULTIPOLE", "AB_MULTIPOLE", "SOL_QUAD") and is_true(given.get("FIELD_MASTER"))
 
 
-def lag_in(element: Element) -> float:
+def lag_in(element: FileElement) -> float:
     """By how many seconds the beam falls behind the reference time. A patch moves that clock, and not the beam."""
     key, sign = {"PATCH": ("T_OFFSET", -1), "MATCH": ("DELTA_TIME", 1)}.get(element.type, ("", 0))
     return sign * time if isinstance(time := element.parameters.get(key), float) else 0.0

@@ -12,7 +12,7 @@ from sympim_mpi.base.errors import InputError
 from sympim_mpi.beam.species import find_species
 from sympim_mpi.formats.lattices import bmad_elements
 from sympim_mpi.formats.lattices.arithmetic import BadExpression, species_called
-from sympim_mpi.formats.lattices.assembly import APPROXIMATED, MOVES_ORBIT, Assembly, Element, any_of
+from sympim_mpi.formats.lattices.assembly import APPROXIMATED, MOVES_ORBIT, Assembly, FileElement, any_of
 from sympim_mpi.formats.lattices.bmad_elements import CAVITIES, Context, needs_rigidity
 from sympim_mpi.formats.lattices.bmad_layout import Layout
 from sympim_mpi.formats.lattices.bmad_parameters import LANGUAGE, is_true
@@ -139,7 +139,7 @@ def _rigidity(stated: dict[str, Any], particle: str, gain: float) -> float | Non
     return math.sqrt(energy**2 - species.rest_energy**2) / (species.charge / e * c)
 
 
-def _rf_steps(element: Element) -> float:
+def _rf_steps(element: FileElement) -> float:
     steps = element.parameters.get("N_RF_STEPS", 10.0)
     return steps if isinstance(steps, float) and steps > 0 and element.parameters.get("L") else math.inf
 

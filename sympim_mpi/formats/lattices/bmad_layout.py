@@ -10,7 +10,7 @@ from itertools import accumulate
 from typing import Any
 
 from sympim_mpi.base.errors import InputError
-from sympim_mpi.formats.lattices.assembly import Element, Reading
+from sympim_mpi.formats.lattices.assembly import FileElement, Reading
 from sympim_mpi.formats.lattices.bmad_elements import is_space, type_called
 from sympim_mpi.formats.lattices.bmad_parameters import BENDS, is_true, settle
 from sympim_mpi.formats.lattices.lines import Entry
@@ -27,7 +27,7 @@ _ORIGIN_KEYS = ("REF_ORIGIN", "ELE_ORIGIN")
 class PlacedElement:
     """An element at one place of the line."""
 
-    element: Element
+    element: FileElement
     shared: Hashable = None  # equal for the passes through one piece of hardware, if it is in a multipass line
     reflected: bool = False
     index: int = 0  # in the line; of a superimposed element, that of the one in which it begins
@@ -35,7 +35,7 @@ class PlacedElement:
     number: int = 1  # of the pass
 
 
-def _length(element: Element) -> float:
+def _length(element: FileElement) -> float:
     return Reading(element, {})("L")
 
 
@@ -43,11 +43,11 @@ class Layout:
     """Until `lay_out` is called, it has only the definitions."""
 
     def __init__(self) -> None:
-        self.defined: dict[str, Element] = {}
+        self.defined: dict[str, FileElement] = {}
         self.line: list[PlacedElement] = []
         self._superimposed: list[PlacedElement] = []
         self._places: dict[str, list[PlacedElement]] = {}  # by name
-        self._copies: dict[str, list[Element]] = {}  # for passes and occurrences that have settings of their own
+        self._copies: dict[str, list[FileElement]] = {}  # for passes and occurrences that have settings of their own
         self._rectangular: set[str] = set()
         self._lengths: list[float] = []  # of the line's elements, when something was first superimposed
         self._starts: list[float] = []
@@ -69,16 +69,16 @@ class Layout:
             self.line.append(placed)
             self._places.setdefault(entry.name, []).append(placed)
 
-    def elements_in_line(self) -> list[Element]:
+    def elements_in_line(self) -> list[FileElement]:
         return [placed.element for placed in (*self.line, *self._superimposed)]
 
-    def pick(self, selector: str, place: str) -> list[Element]:
+    def pick(self, selector: str, place: str) -> list[FileElement]:
         """The elements that a setting for `selector` changes, like q1, q*, quad::q%, c\\2 or q##3."""
         names, is_narrowed = self._names(selector, place)
         if not is_narrowed:
             return [element for name in names for element in (self.defined[name], *self._copies.get(name, ()))]
         chosen = self._find(selector, place)
-        copies: dict[int, Element] = {}
+        copies: dict[int, FileElement] = {}
         for placed in chosen:
             element = placed.element
             if id(element) not in copies:
@@ -144,14 +144,14 @@ class Layout:
         if self._tried > 10 * MAX_ELEMENTS:
             raise InputError(f"{place}: the settings have picked from {10 * MAX_ELEMENTS:,} elements, the limit.")
 
-    def superimpose(self, element: Element, where: dict[str, Any], place: str) -> None:
+    def superimpose(self, element: FileElement, where: dict[str, Any], place: str) -> None:
         """Place an element at each occurrence of where["REF"]. Like Bmad, do nothing if the line has none."""
         self._refuse_after_turning(place)
         if not self._lengths:
             self._lengths = [_length(placed.element) for placed in self.line]
             self._starts = [0.0, *accumulate(self._lengths)]
             self._reach = list(accumulate(self._starts[1:], max))
-        read = Reading(Element(element.name, element.type, where, place), {})
+        read = Reading(FileElement(element.name, element.type, where, place), {})
         try:
             origin, own_origin = (_ORIGINS[read.choice(key, "center beginning end")] for key in _ORIGIN_KEYS)
         except InputError as error:
@@ -190,14 +190,14 @@ class Layout:
         """Each with its beginning and its length."""
         if selector in ("BEGINNING", "END"):
             index = len(self.line) if selector == "END" else 0
-            marker = PlacedElement(Element(selector, "MARKER", {}, place), index=index)
+            marker = PlacedElement(FileElement(selector, "MARKER", {}, place), index=index)
             return [(marker, self._starts[index], 0.0)]
         if selector in self.defined and self.defined[selector].type in ("OVERLAY", "GROUP", "GIRDER"):
             raise InputError(f"{place}: the reference {selector} is no element of the line. Name one that is.")
         found = self._find(selector, place)
         return [(placed, self._starts[placed.index] + placed.offset, _length(placed.element)) for placed in found]
 
-    def _at(self, position: float, element: Element, where: dict[str, Any], place: str) -> tuple[int, float]:
+    def _at(self, position: float, element: FileElement, where: dict[str, Any], place: str) -> tuple[int, float]:
         """The index of the element that lies at a position, and the distance from its beginning."""
         total = self._starts[-1]
         if not -_TOUCHING < position < total + _TOUCHING:
@@ -207,10 +207,10 @@ class Layout:
         index = bisect_right(self._reach, position + _TOUCHING)
         return index, max(0.0, position - self._starts[index])
 
-    def sequence(self, replaced: Collection[str]) -> tuple[list[PlacedElement], list[Element]]:
+    def sequence(self, replaced: Collection[str]) -> tuple[list[PlacedElement], list[FileElement]]:
         """The line with the superimposed elements cut into it, and those of them that would change nothing there."""
         guests: dict[int, list[PlacedElement]] = {}
-        idle: dict[int, Element] = {}
+        idle: dict[int, FileElement] = {}
         for placed in self._superimposed:
             if _is_room(placed, replaced) and placed is not self._first:
                 idle[id(placed.element)] = placed.element

@@ -9,7 +9,7 @@ from typing import Any
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.lattices import pieces
-from sympim_mpi.formats.lattices.assembly import Element, Language, Reading, any_of
+from sympim_mpi.formats.lattices.assembly import FileElement, Language, Reading, any_of
 from sympim_mpi.formats.lattices.pieces import CannotFollow
 
 _HIGHER = r"([2-9]|\d\d)"
@@ -93,7 +93,7 @@ def switch(element: Reading, key: str, default: bool = True) -> bool:
     return is_true(element.element.parameters.get(key, float(default)))
 
 
-def has_parameter(element: Element, key: str) -> bool:
+def has_parameter(element: FileElement, key: str) -> bool:
     """Whether a setting for all elements whose names fit a pattern applies to this one."""
     if key == "L":
         return element.type != "MARKER"
@@ -104,7 +104,7 @@ def may_differ_between_passes(key: str) -> bool:
     return key == "PHI0_MULTIPASS" or key.endswith("_METHOD") or bool(LANGUAGE.harmless.fullmatch(key))
 
 
-def stated_value(element: Element, key: str, is_settled: bool) -> Any:
+def stated_value(element: FileElement, key: str, is_settled: bool) -> Any:
     """A parameter for use in an expression. One that Bmad derives from others has a value only once it is settled."""
     given = element.parameters
     if is_settled and key not in given:
@@ -148,7 +148,7 @@ def bend_geometry(element: Reading, curvature: float = 0.0) -> dict[str, float]:
     return {"L": arc, "G": curvature, "E1": element("E1") + turn, "E2": element("E2") + turn}
 
 
-def settle(element: Element) -> None:
+def settle(element: FileElement) -> None:
     """Reduce the parameters to those that Bmad keeps from here on, as it does when it lays out the line.
 
     What overlays and later settings do depends on it: an rbend has become an sbend, whose faces no longer turn with
@@ -169,7 +169,7 @@ def settle(element: Element) -> None:
                     set_later(element, key, read(key))
 
 
-def set_early(element: Element, key: str, value: Any) -> None:
+def set_early(element: FileElement, key: str, value: Any) -> None:
     """Set a parameter of an element's definition."""
     if key in ("RF_FREQUENCY", "HARMON", "P0C", "E_TOT"):
         element.parameters.pop(_RIVALS[key], None)
@@ -178,7 +178,7 @@ def set_early(element: Element, key: str, value: Any) -> None:
         element.parameters["FIELD_MASTER"] = "T"
 
 
-def set_later(element: Element, key: str, value: Any) -> None:
+def set_later(element: FileElement, key: str, value: Any) -> None:
     """Set a parameter of a settled element."""
     given = element.parameters
     length = given.get("L")

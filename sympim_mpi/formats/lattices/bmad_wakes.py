@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sympim_mpi.formats.lattices import pieces
-from sympim_mpi.formats.lattices.assembly import Assembly, Element, Reading, in_range
+from sympim_mpi.formats.lattices.assembly import Assembly, FileElement, Reading, in_range
 from sympim_mpi.formats.lattices.bmad_parameters import switch
 from sympim_mpi.formats.lattices.includes import find_file
 from sympim_mpi.formats.lattices.pieces import CannotFollow
@@ -41,7 +41,7 @@ def wake_modes(element: Reading) -> list[dict[str, Any]]:
         return pieces.resonances(read_mode_table(path, None, "bmad", None))
     if not isinstance(wake, BmadLongRange):
         return []
-    options = Reading(Element(element.element.name, "LR_WAKE", wake.options, element.element.place), {})
+    options = Reading(FileElement(element.element.name, "LR_WAKE", wake.options, element.element.place), {})
     if not switch(options, "SELF_WAKE_ON"):
         element.note("left out: self_wake_on = F")
     options.refuse("TIME_SCALE", unless=1.0)

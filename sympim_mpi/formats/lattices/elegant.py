@@ -11,7 +11,7 @@ from typing import Any
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.lattices import elegant_elements
 from sympim_mpi.formats.lattices.arithmetic import BadExpression, Rpn, number
-from sympim_mpi.formats.lattices.assembly import Assembly, Element
+from sympim_mpi.formats.lattices.assembly import Assembly, FileElement
 from sympim_mpi.formats.lattices.changes import Changes
 from sympim_mpi.formats.lattices.elegant_elements import BENDS, LANGUAGE
 from sympim_mpi.formats.lattices.elegant_ring import with_ring_figures
@@ -72,7 +72,7 @@ def read(
     return with_ring_figures(lattice, [element for element in used if element.name.upper() not in assembly.replaced])
 
 
-def _unlink_lone_clocks(used: list[Element], entries: list[Entry]) -> None:
+def _unlink_lone_clocks(used: list[FileElement], entries: list[Entry]) -> None:
     """Cavities with the same PHASE_REFERENCE keep one clock. A number that stands once has no effect."""
     key = LANGUAGE.spelling("PHASE_REFERENCE")
     hardware = {entry.shared or index: used[index] for index, entry in enumerate(entries)}
@@ -82,7 +82,7 @@ def _unlink_lone_clocks(used: list[Element], entries: list[Entry]) -> None:
             element.parameters.pop(key, None)
 
 
-def _goes_on(used: list[Element], index: int, direction: int) -> bool:
+def _goes_on(used: list[FileElement], index: int, direction: int) -> bool:
     """Whether a bend of the same name adjoins this one. elegant takes the two for one, with no edges inside."""
     for at in range(index + direction, len(used) if direction > 0 else -1, direction):
         other = used[at]
@@ -115,7 +115,7 @@ def _statements(text: str) -> Iterator[tuple[int, str]]:
 
 class ElegantFile:
     def __init__(self, fixed: Mapping[str, float] | None = None) -> None:
-        self.elements: dict[str, Element] = {}
+        self.elements: dict[str, FileElement] = {}
         self.lines: dict[str, Line] = {}
         self.used: str | None = None
         self.rpn = Rpn(fixed or {})
@@ -162,8 +162,11 @@ class ElegantFile:
             parameters = self._parameters(key, rest, place)
             if word not in elegant_elements.TYPES and (parent := self.elements.get(word)):
                 word, parameters = parent.type, parent.parameters | parameters
-            element = Element(name, elegant_elements.type_called(word), parameters, place, folders)
-            repeated = isinstance(earlier, Element) and (earlier.type, earlier.parameters) == (element.type, parameters)
+            element = FileElement(name, elegant_elements.type_called(word), parameters, place, folders)
+            repeated = isinstance(earlier, FileElement) and (earlier.type, earlier.parameters) == (
+                element.type,
+                parameters,
+            )
             self.elements[key] = element
         if earlier and not repeated:
             raise InputError(f"{place}: {name} is already defined, at {earlier.place}. Rename or remove one of them.")

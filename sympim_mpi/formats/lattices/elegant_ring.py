@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from scipy.constants import c, e, m_e
 
-from sympim_mpi.formats.lattices.assembly import Element, Reading
+from sympim_mpi.formats.lattices.assembly import FileElement, Reading
 from sympim_mpi.formats.lattices.elegant_elements import LANGUAGE
 from sympim_mpi.formats.lattices.model import Lattice
 
@@ -16,7 +16,7 @@ _EQUILIBRIA = {"x": "geometric_emittance_x", "y": "geometric_emittance_y", "z": 
 _CHROMATICITIES = ("NUX1M", "NUY1M")
 
 
-def with_ring_figures(lattice: Lattice, used: Sequence[Element]) -> Lattice:
+def with_ring_figures(lattice: Lattice, used: Sequence[FileElement]) -> Lattice:
     """`used` has the elements along the line. Only a deck with a [ring] takes the figures."""
     counts = Counter(element.name for element in used if element.type in ("SREFFECTS", "ILMATRIX"))
     named = {element.name: element for element in used if element.name in counts}

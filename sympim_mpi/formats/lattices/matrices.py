@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.columns import column_factor, column_index, table_columns
 from sympim_mpi.formats.lattices import pieces
-from sympim_mpi.formats.lattices.assembly import Assembly, Element, Reading
+from sympim_mpi.formats.lattices.assembly import Assembly, FileElement, Reading
 from sympim_mpi.formats.lattices.model import MAX_ELEMENTS, MAX_MAGNITUDE, Lattice
 from sympim_mpi.formats.lattices.pieces import CannotFollow, Matrix, Piece
 from sympim_mpi.formats.recognise import recognise
@@ -71,7 +71,7 @@ def read(path: Path, line: str | None, replaced: Collection[str]) -> Lattice:
     determinants = np.linalg.det(entries[:, :4, :4])
     assembly = Assembly(replaced)
     for name, place, *row in zip(names, places, entries, determinants, times.tolist(), lengths.tolist(), strict=True):
-        element = Element(name, "matrix", {"L": row.pop()}, place)
+        element = FileElement(name, "matrix", {"L": row.pop()}, place)
         assembly.visit(assembly.define(element, partial(_translate, *row)))
     return assembly.finish(path, path.stem)
 

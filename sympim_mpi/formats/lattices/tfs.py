@@ -16,7 +16,7 @@ import numpy as np
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.lattices import pieces
 from sympim_mpi.formats.lattices.arithmetic import number
-from sympim_mpi.formats.lattices.assembly import Assembly, Element, Reading, in_range
+from sympim_mpi.formats.lattices.assembly import Assembly, FileElement, Reading, in_range
 from sympim_mpi.formats.lattices.model import MAX_ELEMENTS, MAX_MAGNITUDE, Lattice
 from sympim_mpi.formats.lattices.pieces import CannotFollow, Edge, Matrix, Piece
 from sympim_mpi.formats.text import read_text, shorten, without_look_alikes
@@ -56,7 +56,7 @@ def read(path: Path, line: str | None, replaced: Collection[str]) -> Lattice:
     assembly = Assembly(replaced)
     for row, place in enumerate(table.places):
         name, keyword = table.words["NAME"][row].partition(":")[0], table.words["KEYWORD"][row].upper()
-        element = Element(name, keyword, {}, f"{path}, line {place}")
+        element = FileElement(name, keyword, {}, f"{path}, line {place}")
         element.parameters["L"] = table.step(row)
         assembly.visit(assembly.define(element, partial(_translate, table, row)))
     twiss = {ours: table.value(0, key) for key, ours in _TWISS.items() if key in table.columns}

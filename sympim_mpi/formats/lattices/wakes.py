@@ -14,7 +14,7 @@ from scipy.constants import c
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.short_range import Curve, ringing_delays
 from sympim_mpi.formats.lattices import pieces
-from sympim_mpi.formats.lattices.assembly import Element, Reading, in_range
+from sympim_mpi.formats.lattices.assembly import FileElement, Reading, in_range
 from sympim_mpi.formats.lattices.bmad_parameters import switch
 from sympim_mpi.formats.lattices.includes import find_file
 from sympim_mpi.formats.lattices.pieces import CannotFollow, Piece
@@ -147,7 +147,7 @@ def of_bmad(element: Reading) -> list[Part]:
     if not isinstance(wake, BmadShortRange):
         return []
     element.accept("SR_WAKE")
-    options = Reading(Element(element.element.name, "SR_WAKE", wake.options, element.element.place), {})
+    options = Reading(FileElement(element.element.name, "SR_WAKE", wake.options, element.element.place), {})
     factor = options("AMP_SCALE", 1) * (element("L") if switch(options, "SCALE_WITH_LENGTH") else 1.0)
     stretch = options("Z_SCALE", 1)
     reach = options("Z_MAX") if options("Z_MAX") > 0 else 100.0  # m
