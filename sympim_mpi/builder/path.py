@@ -23,7 +23,7 @@ from sympim_mpi.deck.route import Mention
 from sympim_mpi.deck.table import key_of
 from sympim_mpi.formats.lattices import collector_paused
 from sympim_mpi.formats.lattices.model import Lattice
-from sympim_mpi.lattice.elements import KINDS, Arc, Drift, Element, Matrix, Monitor, Wake
+from sympim_mpi.lattice.elements import KINDS, Drift, Element, Matrix, Monitor, ReturnArc, Wake
 from sympim_mpi.lattice.lines import Entry, Expansion, Item, Listing
 from sympim_mpi.lattice.station import StatedFocusing, Station
 
@@ -150,7 +150,7 @@ def _laps(deck: Deck, cavities: Cavities) -> Path:
         key = f"arc.{number}.time"
         path += [
             Monitor(key=key),
-            Arc(key=key, name=f"arc {number}", matrix=np.array(arc.matrix), lap_time=arc.time),
+            ReturnArc(key=key, name=f"arc {number}", matrix=np.array(arc.matrix), lap_time=arc.time),
             *linac,
         ]
     return path

@@ -507,7 +507,7 @@ class Phasing(Element):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Arc(Element):
+class ReturnArc(Element):
     """A deck's [[arc]]: the way from the end of a linac back to its start, given by the time between two starts.
 
     The reference particle's walk finds how much of that time is left for it, and makes its map.
@@ -516,6 +516,7 @@ class Arc(Element):
     matrix: Reals
     lap_time: float  # s
 
+    kind = "arc"
     can_be_linearised = fits_in_solenoid = times_next_cavity = starts_lap = True
     normalised = ()
 

@@ -17,10 +17,10 @@ from sympim_mpi.cavity.packing import CutField
 from sympim_mpi.cavity.selection import select
 from sympim_mpi.lattice.elements import (
     Aperture,
-    Arc,
     Element,
     ElementMap,
     Phasing,
+    ReturnArc,
     delay_map,
     drift_map,
     focusing_map,
@@ -104,7 +104,7 @@ class _Walk:
 
     def through_element(self, element: Element, index: int) -> Visit:
         here = self.here
-        if isinstance(element, Arc):
+        if isinstance(element, ReturnArc):
             here, time = self._end_lap(element)
             maps = [matrix_map(element.matrix, time, here)]
         elif isinstance(element, Phasing):
@@ -119,7 +119,7 @@ class _Walk:
         length = element.length if is_plain else time * here.speed
         return Visit(element, self.position, length, here, here.later(float(time)), tuple(maps))
 
-    def _end_lap(self, arc: Arc) -> tuple[Point, float]:
+    def _end_lap(self, arc: ReturnArc) -> tuple[Point, float]:
         """The reference particle as the plan has it at the end of the linac, and the time that is left for the arc."""
         in_linac, momentum = self.plan.settle("arcs", lambda: [self.here.time - self.lap_start, self.here.momentum])
         if arc.lap_time < in_linac:

@@ -32,7 +32,7 @@ class Visit(NamedTuple):
     """
 
     item: Element | Station
-    position: float  # m along the path, which starts again after an `Arc`
+    position: float  # m along the path, which starts again after a `ReturnArc`
     length: float  # m; where only a flight time is stated, what the reference particle covers in it
     entry: Point
     exit: Point
