@@ -17,7 +17,7 @@ from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals
 from sympim_mpi.cavity.short_range import ShortRangeWake
 from sympim_mpi.cavity.space_charge import with_space_charge_of, without_space_charge
 from sympim_mpi.deck import MAX_MODES, Cavity, Deck
-from sympim_mpi.lattice.elements import Element
+from sympim_mpi.lattice.elements import PathElement
 from sympim_mpi.lattice.station import Model, Setting, StatedFocusing, Station
 from sympim_mpi.rf.port import Port
 
@@ -132,7 +132,7 @@ class Cavities:
         maps = zip(self.specs[key].mode, self.imported.fields_of(key, self.specs[key]), strict=True)
         return [str(mode.file) for mode, field in maps if field and field.missing_transverse]
 
-    def join_tubes(self, path: list[Element | Station]) -> list[Element | Station]:
+    def join_tubes(self, path: list[PathElement | Station]) -> list[PathElement | Station]:
         """Give the first tube the curl-free modes of one that reaches to the last one's exit, and the others none."""
         tubes = [station for station in self.stations if self.specs[station.key].space_charge]
         if len(tubes) < 2:
@@ -155,7 +155,7 @@ class Cavities:
         )
         return [self.stations[item.number] if isinstance(item, Station) else item for item in path]
 
-    def _check_joinable(self, tubes: list[Station], within: list[Element | Station]) -> None:
+    def _check_joinable(self, tubes: list[Station], within: list[PathElement | Station]) -> None:
         first = tubes[0]
         spec = self.specs[first.key]
         for item in within:

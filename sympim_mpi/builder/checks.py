@@ -13,7 +13,7 @@ from sympim_mpi.builder.lattice_file import named_tables
 from sympim_mpi.builder.source import Source
 from sympim_mpi.cavity.eigenmodes import Reals, Rectangle
 from sympim_mpi.deck import Deck
-from sympim_mpi.lattice.elements import Element
+from sympim_mpi.lattice.elements import PathElement
 from sympim_mpi.lattice.excitation import largest_gain
 from sympim_mpi.lattice.station import Station
 
@@ -57,7 +57,7 @@ def check_ending(deck: Deck) -> None:
         raise InputError("beam.train.count: the pattern leaves all those slots empty. Raise the count.")
 
 
-def check_in_solenoid(path: Iterable[Element | Station], solenoid_field: float) -> None:
+def check_in_solenoid(path: Iterable[PathElement | Station], solenoid_field: float) -> None:
     for item in path if solenoid_field else ():
         if not item.fits_in_solenoid:
             raise InputError(
@@ -66,7 +66,7 @@ def check_in_solenoid(path: Iterable[Element | Station], solenoid_field: float) 
             )
 
 
-def check_linearisable(path: Iterable[Element | Station], study: str) -> None:
+def check_linearisable(path: Iterable[PathElement | Station], study: str) -> None:
     """A study that works with matrices must not pass over an element that has none."""
     for item in path:
         if not item.can_be_linearised:

@@ -27,7 +27,7 @@ from sympim_mpi.cavity.packing import CutField, cut_field
 from sympim_mpi.deck import Deck
 from sympim_mpi.kernel.layout import GAP_PLANE, MONITOR, SECTION
 from sympim_mpi.kernel.thick.layout import AZ, PHI
-from sympim_mpi.lattice.elements import Element, ElementMap, Monitor
+from sympim_mpi.lattice.elements import ElementMap, Monitor, PathElement
 from sympim_mpi.lattice.excitation import Excitation
 from sympim_mpi.lattice.legs import CurrentProbe, field_end, probe_plane
 from sympim_mpi.lattice.physics import Clock, Physics, Point
@@ -86,7 +86,7 @@ def route(
     all_thick = deck.model_copy(update={"run": deck.run.model_copy(update={"model": "thick"})})
     cavities = Cavities(all_thick, imported)
     path = build_path(all_thick, cavities)
-    stepped: dict[Element | Station, Station] = {}
+    stepped: dict[PathElement | Station, Station] = {}
     if deck.run.model == "thin":
         for station, (entry_speed, *_) in zip(cavities.stations, plan.settled["cavities"], strict=True):
             stepped[station] = replace(station, cavity=_as_bump(station.cavity, entry_speed, beam.step))

@@ -23,11 +23,11 @@ from sympim_mpi.deck.route import Mention
 from sympim_mpi.deck.table import key_of
 from sympim_mpi.formats.lattices import collector_paused
 from sympim_mpi.formats.lattices.model import Lattice
-from sympim_mpi.lattice.elements import KINDS, Drift, Element, Matrix, Monitor, ReturnArc, Wake
+from sympim_mpi.lattice.elements import KINDS, Drift, Matrix, Monitor, PathElement, ReturnArc, Wake
 from sympim_mpi.lattice.lines import Entry, Expansion, Item, Listing
 from sympim_mpi.lattice.station import StatedFocusing, Station
 
-Path = list[Element | Station]
+Path = list[PathElement | Station]
 _DEEPEST = 1 + 8 * MAX_NESTING  # the path, and lines within lines
 _PATH = "*"  # stands for route.path among the lines, none of which can have this name
 Definition = TypeVar("Definition", str, int)  # a deck's name, or a number in a lattice file
@@ -85,7 +85,7 @@ def _assemble(steps: Iterable[tuple[Definition, Hashable]], make: Callable[[Defi
     return path
 
 
-def make_element(key: str, table: tables.Element, imported: Imported) -> Element:
+def make_element(key: str, table: tables.Element, imported: Imported) -> PathElement:
     """One piece of hardware."""
     if table.kind == "wake":
         length = table.length or 0.0
@@ -207,7 +207,7 @@ def _check_modes(lattice: Lattice, replaced: NamedTables) -> None:
         )
 
 
-def _element_of_file(key: str, table: dict[str, Any], rest_energy: float) -> Element:
+def _element_of_file(key: str, table: dict[str, Any], rest_energy: float) -> PathElement:
     """The reader has checked the figures, and a deck's checks would be too slow for 1e5 of them."""
     element_class = KINDS[table["kind"]]
     known = _field_names(table["kind"])

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.kernel import layout
-from sympim_mpi.lattice.elements import Element, ElementMap, RingArc, delay_map, drift_matrix, focusing_map
+from sympim_mpi.lattice.elements import ElementMap, PathElement, RingArc, delay_map, drift_matrix, focusing_map
 from sympim_mpi.lattice.optics import from_point, normal_modes, products
 from sympim_mpi.lattice.physics import KINETIC, Physics, Point
 from sympim_mpi.lattice.route import Leg
@@ -27,7 +27,7 @@ _RESONANT = 1e-6  # sin 2πQ, below which there is no closed orbit or no β
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Closure(Element):
+class Closure(PathElement):
     """What the route's flight time lacks of the revolution time."""
 
     time: float  # s
@@ -42,7 +42,7 @@ class Closure(Element):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Radiation(Element):
+class Radiation(PathElement):
     """A part of the mean loss to synchrotron radiation."""
 
     loss: float  # mc²

@@ -226,7 +226,7 @@ class PathItem:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Element(PathItem):
+class PathElement(PathItem):
     """An object that stands in a path twice is one piece of hardware. Its fields are named as the deck's keys."""
 
     key: str  # names it in messages
@@ -272,7 +272,7 @@ class Element(PathItem):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Drift(Element):
+class Drift(PathElement):
     is_linear = is_empty = can_be_linearised = fits_in_solenoid = True
     normalised = ()
 
@@ -286,7 +286,7 @@ class Marker(Drift):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Monitor(Element):
+class Monitor(PathElement):
     """A plane at which each bunch adds a row to the history."""
 
     can_be_linearised = fits_in_solenoid = True
@@ -297,7 +297,7 @@ class Monitor(Element):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Quadrupole(Element):
+class Quadrupole(PathElement):
     gradient: float = 0.0  # T/m, ∂B_y/∂x
     k1: float = 0.0  # 1/m²
     tilt: float = 0.0  # rad, from x towards y
@@ -312,7 +312,7 @@ class Quadrupole(Element):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Solenoid(Element):
+class Solenoid(PathElement):
     field: float = 0.0  # T
     ks: float = 0.0  # 1/m, qB/p
 
@@ -327,7 +327,7 @@ class Solenoid(Element):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Bend(Element):
+class Bend(PathElement):
     """A sector magnet as a linear map about the reference particle, which it bends by the angle on every pass."""
 
     angle: float  # rad; a positive one bends towards −x
@@ -383,7 +383,7 @@ class Bend(Element):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Matrix(Element):
+class Matrix(PathElement):
     matrix: Reals
     time: float = 0.0  # s, added to the time that its length takes
     momentum: float | None = None  # βγ by which the matrix divides momenta, if not the reference particle's
@@ -411,7 +411,7 @@ class Matrix(Element):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Trombone(Element):
+class Trombone(PathElement):
     """It adds to the betatron phases, and leaves a beam with these Twiss parameters as it is."""
 
     beta_x: float  # m
@@ -434,7 +434,7 @@ class Trombone(Element):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Rotator(Element):
+class Rotator(PathElement):
     """It turns the beam about the axis."""
 
     angle: float  # rad, from x towards y
@@ -448,7 +448,7 @@ class Rotator(Element):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Aperture(Element):
+class Aperture(PathElement):
     """Round if it has a radius, and otherwise rectangular."""
 
     radius: float | None = None  # m
@@ -470,7 +470,7 @@ class Aperture(Element):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Wake(Element):
+class Wake(PathElement):
     """A drift with a short-range wake in its middle. Its stop depends on the beam, so lattice/wakes.py makes that."""
 
     short_range: ShortRangeWake | None = None
@@ -489,7 +489,7 @@ class Wake(Element):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Phasing(Element):
+class Phasing(PathElement):
     """A path with no optics. It is lengthened by less than an RF period, so that the next cavity is met at a phase.
 
     Only the reference particle's walk can find that time, so lattice/reference.py makes its map.
@@ -507,7 +507,7 @@ class Phasing(Element):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ReturnArc(Element):
+class ReturnArc(PathElement):
     """A deck's [[arc]]: the way from the end of a linac back to its start, given by the time between two starts.
 
     The reference particle's walk finds how much of that time is left for it, and makes its map.
@@ -526,7 +526,7 @@ class ReturnArc(Element):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class RingArc(Element):
+class RingArc(PathElement):
     """All of a ring but its straights, by the figures of the whole ring. Closing the ring turns it into a `Matrix`."""
 
     tune_x: float
@@ -550,7 +550,7 @@ class RingArc(Element):
 
 
 # The class for each `kind` of a deck's [[element]].
-KINDS: dict[str, type[Element]] = {
+KINDS: dict[str, type[PathElement]] = {
     element.kind: element
     for element in (
         Drift,

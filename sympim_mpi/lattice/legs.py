@@ -13,7 +13,7 @@ from scipy.constants import c
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.packing import CutField
 from sympim_mpi.kernel.layout import GAP_PLANE, MONITOR, OTHER, PASSAGE, PROBE, PROBE_PLANE, SECTION
-from sympim_mpi.lattice.elements import Element, ElementMap, Monitor, delay_map
+from sympim_mpi.lattice.elements import ElementMap, Monitor, PathElement, delay_map
 from sympim_mpi.lattice.excitation import Excitation
 from sympim_mpi.lattice.physics import Physics
 from sympim_mpi.lattice.route import Leg, Plane, Route, Section, Visit
@@ -111,7 +111,7 @@ class _Layout:
         self.straight &= has_places
         self.steppable &= all(element_map.is_steppable for element_map in visit.maps)
         self._extend(visit.maps)
-        assert isinstance(visit.item, Element)
+        assert isinstance(visit.item, PathElement)
         self._stop_at_exit(visit, visit.item.stops(self.physics, visit.exit.later(self.lag)))
 
     def _stop_at_exit(self, visit: Visit, stops: Sequence[Stop] = ()) -> None:

@@ -17,8 +17,8 @@ from sympim_mpi.cavity.packing import CutField
 from sympim_mpi.cavity.selection import select
 from sympim_mpi.lattice.elements import (
     Aperture,
-    Element,
     ElementMap,
+    PathElement,
     Phasing,
     ReturnArc,
     delay_map,
@@ -45,7 +45,7 @@ from sympim_mpi.lattice.thick import (
 from sympim_mpi.lattice.tracing import carry
 from sympim_mpi.rf.port import Port
 
-Path = Sequence[Element | Station]
+Path = Sequence[PathElement | Station]
 
 
 @dataclass(frozen=True)
@@ -95,14 +95,14 @@ class _Walk:
         self.visits: list[Visit] = []
         self.tunings: dict[Station, _Tuning] = {}
         self.fields: dict[Station, CutField] = {}
-        self.first_met: dict[Element, Point] = {}
+        self.first_met: dict[PathElement, Point] = {}
         self.passage_maps = PassageMaps(physics)
         self.last_cavity: Visit | None = None
         # Where its place across the axis was last known, and the maps since then.
         self.carried: tuple[Point, list[ElementMap]] = start.point, []
         self.exits: dict[Station, Point | None] = {}  # those that tuning has already tracked
 
-    def through_element(self, element: Element, index: int) -> Visit:
+    def through_element(self, element: PathElement, index: int) -> Visit:
         here = self.here
         if isinstance(element, ReturnArc):
             here, time = self._end_lap(element)

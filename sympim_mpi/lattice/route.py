@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.cavity.packing import CutField
-from sympim_mpi.lattice.elements import Element, ElementMap
+from sympim_mpi.lattice.elements import ElementMap, PathElement
 from sympim_mpi.lattice.excitation import Amplitudes, Excitation
 from sympim_mpi.lattice.physics import Point
 from sympim_mpi.lattice.station import Station
@@ -31,7 +31,7 @@ class Visit(NamedTuple):
     Its time and energy are exact everywhere. Its place across the axis is brought up to date at each cavity.
     """
 
-    item: Element | Station
+    item: PathElement | Station
     position: float  # m along the path, which starts again after a `ReturnArc`
     length: float  # m; where only a flight time is stated, what the reference particle covers in it
     entry: Point

@@ -11,7 +11,7 @@ from sympim_mpi.base.errors import InputError
 from sympim_mpi.deck.key import REQUIRED, key
 from sympim_mpi.deck.table import key_of
 from sympim_mpi.deck.values import Choice, Quantity
-from sympim_mpi.lattice.elements import KINDS, Element
+from sympim_mpi.lattice.elements import KINDS, PathElement
 
 pytestmark = pytest.mark.filterwarnings("ignore::sympim_mpi.ModelWarning")
 
@@ -19,7 +19,7 @@ REST = 510998.95069
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Sextupole(Element):
+class Sextupole(PathElement):
     k2: float  # 1/m³
 
     normalised = ("k2",)
@@ -31,7 +31,7 @@ class Sextupole(Element):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Silent(Element):
+class Silent(PathElement):
     """The same magnet by an author who has stated none of its properties."""
 
     k2: float

@@ -11,7 +11,7 @@ from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.base.messages import with_unit
 from sympim_mpi.builder.path import Path
 from sympim_mpi.builder.ring.fields import Unsteady
-from sympim_mpi.lattice.elements import Element, ReturnArc
+from sympim_mpi.lattice.elements import PathElement, ReturnArc
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.station import Station
 from sympim_mpi.ring.equilibrium import Equilibrium, NoEquilibrium
@@ -177,7 +177,7 @@ def refuse_a_pasted_ring(path: Path) -> None:
     if len(passages) <= PASTED_TURNS:
         return
 
-    def signature(item: Element | Station) -> object:
+    def signature(item: PathElement | Station) -> object:
         return (item.lap_time, item.matrix.tobytes()) if isinstance(item, ReturnArc) else item.key
 
     laps = [tuple(signature(item) for item in path[start:end] if item.slips) for start, end in pairwise(passages)]

@@ -27,7 +27,7 @@ from sympim_mpi.lattice.closed_route import (
     periodic_optics,
     transverse_tunes,
 )
-from sympim_mpi.lattice.elements import Drift, Element, Matrix, RingArc, drift_matrix
+from sympim_mpi.lattice.elements import Drift, Matrix, PathElement, RingArc, drift_matrix
 from sympim_mpi.lattice.optics import element_matrices, products, symplectic
 from sympim_mpi.lattice.physics import Physics, Point
 from sympim_mpi.lattice.plan import Plan
@@ -187,7 +187,7 @@ class Turn:
         return np.array([self.revolution / (getattr(self.table, f"{key}_{plane}") or inf) for plane in PLANES])
 
 
-def visit_of(physics: Physics, element: Element, position: float, here: Point) -> Visit:
+def visit_of(physics: Physics, element: PathElement, position: float, here: Point) -> Visit:
     leaving = here.later(element.flight_time(here))
     return Visit(element, position, element.length, here, leaving, tuple(element.maps(physics, here, here)))
 
