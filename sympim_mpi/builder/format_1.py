@@ -33,7 +33,7 @@ from sympim_mpi.lattice.legs import CurrentProbe, field_end, probe_plane
 from sympim_mpi.lattice.physics import Clock, Physics, Point
 from sympim_mpi.lattice.plan import Plan
 from sympim_mpi.lattice.reference import follow_reference
-from sympim_mpi.lattice.route import Leg, Plane, Route, Section, Visit
+from sympim_mpi.lattice.route import BuiltRoute, Leg, Plane, Section, Visit
 from sympim_mpi.lattice.station import Station
 
 _MARK = "plan/first_release"  # in every checkpoint of a later format
@@ -81,7 +81,7 @@ def migrate_plan(deck: Deck, old: Mapping[str, NDArray[Any]], clock: Clock) -> d
 
 def route(
     deck: Deck, imported: Imported, physics: Physics, beam: BeamFigures, plan: Plan, probes: Sequence[CurrentProbe]
-) -> Route:
+) -> BuiltRoute:
     """The plan has all that the run needs of the reference particle, so a rigid one serves for the rest."""
     all_thick = deck.model_copy(update={"run": deck.run.model_copy(update={"model": "thick"})})
     cavities = Cavities(all_thick, imported)
@@ -108,7 +108,7 @@ def route(
     legs, sections = _lay_out(visits, probes)
     lags = [0.0] * len(cavities.stations)
     harmonics = tuple(probe.frequency for probe in probes)
-    return Route(cavities.stations, excitations, legs, sections, lags, visits, harmonics)
+    return BuiltRoute(cavities.stations, excitations, legs, sections, lags, visits, harmonics)
 
 
 def _lay_out(visits: list[Visit], probes: Sequence[CurrentProbe]) -> tuple[list[Leg], list[Section]]:

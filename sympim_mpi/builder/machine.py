@@ -42,7 +42,7 @@ from sympim_mpi.lattice.model_range import noting_warnings
 from sympim_mpi.lattice.physics import Clock, Physics
 from sympim_mpi.lattice.plan import Plan
 from sympim_mpi.lattice.reference import Start, follow_reference
-from sympim_mpi.lattice.route import Route
+from sympim_mpi.lattice.route import BuiltRoute
 from sympim_mpi.lattice.station import Station
 from sympim_mpi.lattice.wakes import BeamAtWakes, with_wakes
 
@@ -284,7 +284,9 @@ class _Builder:
         return closing.close(machine, ring) if closing and ring else machine
 
 
-def _machine_along(route: Route, deck: Deck, physics: Physics, beam: BeamFigures, step_errors: StepErrors) -> Machine:
+def _machine_along(
+    route: BuiltRoute, deck: Deck, physics: Physics, beam: BeamFigures, step_errors: StepErrors
+) -> Machine:
     run = deck.run
     delay = deck.beam.train.delay if deck.beam.train else 0.0
     is_continuous = deck.beam.form == "continuous"

@@ -18,7 +18,7 @@ from sympim_mpi.kernel.thick.layout import PHI, SPAN, SPAN_LISTS, FieldArrays
 from sympim_mpi.lattice.elements import ElementMap
 from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.lattice.physics import ACROSS, TIME, Physics
-from sympim_mpi.lattice.route import Kick, Leg, Route, Section
+from sympim_mpi.lattice.route import BuiltRoute, Kick, Leg, Section
 from sympim_mpi.lattice.station import Station
 from sympim_mpi.lattice.stops import Stop, is_uncoupled
 
@@ -44,7 +44,7 @@ def cavity_places(stations: Sequence[Station]) -> NDArray[np.int_]:
     return np.argsort(np.argsort([station.model != "thick" for station in stations], kind="stable"))
 
 
-def assemble(physics: Physics, route: Route, service: Service | None = None) -> RunArrays:
+def assemble(physics: Physics, route: BuiltRoute, service: Service | None = None) -> RunArrays:
     """Arrays with empty modes, and as yet no beam."""
     service = service or Service()
     arrays, places = RunArrays(), cavity_places(route.stations)
@@ -111,7 +111,9 @@ def _add_maps(pieces: Pieces, maps: Sequence[ElementMap]) -> tuple[int, int]:
     return first, first + len(rows)
 
 
-def _leg_records(pieces: Pieces, route: Route, places: NDArray[np.int_], service: Service) -> tuple[NDArray[Any], int]:
+def _leg_records(
+    pieces: Pieces, route: BuiltRoute, places: NDArray[np.int_], service: Service
+) -> tuple[NDArray[Any], int]:
     """With one more leg, at whose end new bunches stand. Also returns how much scratch the stops need."""
     table, scratch = np.zeros(len(route.legs) + 1, layout.LEG), 0
     shared_starts: dict[int, int] = {}
@@ -132,7 +134,7 @@ def _leg_records(pieces: Pieces, route: Route, places: NDArray[np.int_], service
     return table, scratch
 
 
-def passage_stop(kick: Kick, station: Station, route: Route, cavity: int, service: Service) -> Stop:
+def passage_stop(kick: Kick, station: Station, route: BuiltRoute, cavity: int, service: Service) -> Stop:
     _, by_x, by_y, *by_momenta = kick.couplings
     is_transverse = by_x.any() or by_y.any()
     variant = _ON_ALL if np.any(by_momenta) else _ON_OFFSETS if is_transverse else _ON_NOTHING
@@ -170,7 +172,7 @@ def _least_time(leg: Leg, before: Leg, service: Service) -> float:
     return time - min(abs(time) / 4, service.slot_time / 2) - 3 * service.bunch_time * (before.stop == MONITOR)
 
 
-def _connect_legs(table: NDArray[Any], route: Route, service: Service, step: float) -> None:
+def _connect_legs(table: NDArray[Any], route: BuiltRoute, service: Service, step: float) -> None:
     """Where a bunch goes from each, and how soon it can be there."""
     count, closes = len(route.legs), service.turn_steps > 0
     table["following"] = [*range(1, count), 0 if closes else NONE, 0]

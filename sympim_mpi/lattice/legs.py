@@ -16,7 +16,7 @@ from sympim_mpi.kernel.layout import GAP_PLANE, MONITOR, OTHER, PASSAGE, PROBE, 
 from sympim_mpi.lattice.elements import ElementMap, Monitor, PathElement, delay_map
 from sympim_mpi.lattice.excitation import Excitation
 from sympim_mpi.lattice.physics import Physics
-from sympim_mpi.lattice.route import Leg, Plane, Route, Section, Visit
+from sympim_mpi.lattice.route import BuiltRoute, Leg, Plane, Section, Visit
 from sympim_mpi.lattice.station import Station
 from sympim_mpi.lattice.stops import Stop
 
@@ -40,7 +40,7 @@ def lay_out(
     bunch_time: float,
     *,
     closes: bool = False,
-) -> Route:
+) -> BuiltRoute:
     """For bunches that take that many seconds to pass a plane. The last visit is to a monitor."""
     layout = _Layout(physics, probes, bunch_time)
     if closes:
@@ -58,7 +58,7 @@ def lay_out(
             layout.add_passage(visit, visit.item)
     harmonics = tuple(probe.frequency for probe in probes)
     stations, lags = list(layout.lags), list(layout.lags.values())
-    return Route(stations, excitations, layout.legs, layout.sections, lags, visits, harmonics)
+    return BuiltRoute(stations, excitations, layout.legs, layout.sections, lags, visits, harmonics)
 
 
 def field_end(field: CutField, entrance: float) -> float:
@@ -72,7 +72,7 @@ def probe_plane(number: int, z: float, lag: float = 0.0) -> Plane:
 
 
 class _Layout:
-    """Takes the visits one by one. `Route.lags` explains why a cavity's clock may be ahead."""
+    """Takes the visits one by one. `BuiltRoute.lags` explains why a cavity's clock may be ahead."""
 
     def __init__(self, physics: Physics, probes: Sequence[CurrentProbe], bunch_time: float) -> None:
         self.physics = physics

@@ -14,7 +14,7 @@ from sympim_mpi.kernel.layout import NEVER
 from sympim_mpi.lattice.closed_route import Ring
 from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.lattice.physics import Physics
-from sympim_mpi.lattice.route import Route
+from sympim_mpi.lattice.route import BuiltRoute
 from sympim_mpi.lattice.station import Station
 from sympim_mpi.rf.port import Port
 
@@ -33,7 +33,7 @@ class BunchSizes(NamedTuple):
 class Machine:
     title: str
     physics: Physics
-    route: Route
+    route: BuiltRoute
     # The beam.
     slots: Slots
     delay: float  # s, the time of the first slot

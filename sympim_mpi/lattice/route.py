@@ -91,7 +91,7 @@ class Leg:
 
 
 @dataclass(frozen=True)
-class Route:
+class BuiltRoute:
     stations: list[Station]
     excitations: list[Excitation]  # of each station
     legs: list[Leg]

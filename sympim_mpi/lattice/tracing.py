@@ -22,7 +22,7 @@ from sympim_mpi.lattice.assembly import assemble, set_amplitudes, set_elements
 from sympim_mpi.lattice.elements import ElementMap
 from sympim_mpi.lattice.excitation import Amplitudes, Excitation
 from sympim_mpi.lattice.physics import TIME, Physics
-from sympim_mpi.lattice.route import Leg, Route, Section
+from sympim_mpi.lattice.route import BuiltRoute, Leg, Section
 from sympim_mpi.lattice.station import Station
 
 _LONG_AGO = -(2**50)  # a step before any particle's arrival
@@ -37,7 +37,7 @@ class Traced(NamedTuple):
 class Tracer:
     """Takes bunches of test particles along a small route of its own, one at a time."""
 
-    def __init__(self, physics: Physics, route: Route) -> None:
+    def __init__(self, physics: Physics, route: BuiltRoute) -> None:
         self.physics = physics
         self.route = route
         self.arrays = assemble(physics, route)
@@ -45,7 +45,7 @@ class Tracer:
 
     @classmethod
     def of_elements(cls, physics: Physics, maps: Sequence[ElementMap]) -> "Tracer":
-        return cls(physics, Route([], [], [Leg(layout.MONITOR, list(maps), 0.0, final=True)], [], []))
+        return cls(physics, BuiltRoute([], [], [Leg(layout.MONITOR, list(maps), 0.0, final=True)], [], []))
 
     @classmethod
     def of_cavity(
@@ -64,7 +64,7 @@ class Tracer:
             Leg(layout.MONITOR, list(after), 0.0, final=True),
         ]
         empty = Excitation(*np.zeros((2, len(station.frequencies)), complex))
-        return cls(physics, Route([station], [empty], legs, [Section([(station, field, 0.0)])], [0.0]))
+        return cls(physics, BuiltRoute([station], [empty], legs, [Section([(station, field, 0.0)])], [0.0]))
 
     def trace(
         self,

@@ -22,7 +22,7 @@ from sympim_mpi.lattice.excitation import Excitation
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.optics import element_matrices, from_entry, normal_modes, products, traced_matrix
 from sympim_mpi.lattice.physics import Physics
-from sympim_mpi.lattice.route import Leg, Route, Visit
+from sympim_mpi.lattice.route import BuiltRoute, Leg, Visit
 from sympim_mpi.lattice.station import Station
 from sympim_mpi.lattice.thick import patience
 from sympim_mpi.lattice.tracing import Tracer, undamped
@@ -196,5 +196,5 @@ def _of_cavity(physics: Physics, visit: Visit, station: Station, excitation: Exc
         Leg(layout.MONITOR, after, 0.0, final=True),
     ]
     empty = Excitation(*np.zeros((2, len(amplitudes)), complex))
-    tracer = Tracer(physics, Route([alone], [empty], legs, [], [0.0]))
+    tracer = Tracer(physics, BuiltRoute([alone], [empty], legs, [], [0.0]))
     return traced_matrix(lambda points: tracer.trace(points, amplitudes).points, visit, axis)
