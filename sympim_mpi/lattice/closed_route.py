@@ -200,7 +200,7 @@ class ProfileTable(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Ring:
+class StorageRing:
     turns: int
     fill: Fill  # as it is injected, without its jitter
     monitors: int  # in one turn

@@ -8,7 +8,7 @@ from sympim_mpi.beam.random import uniform
 from sympim_mpi.kernel.layout import NEVER, RunArrays
 from sympim_mpi.kernel.mode_layout import ModeArrays
 from sympim_mpi.lattice.assembly import Service, assemble, cavity_places
-from sympim_mpi.lattice.closed_route import Ring, samples_per_octave
+from sympim_mpi.lattice.closed_route import StorageRing, samples_per_octave
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.stops import Stop, damper, is_uncoupled
 from sympim_mpi.rf.packing import Placed, pack_ports
@@ -66,7 +66,7 @@ def _slot_time(machine: Machine) -> float:
     return 1 / frequency if frequency else inf
 
 
-def _end_of_turn(ring: Ring) -> tuple[Stop, ...]:
+def _end_of_turn(ring: StorageRing) -> tuple[Stop, ...]:
     stops = [damper(ring.design, ring.feedback)] if ring.feedback.any() else []
     if ring.equilibrium and not ring.equilibrium.is_rigid:
         counted = {"passes": _TALLY_TURNS * ring.monitors, "monitors": ring.monitors, "time": ring.design.time}
@@ -74,7 +74,7 @@ def _end_of_turn(ring: Ring) -> tuple[Stop, ...]:
     return (*stops, _radiation(ring))
 
 
-def _radiation(ring: Ring) -> Stop:
+def _radiation(ring: StorageRing) -> Stop:
     damping, excitation = ring.radiation.reshape(6, -1)[:, :6], np.zeros((6, 6))
     excitation[:, [0, 3, 1, 4, 5]] = ring.radiation.reshape(6, -1)[:, 6:]
     variant = _UNCOUPLED if is_uncoupled(damping) and is_uncoupled(excitation) else _COUPLED

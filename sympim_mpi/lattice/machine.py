@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sympim_mpi.beam.train import Slots
 from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals
 from sympim_mpi.kernel.layout import NEVER
-from sympim_mpi.lattice.closed_route import Ring
+from sympim_mpi.lattice.closed_route import StorageRing
 from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.lattice.physics import Physics
 from sympim_mpi.lattice.route import BuiltRoute
@@ -50,7 +50,7 @@ class Machine:
     # What a checkpoint keeps, so that this machine can be built again without any file.
     settled: dict[str, NDArray[Any]]
     warnings: tuple[str, ...]  # those of the set-up
-    ring: Ring | None = None  # if the route closes
+    ring: StorageRing | None = None  # if the route closes
     initial_sizes: BunchSizes | None = None  # of a new bunch
 
     @cached_property

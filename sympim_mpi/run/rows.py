@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.kernel.layout import BUNCH_COLUMNS, HISTORY_COLUMNS, HistoryArrays
 from sympim_mpi.kernel.rf.layout import PORT_ROW
-from sympim_mpi.lattice.closed_route import Ring
+from sympim_mpi.lattice.closed_route import StorageRing
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.rf.report import name_port_rows
 from sympim_mpi.run.ring import centres_of, with_all_columns
@@ -29,7 +29,7 @@ class PendingRows:
     been made, and only then can they be put in the order of time.
     """
 
-    def __init__(self, history: HistoryArrays, ring: Ring | None) -> None:
+    def __init__(self, history: HistoryArrays, ring: StorageRing | None) -> None:
         self._history = history
         self._ring = ring
         self._rows: list[Reals] = []

@@ -28,7 +28,7 @@ from sympim_mpi.formats.lattices.model import Lattice
 from sympim_mpi.kernel.layout import FRACTIONS, NEVER
 from sympim_mpi.lattice.closed_route import (
     Radiation,
-    Ring,
+    StorageRing,
     amplitude_rows,
     chromatic_maps,
     linear_leg,
@@ -203,7 +203,7 @@ class Closing:
         slopes *= -((2 * sin(pi * tune)) ** 2) / (self.turn.periodic.ahead[-1] * slopes.sum())
         return synchrotron_motion(self.turn.periodic.ahead, slopes)
 
-    def finish(self, physics: Physics, visits: list[Visit], macroparticles: int) -> tuple[list[Visit], Ring]:
+    def finish(self, physics: Physics, visits: list[Visit], macroparticles: int) -> tuple[list[Visit], StorageRing]:
         """The design particle's visits, with the radiation among them; and the ring."""
         table, design = self.table, self.design
         waves = {visit.item.number: _waves(visit, visit.item) for visit in visits if isinstance(visit.item, Station)}
@@ -237,7 +237,7 @@ class Closing:
         tunes = np.append(self.turn.tunes, tune)
         variances[2] /= abs(energy_per_z or 1.0) ** 2
         in_x, in_y = fields.dipoles(self.cavities, self.turn.orbits(), self.species.rest_voltage * design.momentum)
-        ring = Ring(
+        ring = StorageRing(
             turns=table.turns,
             fill=self.fill,
             monitors=sum(isinstance(visit.item, Monitor) for visit in visits),
@@ -272,7 +272,7 @@ class Closing:
             return excitations
         return with_generators(self.settled, self.cavities, excitations, train.delay, self.plan)
 
-    def close(self, machine: Machine, ring: Ring) -> Machine:
+    def close(self, machine: Machine, ring: StorageRing) -> Machine:
         """The run ends when the last bunch has made its turns, and the first has not yet made one more."""
         slots, step = machine.slots, machine.physics.clock.step
         if machine.route.legs[-1].lag:
@@ -301,7 +301,7 @@ class Closing:
             machine, ring=ring, route=replace(machine.route, legs=legs), last_step=min(machine.last_step, last_step)
         )
 
-    def _closing_maps(self, ring: Ring) -> list[ElementMap]:
+    def _closing_maps(self, ring: StorageRing) -> list[ElementMap]:
         """The chromaticity acts once a turn, and then the particles that have left their bucket are lost."""
         maps = (
             chromatic_maps(self.turn.periodic.basis, ring.design, self.turn.chromaticities)

@@ -10,7 +10,7 @@ from math import pi, sqrt
 import numpy as np
 
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.lattice.closed_route import PLANES, Ring
+from sympim_mpi.lattice.closed_route import PLANES, StorageRing
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.optics import from_point
 from sympim_mpi.lattice.physics import KINETIC, TIME
@@ -31,7 +31,7 @@ _Z = PLANES.index("z")
 
 
 class Motions:
-    def __init__(self, machine: Machine, ring: Ring, records: Records) -> None:
+    def __init__(self, machine: Machine, ring: StorageRing, records: Records) -> None:
         self.machine, self.ring, self.records = machine, ring, records
         self.changes = records.centres[:, 1] - records.centres[:, 0]
         oscillates = ring.tunes > 0

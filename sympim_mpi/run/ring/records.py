@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.kernel.layout import BUNCH_COLUMNS
-from sympim_mpi.lattice.closed_route import Ring
+from sympim_mpi.lattice.closed_route import StorageRing
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.physics import TIME
 
@@ -19,7 +19,7 @@ _KEPT = ("pass", "slot", "charge_C", *_CENTRE, *SIZES)
 _COLUMNS = [BUNCH_COLUMNS.index(name) for name in _KEPT]
 
 
-def centres_of(ring: Ring, bunch_rows: Reals, notes: NDArray[Any]) -> Reals:
+def centres_of(ring: StorageRing, bunch_rows: Reals, notes: NDArray[Any]) -> Reals:
     """Of the kernel's rows and its notes on them, what the summary needs."""
     is_last = bunch_rows[:, BUNCH_COLUMNS.index("pass")] % ring.monitors == ring.monitors - 1
     kept = np.flatnonzero(is_last & (notes["is_sampled"] == 1))
@@ -41,7 +41,7 @@ class Records(NamedTuple):
     sums: Reals  # [pair, bunch, (turns counted, Σ delay, Σ variance of the time)] since the run began
 
     @classmethod
-    def of(cls, machine: Machine, ring: Ring, centres: Reals) -> "Records":
+    def of(cls, machine: Machine, ring: StorageRing, centres: Reals) -> "Records":
         """From all that `centres_of` has given."""
         turns = centres[:, 0].astype(np.int64) // ring.monitors
         slots = centres[:, 1].astype(np.int64)

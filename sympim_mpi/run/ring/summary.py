@@ -7,7 +7,7 @@ import numpy as np
 
 from sympim_mpi.base.errors import warn
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.lattice.closed_route import PLANES, Ring
+from sympim_mpi.lattice.closed_route import PLANES, StorageRing
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.physics import KINETIC, TIME
 from sympim_mpi.ring.growth import Motion
@@ -24,7 +24,7 @@ _MODES_DRAWN = 3  # of each motion
 
 
 def describe_ring(
-    machine: Machine, ring: Ring, centres: Reals, step: int, lost: int, energies: Reals
+    machine: Machine, ring: StorageRing, centres: Reals, step: int, lost: int, energies: Reals
 ) -> dict[str, Any]:
     """At that step of the clock, with so many macroparticles lost, and those energies in the resonant modes."""
     fill, revolution = ring.fill, ring.fill.period
@@ -77,7 +77,7 @@ def _number(value: float | Reals) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 
-def _verdict(machine: Machine, ring: Ring, recorded: Motions, motions: list[Motion], lost: int) -> Verdict:
+def _verdict(machine: Machine, ring: StorageRing, recorded: Motions, motions: list[Motion], lost: int) -> Verdict:
     """With a warning for what must not pass unseen, though no rate shows it."""
     turns, charges = recorded.records.turns, np.nan_to_num(recorded.records.charges).sum(axis=1)
     share = lost / (machine.macroparticles * len(ring.fill.filled))
@@ -94,7 +94,7 @@ def _verdict(machine: Machine, ring: Ring, recorded: Motions, motions: list[Moti
     return verdict
 
 
-def _heating(machine: Machine, ring: Ring, recorded: Motions) -> str:
+def _heating(machine: Machine, ring: StorageRing, recorded: Motions) -> str:
     """What to say of an energy spread that has risen above that of radiation, or stays there."""
     turns, spreads = recorded.records.turns, recorded.energy_spread
     natural = ring.beam.energy_spread if ring.beam else 0.0
@@ -146,7 +146,7 @@ def _fastest(motion: Motion, verdict: Verdict) -> dict[str, Any]:
     return _rate_fields(*found, motion.fill.period) | {"modes_measured": measured}
 
 
-def _strongest(motion: Motion, ring: Ring) -> list[dict[str, Any]]:
+def _strongest(motion: Motion, ring: StorageRing) -> list[dict[str, Any]]:
     """The amplitudes of the modes that have moved most, turn by turn: in √m, in deg of the RF, or as a share."""
     if not (motion.is_shaken and motion.is_driven) and not (motion.sizes > motion.floors).any():
         return []
@@ -164,7 +164,7 @@ def _strongest(motion: Motion, ring: Ring) -> list[dict[str, Any]]:
     ]
 
 
-def _passive_modes(machine: Machine, ring: Ring, energies: Reals) -> list[dict[str, Any]]:
+def _passive_modes(machine: Machine, ring: StorageRing, energies: Reals) -> list[dict[str, Any]]:
     listed = zip(machine.describe_modes(energies), ring.volts[machine.is_resonant].tolist(), strict=True)
     return [
         {"cavity": mode["cavity"], "name": mode["name"], "voltage_V": volts * sqrt(2 * mode["energy_J"])}
@@ -173,7 +173,7 @@ def _passive_modes(machine: Machine, ring: Ring, energies: Reals) -> list[dict[s
     ]
 
 
-def _fill_columns(machine: Machine, ring: Ring, recorded: Motions) -> dict[str, Reals]:
+def _fill_columns(machine: Machine, ring: StorageRing, recorded: Motions) -> dict[str, Reals]:
     """Each bunch's means over the last quarter of the run."""
     records = recorded.records
     is_late = records.turns >= _SETTLED * records.turns.max(initial=0)
@@ -195,7 +195,7 @@ def _fill_columns(machine: Machine, ring: Ring, recorded: Motions) -> dict[str, 
     return columns | _from_the_sums(machine, ring, records.sums[is_late], records.turns[is_late])
 
 
-def _from_the_sums(machine: Machine, ring: Ring, sums: Reals, turns: Reals) -> dict[str, Reals]:
+def _from_the_sums(machine: Machine, ring: StorageRing, sums: Reals, turns: Reals) -> dict[str, Reals]:
     """The phases and lengths with their errors from all turns between those, if the kernel has summed them."""
     counts, times, variances = np.moveaxis(np.diff(sums, axis=0), -1, 0)  # [stretch between two records, bunch]
     if len(counts) < 2 or not (np.nan_to_num(counts).max(axis=1) > 0).all():

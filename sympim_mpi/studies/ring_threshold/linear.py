@@ -10,7 +10,7 @@ from scipy.linalg import toeplitz
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.lattice.closed_route import PLANES, Ring
+from sympim_mpi.lattice.closed_route import PLANES, StorageRing
 from sympim_mpi.ring.coupled_bunch import Oscillations
 from sympim_mpi.ring.equilibrium import Equilibrium, NoEquilibrium, find_equilibrium
 from sympim_mpi.ring.model import Fill
@@ -41,7 +41,7 @@ class Trial(NamedTuple):
 
 
 class LinearSearch:
-    def __init__(self, ring: Ring, journal: Journal, tolerance: float) -> None:
+    def __init__(self, ring: StorageRing, journal: Journal, tolerance: float) -> None:
         assert ring.beam
         self.ring, self.beam, self.journal, self.tolerance = ring, ring.beam, journal, tolerance
         self.planes = [plane for plane in (_Z, 0, 1) if len(ring.wakes[plane].modes)]
