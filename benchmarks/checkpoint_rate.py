@@ -20,7 +20,7 @@ import h5py
 import numpy as np
 
 from sympim_mpi.base.parallel import Ranks, mpi_library
-from sympim_mpi.storage.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from sympim_mpi.storage.checkpoint import SavedRun, read_checkpoint, write_checkpoint
 from sympim_mpi.storage.snapshot import Snapshot
 
 
@@ -52,7 +52,7 @@ def measure(folder: Path, table: np.ndarray, repeats: int, ranks: Ranks) -> dict
     ):
         read = partial(np.fromfile, path, count=table.size, offset=offset)
         ways[name] = (path, partial(write_plainly, path, offset, table), read)
-    checkpoint = Checkpoint(0, "{}", {}, Snapshot({}, [table]))
+    checkpoint = SavedRun(0, "{}", {}, Snapshot({}, [table]))
     for writer in ("mpi-io", "mpio") if h5py.get_config().mpi else ("mpi-io",):
         write = partial(write_checkpoint, shared, checkpoint, ranks, writer)
         ways[writer] = (shared, write, partial(read_checkpoint, shared, ranks))

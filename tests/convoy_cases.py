@@ -24,7 +24,7 @@ from sympim_mpi.deck import parse_deck
 from sympim_mpi.kernel import driver
 from sympim_mpi.kernel.layout import NEVER
 from sympim_mpi.run import Tracker
-from sympim_mpi.storage.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from sympim_mpi.storage.checkpoint import SavedRun, read_checkpoint, write_checkpoint
 from tests.plain_convoy import PlainRun
 
 SIZES = """macroparticles = 11
@@ -248,7 +248,7 @@ def state_of(tracker):
 
 
 def save(snapshot, path, ranks):
-    write_checkpoint(path, Checkpoint(0, "{}", {}, snapshot), ranks)
+    write_checkpoint(path, SavedRun(0, "{}", {}, snapshot), ranks)
 
 
 def continued(name, stored, ranks):

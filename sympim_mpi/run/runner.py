@@ -19,7 +19,7 @@ from sympim_mpi.run import OverdueError, Tracker
 from sympim_mpi.run.last_bunch import LastBunch
 from sympim_mpi.run.summary import summarise
 from sympim_mpi.storage.beam_file import write_beam
-from sympim_mpi.storage.checkpoint import DEFAULT_EVERY_S, Checkpoint, read_newest_sound, write_checkpoint
+from sympim_mpi.storage.checkpoint import DEFAULT_EVERY_S, SavedRun, read_newest_sound, write_checkpoint
 from sympim_mpi.storage.folder import (
     BEAM,
     CHECKPOINTS,
@@ -246,7 +246,7 @@ class _Job:
             return
         with self._timed():
             record = self.ranks.on_root(self.history.commit)
-            checkpoint = Checkpoint(tracker.steps, deck_to_json(tracker.deck), record, tracker.snapshot())
+            checkpoint = SavedRun(tracker.steps, deck_to_json(tracker.deck), record, tracker.snapshot())
             write_checkpoint(self.output.checkpoint_path(tracker.steps), checkpoint, self.ranks)
             self.output.prune_checkpoints(tracker.deck.checkpoint.keep)
         self.saved_step, self.saved_at = tracker.steps, time.monotonic()

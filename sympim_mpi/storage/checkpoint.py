@@ -53,14 +53,14 @@ class DamagedCheckpointError(InputError):
 
 
 @dataclass
-class Checkpoint:
+class SavedRun:
     steps: int
     input: str  # the resolved deck, as JSON
     history: dict[str, Any]  # how much of the history belongs to this state: see History.commit
     snapshot: Snapshot
 
 
-def write_checkpoint(path: Path, checkpoint: Checkpoint, ranks: Ranks, writer: Writer | None = None) -> None:
+def write_checkpoint(path: Path, checkpoint: SavedRun, ranks: Ranks, writer: Writer | None = None) -> None:
     """Collective. The file appears whole or not at all."""
     bunches = checkpoint.snapshot.bunches
     counts = np.array(ranks.gather([bunch.shape[1] for bunch in bunches]), dtype=np.int64)
@@ -93,7 +93,7 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint, ranks: Ranks, writer: W
     )
 
 
-def read_checkpoint(path: Path, ranks: Ranks) -> Checkpoint:
+def read_checkpoint(path: Path, ranks: Ranks) -> SavedRun:
     """Read and verify a checkpoint, which any number of ranks may have written. Collective."""
     header = ranks.on_root(lambda: _read_header(path))
     counts = header["counts"]
@@ -115,7 +115,7 @@ def read_checkpoint(path: Path, ranks: Ranks) -> Checkpoint:
         raise _damaged(path, "its particles do not match their checksum")
 
     shared = {name.removeprefix("shared/"): header[name] for name in header if name.startswith("shared/")}
-    return Checkpoint(
+    return SavedRun(
         steps=int(header["steps"]),
         input=header["input"].tobytes().decode(),
         history=json.loads(header["history"].tobytes()),
@@ -123,7 +123,7 @@ def read_checkpoint(path: Path, ranks: Ranks) -> Checkpoint:
     )
 
 
-def read_newest_sound(paths: Sequence[Path], ranks: Ranks) -> Checkpoint:
+def read_newest_sound(paths: Sequence[Path], ranks: Ranks) -> SavedRun:
     """Read the first of these checkpoints that is not damaged, and warn of those that are. Collective."""
     faults = []
     for path in paths:

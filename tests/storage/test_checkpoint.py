@@ -11,8 +11,8 @@ from sympim_mpi.base.errors import InputError, ModelWarning
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.beam.particles import COORDINATES
 from sympim_mpi.storage.checkpoint import (
-    Checkpoint,
     DamagedCheckpointError,
+    SavedRun,
     read_checkpoint,
     read_newest_sound,
     write_checkpoint,
@@ -31,7 +31,7 @@ def example(sizes=(3, 0, 5), steps=7):
     }
     # Views into wider tables, as a tracker's are.
     bunches = [random.normal(size=(8, size + 2))[:, 1:-1] for size in sizes]
-    return Checkpoint(steps, '{"title": "Köln µ"}', {"rows": 3}, Snapshot(shared, bunches))
+    return SavedRun(steps, '{"title": "Köln µ"}', {"rows": 3}, Snapshot(shared, bunches))
 
 
 def content(checkpoint):
