@@ -74,9 +74,7 @@ def test_one_module_talks_to_mpi_and_one_folder_extends_numba():
 
 
 def test_no_two_classes_share_a_name():
-    # Each of these still means two things or three. Add none.
-    known = {"Checkpoint", "Element", "Ring", "Route"}
     names = Counter(
         name for path in PACKAGE.rglob("*.py") for name in re.findall(r"^class (\w+)", path.read_text(), re.MULTILINE)
     )
-    assert {name for name, count in names.items() if count > 1} <= known
+    assert not [name for name, count in names.items() if count > 1]
