@@ -75,7 +75,7 @@ def steps_of(page):
 
 def unprinted(page_text, printed):
     """The lines that the page gives as output, but that were not printed. Only the widths of columns may differ."""
-    blocks = _INDENTED.findall(_BLOCK.sub("", page_text))
+    blocks = _INDENTED.findall(_BLOCK.sub("", re.sub(r"```.*?```", "", page_text, flags=re.S)))
     shown = [" ".join(line.split()) for block in blocks if not _FORMULA.search(block) for line in block.splitlines()]
     printed = f" {' '.join(printed.split())} "
     return [line for line in shown if line not in ("", "...") and f" {line} " not in printed]
@@ -127,6 +127,7 @@ def run_line(line, cli):
         for page in GUIDES
     ],
 )
+@pytest.mark.filterwarnings("error::sympim_mpi.ModelWarning")
 def test_a_page_runs_from_top_to_bottom(page, cli, capfd):
     printed, variables = "", {}
     earlier = steps_of(page.with_name(CONTINUES[page.name])) if page.name in CONTINUES else []

@@ -1,4 +1,8 @@
-"""From a sampled standing wave to generalized gradients (Abell, Phys. Rev. ST Accel. Beams 9, 052001)."""
+"""From a sampled standing wave to generalized gradients (Abell, Phys. Rev. ST Accel. Beams 9, 052001).
+
+Noise is measured in the samples themselves, and waves along z that explain little more than noise are dropped. Each end
+is fitted both as a metal wall and as open, and the simpler fit is kept. A monopole's transverse fields follow from E_z.
+"""
 
 from dataclasses import replace
 

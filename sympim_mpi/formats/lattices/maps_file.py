@@ -1,7 +1,18 @@
-"""The file that `sympim-mpi import` writes. It is a released format, which docs/import.md defines.
+"""The file that `sympim-mpi import` writes. It is a released format.
 
 It is TOML in SI units and eV. A change that an older reader would misread needs a new VERSION, and the reader must go
-on taking every earlier one.
+on taking every earlier one. Matrices act on (x, x′, y, y′, z, δ).
+
+    the top      format, version, program, source, line; the particle's rest_energy, charge_number and first
+                 kinetic_energy; the number of steps; notes on what was left out
+    [twiss]      the optics at the start, if the lattice has them
+    [ring]       in a ring: revolution_time, and the radiation by a deck's keys
+    [[cavity]]   one piece of hardware: number, name, the fundamental's frequency unless its voltage is steady,
+                 offset_x and offset_y from the orbit, and each mode by a deck's keys
+    [[step]]     kind = "map": name, length, time and matrix, for up to half a turn of betatron phase
+                 kind = "marker": name
+                 kind = "passage": the cavity's number; this pass's voltage and phase_deg; the kinetic_energy after
+                 it; the maps entrance and exit; its place in elegant's repeated lines
 """
 
 import json
