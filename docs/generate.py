@@ -58,7 +58,8 @@ def key_rows(table: type[Table], page: str) -> list[list[str]]:
         if default and key.default is not REQUIRED and type(key.default) not in (int, float):
             default = f"`{default}`"
         rows.append([", ".join(f"`{name}`" for name in names), key.unit, default, key.description, ", ".join(key.only)])
-    return rows if any(key.only for key in keys.values()) else [row[:-1] for row in rows]
+    filled = [column for column in zip(*rows, strict=True) if any(column[1:])]
+    return [list(row) for row in zip(*filled, strict=True)]
 
 
 def deck_page(page: str) -> str:

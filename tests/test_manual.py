@@ -53,7 +53,6 @@ SHORTER = {
     "400kHz:11": "400kHz:2",
     "40mm:5": "40mm:2",
     "--seeds 200": "--seeds 3",
-    "--seeds 100": "--seeds 2",
     "--seeds 20": "--seeds 2",
     "1kW:16:log": "1kW:2:log",
     "10:9:log": "10:2:log",
