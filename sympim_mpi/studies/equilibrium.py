@@ -1,7 +1,6 @@
 """A ring's equilibrium by itself, without tracking."""
 
 import io
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,8 @@ from sympim_mpi.lattice.model_range import noting_warnings
 from sympim_mpi.ring.equilibrium import NoEquilibrium
 from sympim_mpi.run.ring.equilibrium import bunch_columns, describe_equilibrium, profile_columns, telling_profiles
 from sympim_mpi.storage.files import replacing
-from sympim_mpi.storage.folder import SUMMARY_VERSION, OutputFolder, Summary
+from sympim_mpi.storage.folder import SUMMARY_VERSION, Summary
+from sympim_mpi.studies.folder import optional_folder
 
 PROFILES = "profiles.csv"
 _SAMPLE = 100  # macroparticles of the bunch that the builder draws, which nothing here looks at
@@ -28,10 +28,7 @@ def run_equilibrium(deck: Deck, folder: Path | None, ranks: Ranks, *, overwrite:
     """Collective. Returns what summary.json holds, and under "tables" the columns of the profiles."""
     if deck.ring is None:
         raise InputError("ring: missing, and only a stored beam has an equilibrium. Add a [ring] table.")
-    with ExitStack() as stack:
-        output = stack.enter_context(OutputFolder(folder, ranks)) if folder else None
-        if output and not overwrite:
-            output.refuse_results("Replace them with --overwrite, or choose another --output.")
+    with optional_folder(folder, ranks, overwrite=overwrite) as output:
         noted: list[str] = []
         with noting_warnings(noted):
             figures, profiles = _describe(build(_settled(deck), ranks, rigid=True).machine)

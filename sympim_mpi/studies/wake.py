@@ -1,7 +1,6 @@
 """The wake of one of a deck's cavities: potentials, impedances, and the loss and kick factors."""
 
 import io
-from contextlib import ExitStack
 from math import ceil, log, pi, sqrt
 from pathlib import Path
 
@@ -20,6 +19,7 @@ from sympim_mpi.lattice.model_range import noting_warnings
 from sympim_mpi.lattice.station import Station
 from sympim_mpi.storage.files import replacing
 from sympim_mpi.storage.folder import OutputFolder, Summary
+from sympim_mpi.studies.folder import optional_folder
 
 # A Gaussian bunch drives a mode as exp(−ω²σ²), so beyond this ωσ the missing modes get under 1 % of their due.
 SHORTEST_BUNCH = sqrt(log(100))
@@ -54,10 +54,7 @@ def run_wake(
     sigma = _read("sigma_z", _LENGTH, sigma_z)
     reach = _read("distance", _LENGTH, distance)
     speed = _read("beta", _BETA, beta)
-    with ExitStack() as stack:
-        output = stack.enter_context(OutputFolder(folder, ranks)) if folder else None
-        if output and not overwrite:
-            output.refuse_results("Replace them with --overwrite, or choose another --output.")
+    with optional_folder(folder, ranks, overwrite=overwrite) as output:
         noted: list[str] = []
         with noting_warnings(noted):
             alone = cavity_alone(deck, cavity, ranks)
