@@ -71,8 +71,8 @@ def check_launcher(ranks: "Ranks") -> None:
 
 
 def _wrong_launcher(symptom: str, library: str) -> InputError:
-    own = Path(sys.executable).with_name("mpirun")
-    mpirun = own if own.exists() else "that library's mpirun"
+    beside_python = Path(sys.executable).with_name("mpirun")
+    mpirun = beside_python if beside_python.exists() else "that library's mpirun"
     return InputError(
         f"{symptom}: this launcher does not belong to the MPI library in use, {library}. Use {mpirun}, "
         "or srun with the matching --mpi option (pmi2 for MPICH, pmix for Open MPI)."

@@ -7,7 +7,8 @@ from sympim_mpi.plots.samples import bunch_after
 from sympim_mpi.plots.style import COLOURS, GREY, Picture, label, legend, panels
 from sympim_mpi.storage.folder import BEAM
 
-_MOST_SLICES, _FEWEST_IN_A_SLICE = 80, 4
+_MOST_SLICES = 80
+_FEWEST_IN_A_SLICE = 4
 
 
 def draw_along_bunch(results: RunFolder) -> Picture | None:

@@ -193,7 +193,8 @@ def draw_probes(results: RunFolder) -> Picture | None:
     table = results.bunches
     last = None
     chosen = np.argsort([probe.position for probe in probes], kind="stable")[spread_out(len(probes))]
-    currents, phases = Envelope(table.rows, len(chosen)), Envelope(table.rows, len(chosen))
+    currents = Envelope(table.rows, len(chosen))
+    phases = Envelope(table.rows, len(chosen))
     for rows, columns in table.blocks("pass", "time_s", "rf_current_A", "rf_phase_deg"):
         if (on_first_pass := columns["pass"] == 0).any():
             currents.add(

@@ -36,7 +36,8 @@ def find_growth(results: RunFolder) -> Growth | None:
         bins = first + np.flatnonzero(np.isfinite(times[first:last]))
         if len(bins) < _FEWEST_BINS:
             continue
-        t, values = times[bins], logs[bins]
+        t = times[bins]
+        values = logs[bins]
         half = len(bins) // 2
         slopes = _slopes(t, values)
         fits = values.mean(axis=0) + np.outer(t - t.mean(), slopes)
@@ -67,7 +68,8 @@ def _binned(results: RunFolder) -> tuple[float, Reals, Reals]:
     """When the beam comes; and the mean time and mean ln U in each bin, which are nan where it has no row."""
     steps = results.steps
     train = results.deck.beam.train if results.deck else None
-    start, end = train.delay if train else 0.0, float(steps.row(steps.rows - 1)["time_s"])
+    start = train.delay if train else 0.0
+    end = float(steps.row(steps.rows - 1)["time_s"])
     # Once a train has ended, the modes decay. A stored beam goes on for far longer than it took to inject.
     if train and train.count and (injecting := train.count / train.frequency) > (end - start) / 2:
         end = min(end, start + injecting)

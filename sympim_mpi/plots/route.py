@@ -109,7 +109,8 @@ def draw_route(path: "Columns", title: str) -> Picture:
     for plane, colour, dash in zip("xy", COLOURS, ("-", "--"), strict=False):
         line = {"linestyle": dash} if len(position) < _CROWDED else {"linewidth": 0.7}
         style = {"color": colour, "label": plane, **line}
-        beta, alpha = path[f"beta_{plane}_m"], path[f"alpha_{plane}"]
+        beta = path[f"beta_{plane}_m"]
+        alpha = path[f"alpha_{plane}"]
         betas.plot(*_filled_in(path, beta, -2 * alpha), **style)
         alphas.plot(position, _drawable(alpha), **style)
         if plane in planes:

@@ -217,9 +217,11 @@ def _legend(axes: Axes, **options: Any) -> None:
 def _draw_modes_at_fault(table: pd.DataFrame, title: str) -> Picture:
     figure, (modes, cavities) = panels(title, 1, 2, (11, 4))
     counts = table["mode_name"].value_counts()
-    names, values = [plain(str(name)) for name in counts.index[:_MOST_BARS]], counts.tolist()[:_MOST_BARS]
+    names = [plain(str(name)) for name in counts.index[:_MOST_BARS]]
+    values = counts.tolist()[:_MOST_BARS]
     if len(counts) > _MOST_BARS:
-        names, values = [*names, f"{len(counts) - _MOST_BARS:,} others"], [*values, counts.iloc[_MOST_BARS:].sum()]
+        names.append(f"{len(counts) - _MOST_BARS:,} others")
+        values.append(counts.iloc[_MOST_BARS:].sum())
     modes.bar_label(modes.barh(range(len(names)), values, color=COLOURS[0]), padding=3)
     modes.set_yticks(range(len(names)), names)
     modes.set(ylim=(max(len(names), 4) - 0.5, -0.5), xlim=(0, 1.1 * max(values)))

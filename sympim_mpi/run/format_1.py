@@ -18,7 +18,7 @@ _AMPLITUDES = {"p": "mode_p", "x": "mode_x", "dissipated": "dissipated", "suppli
 
 def migrate(deck: Deck, old: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
     new = {name: values for name, values in old.items() if not name.startswith(("plan/", "amplitudes/"))}
-    new |= {f"modes/{name}": old[f"amplitudes/{own}"] for own, name in _AMPLITUDES.items()}
+    new |= {f"modes/{name}": old[f"amplitudes/{old_name}"] for old_name, name in _AMPLITUDES.items()}
     clock = Clock(float(old["plan/step_s"]), float(old["plan/slot_frequency_Hz"]))
     is_flying = np.arange(len(old["bunches/slot"])) < old["state/flying"]
     is_waiting = is_flying & (old["bunches/due"] > old["state/step"])

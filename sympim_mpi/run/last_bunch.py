@@ -13,23 +13,30 @@ class LastBunch:
     """With its particles in order of id over the ranks, so that any rank count gives one file."""
 
     def __init__(self, tracker: Tracker) -> None:
-        self._tracker, self._place, ranks = tracker, tracker.last_place(), tracker.ranks
-        self.species, self.time_s, self.count = tracker.machine.physics.species, tracker.time, 0
+        self._tracker = tracker
+        self._place = tracker.last_place()
+        self.species = tracker.machine.physics.species
+        self.time_s = tracker.time
+        self.count = 0  # of the particles that this rank writes
         if self._place is None:
             return
         if not tracker.is_in_line(self._place):
             self.time_s = tracker.time_at(int(tracker.arrays.beam.bunches["due"][self._place]))
+        # Each rank writes one range of ids. It sorts its particles, sends each to its writer, and sorts what came.
+        ranks = tracker.ranks
+        first_ids = np.arange(ranks.size + 1) * tracker.machine.macroparticles / ranks.size
         ids = tracker.particles(self._place)[ID]
-        self._sending = np.argsort(ids).astype(np.uint32)
-        ids, firsts = ids[self._sending], np.arange(ranks.size + 1) * tracker.machine.macroparticles / ranks.size
-        self._counts = np.diff(np.searchsorted(ids, firsts))
-        ids = ranks.exchange(ids, self._counts)
-        self._arriving, self.count = np.argsort(ids, kind="stable").astype(np.uint32), len(ids)
+        self._sending_order = np.argsort(ids).astype(np.uint32)
+        ids = ids[self._sending_order]
+        self._sent_to_each_rank = np.diff(np.searchsorted(ids, first_ids))
+        ids = ranks.exchange(ids, self._sent_to_each_rank)
+        self._writing_order = np.argsort(ids, kind="stable").astype(np.uint32)
+        self.count = len(ids)
 
     def column(self, name: str) -> NDArray[Any]:
         """Collective."""
         if self._place is None:
             return np.zeros(0)
-        values = self._tracker.column(self._place, name)[self._sending]
-        values = self._tracker.ranks.exchange(values, self._counts)
-        return values[self._arriving]
+        values = self._tracker.column(self._place, name)[self._sending_order]
+        values = self._tracker.ranks.exchange(values, self._sent_to_each_rank)
+        return values[self._writing_order]

@@ -152,10 +152,10 @@ def _finished_summary(output: OutputFolder, deck: Deck) -> Summary:
     """The folder's summary if it is that of this very deck, run to its end; otherwise empty."""
     summary = output.read_summary()
     stored = output.ranks.on_root(lambda: read_input(output.path))
-    finished = (
-        summary.get("status") == "finished" and stored and (begun := deck_from_json(stored)) == as_begun(deck, begun)
-    )
-    return summary if finished else {}
+    if summary.get("status") != "finished" or not stored:
+        return {}
+    begun = deck_from_json(stored)
+    return summary if begun == as_begun(deck, begun) else {}
 
 
 def _begin(tracker: Tracker, output: OutputFolder, overwrite: bool) -> "_Job":
@@ -215,14 +215,16 @@ class _Job:
         return self._write_results()
 
     def _advance(self, stop: StopRequest, last_step: float, progress: Progress | None, may_be_lengthened: bool) -> None:
-        tracker, schedule = self.tracker, self.tracker.deck.checkpoint
+        tracker = self.tracker
+        schedule = tracker.deck.checkpoint
         every_steps = schedule.every_steps
         every_s = schedule.every or (math.inf if every_steps else DEFAULT_EVERY_S)
         chunk = 1
         # The wall time is not asked here: a job that it cuts off during set-up must still get somewhere.
         stopping = self.ranks.max([int(stop.signalled)])[0]
         while not (stopping or tracker.finished or tracker.steps >= last_step):
-            before, started = tracker.steps, time.monotonic()
+            before = tracker.steps
+            started = time.monotonic()
             to_checkpoint = every_steps - before % every_steps if every_steps else math.inf
             tracker.advance(int(min(chunk, tracker.steps_per_call, to_checkpoint, last_step - before)))
             self._record(tracker.take_rows())
@@ -231,8 +233,8 @@ class _Job:
             # The chunk grows slowly, because the cost of a step changes as particles come and go.
             fitting = int(min(2 * chunk, _CHUNK_S * (tracker.steps - before) / max(now - started, 1e-9)))
             overdue = now - self.saved_at >= every_s or self.history.failure is not None
-            stopping, overdue, least = self.ranks.max([stop.signalled or stop.expired, overdue, -fitting])
-            chunk = max(1, -int(least))
+            stopping, overdue, negative_fitting = self.ranks.max([stop.signalled or stop.expired, overdue, -fitting])
+            chunk = max(1, -int(negative_fitting))  # the least that any rank found
             is_scheduled = every_steps and tracker.steps % every_steps == 0
             if overdue or is_scheduled or (may_be_lengthened and tracker.last_chance):
                 self.save()
@@ -249,7 +251,8 @@ class _Job:
             checkpoint = SavedRun(tracker.steps, deck_to_json(tracker.deck), record, tracker.snapshot())
             write_checkpoint(self.output.checkpoint_path(tracker.steps), checkpoint, self.ranks)
             self.output.prune_checkpoints(tracker.deck.checkpoint.keep)
-        self.saved_step, self.saved_at = tracker.steps, time.monotonic()
+        self.saved_step = tracker.steps
+        self.saved_at = time.monotonic()
 
     def _record(self, rows: Rows) -> None:
         if self.ranks.rank == 0:

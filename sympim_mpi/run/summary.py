@@ -15,6 +15,7 @@ from sympim_mpi.lattice import model_range
 from sympim_mpi.lattice.assembly import cavity_places
 from sympim_mpi.lattice.causality import check_causality
 from sympim_mpi.lattice.hom_power import check_settled, fastest_motion, hom_powers
+from sympim_mpi.lattice.station import Station
 from sympim_mpi.rf.report import summarise_port
 from sympim_mpi.run.ring import describe_ring
 from sympim_mpi.run.rows import name_rows, port_rows
@@ -27,8 +28,12 @@ ROUND_OFF = 1e-10  # of all the energy that came in; a smaller exchange cannot b
 @np.errstate(all="ignore")  # a state that has overflowed is reported at the end
 def summarise(tracker: Tracker) -> dict[str, Any]:
     """Collective."""
-    machine, ranks, arrays = tracker.machine, tracker.ranks, tracker.arrays
-    state, step, timing = arrays.state, machine.physics.clock.step, _timing(tracker)
+    machine = tracker.machine
+    ranks = tracker.ranks
+    arrays = tracker.arrays
+    state = arrays.state
+    step = machine.physics.clock.step
+    timing = _timing(tracker)
     row, _ = tracker.observe()
     named = name_rows(machine, row[None], arrays.history.bunch_rows[:0])
     now = {name: values[0] for name, values in named.items() if len(values)}
@@ -100,7 +105,8 @@ def _add_hom_powers(tracker: Tracker, modes: list[dict[str, Any]], stored_sigma_
 
 def _timing(tracker: Tracker) -> dict[str, Any]:
     """Of this job, and so not of those that it continues."""
-    mpi, ranks = tracker.arrays.mpi, tracker.ranks
+    mpi = tracker.arrays.mpi
+    ranks = tracker.ranks
     return {
         "kernel_s": ranks.gather(tracker.loop_time - float(mpi["time"])),
         "allreduce_s": ranks.gather(float(mpi["time"])),
@@ -112,7 +118,9 @@ def _timing(tracker: Tracker) -> dict[str, Any]:
 
 
 def _check_losses(tracker: Tracker) -> None:
-    lost, place, slots = int(tracker.arrays.state["lost"]), tracker.last_place(), tracker.machine.slots
+    lost = int(tracker.arrays.state["lost"])
+    place = tracker.last_place()
+    slots = tracker.machine.slots
     if not lost or place is None:
         return
     # Macroparticles may differ in charge, and only the bunches at hand still have their weights.
@@ -120,24 +128,27 @@ def _check_losses(tracker: Tracker) -> None:
     if not slots.steps_apart:
         model_range.check_losses(of_last, "the charge")
         return
-    of_all = lost / (
-        tracker.machine.macroparticles * max(1, slots.filled_before(int(tracker.arrays.state["next_slot"])))
-    )
+    bunches = max(1, slots.filled_before(int(tracker.arrays.state["next_slot"])))
+    of_all = lost / (tracker.machine.macroparticles * bunches)
     model_range.check_losses(*max((of_all, "all macroparticles"), (of_last, "the last bunch's charge")))
 
 
 def _beam(tracker: Tracker) -> dict[str, Any]:
-    machine, place = tracker.machine, tracker.last_place()
+    machine = tracker.machine
+    place = tracker.last_place()
     species = machine.physics.species
     changes: list[float | None] = [None] * 3
     if place is not None:
         # A lost particle counts with what it had when it was lost. Arrays are reused, since a bunch may fill memory.
-        bunch, weight = tracker.arrays.beam.bunches[place], tracker.particles(place)[WEIGHT]
-        sums, square = np.zeros(3), np.zeros(len(weight))
+        bunch = tracker.arrays.beam.bunches[place]
+        weight = tracker.particles(place)[WEIGHT]
+        sums = np.zeros(3)
+        square = np.zeros(len(weight))
         for axis in range(3):
             momenta = tracker.coordinate(place, UX + axis)
             sums[axis] = np.multiply(weight, momenta).sum()
             square += np.square(momenta, out=momenta)
+        # γ − 1 = u²/(√(1 + u²) + 1)
         np.add(np.sqrt(np.add(square, 1, out=momenta), out=momenta), 1, out=momenta)
         sums[2] = np.multiply(weight, np.divide(square, momenta, out=square), out=square).sum()
         lost = bunch["lost_ux"], bunch["lost_uy"], bunch["lost_kinetic"]
@@ -161,7 +172,9 @@ def _spreads(tracker: Tracker, place: int | None) -> dict[str, float | None]:
     spreads: dict[str, float | None] = dict.fromkeys(names)
     if place is None:
         return spreads
-    machine, ranks, weight = tracker.machine, tracker.ranks, tracker.particles(place)[WEIGHT]
+    machine = tracker.machine
+    ranks = tracker.ranks
+    weight = tracker.particles(place)[WEIGHT]
     if not (total := float(ranks.sum(weight.sum()))):
         return spreads
 
@@ -221,7 +234,8 @@ def _ledger(now: dict[str, Any], initial: float) -> dict[str, float]:
         spent["radiated_J"] = now["radiated_energy_J"]
     if "short_range_energy_J" in now:
         spent["short_range_J"] = now["short_range_energy_J"]
-    unexplained, scale = sum(spent.values()) - sum(income.values()), sum(map(abs, income.values()))
+    unexplained = sum(spent.values()) - sum(income.values())
+    scale = sum(map(abs, income.values()))
     ledger = income | spent | {"unexplained_J": unexplained, "relative_error": abs(unexplained) / scale if scale else 0}
     of_beam = spent["beam_J"] + spent["lost_J"] + spent.get("radiated_J", 0.0) - income["injected_J"]
     exchanged = max(abs(of_beam), abs(unexplained - of_beam))  # the second is what the fields gave or took
@@ -234,32 +248,18 @@ def _tube(
     tracker: Tracker, beam_power: float, period_loads: list[float], ports: list[dict[str, Any]]
 ) -> dict[str, float | None]:
     """The powers in the latest period. The output is that of the last structure, or undriven cavity with a load."""
-    machine, route, rate = tracker.machine, tracker.machine.route, tracker.machine.physics.clock.slot_frequency
-    chains = {station: port for station, port in machine.ports if port.is_chain}
-    loads = [cavity for cavity in route.stations if cavity in chains or (cavity.rates.any() and not cavity.is_driven)]
-    of_load = [port for port in ports if loads and port["cavity"] == loads[-1].number]
-    if loads and loads[-1] in chains:
-        # The wave at the drive frequency alone. The beam's mean current also leaks a little through an ideal port.
-        output = (
-            abs(
-                complex(
-                    tracker.arrays.modes.rf.meters["mean_probed"][machine.ports.index((loads[-1], chains[loads[-1]]))]
-                )
-            )
-            ** 2
-            / 2
-        )
-    else:
-        output = period_loads[loads[-1].number] * rate if loads else 0.0
-        output -= sum(port["dissipated_power_W"] for port in of_load)
-    drive = sum(port.power or own["forward_power_W"] for (_, port), own in zip(machine.ports, ports, strict=True))
+    machine = tracker.machine
+    structures = {station for station, port in machine.ports if port.is_chain}
+    loads = [
+        station
+        for station in machine.route.stations
+        if station in structures or (station.rates.any() and not station.is_driven)
+    ]
+    output = _output_power(tracker, loads[-1], period_loads, ports) if loads else 0.0
+    described = zip(machine.ports, ports, strict=True)
+    drive = sum(port.power or figures["forward_power_W"] for (_, port), figures in described)
     if output > 0 and drive:
-        filling = [own.rates[np.abs(own.frequencies - rate).argmin()] for own in route.stations[: loads[-1].number + 1]]
-        flight = next(visit.exit.time for visit in route.visits if visit.item is loads[-1])
-        if any(filling):
-            model_range.check_settled(tracker.time - flight, [float(own) for own in filling if own])
-        if chains:
-            model_range.check_filled(tracker.time - flight, sum(own.network.filling_time for own in chains.values()))
+        _check_steady(tracker, loads[-1])
     return {
         "beam_power_W": beam_power,
         "drive_power_W": drive,
@@ -267,3 +267,29 @@ def _tube(
         "gain_dB": 10 * log10(output / drive) if output > 0 and drive else None,
         "efficiency": output / beam_power if beam_power else None,
     }
+
+
+def _output_power(tracker: Tracker, load: Station, period_loads: list[float], ports: list[dict[str, Any]]) -> float:
+    machine = tracker.machine
+    for number, (station, port) in enumerate(machine.ports):
+        if station is load and port.is_chain:
+            # The wave at the drive frequency alone. The beam's mean current also leaks a little through an ideal port.
+            wave = complex(tracker.arrays.modes.rf.meters["mean_probed"][number])
+            return abs(wave) ** 2 / 2
+    in_walls: float = sum(port["dissipated_power_W"] for port in ports if port["cavity"] == load.number)
+    return period_loads[load.number] * machine.physics.clock.slot_frequency - in_walls
+
+
+def _check_steady(tracker: Tracker, load: Station) -> None:
+    """Warn if the cavities and structures of a tube have not had the time to fill since the beam reached its load."""
+    machine = tracker.machine
+    frequency = machine.physics.clock.slot_frequency
+    flight = next(visit.exit.time for visit in machine.route.visits if visit.item is load)
+    rates = [
+        float(station.rates[np.abs(station.frequencies - frequency).argmin()])
+        for station in machine.route.stations[: load.number + 1]
+    ]
+    if any(rates):
+        model_range.check_settled(tracker.time - flight, [rate for rate in rates if rate])
+    if filling_times := [port.network.filling_time for _, port in machine.ports if port.is_chain]:
+        model_range.check_filled(tracker.time - flight, sum(filling_times))

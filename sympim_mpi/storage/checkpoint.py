@@ -197,5 +197,5 @@ def _header_checksum(header: Arrays) -> int:
 
 def _particle_checksums(parts: list[NDArray[np.float64]], after: int, ranks: Ranks) -> NDArray[np.uint32]:
     """Of each coordinate's whole dataset, in which `after` particles follow this rank's parts."""
-    own = [checksum.crc32(part[row] for part in parts) for row in _ROWS.values()]
-    return np.array(checksum.join(own, after * _PARTICLE_TYPE.itemsize, ranks), dtype=np.uint32)
+    of_this_rank = [checksum.crc32(part[row] for part in parts) for row in _ROWS.values()]
+    return np.array(checksum.join(of_this_rank, after * _PARTICLE_TYPE.itemsize, ranks), dtype=np.uint32)
