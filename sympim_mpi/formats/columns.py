@@ -14,6 +14,7 @@ _BRACKETED = re.compile(r"(.+?)[\s/_]*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*
 # A label in a header separated by blanks: a word, with any unit that follows it in brackets or after " / ".
 _LABEL = re.compile(r'"[^"]*"|(?:[^\s\[(]|\[[^\]]*\]|\([^)]*\))+(?:\s+/\s+\S+|\s*\[[^\]]*\]|\s*\([^)]*\))?')
 _LONGEST_HEADER = 4096
+_PLAIN_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")  # for the wide ones of East Asian keyboards
 
 
 class Column(NamedTuple):
@@ -29,7 +30,7 @@ def column_key(name: str) -> str:
 
 def parse_column(label: str, known: Container[str]) -> Column:
     """Read "x [mm]", "x (mm)", "x/mm", "x_mm" or "x mm". `known` holds keys, and shows where a name ends."""
-    label = label.strip().strip('"').strip()
+    label = label.translate(_PLAIN_BRACKETS).strip().strip('"').strip()
     if column_key(label) in known and not label.endswith("]"):
         return Column(column_key(label), None, label)
     if match := _BRACKETED.fullmatch(label):

@@ -10,7 +10,7 @@ from sympim_mpi.base.errors import InputError
 from sympim_mpi.formats.hdf5 import open_hdf5
 from sympim_mpi.formats.known import Format
 from sympim_mpi.formats.table import NumberTable
-from sympim_mpi.formats.text import decode, is_binary, read_bytes, read_text, with_plain_line_ends
+from sympim_mpi.formats.text import decode, is_binary, read_bytes, read_text, with_plain_line_ends, without_look_alikes
 from sympim_mpi.formats.text_table import parse_table, without_remarks
 
 __all__ = ["OPAL_KEYWORD", "Format", "expect", "recognise"]
@@ -109,6 +109,7 @@ def recognise(path: Path) -> Format:
         if start.startswith(b"}d") or path.suffix.lower() == ".dst":
             return Format.TRACEWIN_BUNCH
         return Format.TRACEWIN_GRID if re.fullmatch(r"\.[eb][sd][xyzrq]", path.suffix.lower()) else Format.BINARY
+    text = without_look_alikes(text)
     for found, keyword in _KEYWORDS.items():
         if keyword.search(text):
             return found

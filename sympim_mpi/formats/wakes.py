@@ -16,7 +16,7 @@ from sympim_mpi.formats.table import NumberTable
 from sympim_mpi.formats.table_files import TABLE_FORMATS, first_table
 from sympim_mpi.formats.text import shorten
 
-_KEY = "columns"
+_KEY = 'the key "columns"'
 _SPELLINGS = {
     "the distance or the delay": "s z distance t tau time delay",
     "Wz": "wz wl wlong wpar wparallel longitudinal wakez",

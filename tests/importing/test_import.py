@@ -178,3 +178,9 @@ def test_the_centre_of_a_cavity_follows_from_its_whole_map(first, last, strength
     matrix = np.kron(np.eye(3), leaving @ body(first, last, 1.2) @ entrance)
     half = _first_half(Step("", 1.2, 4e-9, matrix, last), first, 1.0)
     assert half.matrix[0, :2] == pytest.approx((body(first, (first + last) / 2, 0.6) @ entrance)[0], rel=1e-4)
+
+
+def test_maps_that_were_pasted_with_unbreakable_blanks_are_read(imported, tmp_path):
+    path = imported("erl.bmad")
+    pasted = changed(path, tmp_path, " = ", " =\N{NO-BREAK SPACE}")
+    np.testing.assert_array_equal(whole(deck_of(pasted)), whole(deck_of(path)))

@@ -289,3 +289,10 @@ np.testing.assert_allclose(shared["energy"]["short_range_J"], alone["energy"]["s
 """
     for sharing in ("split", "whole"):
         mpirun.script(script, env={"SYMPIM_MPI_SHARE": sharing})
+
+
+def test_units_may_stand_in_wide_brackets(tmp_path):
+    (tmp_path / "wake.csv").write_text("s \uff08mm\uff09,Wz \uff3bV/pC\uff3d\n0,9\n1,8\n2,7.5\n", encoding="utf-8")
+    (term,) = read_wake(tmp_path / "wake.csv").terms
+    assert term.curve.values == pytest.approx([9e12, 8e12, 7.5e12])
+    assert 299792458 * term.curve.delays == pytest.approx([0, 1e-3, 2e-3])
