@@ -40,7 +40,7 @@ def draw_along_bunch(results: RunFolder) -> Picture | None:
         axes.stairs(height, edges, baseline=low, fill=True, color=GREY, alpha=0.2, label="Charge")
         axes.set_ylim(low, high)
     label(all_axes[0], y=("Energy from the mean", "eV"))
-    label(all_axes[1], ("z from the centre", "m"), ("Offset", "m"))
+    label(all_axes[1], ("z from the centre, with the head on the right", "m"), ("Offset", "m"))
     legend(all_axes[1])
     caption = "The mean and the rms spread of each slice of the last bunch. The head is on the right."
     return Picture("along-bunch", caption, figure)

@@ -173,7 +173,7 @@ def _draw_powers(axes: Axes, results: RunFolder, powers: Envelope, limit: float 
         if limit < _FAR_LIMIT * powers.size(_FORWARD):
             axes.axhline(limit, label=name, **_REFERENCE)
         else:
-            axes.plot([], [], label=f"{name},\nabove the scale", **_REFERENCE | {"color": GREY})
+            axes.plot([], [], label=f"{name},\nabove the scale", color=GREY, linestyle="--", linewidth=1)
 
 
 def _draw_mean_beam_power(axes: Axes, table: HistoryTable, cycle: _Cycle, style: dict[str, Any]) -> None:

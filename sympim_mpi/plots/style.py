@@ -158,6 +158,9 @@ def label_axis(axis: Axis, quantity: Quantity, low: float, high: float) -> None:
     axis.set_major_formatter(FuncFormatter(tick))
     if unit == "/s":  # a prefix belongs under the stroke
         prefix, unit = "", f"1/{_prefix(1 / scale)[1]}s"
+    elif unit.startswith("V/C"):  # wakes are quoted for each picocoulomb
+        prefix = _prefix(scale / 1e12)[1]
+        unit = unit.replace("V/C", "V/pC")
     axis.set_label_text(f"{name} ({prefix}{unit})" if unit else name)
 
 

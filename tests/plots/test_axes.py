@@ -101,6 +101,14 @@ def test_ticks_and_label_together_give_the_value(limits, name, value, shown):
     assert (axes.get_ylabel(), axes.yaxis.get_major_formatter()(value, 0)) == (name, shown)
 
 
+@pytest.mark.parametrize(("size", "prefix"), [(1e9, "m"), (1e12, ""), (1e15, "k")])
+def test_a_wake_is_given_for_each_picocoulomb(size, prefix):
+    _, (axes,) = panels("", 1, 1, (4, 3))
+    axes.set_ylim(0, 40 * size)
+    label(axes, y=("W", "V/C/m"))
+    assert (axes.get_ylabel(), axes.yaxis.get_major_formatter()(20 * size, 0)) == (f"W ({prefix}V/pC/m)", "20")
+
+
 def test_text_keeps_what_the_font_has_and_escapes_the_rest():
     assert plain("π-mode é $5\n空") == r"π-mode é $5\n\u7a7a"
     long = plain("start" + "x" * 100 + "end")
