@@ -139,7 +139,7 @@ def test_two_particles_grow_as_their_model_says_and_a_chirp_stops_that(wakes):
     cells, spacing, wavenumber, energy, apart, charge = 200, 0.5, 0.25, 1e9, 1e-3, 3e-9
     # Smooth focusing in x, whose wavenumber follows each particle's energy.
     lens = {"name": "q", "kind": "quadrupole", "length": spacing / 2, "k1": wavenumber**2}
-    wake = {"name": "w", "kind": "wake", "file": wakes.table("x"), "factor": 40}
+    wake = {"name": "w", "kind": "wake", "file": wakes.table("x"), "factor": 40, "slices": 1024}
     force = 40 * charge / 2 * wakes.across(apart) / (spacing * energy)  # x″ of the tail for the head's x
 
     def tail_amplitude(chirp):

@@ -9,7 +9,7 @@ import pysdds
 import pytest
 from scipy.constants import c
 
-from sympim_mpi import InputError, ModelWarning, Simulation, load_deck
+from sympim_mpi import Deck, InputError, ModelWarning, Simulation, load_deck
 from sympim_mpi.cavity.short_range import of_cells
 from sympim_mpi.formats.wakes import read_wake
 from sympim_mpi.importing.elegant import write_rpn_words
@@ -180,9 +180,9 @@ def test_bmad_itself(wakes):
 @pytest.mark.parametrize("phase", [-15, 20])
 def test_the_example_grows_as_in_elegant(tmp_path, phase):
     deck = load_deck("bns_damping").replace({"cavity.0.mode.0.phase_deg": phase})
-    simulation = Simulation(deck)
-    start = simulation.particles()
-    ours = simulation.run()["beam"]
+    ours = Simulation(deck).run()["beam"]
+    drift = {"name": "d", "kind": "drift", "length": 1}
+    start = Simulation(Deck(beam=deck.beam, route={"path": ["d"]}, element=[drift])).particles()
 
     def write(name, **columns):
         units = {"x": "m", "y": "m", "t": "s", "p": "m$be$nc", "Wz": "V/C", "Wx": "V/C/m"}
