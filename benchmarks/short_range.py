@@ -10,7 +10,7 @@ from harness import bunch, options, spread, time_pass
 from sympim_mpi import Cavity, Deck, Mode, Run, ShortRange
 
 TARGET = 0.5  # of a passage of 100,000 particles
-CAVITIES = 200
+CAVITIES = 300
 MONOPOLE = Mode(name="fundamental", frequency=2.856e9, r_over_q=4000, voltage=1e7)
 DIPOLE = Mode(name="dipole", frequency=4.2e9, r_over_q=100, q_loaded=1e4, azimuthal=1)
 
@@ -18,7 +18,7 @@ DIPOLE = Mode(name="dipole", frequency=4.2e9, r_over_q=100, q_loaded=1e4, azimut
 def passage_time(particles: int, model: str, modes: list[Mode], *, slices: int | None = None, wake: bool) -> float:
     """Seconds of processor time."""
     short_range = ShortRange(iris_radius=0.0116, gap=0.0292, period=0.035, slices=slices) if wake else None
-    copies = 2 if model == "thick" else CAVITIES
+    copies = 1 if model == "thick" else CAVITIES
     cavity = Cavity(shape="lumped", length=1.05, mode=modes, copies=copies, short_range=short_range)
     beam = bunch(particles, gamma=1e4, sigma_x=1e-4, sigma_y=1e-4)
     return time_pass(Deck(run=Run(model=model), beam=beam, cavity=[cavity]))[0] / copies

@@ -38,7 +38,10 @@ class Wakes:
                 wake = _wake_of(name, table, deck)
                 if isinstance(table, Element) and not table.length and any(term.is_per_metre for term in wake.terms):
                     raise InputError("its wake is one for each metre, and the element has no length. Add it.")
-                wakes.of_deck[key] = replace(wake.times(table.factor), slices=table.slices)
+                is_distributed = isinstance(table, ShortRange) and table.distributed
+                wakes.of_deck[key] = replace(
+                    wake.times(table.factor), slices=table.slices, is_distributed=is_distributed
+                )
             name = "route.file"
             for definition in lattice.definitions if lattice else ():
                 for part in definition.table.get("short_range", ()):
@@ -54,7 +57,8 @@ class Wakes:
         """That of one of a lattice's definitions."""
         parts = table.get("short_range", ())
         terms = [WakeTerm(part["channel"], self.curves[of_lattices.source_of(part)], part["factor"]) for part in parts]
-        return ShortRangeWake(tuple(terms)) if terms else None
+        is_distributed = any(part.get("is_distributed") for part in parts)
+        return ShortRangeWake(tuple(terms), is_distributed=is_distributed) if terms else None
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         of_deck = (term.curve for wake in self.of_deck.values() for term in wake.terms)
@@ -134,7 +138,7 @@ def check_formulas(machine: Machine) -> None:
     """Against the bunch's length at the start."""
     assert machine.initial_sizes
     sigma_t = machine.initial_sizes.sigma_z / machine.route.visits[0].entry.speed
-    for key, wake in {visit.item.key: visit.item.short_range for visit in machine.route.visits if visit.wake}.items():
+    for key, wake in {visit.item.key: visit.item.short_range for visit in machine.route.visits if visit.wakes}.items():
         assert wake
         size = f"{key}: the bunch is {c * sigma_t:.3g} m long, rms, and the"
         if sigma_t > wake.longest_bunch:

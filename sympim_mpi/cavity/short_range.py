@@ -86,6 +86,7 @@ class ShortRangeWake:
 
     terms: tuple[WakeTerm, ...]
     slices: int | None = None  # of a bunch, if that is stated
+    is_distributed: bool = False  # whether it deflects all along its owner, and not only at the centre
     # s; the rms durations of the bunches for which its formula holds
     shortest_bunch: float = 0.0
     longest_bunch: float = inf

@@ -710,6 +710,7 @@ class ShortRangeKeys(Table):
         period: SupportsFloat | str | None = ...,
         factor: SupportsFloat | str | None = ...,
         slices: SupportsFloat | str | None = ...,
+        distributed: bool | None = ...,
     ) -> None:
         r"""The whole wake of a cavity within a bunch, from a table or from the size of its cells.
 
@@ -729,6 +730,8 @@ class ShortRangeKeys(Table):
             multiplies the wake
         slices
             of a bunch; if absent, 64 to 256, by the number of macroparticles
+        distributed : default False
+            whether it deflects all along the cavity, and not only at its centre
         """
 
 class ElementKeys(Table):

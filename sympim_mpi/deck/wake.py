@@ -6,7 +6,7 @@ from typing import Any
 from sympim_mpi.deck.key import key
 from sympim_mpi.deck.signatures import ShortRangeKeys
 from sympim_mpi.deck.table import Table
-from sympim_mpi.deck.values import COLUMNS, Count, File, KeyProblem, Quantity
+from sympim_mpi.deck.values import COLUMNS, Count, File, Flag, KeyProblem, Quantity
 
 _OF_CELLS = ("iris_radius", "gap", "period")
 _FORMS_OF_AN_ELEMENT = (
@@ -60,6 +60,7 @@ class ShortRange(ShortRangeKeys):
     period: float | None = key(_CELL_SIZE, "the length of a cell")
     factor: float = factor_key()
     slices: int | None = slices_key()
+    distributed: bool = key(Flag(), "whether it deflects all along the cavity, and not only at its centre", False)
 
     _exclusive = tuple(("file", name) for name in _OF_CELLS)
 

@@ -44,7 +44,7 @@ class Format(Enum):
     )
     ELEGANT_COMMANDS = "a command file of elegant", "Give the lattice or the bunch that it names."
     ASTRA_INPUT = "an input deck of ASTRA", "Give the field table or the particle file that it names."
-    BMAD_SHORT_RANGE = "a Bmad namelist of short-range wakes", "Only long-range modes are modelled; give their file."
+    BMAD_SHORT_RANGE = "a Bmad namelist of short-range wakes", "Write them as an sr_wake in the lattice."
     BMAD_BUNCH = "a Bmad beam file in text", "Let Bmad write the beam to a file whose name ends in .h5, and give that."
     BMAD_GRID = "a Bmad grid_field in text", "Let Bmad write it in HDF5, which is an openPMD mesh, and give that."
     H5PART = (

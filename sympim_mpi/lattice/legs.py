@@ -115,7 +115,7 @@ class _Layout:
         self._stop_at_exit(visit, visit.item.stops(self.physics, visit.exit.later(self.lag)))
 
     def _stop_at_exit(self, visit: Visit, stops: Sequence[Stop] = ()) -> None:
-        if all_stops := [*stops, *filter(None, [visit.wake])]:
+        if all_stops := [*stops, *visit.wakes]:
             self._end_leg(OTHER, visit.position + visit.length).further_stops = all_stops
             self.kicked_at = visit.exit.time + self.lag
 
@@ -134,7 +134,7 @@ class _Layout:
             self.shift = self.first_positions.setdefault(station, visit.position) - visit.position
             leg = self._end_leg(PASSAGE, centre, station)
             leg.kick = visit.kick
-            leg.further_stops = [visit.wake] if visit.wake else []
+            leg.further_stops = list(visit.wakes)
             self.kicked_at = visit.centre_time + self.lag
         self._extend(visit.maps_after)
         self._count_ahead(visit.position + visit.length, visit.position + visit.length)

@@ -41,7 +41,7 @@ class Visit(NamedTuple):
     maps_after: tuple[ElementMap, ...] = ()  # a cavity's, after those
     field: CutField | None = None  # a thick cavity's
     voltage: complex = 0j  # V e^{iφ} of a cavity's design field, for a rigid particle that arrives with the reference
-    wake: Stop | None = None  # a short-range wake's, at the kick or else at the exit
+    wakes: tuple[Stop, ...] = ()  # a short-range wake's, at the kick or else at the exit
 
     @property
     def centre_time(self) -> float:

@@ -6,7 +6,7 @@ that is the modes' causal sum. In a thick cavity it is found by tracking, for pa
 """
 
 from dataclasses import replace
-from math import ceil, log2, pi
+from math import ceil, log2, pi, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -66,16 +66,35 @@ def with_wakes(physics: Physics, visits: list[Visit], beam: BeamAtWakes, plan: P
             if isinstance(station := visit.item, Station) and not rigid and is_loaded(station).any():
                 of_modes, reach = _less_modes(physics, visit, station, wake, tracked, plan)
                 known_for = min(reach, *(term.curve.end for term in wake.terms))
-            stop = _stop(visit, [*wake.terms, *of_modes], known_for, beam.slices(wake), beam.bunch_time)
-            visit = visit._replace(wake=stop)
+            places = _along(wake, of_modes, visit.item.length)
+            stops = (_stop(visit, *place, known_for, beam.slices(wake), beam.bunch_time) for place in places)
+            visit = visit._replace(wakes=tuple(stops))
         result.append(visit)
     return result
 
 
-def _stop(visit: Visit, terms: list[WakeTerm], known_for: float, slices: int, bunch_time: float) -> Stop:
-    """A map's stop is at its kick. Any other is at the exit, and acts as if it were in the middle."""
+def _along(wake: ShortRangeWake, of_modes: list[WakeTerm], length: float) -> list[tuple[float, list[WakeTerm]]]:
+    """The terms that act at each distance before the centre.
+
+    Offsets change linearly along a cavity, so Gauss's two points stand for a deflection that is spread over all of it.
+    """
+    if not (wake.is_distributed and length):
+        return [(0.0, [*wake.terms, *of_modes])]
+    at_centre = [*(term for term in wake.terms if term.channel == "z"), *of_modes]
+    halves = [term for term in wake.times(0.5).terms if term.channel != "z"]
+    places = (0.0, at_centre), (length / sqrt(12), halves), (-length / sqrt(12), halves)
+    return [(distance, terms) for distance, terms in places if terms]
+
+
+def _stop(
+    visit: Visit, distance: float, terms: list[WakeTerm], known_for: float, slices: int, bunch_time: float
+) -> Stop:
+    """A map's stop is at its kick. Any other is at the exit. Both act as if that far before the centre."""
     item = visit.item
-    lever = 0.0 if visit.kick else item.length / 2 / visit.exit.momentum
+    if visit.kick:
+        lever = 2 * distance / (visit.entry.momentum + visit.exit.momentum)
+    else:
+        lever = (distance + item.length / 2) / visit.exit.momentum
     x, y = item.axis
     variant = _STEERING if any(term.channel in _STEERING_CHANNELS for term in terms) else _PLAIN
     if lever or any(term.channel.startswith("focus") for term in terms):

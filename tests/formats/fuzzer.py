@@ -80,7 +80,15 @@ def read_a_wall(path):
     assert len(wall.cell_edges) > 1 and Problem(wall, 1e9, 1).expected_size()[1] > 0
 
 
+def read_a_wake(path):
+    from sympim_mpi.formats.wakes import read_wake
+
+    for term in read_wake(path).terms:
+        assert np.isfinite(term.curve.knots).all() and (np.diff(term.curve.delays) > 0).all()
+
+
 READERS = {
+    "wakes": read_a_wake,
     "walls": read_a_wall,
     "lattices": read_lattices,
     "bunches": read_bunch,

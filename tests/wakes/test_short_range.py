@@ -138,7 +138,7 @@ def test_a_resonator_is_the_mode_with_the_same_circuit(wakes):
 def test_two_particles_grow_as_their_model_says_and_a_chirp_stops_that(wakes):
     cells, spacing, wavenumber, energy, apart, charge = 200, 0.5, 0.25, 1e9, 1e-3, 3e-9
     # Smooth focusing in x, whose wavenumber follows each particle's energy.
-    lens = {"name": "q", "kind": "quadrupole", "length": spacing / 2, "k1": wavenumber**2}
+    lens = {"name": "q", "kind": "quadrupole", "length": spacing / 2, "gradient": -(wavenumber**2) * energy / c}
     wake = {"name": "w", "kind": "wake", "file": wakes.table("x"), "factor": 40, "slices": 1024}
     force = 40 * charge / 2 * wakes.across(apart) / (spacing * energy)  # x″ of the tail for the head's x
 
@@ -150,7 +150,9 @@ def test_two_particles_grow_as_their_model_says_and_a_chirp_stops_that(wakes):
         simulation = Simulation(Deck(beam=beam, route={"path": [f"{cells}*cell"]}, lines=lines, element=[lens, wake]))
         simulation.run()
         end = simulation.particles()
-        return np.hypot(end["x"], end["px"] / end["pz"] / wavenumber)[end["z"].argmin()] / 1e-5
+        slopes = end["px"] / end["pz"]
+        at_exit = end["x"] - slopes * (end["z"] - cells * spacing)
+        return np.hypot(at_exit, slopes / wavenumber)[end["z"].argmin()] / 1e-5
 
     # x″ + k²x = F cos ks gives x = cos ks + (Fs/2k) sin ks.
     phase, growth = wavenumber * cells * spacing, force * cells * spacing / (2 * wavenumber)
@@ -158,6 +160,27 @@ def test_two_particles_grow_as_their_model_says_and_a_chirp_stops_that(wakes):
     assert growth > 0.5
     assert tail_amplitude(0) == pytest.approx(np.hypot(x, slope), rel=2e-3)
     assert tail_amplitude(force / wavenumber**2) == pytest.approx(1, rel=2e-3)
+
+
+def test_a_distributed_wake_is_that_of_many_short_elements(wakes):
+    np.savetxt(
+        path := wakes.folder / "two.txt",
+        [[0, 0, 0, 1e6, 0, 1e9], [0, 0, -1e-3, 0, 0, 1e9]],
+        header="x[m] y[m] z[m] px[eV/c] py[eV/c] pz[eV/c]",
+    )
+    beam, table = {"file": path, "charge": 1e-9}, wakes.table("x")
+    cavity = nine_cells([FUNDAMENTAL], file=table, distributed=True)
+    piece = {"name": "w", "kind": "wake", "file": table, "length": 1.038 / 40, "factor": 1 / 40}
+
+    def tail_at_exit(**tables):
+        simulation = Simulation(Deck(beam=beam, **tables))
+        simulation.run()
+        end = {name: values[simulation.particles()["z"].argmin()] for name, values in simulation.particles().items()}
+        return end["x"] - end["px"] / end["pz"] * (end["z"] - 1.038), end["px"]
+
+    # One kick at the centre would move the tail 1.5 times as far.
+    expected = tail_at_exit(route={"path": ["40*w"]}, element=[piece])
+    assert tail_at_exit(run={"model": "thin"}, cavity=[cavity]) == pytest.approx(expected, rel=0.005)
 
 
 def test_a_chirp_damps_the_examples_break_up():

@@ -138,9 +138,16 @@ p: pipe, l = 2, sr_wake = {z_max = 0.1, amp_scale = 1.5, z_scale = 0.8,
   transverse = {3e14, 300, 700, 0, none, leading}, transverse = {1e14, 200, 500, 0, y_axis, trailing}}
 c: lcavity, l = 1, rf_frequency = 1.3e9, voltage = 1e3, sr_wake = {scale_with_length = F,
   longitudinal = {4e13, 500, 0, 0.25, none}}
-l: line = (p, c)
+l: line = (p, c, t, d)
 use, l
-"""
+""".replace(
+    "l: line",
+    "t: pipe, l = 1, sr_wake = {z_long = {w = {"
+    + "".join(f"{-n}e-5 {2e13 * (1 - n / 600) * (n >= 0):.6e},\n" for n in range(600, -601, -1))
+    + "}}}\nd: pipe, l = 1, sr_wake = {z_long = {time_based = T, w = {"
+    + "".join(f"{n * 1e-5 / c:.12e} {1e13 * (1 - n / 600) * (n >= 0):.6e},\n" for n in range(-600, 601))
+    + "}}}\nl: line",
+)
 
 
 def through_bmad_line(wakes, macroparticles):
@@ -155,7 +162,7 @@ def test_bmads_modes(wakes):
     z = 0.8 * s
     along = 3 * (2e13 * np.exp(-900 * z) * np.sin(0.4 * np.pi - 1200 * z) + 1e13 * np.exp(-100 * z))
     dipole, quadrupole = 9e14 * np.exp(-300 * z) * np.sin(700 * z), 3e14 * np.exp(-200 * z) * np.sin(500 * z)
-    expected = [1e3 - pairs @ (along + 4e13 * np.exp(-500 * s)), 1e-3 * pairs @ dipole]
+    expected = [1e3 - pairs @ (along + 4e13 * np.exp(-500 * s) + 3e13 * (1 - s / 6e-3)), 1e-3 * pairs @ dipole]
     assert [gain, kick_x, kick_y] == pytest.approx([*expected, -5e-4 * pairs @ (dipole + quadrupole)], rel=0.01)
 
 
@@ -212,18 +219,19 @@ def test_the_example_grows_as_in_elegant(tmp_path, phase):
         + ")\n"
     )
     (tmp_path / "a.ele").write_text(
-        f"&run_setup lattice=a.lte, p_central={momentum.mean()}, final=a.fin &end\n&run_control n_steps=1 &end\n"
+        f"&run_setup lattice=a.lte, p_central={momentum.mean()}, output=a.out &end\n&run_control n_steps=1 &end\n"
         "&sdds_beam input=bunch.sdds &end\n&track &end\n"
     )
     write_rpn_words(tmp_path / "words.rpn")
     environment = os.environ | {"RPN_DEFNS": "words.rpn"}
     run = subprocess.run(["elegant", "a.ele"], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout[-1000:] + run.stderr
-    final = {item.name: item.data[0] for item in pysdds.read(str(tmp_path / "a.fin")).parameters}
+    # elegant's own emittance is that of the slopes, which differs where the energy spreads.
+    end = {column.name: column.data[0] for column in pysdds.read(str(tmp_path / "a.out")).columns}
     initial = np.sqrt(np.linalg.det(np.cov(start["x"], start["px"], bias=True))) / 510998.95
-    print(ours, final["enx"] - initial, final["Sdelta"] * final["pCentral"] * 510998.95)
-    assert ours["emittance_growth_x_m"] == pytest.approx(final["enx"] - initial, rel=0.03)
-    assert ours["energy_spread_eV"] == pytest.approx(final["Sdelta"] * final["pCentral"] * 510998.95, rel=0.01)
+    final = np.sqrt(np.linalg.det(np.cov(end["x"], end["xp"] * end["p"], bias=True)))
+    assert ours["emittance_growth_x_m"] == pytest.approx(final - initial, rel=0.03)
+    assert ours["energy_spread_eV"] == pytest.approx(end["p"].std() * 510998.95, rel=0.01)
 
 
 DECK = """

@@ -274,7 +274,7 @@ class _BmadFile:
         return wake
 
     def _short_range(self, text: str) -> BmadShortRange:
-        wake = BmadShortRange([], [], {})
+        wake = BmadShortRange([], [], [], {})
         for part in _split(text[1:-1], ","):
             key, _, value = (piece.strip() for piece in part.upper().partition("="))
             if key in ("LONGITUDINAL", "TRANSVERSE"):
@@ -282,9 +282,18 @@ class _BmadFile:
                 if len(cells) < 4:
                     raise BadExpression("a mode of sr_wake needs {amplitude, damping, wavenumber, phase, ...}")
                 getattr(wake, key.lower()).append(([self._evaluate(cell) for cell in cells[:4]], cells[4:]))
+            elif key == "Z_LONG":
+                for name, _, given in (entry.partition("=") for entry in _in_braces(value)):
+                    if name.strip() == "W":
+                        wake.table.extend(self._numbers_in_braces(given))
+                    else:
+                        wake.options.update([self._parameter(name.strip(), given.strip())])
             else:
                 wake.options.update([self._parameter(key, value)])
         return wake
+
+    def _numbers_in_braces(self, text: str) -> list[float]:
+        return [self._evaluate(cell) for row in _in_braces(text) for cell in row.split()]
 
     @property
     def _particle(self) -> str:

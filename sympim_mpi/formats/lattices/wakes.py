@@ -29,6 +29,7 @@ class BmadShortRange(NamedTuple):
 
     longitudinal: list[tuple[list[float], list[str]]]
     transverse: list[tuple[list[float], list[str]]]
+    table: list[float]  # of its z_long: a place and the wake there, in turn
     options: dict[str, Any]
 
 
@@ -43,6 +44,8 @@ def curve_of(part: Part) -> Curve:
         return read_columns(
             Path(source["file"]), source["time"], source["wake"], is_longitudinal=part["channel"] == "z"
         )
+    if "delays" in source:
+        return Curve(np.array(source["delays"]), np.array(source["values"]))
     # Bmad's modes are A e^{dz} sin(kz + 2πφ), where z is negative behind the charge.
     grids = [ringing_delays(c * k, c * damping, source["reach"] / c) for _, damping, k, _ in source["modes"]]
     delays = np.unique(np.concatenate(grids))
@@ -100,7 +103,8 @@ def of_rfcw(element: Reading) -> list[Part]:
         channel: (element.text(f"W{plane}COLUMN"), cells * bool(element("TRWAKE", 1)))
         for plane, channel in _DIPOLE.items()
     }
-    return _of_columns(element, along or both, longitudinal) + _of_columns(element, across or both, transverse)
+    parts = _of_columns(element, along or both, longitudinal) + _of_columns(element, across or both, transverse)
+    return [part | {"is_distributed": element("N_KICKS") > 1} for part in parts]
 
 
 def elegant_wake(element: Reading) -> list[Piece]:
@@ -151,7 +155,8 @@ def of_bmad(element: Reading) -> list[Part]:
     factor = options("AMP_SCALE", 1) * (element("L") if switch(options, "SCALE_WITH_LENGTH") else 1.0)
     stretch = options("Z_SCALE", 1)
     reach = options("Z_MAX") if options("Z_MAX") > 0 else 100.0  # m
-    for key in options.unread:
+    tabulated = _bmad_table(element, options, wake.table, stretch) if wake.table else None
+    for key in (key for key, value in options.unread.items() if value):
         element.note(f"left out: {key} of an sr_wake")
     by_channel: dict[str, list[list[float]]] = {}
     for listed, sign in ((wake.longitudinal, 1), (wake.transverse, -1)):
@@ -163,8 +168,23 @@ def of_bmad(element: Reading) -> list[Part]:
                 element.note("left out: modes of an sr_wake that are no monopole, dipole or quadrupole")
             for channel in channels:
                 by_channel.setdefault(channel, []).append([sign * size, stretch * damping, stretch * wavenumber, phase])
-    return [
-        {"channel": channel, "factor": factor, "source": {"modes": modes, "reach": reach}}
-        for channel, modes in by_channel.items()
-        if factor
-    ]
+    sources = [(channel, {"modes": modes, "reach": reach}) for channel, modes in by_channel.items()]
+    sources += [("z", tabulated)] if tabulated else []
+    return [{"channel": channel, "factor": factor, "source": source} for channel, source in sources if factor]
+
+
+def _bmad_table(element: Reading, options: Reading, cells: list[float], stretch: float) -> dict[str, Any] | None:
+    """A z_long, against the z that is negative behind the charge, or against the delay."""
+    is_time = switch(options, "TIME_BASED", default=False)
+    if options.text("POSITION_DEPENDENCE", "NONE") != "NONE":
+        element.note("left out: a z_long that depends on the offset")
+        return None
+    if len(cells) % 2 or len(set(cells[::2])) < max(2, len(cells) // 2) or stretch <= 0:
+        raise CannotFollow("has a z_long whose w is not a list of different places, each with its wake")
+    per_place = (1.0 if is_time else -1 / c) / stretch
+    rows = sorted(
+        (per_place * in_range(place), in_range(value)) for place, value in zip(cells[::2], cells[1::2], strict=True)
+    )
+    if not any(value for delay, value in rows if delay < 0):  # its jump is at 0, and not a row before that
+        rows = [row for row in rows if row[0] >= 0]
+    return {"delays": [row[0] for row in rows], "values": [row[1] for row in rows]} if len(rows) > 1 else None

@@ -10,7 +10,7 @@ mean under a triangle two slices wide. That is the second difference of ∬W, an
 from typing import Any
 
 from sympim_mpi.kernel.compiler.jit import inline, kernel
-from sympim_mpi.kernel.compiler.lanes import Lanes, lane_numbers, spread, where
+from sympim_mpi.kernel.compiler.lanes import Lanes, lane_numbers, some, spread, where
 from sympim_mpi.kernel.compiler.native import as_numbers
 from sympim_mpi.kernel.compiler.views import add_four, record_at
 from sympim_mpi.kernel.convolution import SHORTEST, convolve, room_to_convolve
@@ -57,14 +57,19 @@ def _offsets(stop: Any, values: Any, point: Any) -> tuple[Lanes, Lanes]:
 @kernel
 def add_moments(arrays: StopArrays, stop: Any, parcel: Parcel) -> None:
     values, label = record_at(arrays.values, stop.values, VALUES), parcel.label
-    slicing = slicing_of(stop, label)
+    slicing, zero = slicing_of(stop, label), spread(0.0)
+    # Particles are mostly in order of arrival, so the sums go to memory only when a lane comes to another slice.
+    latest, sums = zero, (zero, zero, zero, zero)
     for group in range(parcel.groups):
         point, w = points(parcel, group), weights(parcel, group)
         x, y = _offsets(stop, values, point)
         delay = point[2] - label.head
         number = slice_at(slicing, delay)
-        moments = moments_of(arrays, stop, label.moments, number, MOMENTS)
-        add_four(moments, "weight", (w, w * (delay * slicing.rate - number), w * x, w * y))
+        if some(abs(number - latest) > 0.5):
+            add_four(moments_of(arrays, stop, label.moments, latest, MOMENTS), "weight", sums)
+            latest, sums = number, (zero, zero, zero, zero)
+        sums = sums[0] + w, sums[1] + w * (delay * slicing.rate - number), sums[2] + w * x, sums[3] + w * y
+    add_four(moments_of(arrays, stop, label.moments, latest, MOMENTS), "weight", sums)
 
 
 @inline
@@ -166,13 +171,18 @@ def respond(arrays: StopArrays, stop: Any, bunch: Any, moments: int, kicks: int)
 @kernel
 def kick(arrays: StopArrays, stop: Any, parcel: Parcel) -> None:
     values, label = record_at(arrays.values, stop.values, VALUES), parcel.label
-    slicing, gained = slicing_of(stop, label), spread(0.0)
+    slicing, latest = slicing_of(stop, label), spread(-1.0)
+    gained = spread(0.0)
+    of_slice = gained, gained, gained, gained
     for group in range(parcel.groups):
         point, rows, stride = points(parcel, group), parcel.rows + group, parcel.stride
         delay = point[2] - label.head
         number = slice_at(slicing, delay)
         taken = kick_of(arrays, stop, label.kicks, number, KICK)
-        gain, dux, duy = taken.gain + (delay * slicing.rate - number) * taken.rise, taken.dux, taken.duy
+        if some(abs(number - latest) > 0.5):
+            latest, of_slice = number, (taken.gain, taken.rise, taken.dux, taken.duy)
+        gain, rise, dux, duy = of_slice
+        gain += (delay * slicing.rate - number) * rise
         if stop.variant == WITH_LEVER_AND_FOCUS:
             x, y = _offsets(stop, values, point)
             dux += taken.focus_xx * x + taken.focus_xy * y
