@@ -86,6 +86,7 @@ turns = 5
 harmonic = 120
 energy_loss = "100 keV"
 damping_time_x = "20 us"
+damping_time_y = "20 us"
 damping_time_z = "10 us"
 feedback_time_x = "5 us"
 
@@ -127,6 +128,8 @@ PASSES = 'route.path=["linac", "back", "linac", "slit", "back", "linac"]', 'rout
 SLOW_LOOP = 'cavity.0.mode.0.feedback={ gain = 5, integral_time = "0.2 us", delay = "9 ns" }'
 FAST_LOOP = 'cavity.0.mode.0.feedback={ gain = 80, integral_time = "0.1 us", delay = "0.5 ns" }'
 SLIT_BETWEEN = 'route.path=["C", "slit", "C"]'
+NOISE = "ring.geometric_emittance_x=50 nm", "ring.geometric_emittance_y=5 nm", "ring.energy_spread=0.1 %"
+SHORT_WAKE = 'cavity.0.short_range={ iris_radius = "35 mm", gap = "90 mm", period = "115 mm" }'
 Q_OF_1 = "cavity.0.mode.1.q_loaded=1"
 
 
@@ -137,7 +140,7 @@ def rigid(text):
 class Case(NamedTuple):
     text: str
     settings: tuple[str, ...] = ()
-    has_reference: bool = True  # which knows neither thick cavities nor quantum excitation
+    has_reference: bool = True  # which knows no thick cavities, quantum excitation or short wakes
 
 
 CASES = {
@@ -169,7 +172,11 @@ CASES = {
     ),
     "ring with losses": Case(RING, ("element.0.half_width=0.35 mm",)),
     "ring of two bunches": Case(RING, ("beam.train.pattern=[1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0]",)),
-    "ring with noise": Case(RING, ("ring.geometric_emittance_x=50 nm", "ring.energy_spread=0.1 %"), False),
+    "ring with noise": Case(RING, NOISE, False),
+    "settled ring with a short wake": Case(
+        RING.replace(SIZES, "macroparticles = 23"), (*NOISE, SHORT_WAKE, "element.1.chromaticity_x=2"), False
+    ),
+    "train with a short wake": Case(LINAC + BACK, (*PASSES, SHORT_WAKE, "element.0.half_width=0.4 mm"), False),
     "rigid ring": Case(rigid(RING), ('cavity.0.mode.0.feedback={ gain = 3, delay = "0.15 us" }',)),
     "rigid train": Case(rigid(LINAC), (ADJACENT, SLOW_LOOP, UNEVEN, "beam.train.count=40")),
     "rigid passes, linear": Case(rigid(LINAC) + BACK, (*PASSES, LINEAR, "element.0.half_width=0.12 mm")),
@@ -236,6 +243,7 @@ def state_of(tracker):
     state = {name: values for name, values in tracker.take_rows().items() if name.startswith("bunches/")}
     state |= {"steps": tracker.steps, "step": arrays.state["step"], "lost": arrays.state["lost"]}
     state |= {"amplitudes": amplitudes, "row": row}
+    state |= {"centres": tracker.centres().T} if tracker.machine.ring else {}
     places = [place for place in driver.places_in_flight(arrays) if bunches["total"][place]]
     tables = [np.zeros((11, 0))]
     for place in places:

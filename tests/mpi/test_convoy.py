@@ -19,6 +19,7 @@ pytestmark = [pytest.mark.mpirun, pytest.mark.filterwarnings("ignore::sympim_mpi
 MOVED = ["three passes, linear", "last bunch lost", "ring with losses", "rigid ring"]  # also go on on other ranks
 ON_FIVE = [*MOVED, "overlapping bunches", "feedback", "Q of 1", "two small bunches", "ring of two bunches"]
 ON_THREE = [*ON_FIVE, "samples within bunches", "outgrown slices", "uneven ring, linear", "thick train with losses"]
+ON_THREE += ["settled ring with a short wake"]
 NAMES = {2: list(CASES), 3: ON_THREE, 5: ON_FIVE}
 BEFORE = {2: 1, 3: 2, 5: 3}  # the ranks whose checkpoints each number continues
 LAUNCHED = [(ranks, name) for ranks, names in NAMES.items() for name in names]
