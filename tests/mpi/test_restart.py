@@ -80,6 +80,9 @@ def test_another_number_of_ranks_continues(
         "run.max_steps=400",
         "beam.offset_x=3 mm",
         "beam.offset_y=1 mm",
+        # A rank with one particle cannot tell a bunch's tilt, and then a bunch on a line loses digits of its emittance.
+        "beam.emittance_x=50 um",
+        "beam.emittance_y=50 um",
     ]
     runner.run(load_deck(endless_deck, settings), tmp_path / "unbroken", Ranks.alone())
 
