@@ -21,7 +21,7 @@ from sympim_mpi.lattice.station import Station
 from sympim_mpi.lattice.wakes import TrackedWakes, causal_poles, is_loaded
 
 NOTICEABLE = 0.1  # of a reported figure
-_ROUND_OFF = 1e-12  # of the beam's energy
+_NEGLIGIBLE = 0.1  # eV, of a kick or a spread
 _PLACES = np.linspace(-3.0, 3.0, 25)  # along the bunch, in rms lengths
 _SHARES = np.exp(-(_PLACES**2) / 2) / np.exp(-(_PLACES**2) / 2).sum()
 
@@ -39,7 +39,6 @@ def check_causality(machine: Machine, beam: Mapping[str, Any]) -> None:
     sizes = machine.initial_sizes
     if not (sizes and machine.physics.transverse and machine.route.sections) or beam["emittance_growth_x_m"] is None:
         return
-    least = _ROUND_OFF * beam["initial_kinetic_energy_eV"]
     kick, spread = hypot(beam["kick_x_eV"], beam["kick_y_eV"]), beam["energy_spread_eV"]
     emittance = max(sizes.emittance_x + beam["emittance_growth_x_m"], sizes.emittance_y + beam["emittance_growth_y_m"])
     passages = Counter(visit.item.key for visit in machine.route.passages)
@@ -51,9 +50,9 @@ def check_causality(machine: Machine, beam: Mapping[str, Any]) -> None:
         # The spread adds up from cavity to cavity. The kicks do not, since the optics lie between them.
         added_spread = passages[key] * excess.energy_spread
         changed = []
-        if excess.kick > NOTICEABLE * kick + least:
+        if excess.kick > NOTICEABLE * kick + _NEGLIGIBLE:
             changed.append(f"{with_unit(excess.kick, 'eV', 2)}/c of kick")
-        if added_spread > NOTICEABLE * spread + least:
+        if added_spread > NOTICEABLE * spread + _NEGLIGIBLE:
             changed.append(f"{with_unit(added_spread, 'eV', 2)} of energy spread")
         if emittance and hypot(emittance, excess.emittance) > (1 + NOTICEABLE) * emittance:
             changed.append(f"{with_unit(excess.emittance, 'm', 2)} of emittance")

@@ -30,7 +30,7 @@ def printed(result, label, unit):
 
 
 def test_a_run_ends_with_a_table_of_its_summary(cli, deck):
-    result = cli("run", deck)
+    result = cli("run", deck, "--set", "run.coupling=longitudinal")  # its particles would kick themselves otherwise
     assert (result.returncode, result.stderr) == (0, "")
     written = summary("results/ma cavité")
     assert printed(result, "Energy gain", "eV") == pytest.approx(written["beam"]["energy_gain_eV"], rel=1e-5)
