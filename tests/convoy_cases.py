@@ -241,7 +241,7 @@ def state_of(tracker):
     arrays, bunches = tracker.arrays, tracker.arrays.beam.bunches
     row, amplitudes = tracker.observe()
     state = {name: values for name, values in tracker.take_rows().items() if name.startswith("bunches/")}
-    state |= {"steps": tracker.steps, "step": arrays.state["step"], "lost": arrays.state["lost"]}
+    state |= {"steps": tracker.steps, "step": arrays.state["clock"], "lost": arrays.state["lost"]}
     state |= {"amplitudes": amplitudes, "row": row}
     state |= {"centres": tracker.centres().T} if tracker.machine.ring else {}
     places = [place for place in driver.places_in_flight(arrays) if bunches["total"][place]]

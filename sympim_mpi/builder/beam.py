@@ -16,7 +16,7 @@ from sympim_mpi.builder.path import Path
 from sympim_mpi.builder.source import Source
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck
-from sympim_mpi.kernel.layout import FRACTIONS, NEVER
+from sympim_mpi.kernel.layout import NEVER, SUBSTEPS
 from sympim_mpi.lattice.physics import Clock, Point
 from sympim_mpi.lattice.plan import Plan
 from sympim_mpi.lattice.reference import Start
@@ -128,20 +128,20 @@ def separations_of(
 
 def check_countable(key: str, time: float, clock: Clock) -> None:
     """Steps, and the moments within them, are counted in 64 bits."""
-    if not time / clock.step < NEVER / FRACTIONS:
+    if not time / clock.step < NEVER / SUBSTEPS:
         raise InputError(
             f"{key}: takes {time:.3g} s, which is too many steps of {clock.step:.3g} s to count. "
             "Check the units, or take a longer step."
         )
 
 
-def start_of(deck: Deck, beam: BeamFigures, *, rigid: bool = False) -> Start:
+def start_of(deck: Deck, beam: BeamFigures, *, untracked: bool = False) -> Start:
     return Start(
         beam.reference,
         beam.wall_speed,
         delay=deck.beam.train.delay if deck.beam.train else 0.0,
         is_continuous=deck.beam.form == "continuous",
-        is_rigid=rigid,
+        is_untracked=untracked,
         must_pass=deck.route is not None,
     )
 

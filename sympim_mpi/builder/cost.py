@@ -21,11 +21,11 @@ from sympim_mpi.deck import Deck
 from sympim_mpi.kernel.driver import most_in_batch, room_for
 from sympim_mpi.kernel.layout import BINS, MONITOR, PASSAGE, REPORT, USUAL_SLICES
 from sympim_mpi.kernel.records import WIDTH, numbers_in
-from sympim_mpi.kernel.thick.layout import AX, AY, AZ, PHI
-from sympim_mpi.lattice.assembly import passage_stop
+from sympim_mpi.kernel.thick.layout import AX, AY, AZ, STATIC
 from sympim_mpi.lattice.closed_route import recorded_turns
-from sympim_mpi.lattice.installation import service_of
 from sympim_mpi.lattice.machine import Machine
+from sympim_mpi.lattice.machine_arrays import traits_of
+from sympim_mpi.lattice.route_arrays import passage_stop
 
 # A model of one core, which benchmarks/features.py compares with real runs. Costs are in FMA, the time of one
 # multiply-add in a matrix product.
@@ -75,7 +75,7 @@ def _particle_cost(machine: Machine, field: CutField) -> float:
     for axis, cells in field.cells.items():
         nodes = 2 + physics.variational if isinstance(cells.section, Disc) else 1
         # How often a step asks for its value alone, and how often it makes it ready for a line.
-        values, lines = {AX: (5, 2 * nodes), AY: (3, nodes), AZ: (0, 2) if focusing else (1, 1), PHI: (1, 1)}[axis]
+        values, lines = {AX: (5, 2 * nodes), AY: (3, nodes), AZ: (0, 2) if focusing else (1, 1), STATIC: (1, 1)}[axis]
         functions = cells.rows["u"].max() + (cells.rows["v"] + cells.rows["count"]).max() + cells.functions
         cost += (values + lines) * FUNCTION_COST * (functions + 15)
         if cells.bands is None:
@@ -124,25 +124,25 @@ def _batch(machine: Machine, ranks: int) -> float:
     if not slots.steps_apart or route.sections:
         return 1.0
     in_flight = max(1.0, machine.flight_steps / slots.steps_apart)
-    is_bound = machine.beam_power is not None or len(route.passages) > len(route.stations)
-    return min(in_flight, len(route.passages) * 4.0) if is_bound else 16.0 * ranks
+    is_bound = machine.beam_power is not None or len(route.cavity_visits) > len(route.stations)
+    return min(in_flight, len(route.cavity_visits) * 4.0) if is_bound else 16.0 * ranks
 
 
 def _convoy_cost(machine: Machine, ranks: int, is_whole: bool) -> Cost:
-    total, route, service = machine.macroparticles, machine.route, service_of(machine)
+    total, route, traits = machine.macroparticles, machine.route, traits_of(machine)
     is_split = ranks > 1 and not is_whole
     particles = total if machine.has_rigid_bunches else room_for(ceil(total / ranks) if is_split else total)
     shared = repeated = numbers = 0.0
     for leg in route.legs:
-        shared += particles * (MAP_COST * len(leg.maps) + STOP_COST[-1] * len(leg.further_stops))
+        shared += particles * (MAP_COST * len(leg.maps) + STOP_COST[-1] * len(leg.other_stops))
         shared += PARCEL_COST * (not machine.has_rigid_bunches)
-        repeated += EVENT_COST + ROW_COST * (leg.stop == MONITOR and not machine.ring)
+        repeated += EVENT_COST + ROW_COST * (leg.end == MONITOR and not machine.ring)
         numbers += numbers_in(REPORT)
-        if leg.stop == MONITOR:
+        if leg.end == MONITOR:
             shared += particles * STOP_COST[0]
-        elif leg.stop == PASSAGE and leg.kick and leg.station:
+        elif leg.end == PASSAGE and leg.kick and leg.station:
             excitation = route.excitations[leg.station.number]
-            stop = passage_stop(leg.kick, leg.station, route, 0, service)
+            stop = passage_stop(leg.kick, leg.station, route, 0, traits)
             shared += particles * STOP_COST[stop.variant]
             of_slice = SLICE_COST + PORT_COST * len(excitation.ports) + GROUP_COST * ceil(stop.modes / WIDTH)
             slice_numbers = (8 if stop.variant else 4) * (USUAL_SLICES if total > 1 else 1)

@@ -26,7 +26,7 @@ from sympim_mpi.cavity.eigenmodes import Component, Eigenmodes, Profiles
 from sympim_mpi.cavity.packing import CutField, cut_field
 from sympim_mpi.deck import Deck
 from sympim_mpi.kernel.layout import GAP_PLANE, MONITOR, SECTION
-from sympim_mpi.kernel.thick.layout import AZ, PHI
+from sympim_mpi.kernel.thick.layout import AZ, STATIC
 from sympim_mpi.lattice.elements import ElementMap, Monitor, PathElement
 from sympim_mpi.lattice.excitation import Excitation
 from sympim_mpi.lattice.legs import CurrentProbe, field_end, probe_plane
@@ -90,7 +90,7 @@ def route(
     if deck.run.model == "thin":
         for station, (entry_speed, *_) in zip(cavities.stations, plan.settled["cavities"], strict=True):
             stepped[station] = replace(station, cavity=_as_bump(station.cavity, entry_speed, beam.step))
-    start = start_of(deck, beam, rigid=True)
+    start = start_of(deck, beam, untracked=True)
     visits, excitations = follow_reference(physics, [stepped.get(item, item) for item in path], start, plan)
 
     @cache
@@ -149,7 +149,7 @@ def _as_bump(cavity: Eigenmodes, speed: float, step: float) -> Eigenmodes:
     The bump is real, so the phase of T goes into the mode's own phase, as in thin-lens codes. Transverse
     kicks follow from the gradient of T, by Panofsky and Wenzel; TE modes give none.
     """
-    components = {axis: component for axis, component in cavity.components.items() if axis == PHI}
+    components = {axis: component for axis, component in cavity.components.items() if axis == STATIC}
     if AZ not in cavity.components:
         return replace(cavity, components=components)
     centre = cavity.length / 2

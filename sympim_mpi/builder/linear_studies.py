@@ -64,21 +64,21 @@ def _twiss_of(beam: Beam, momentum: float) -> dict[str, float]:
     return twiss
 
 
-def build_for_search(deck: Deck, ranks: Ranks, *, rigid: bool = False) -> ForSearch:
-    """Collective. With `rigid` the deck is only checked, and nothing is tracked."""
+def build_for_search(deck: Deck, ranks: Ranks, *, untracked: bool = False) -> ForSearch:
+    """Collective. With `untracked` the deck is only checked, and nothing is tracked."""
     if deck.beam.train is None:
         raise InputError(
             "beam.train: missing, and a threshold is a current of bunches at a fixed rate. Give the "
             'beam a charge and a [beam.train] table with a frequency, like "1.3 GHz".'
         )
-    built = build(deck, ranks, for_search=True, rigid=rigid)
+    built = build(deck, ranks, for_search=True, untracked=untracked)
     assert built.source
     route = built.machine.route
     specs = built.cavities.specs
     _check_modes(built.machine, {key: len(spec.mode) for key, spec in specs.items()})
     _check_matrices(route.visits)
     tell_of_wakes_left_out(built.machine, "the threshold search")
-    if deck.route and deck.route.file and len(route.passages) == len(route.stations):
+    if deck.route and deck.route.file and len(route.cavity_visits) == len(route.stations):
         warn(
             "route.file: passes no cavity twice, so only regenerative break-up is looked for. For an "
             "energy-recovery linac, use Bmad's line[multipass], or route.path with route.multipass."

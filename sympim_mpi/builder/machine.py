@@ -36,7 +36,7 @@ from sympim_mpi.deck import Checkpoint, Deck, Output, deck_to_json
 from sympim_mpi.kernel.driver import load_loop
 from sympim_mpi.kernel.layout import NEVER
 from sympim_mpi.lattice.hom_power import fastest_motion
-from sympim_mpi.lattice.legs import CurrentProbe, lay_out
+from sympim_mpi.lattice.legs import CurrentProbe, group_into_legs
 from sympim_mpi.lattice.machine import BunchSizes, Machine
 from sympim_mpi.lattice.model_range import noting_warnings
 from sympim_mpi.lattice.physics import Clock, Physics
@@ -59,7 +59,7 @@ class Built:
 def check(deck: Deck, ranks: Ranks) -> None:
     """Collective. Refuse a deck that could not be run, as far as that shows without tracking."""
     check_ending(deck)
-    build(deck, ranks, rigid=True)
+    build(deck, ranks, untracked=True)
 
 
 def build(
@@ -67,17 +67,17 @@ def build(
     ranks: Ranks,
     settled: Mapping[str, NDArray[Any]] | None = None,
     *,
-    rigid: bool = False,
+    untracked: bool = False,
     for_search: bool = False,
 ) -> Built:
     """Collective. With what an earlier build `settled`, no file is read, no bunch is made and nothing is tracked.
 
-    With `rigid`, the reference particle is not tracked and nothing is compiled. `for_search` gives every
+    With `untracked`, the reference particle is not tracked and nothing is compiled. `for_search` gives every
     cavity a passage map, and judges the models for an unending train, off the axis and with any charge.
     """
     noted: list[str] = []
     with noting_warnings(noted):
-        builder = _Builder(deck, ranks, settled, rigid=rigid, for_search=for_search)
+        builder = _Builder(deck, ranks, settled, untracked=untracked, for_search=for_search)
         built = builder.build()
     plan = builder.plan
     noted_anywhere = [message for messages in ranks.gather(noted) for message in messages]
@@ -90,11 +90,11 @@ class _Builder:
     """Making one reads the deck's files, installs its cavities along the path, and makes its bunch."""
 
     def __init__(
-        self, deck: Deck, ranks: Ranks, settled: Mapping[str, NDArray[Any]] | None, *, rigid: bool, for_search: bool
+        self, deck: Deck, ranks: Ranks, settled: Mapping[str, NDArray[Any]] | None, *, untracked: bool, for_search: bool
     ) -> None:
         self.deck = deck
         self.ranks = ranks
-        self.rigid = rigid
+        self.untracked = untracked
         self.for_search = for_search
         self.is_format_1 = settled is not None and format_1.is_marked(settled)
         self.plan = Plan(ranks) if settled is None else Plan.from_arrays(settled, ranks)
@@ -116,7 +116,9 @@ class _Builder:
         off_axis = self._check_source(self.source) if self.source else False
         beam, step_errors = self._settle_step_and_beam()
         source = self.source  # a ring may have drawn another
-        machine = self._with_sizes(self._with_bunch_shape(self._machine(beam, step_errors), beam))
+        machine = self._machine(beam, step_errors)
+        machine = self._with_bunch_shape(machine, beam)
+        machine = self._with_sizes(machine)
         if source is None:
             return Built(machine, self.cavities, None, 0, 0.0)
         check_models(
@@ -185,13 +187,13 @@ class _Builder:
             load_loop(self.ranks)
             physics = self._physics(clock)
             self.path = closing.settle(self.path, physics, self.cavities, self.source, charge)
-            self.source = self.source and closing.bunch(self.source, will_run=not self.rigid)
+            self.source = self.source and closing.bunch(self.source, will_run=not self.untracked)
 
     def _choose_step(self, source: Source) -> tuple[Clock, StepErrors]:
         """The first rank chooses, so that all agree whatever their processors."""
         steps = step_range(self.deck, self.cavities, source, self.ranks)
         rate = slot_frequency(self.deck, self.cavities.stations) or 0.0
-        if self.rigid:
+        if self.untracked:
             return clock_of(steps.likely, rate), StepErrors()
         clock = clock_of(steps.longest, rate)
         beam = measure_beam(self.deck, source, clock, self.path, self.ranks)
@@ -251,8 +253,8 @@ class _Builder:
             return _machine_along(route, deck, physics, beam, step_errors)
 
         path = self.path
-        start = start_of(deck, beam, rigid=self.rigid)
-        if not self.rigid:
+        start = start_of(deck, beam, untracked=self.untracked)
+        if not self.untracked:
             load_loop(self.ranks)
         if closing:
             start = replace(start, point=closing.design, in_ring=True)
@@ -278,8 +280,8 @@ class _Builder:
 
         if not self.for_search:
             at_wakes = BeamAtWakes(int(beam.macroparticles), beam.bunch_time, bunch_time)
-            visits = with_wakes(physics, visits, at_wakes, self.plan, rigid=self.rigid)
-        route = lay_out(physics, visits, excitations, probes, bunch_time, closes=bool(ring))
+            visits = with_wakes(physics, visits, at_wakes, self.plan, untracked=self.untracked)
+        route = group_into_legs(physics, visits, excitations, probes, bunch_time, closes=bool(ring))
         machine = _machine_along(route, deck, physics, beam, step_errors)
         return closing.close(machine, ring) if closing and ring else machine
 

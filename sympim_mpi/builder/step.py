@@ -13,7 +13,7 @@ from sympim_mpi.builder.cavities import Cavities
 from sympim_mpi.builder.source import Source, speed_of
 from sympim_mpi.cavity.eigenmodes import Reals, Rectangle
 from sympim_mpi.deck import Deck
-from sympim_mpi.kernel.thick.layout import PHI
+from sympim_mpi.kernel.thick.layout import STATIC
 from sympim_mpi.lattice.excitation import largest_gain
 from sympim_mpi.lattice.physics import Clock
 from sympim_mpi.lattice.station import Station
@@ -119,7 +119,7 @@ def _other_times(deck: Deck, cavities: Cavities, source: Source, ranks: Ranks) -
     sizes = _rms_sizes(source, ranks) if any(spec.space_charge for spec in cavities.specs.values()) else np.zeros(3)
     for station in cavities.stations:
         crossings.append(station.cavity.length / speed)
-        if PHI in station.cavity.components and (indices := cavities.specs[station.key].space_charge):
+        if STATIC in station.cavity.components and (indices := cavities.specs[station.key].space_charge):
             m, n, p = indices
             collective.append(2 * station.cavity.length / (p * speed) * UNTESTED_STEPS / STATIC_STEPS)
             # The modes see no bunch as smaller than their finest half wavelength.

@@ -25,7 +25,7 @@ def check_models(
 ) -> None:
     """At the start of a run, for the first cavity of each [[cavity]] table."""
     bunches = _Bunches.of(deck, machine, is_unending=for_search or bool(deck.ring))
-    for visit in machine.route.passages:
+    for visit in machine.route.cavity_visits:
         # A search needs only the map's linear part, which is exact, where the deck itself has the cavity stepped.
         if (cavities.specs[visit.item.key].model or deck.run.model) != "thick":
             model_range.check_passage_map(visit)
@@ -137,7 +137,7 @@ def _check_tube(deck: Deck, tube: Station, visits: list[Visit], start: Point) ->
 
 def check_bunch_in_maps(machine: Machine) -> None:
     """For the first passage through each table's cavity, if that is a map with a design field."""
-    firsts = {visit.item.key: visit for visit in reversed(machine.route.passages)}
+    firsts = {visit.item.key: visit for visit in reversed(machine.route.cavity_visits)}
     visits = [visit for visit in reversed(firsts.values()) if visit.kick and visit.kick.design.any()]
     if not visits or machine.macroparticles < 2 or not machine.initial_sizes:
         return

@@ -15,7 +15,7 @@ from sympim_mpi.cavity.eigenmodes import (
     disc_average,
     standing_components,
 )
-from sympim_mpi.kernel.thick.layout import AX, AY, AZ, PHI
+from sympim_mpi.kernel.thick.layout import AX, AY, AZ, STATIC
 
 
 @dataclass(frozen=True)
@@ -45,13 +45,13 @@ class Box:
 
     def eigenmodes(self, chosen: dict[str, Indices], particle_radius: float, full: bool) -> Eigenmodes:
         modes = []
-        parts: dict[int, list[tuple[int, int, int, int, float]]] = {AX: [], AY: [], AZ: [], PHI: []}
+        parts: dict[int, list[tuple[int, int, int, int, float]]] = {AX: [], AY: [], AZ: [], STATIC: []}
         for number, (name, mode) in enumerate(chosen.items()):
             eigenmode, weights = self._weights(name, mode)
             modes.append(eigenmode)
             shape = disc_average(self.cutoff(mode) * particle_radius)
             for axis, weight in weights.items():
-                if weight and (full or axis in (AZ, PHI)):
+                if weight and (full or axis in (AZ, STATIC)):
                     parts[axis].append((number, mode.p, mode.m, mode.n, weight * shape))
         section = Rectangle(self.width, self.height)
         arrays = {axis: np.array(listed, PART) for axis, listed in parts.items()}
@@ -69,7 +69,7 @@ class Box:
         frequency = c * k / (2 * pi)
         unit = sqrt(8 / (epsilon_0 * self.area * self.length))  # of a product of three sines
         if family == "static":
-            return Eigenmode(name, 0.0, across=(across / k) ** 2), {PHI: unit / k}
+            return Eigenmode(name, 0.0, across=(across / k) ** 2), {STATIC: unit / k}
         if family == "TE":
             size = unit / across / (1 if m and n else sqrt(2))
             return Eigenmode(name, frequency, has_transverse=True), {AX: size * ky, AY: -size * kx}

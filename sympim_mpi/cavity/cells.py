@@ -70,12 +70,12 @@ def standing_cell(component: Component, second: Reals | None, length: float, wid
     rows = records(ROW, len(keys), u=keys % (u.max() + 1), v=first, count=last - first + 1)
     starts = np.concatenate([[0], 2 * rows["count"].cumsum()])
     bands = np.searchsorted(keys // (u.max() + 1), np.arange(p.max() // 2 + 2))
-    slots = starts[row] + 2 * (v - first[row]) + p % 2
+    coefficients = starts[row] + 2 * (v - first[row]) + p % 2
     size = WIDTH * ceil(starts[-1] / WIDTH)
-    keys, entry = np.unique(mode * size + slots - slots % WIDTH, return_inverse=True)
-    entries = records(ENTRY, len(keys), mode=keys // size, slot=keys % size)
+    keys, entry = np.unique(mode * size + coefficients - coefficients % WIDTH, return_inverse=True)
+    entries = records(ENTRY, len(keys), mode=keys // size, coefficient=keys % size)
     values = np.zeros((1, len(entries), WIDTH))
-    np.add.at(values[0], (entry, slots % WIDTH), weight)
+    np.add.at(values[0], (entry, coefficients % WIDTH), weight)
     edges = np.array([-widths[0] / 2, length + widths[1] / 2])
     return Cells(component.section, edges, count, offset, rows, size, entries, values, bands, widths)
 
@@ -106,7 +106,7 @@ def polynomial_cells(
     terms, term = np.unique(u * (v.max() + 1) + v, return_inverse=True)
     rows = records(ROW, len(terms), u=terms // (v.max() + 1), v=terms % (v.max() + 1), count=1)
     second = 0 if subtracted is None else len(terms)
-    entries = records(ENTRY, len(mode), mode=mode, slot=POWERS * (term + second * in_psi))
+    entries = records(ENTRY, len(mode), mode=mode, coefficient=POWERS * (term + second * in_psi))
     size = POWERS * (len(terms) + second)
     return Cells(component.section, edges, len(terms), second, rows, size, entries, values.swapaxes(0, 1))
 

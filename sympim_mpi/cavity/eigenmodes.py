@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.constants import c
 
-from sympim_mpi.kernel.thick.layout import AZ, PHI
+from sympim_mpi.kernel.thick.layout import AZ, STATIC
 
 Reals = NDArray[np.float64]
 PART = np.dtype([("mode", int), ("profile", int), ("u", int), ("v", int), ("weight", float)])
@@ -159,7 +159,7 @@ class Eigenmodes:
     length: float
     aperture: Rectangle | float  # a radius, which may be infinite
     modes: list[Eigenmode]
-    components: dict[int, Component]  # by kernel.thick.layout's AX, AY, AZ and PHI
+    components: dict[int, Component]  # by kernel.thick.layout's AX, AY, AZ and STATIC
     # G with f⊥ = ∇⊥G, if the modes are series about the axis and none of them has a B_z.
     transverse_potential: Component | None = field(default=None, repr=False)
     series_radius: float = inf  # m, out to which the fields hold, if that is short of the aperture
@@ -169,7 +169,7 @@ class Eigenmodes:
 
     def extent(self, axis: int) -> float:
         """How far a component reaches from the entrance. Only space charge can reach beyond the exit."""
-        return self.components[axis].profiles[0].end if axis == PHI else self.length
+        return self.components[axis].profiles[0].end if axis == STATIC else self.length
 
     def transit(self, speed: float | Reals) -> NDArray[np.complex128]:
         """T = ∫ f_z e^{iωz/v} dz on the axis, or per (kρ)^m beside it. Each mode may have its own speed."""

@@ -27,7 +27,7 @@ from sympim_mpi.cavity.eigenmodes import (
     disc_average,
     standing_components,
 )
-from sympim_mpi.kernel.thick.layout import AX, AY, AZ, PHI, RECURRENCE
+from sympim_mpi.kernel.thick.layout import AX, AY, AZ, RECURRENCE, STATIC
 
 HIGHEST_INDEX = 300  # of m and n; beyond it the polynomials overflow
 # Re(factor × J_order(κρ) e^{i order θ}), as (order, factor).
@@ -90,14 +90,14 @@ class Pillbox:
 
     def eigenmodes(self, chosen: dict[str, Indices], particle_radius: float, full: bool) -> Eigenmodes:
         modes = []
-        terms: dict[int, list[tuple[int, int, int, complex, float]]] = {AX: [], AY: [], AZ: [], PHI: []}
+        terms: dict[int, list[tuple[int, int, int, complex, float]]] = {AX: [], AY: [], AZ: [], STATIC: []}
         for number, (name, mode) in enumerate(chosen.items()):
             eigenmode, patterns = self._patterns(name, mode)
             modes.append(eigenmode)
             across = self.cutoff(mode)
             shape = disc_average(across * particle_radius)
             for axis, pattern in patterns.items():
-                for order, factor in pattern if full or axis in (AZ, PHI) else ():
+                for order, factor in pattern if full or axis in (AZ, STATIC) else ():
                     # J₋₁ e^{−iθ} = −conj(J₁ e^{iθ})
                     averaged = shape * (factor if order >= 0 else -factor.conjugate())
                     terms[axis].append((number, mode.p, abs(order), averaged, across * self.radius))
@@ -118,7 +118,7 @@ class Pillbox:
         factor = unit * exp(-1j * m * angle)
         frequency = c * k / (2 * pi)
         if family == "static":
-            return Eigenmode(name, 0.0, across=(across / k) ** 2), {PHI: [(m, factor / k)]}
+            return Eigenmode(name, 0.0, across=(across / k) ** 2), {STATIC: [(m, factor / k)]}
         if family == "TE":  # f = ∇ψ × ẑ, where B_z follows ψ
             patterns = {AX: _gradient(m, factor)[1], AY: _gradient(m, -factor)[0]}
             return Eigenmode(name, frequency, m, has_transverse=True), patterns

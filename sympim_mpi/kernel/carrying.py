@@ -253,7 +253,9 @@ def _sum_lanes(arrays: StopArrays, line: Any, parcel: Parcel) -> None:
     all_silent = True
     for lane in range(line.gathered):
         all_silent &= leg_ignores(arrays, leg, beam.bunches[line.group[lane]])
-    for number in range(leg.first_stop, leg.first_stop if all_silent else leg.last_stop):
+    if all_silent:
+        return
+    for number in range(leg.first_stop, leg.last_stop):
         stop = arrays.stops[number]
         dispatch.locate(arrays, stop, parcel)
         for first in range(stop.totals, stop.slices + stop.slice_size, 4):
@@ -270,16 +272,17 @@ def send_together(run: RunArrays, line: Any, departure: Any, moves: bool) -> Non
     if is_in_pool:
         rows = as_lanes(beam.particles + beam.bunches[line.group[0]].first)
         parcel = Parcel(rows, stride // WIDTH, parcel.groups, parcel.label, parcel.currents)
-    for lane in range(0 if is_in_pool else WIDTH):
-        copy_particle(
-            beam.particles + beam.bunches[line.group[min(lane, line.gathered - 1)]].first, stride, tray + lane, WIDTH
-        )
+    else:
+        for lane in range(WIDTH):
+            column = beam.bunches[line.group[min(lane, line.gathered - 1)]].first
+            copy_particle(beam.particles + column, stride, tray + lane, WIDTH)
     if moves:
         _carry(arrays, departure, parcel)
         parcel.label.head = parcel.label.tail = parcel.label.first_arrival
     _sum_lanes(arrays, line, parcel)
-    for lane in range(line.gathered if moves and not is_in_pool else 0):
-        copy_particle(tray + lane, WIDTH, beam.particles + beam.bunches[line.group[lane]].first, stride)
+    if moves and not is_in_pool:
+        for lane in range(line.gathered):
+            copy_particle(tray + lane, WIDTH, beam.particles + beam.bunches[line.group[lane]].first, stride)
     if moves and not book_plain_arrivals(run, line, run.route.legs[departure.following], parcel.label):
         for lane in range(line.gathered):
             bunch, currents = beam.bunches[line.group[lane]], as_numbers(beam.label + LABEL_SIZE) + lane

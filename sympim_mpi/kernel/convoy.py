@@ -1,6 +1,6 @@
 """Takes a batch of bunches from the ends of their legs to the ends of the next ones:
 
-    respond → kick → transport → sum the moments for the next stops → one Allreduce → wait in line
+    respond → kick → transport → sum the moments for the next stops → join them over the ranks → wait in line
 
 Every rank responds to every bunch. The ranks that hold a bunch do the work on its particles (`carrying.py`), and the
 Allreduce tells the others what came of it (`joining.py`).
@@ -26,6 +26,8 @@ from sympim_mpi.kernel.traffic import (
     clear_currents,
     leave_route,
 )
+
+MOVE_ON, STAY = True, False  # bunches that stay only have their moments summed again, as after a restart
 
 
 @inline
@@ -86,21 +88,23 @@ def _serve_rigid(run: RunArrays, count: int, moves: bool) -> None:
 
 @kernel
 def serve(run: RunArrays, count: int, moves: bool) -> None:
-    """The first so many bunches of `queue.batch`. Unless it `moves` them, it only sums their moments again."""
+    """The first so many bunches of `queue.batch`. Afterwards that begins with those that are still on the route."""
     arrays, beam, batch = run.stops, run.beam, run.queue.batch
     if beam.pool.are_rigid:
         return _serve_rigid(run, count, moves)
-    sent = led = 0
+    sent = met_until = 0
     for position in range(count):
         bunch = beam.bunches[batch[position]]
         leg = run.route.legs[bunch.leg]
-        if moves and position >= led and leg.end == PASSAGE:
-            led = position + dispatch.lead(arrays, arrays.stops[leg.last_stop - 1], batch + position, count - position)
+        if moves and position >= met_until and leg.end == PASSAGE:
+            passage = arrays.stops[leg.last_stop - 1]  # it comes after its leg's other stops
+            met_until = position + dispatch.meet_several(arrays, passage, batch + position, count - position)
         if not moves or _pass_stops(run, leg, bunch):
             send_alone(arrays, bunch, leg, moves)
             batch[sent] = bunch.place
             sent += 1
     if run.mpi.size > 1:
         join(run, sent)
-    for position in range(sent if moves and run.mpi.error == 0 else 0):
-        book_arrival(run, beam.bunches[batch[position]])
+    if moves and run.mpi.error == 0:
+        for position in range(sent):
+            book_arrival(run, beam.bunches[batch[position]])

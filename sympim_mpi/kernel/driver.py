@@ -156,7 +156,7 @@ def _make_places(arrays: RunArrays, places: int) -> None:
     ends = np.cumsum([1, len(thick), room_for(int(thick["last_mode"].max(initial=0)))])
     arrays.limits["reports_at"] = ends[-1]
     arrays.step_message = aligned_zeros(ends[-1] + stepped * (numbers_in(layout.STEP_REPORT) + probe_numbers))
-    fields.diverged, fields.is_met, fields.kicks, _ = np.split(arrays.step_message, ends)
+    fields.diverged, fields.is_met, fields.delta_p, _ = np.split(arrays.step_message, ends)
 
 
 def most_in_batch(macroparticles: int, ranks: int) -> int:

@@ -1,24 +1,24 @@
 """Which bunches can be served together, without changing the order in which they meet any cavity.
 
-Every leg takes at least some moments. That gives two bounds:
+Every leg takes at least some substeps. That gives two bounds:
 
-- The horizon: a moment before which no more than a given number of passages can come. Once all events up to it have
+- The horizon: a substep before which no more than a given number of passages can come. Once all events up to it have
   been served, in whatever order, the state is that of a loop that took them one at a time.
-- For each cavity, a moment before which no bunch can arrive but those that already wait there.
+- For each cavity, a substep before which no bunch can arrive but those that already wait there.
 """
 
 from typing import Any
 
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.layout import NEVER, NONE, PASSAGE, SECTION, QueueArrays
-from sympim_mpi.kernel.queue import LAST_MOMENT, dequeue, earlier_leg, is_before, occupied_legs, start_of
+from sympim_mpi.kernel.queue import LAST_SUBSTEP, dequeue, earlier_leg, is_before, occupied_legs, start_of
 
 FIRST_UNMADE = -2  # a forecast's place for the first entry of the schedule; later entries count downwards
 
 
 @inline
 def _precedes(forecast: Any, other: Any) -> bool:
-    return is_before(forecast.moment, forecast.slot, other.moment, other.slot)
+    return is_before(forecast.substep, forecast.slot, other.substep, other.slot)
 
 
 @inline
@@ -33,12 +33,12 @@ def _follow(queue: QueueArrays, forecast: Any, place: int) -> None:
     """Make a forecast that of the bunch in that place. With none, it never comes."""
     forecast.place = place
     if place >= 0:
-        forecast.moment, forecast.slot = queue.waiting[place].moment + forecast.flight, queue.waiting[place].slot
+        forecast.substep, forecast.slot = queue.waiting[place].substep + forecast.flight, queue.waiting[place].slot
     elif place == NONE or FIRST_UNMADE - place >= queue.beam.source.scheduled:
-        forecast.moment = LAST_MOMENT
+        forecast.substep = LAST_SUBSTEP
     else:
         planned = queue.beam.schedule[FIRST_UNMADE - place]
-        forecast.moment, forecast.slot = start_of(planned.step) + forecast.flight, planned.slot
+        forecast.substep, forecast.slot = start_of(planned.step) + forecast.flight, planned.slot
 
 
 @kernel
@@ -47,7 +47,7 @@ def _add_forecast(queue: QueueArrays, count: int, place: int, leg: int, flight: 
     and else of its next one. The forecasts are a binary heap; returns their new count.
     """
     if not is_there:
-        flight += queue.route.legs[leg].moments_to_passage
+        flight += queue.route.legs[leg].substeps_to_passage
         leg = queue.route.legs[leg].next_passage
     if leg == NONE:
         return count
@@ -75,46 +75,46 @@ def _sink_first(queue: QueueArrays, count: int) -> None:
 
 @kernel
 def set_horizon(queue: QueueArrays, passages: int, limit: int) -> None:
-    """At the earliest that the last of so many passages can come, but before that moment. The next event is one."""
+    """At the earliest that the last of so many passages can come, but before that substep. The next event is one."""
     traffic, source, count = queue.traffic, queue.beam.source, 0
     for leg in occupied_legs(queue):
         if queue.lines[leg].front != NONE:
             count = _add_forecast(queue, count, queue.lines[leg].front, leg, 0, queue.route.legs[leg].end == PASSAGE)
     count = _add_forecast(queue, count, FIRST_UNMADE - source.next_scheduled, source.leg, 0, False)
     first = queue.forecasts[0]
-    if traffic.turn_moments and queue.beam.schedule[source.next_scheduled].step == NEVER:
+    if traffic.turn_substeps and queue.beam.schedule[source.next_scheduled].step == NEVER:
         # Whole turns of a full ring need no counting, since a bunch meets each cavity at most once in each.
         turns = (passages - 1) // (traffic.turn_passages * queue.beam.pool.places_taken)
         if turns:
-            span = min(float(turns) * traffic.turn_moments, float(min(limit - first.moment, NEVER)))
-            traffic.horizon, traffic.horizon_slot = min(first.moment + int(span), limit) - 1, NEVER
+            span = min(float(turns) * traffic.turn_substeps, float(min(limit - first.substep, NEVER)))
+            traffic.horizon, traffic.horizon_slot = min(first.substep + int(span), limit) - 1, NEVER
             return
     for _ in range(passages):
-        traffic.horizon, traffic.horizon_slot = first.moment, first.slot
+        traffic.horizon, traffic.horizon_slot = first.substep, first.slot
         if first.is_front:  # its next passage is later, so the first forecast stays the first
             if count == traffic.forecast_room:
                 return
             first.is_front = 0
             count = _add_forecast(queue, count, first.place, first.leg, first.flight, False)
         _follow(queue, first, queue.waiting[first.place].next if first.place >= 0 else first.place - 1)
-        if first.moment >= LAST_MOMENT and count > 1:
+        if first.substep >= LAST_SUBSTEP and count > 1:
             count -= 1
             queue.forecasts[0] = queue.forecasts[count]
         _sink_first(queue, count)
-        if first.moment >= limit:
+        if first.substep >= limit:
             return
 
 
 @inline
-def is_within_horizon(queue: QueueArrays, moment: int, slot: int) -> bool:
-    return not is_before(queue.traffic.horizon, queue.traffic.horizon_slot, moment, slot)
+def is_within_horizon(queue: QueueArrays, substep: int, slot: int) -> bool:
+    return not is_before(queue.traffic.horizon, queue.traffic.horizon_slot, substep, slot)
 
 
 @inline
 def _front_start(queue: QueueArrays, leg: int) -> int:
-    """The moment at which a line's first bunch would have started, had it taken every leg in the least time."""
+    """The substep at which a line's first bunch would have started, had it taken every leg in the least time."""
     place = queue.lines[leg].front
-    return LAST_MOMENT if place == NONE else queue.waiting[place].moment - queue.route.legs[leg].moments_to_end
+    return LAST_SUBSTEP if place == NONE else queue.waiting[place].substep - queue.route.legs[leg].substeps_to_end
 
 
 @inline
@@ -122,9 +122,9 @@ def note_earliest_starts(queue: QueueArrays) -> None:
     """For each line, and for the one after the last, the earliest such start among the bunches yet to join it."""
     legs, source = occupied_legs(queue), queue.beam.source
     earliest = start_of(queue.beam.schedule[source.next_scheduled].step)
-    if queue.traffic.turn_moments:
+    if queue.traffic.turn_substeps:
         for leg in legs:
-            earliest = min(earliest, _front_start(queue, leg) + queue.traffic.turn_moments)
+            earliest = min(earliest, _front_start(queue, leg) + queue.traffic.turn_substeps)
     for leg in legs:
         queue.lines[leg].earliest_start = earliest
         earliest = min(earliest, _front_start(queue, leg))
@@ -133,10 +133,10 @@ def note_earliest_starts(queue: QueueArrays) -> None:
 
 @inline
 def _first_newcomer(queue: QueueArrays, leg: int) -> int:
-    """The moment before which no further bunch can join a line."""
+    """The substep before which no further bunch can join a line."""
     noted = min(max(leg, queue.traffic.lowest), queue.traffic.highest + 1)
-    moment: int = queue.lines[noted].earliest_start + queue.route.legs[leg].moments_to_end
-    return moment
+    substep: int = queue.lines[noted].earliest_start + queue.route.legs[leg].substeps_to_end
+    return substep
 
 
 @inline
@@ -145,7 +145,7 @@ def take_ready(queue: QueueArrays, leg: int, count: int, room: int) -> int:
 
     The batch has `count` bunches, and may grow to `room`. Returns its new count.
     """
-    legs, traffic, limit = queue.route.legs, queue.traffic, LAST_MOMENT
+    legs, traffic, limit = queue.route.legs, queue.traffic, LAST_SUBSTEP
     if legs[leg].end == SECTION:
         return count
     if legs[leg].end == PASSAGE:
@@ -159,9 +159,9 @@ def take_ready(queue: QueueArrays, leg: int, count: int, room: int) -> int:
         if earliest == NONE:
             break
         front = queue.waiting[queue.lines[earliest].front]
-        if front.moment >= limit or not is_within_horizon(queue, front.moment, front.slot):
+        if front.substep >= limit or not is_within_horizon(queue, front.substep, front.slot):
             break
-        traffic.reached = max(traffic.reached, front.moment)
+        traffic.reached = max(traffic.reached, front.substep)
         queue.batch[count] = dequeue(queue, earliest)
         count += 1
     return count

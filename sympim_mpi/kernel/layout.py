@@ -1,7 +1,7 @@
 """The plain arrays on which the kernels work, in structures of one subject each. This module needs NumPy alone.
 
 mode_layout.py has the units and the clock. Fields that are declared as `saved` are the run's state, and checkpoints are
-written from them. All but the particles are the same on every rank.
+written from them. The particles and the working arrays are each rank's own. Of the rest, every rank has a copy.
 """
 
 import numpy as np
@@ -14,17 +14,17 @@ from sympim_mpi.kernel.records import (
     WIDTH,
     Structure,
     array,
+    integer,
     plain_record,
     real,
     record,
     single,
-    whole,
 )
 from sympim_mpi.kernel.thick.layout import FieldArrays
 
 NEVER = 2**61  # a step that no run reaches
-FRACTION_BITS = 10
-FRACTIONS = 2**FRACTION_BITS  # a step has this many moments, by which events are put in order
+SUBSTEP_BITS = 10
+SUBSTEPS = 2**SUBSTEP_BITS  # in one step; events are put in order by them
 USUAL_SLICES, MOST_SLICES = 64, 4096  # of a bunch at a stop; the first are enough to follow its wake
 NONE = -1  # for a place, a leg or a cavity
 SPLIT = -1  # the owner of a bunch of which every rank has a part
@@ -61,25 +61,25 @@ BUNCH_ROW = plain_record(" ".join(BUNCH_COLUMNS).replace("pass", "passes"))
 
 # A leg is a transport through some elements, and the stops at its end. New bunches stand at the end of one more leg.
 LEG = record(
-    end=whole("SECTION, PASSAGE, MONITOR or OTHER"),
-    first_element=whole("its first element"),
-    last_element=whole("one past its last element"),
-    first_stop=whole("its first stop"),
-    last_stop=whole("one past its last stop"),
-    following=whole("the leg that a bunch takes next, or NONE"),
-    steps_on=whole("by how many steps a bunch's origin moves on at its end, which is one revolution of a ring"),
-    sibling=whole("the next leg that ends at a passage through the same cavity, or else this one"),
-    least_moments=whole("the fewest from the end of the leg before to its own"),
-    moments_to_end=whole("the sum of those from the start of the route"),
-    next_passage=whole("the first leg after it that ends at a passage, or NONE"),
-    moments_to_passage=whole("the fewest from its end to that leg's"),
-    asked_passes=whole("its stops were last asked about bunches that have passed this many monitors, less 1"),
-    is_silent=whole("1 if they all ignore those"),
+    end=integer("SECTION, PASSAGE, MONITOR or OTHER"),
+    first_element=integer("its first element"),
+    last_element=integer("one past its last element"),
+    first_stop=integer("its first stop"),
+    last_stop=integer("one past its last stop"),
+    following=integer("the leg that a bunch takes next, or NONE"),
+    steps_on=integer("by how many steps a bunch's origin moves on at its end, which is one revolution of a ring"),
+    sibling=integer("the next leg that ends at a passage through the same cavity, or else this one"),
+    least_substeps=integer("the fewest from the end of the leg before to its own"),
+    substeps_to_end=integer("the sum of those from the start of the route"),
+    next_passage=integer("the first leg after it that ends at a passage, or NONE"),
+    substeps_to_passage=integer("the fewest from its end to that leg's"),
+    asked_passes=integer("its stops were last asked about bunches that have passed this many monitors, less 1"),
+    is_silent=integer("1 if they all ignore those"),
     longest_bunch=real("s", "for whose slices its stops have room"),
-    straight=whole("1 if a bunch on its way has a place along z, which it has not in an arc"),
+    straight=integer("1 if a bunch on its way has a place along z, which it has not in an arc"),
     position=real("m", "z of the plane at its end"),
     lag=real("s", "by how much the clock is ahead of the true time there"),
-    section=whole("a section's lists of spans"),
+    section=integer("a section's lists of spans"),
     lead_in=real("m", "how far before that plane a macroparticle first touches a field"),
     entrance=real("m", "z before which a particle that moves backwards is lost"),
     exit=real("m", "z of the plane from which the next leg starts"),
@@ -87,8 +87,8 @@ LEG = record(
     merge=real("m", "if its head is beyond this z when its tail leaves, the bunch is stepped on into the next leg"),
 )
 ELEMENT = record(
-    kind=whole("DRIFT, QUADRUPOLE, …"),
-    values=whole("where a matrix's entries start; or a probe's number"),
+    kind=integer("DRIFT, QUADRUPOLE, …"),
+    values=integer("where a matrix's entries start; or a probe's number"),
     length=real("m", "of the element; for a probe, how far ahead its plane lies"),
     time=real("s", "a fixed flight time; for a probe, what to add to the clock for the true time"),
     strength=real("1/m², 1/m or mc²", "a quadrupole's q ∂B_y/∂x / mc, a solenoid's qB/2mc, or the energy radiated"),
@@ -103,10 +103,10 @@ ELEMENT = record(
     half_height=real("m", "of an aperture"),
 )
 PLANE = record(
-    kind=whole("GAP_PLANE or PROBE_PLANE"),
-    first=whole("its first element"),
-    last=whole("one past its last element"),
-    acts=whole("0 if a gap holds only drifts and probes"),
+    kind=integer("GAP_PLANE or PROBE_PLANE"),
+    first=integer("its first element"),
+    last=integer("one past its last element"),
+    acts=integer("0 if a gap holds only drifts and probes"),
     start=real("m", "z where a gap begins"),
     end=real("m", "z where it ends"),
 )
@@ -132,56 +132,56 @@ class RouteArrays(Structure):
 # The beam
 
 SCHEDULE = record(
-    step=whole("at which a bunch is to be made"),
-    slot=whole("its place in the train"),
-    origin=whole("the step at which its slot is at the start of the route"),
+    step=integer("at which a bunch is to be made"),
+    slot=integer("its place in the train"),
+    origin=integer("the step at which its slot is at the start of the route"),
     charge=real("C", "with its sign and its jitter"),
     x=real("m", "its jitter in x"),
     y=real("m", "its jitter in y"),
     delay=real("steps", "its jitter in time"),
-    number=whole("how many bunches come before it"),
-    owner=whole("the rank that gets all of it, or SPLIT"),
-    first=whole("where this rank's part of it starts in the template"),
-    count=whole("how many particles that part has"),
+    number=integer("how many bunches come before it"),
+    owner=integer("the rank that gets all of it, or SPLIT"),
+    first=integer("where this rank's part of it starts in the template"),
+    count=integer("how many particles that part has"),
 )
 # A profile moves the particles of a new bunch in time, by straight lines between equally spaced times of the template.
 # A point has the arrival of a particle with its time in the template, and how much later the next point's is.
 PROFILE_POINT = plain_record("time rise unused_1 unused_2")
 SOURCE = record(
-    macroparticles=whole("in a new bunch, on all ranks"),
-    stride=whole("the length of a row of the template"),
+    macroparticles=integer("in a new bunch, on all ranks"),
+    stride=integer("the length of a row of the template"),
     kinetic=real("mc²", "the mean γ − 1 of a new bunch"),
-    is_continuous=whole("1 if the bunches are the periods of a continuous beam"),
-    scheduled=whole("how many bunches the schedule holds"),
-    next_scheduled=whole("the next entry of the schedule"),
-    leg=whole("the one at whose end new bunches stand"),
-    profiles=whole("how many there are, which the bunches take in turn; or 0"),
-    profile_points=whole("in each profile"),
+    is_continuous=integer("1 if the bunches are the periods of a continuous beam"),
+    scheduled=integer("how many bunches the schedule holds"),
+    next_scheduled=integer("the next entry of the schedule"),
+    leg=integer("the one at whose end new bunches stand"),
+    profiles=integer("how many there are, which the bunches take in turn; or 0"),
+    profile_points=integer("in each profile"),
     profile_start=real("s", "the time in the template of a profile's first point"),
     profile_rate=real("1/s", "one over the time between two points"),
 )
 BUNCH = record(
-    place=whole("its own number among the bunches"),
-    slot=whole("its place in the train", saved=True),
-    origin=whole("the step from which its particles' times count", saved=True),
-    leg=whole("the leg that it is on", saved=True),
-    passes=whole("how many monitors it has passed", saved=True),
-    due=whole("the step for which it waits, or at which it left", saved=True),
-    fraction=whole("where in that step it arrives, in FRACTIONS", saved=True),
+    place=integer("its own number among the bunches"),
+    slot=integer("its place in the train", saved=True),
+    origin=integer("the step from which its particles' times count", saved=True),
+    leg=integer("the leg that it is on", saved=True),
+    passes=integer("how many monitors it has passed", saved=True),
+    due=integer("the step for which it waits, or at which it left", saved=True),
+    fraction=integer("where in that step it arrives, in SUBSTEPS", saved=True),
     head=real("s", "its first particle's arrival at the stop, after its origin", saved=True),
     tail=real("s", "its last particle's", saved=True),
     charge=real("C", "when it was made, with its sign", saved=True),
     energy=real("J", "kinetic, while it waits", saved=True),
-    owner=whole("the rank that holds all of it; −1 if every rank has a part", saved=True),
-    first=whole("its first column in this rank's pool"),
-    count=whole("its particles on this rank"),
-    total=whole("its particles on all ranks"),
-    inside=whole("1 while it is being stepped", saved=True),
+    owner=integer("the rank that holds all of it; −1 if every rank has a part", saved=True),
+    first=integer("its first column in this rank's pool"),
+    count=integer("its particles on this rank"),
+    total=integer("its particles on all ranks"),
+    inside=integer("1 while it is being stepped", saved=True),
     entered=real("m", "z of the cavity to which it was last sent; it has passed all gaps before that", saved=True),
     lost_kinetic=real("mc²", "Σ weight × (γ − 1) of its lost particles", saved=True),
     lost_ux=real("mc", "Σ weight × u_x of them", saved=True),
     lost_uy=real("mc", "Σ weight × u_y of them", saved=True),
-    tallies=whole("turns of a ring on which it has been counted in the next two", saved=True),
+    tallies=integer("turns of a ring on which it has been counted in the next two", saved=True),
     time_sum=real("s", "Σ of its centre's delay on those turns", saved=True),
     variance_sum=real("s²", "Σ of its squared rms duration", saved=True),
 )
@@ -214,33 +214,33 @@ LABEL = record(
     **{name: real("", "as in the report") for name in (REPORT.names or ())[2:]},
 )
 POOL = record(
-    stride=whole("the length of a row of the pool"),
-    are_rigid=whole("1 if each bunch is one particle in one column, and vector lanes run across the bunches"),
-    lanes_taken=whole("by different rigid bunches, in the present parcel"),
-    places=whole("how many bunches there is room for"),
-    places_taken=whole("the rest are listed in `free_places` from here on"),
-    split_rooms=whole("for how many split bunches each rank has room"),
-    whole_rooms=whole("and for how many whole ones"),
-    kept=whole("the place of the last bunch that left, or NONE"),
-    moment_room=whole("numbers for each place in `moments`"),
-    kick_room=whole("numbers for a bunch in `kicks`"),
-    report_size=whole("numbers for each place in `reports`"),
+    stride=integer("the length of a row of the pool"),
+    are_rigid=integer("1 if each bunch is one particle in one column, and vector lanes run across the bunches"),
+    lanes_taken=integer("by different rigid bunches, in the present parcel"),
+    places=integer("how many bunches there is room for"),
+    places_taken=integer("the rest are listed in `free_places` from here on"),
+    split_rooms=integer("for how many split bunches each rank has room"),
+    whole_rooms=integer("and for how many whole ones"),
+    kept=integer("the place of the last bunch that left, or NONE"),
+    moment_room=integer("numbers for each place in `moments`"),
+    kick_room=integer("numbers for a bunch in `kicks`"),
+    report_size=integer("numbers for each place in `reports`"),
 )
 WEIGHT_ROW, ID_ROW, PARTICLE_ROWS = 6, 7, 8  # these follow the six coordinates
 BINS = 3  # numbers that stand for one in a message, where a sum must not depend on its order
 MPI = record(
-    allreduce=whole("the address of MPI_Allreduce"),
-    wtime=whole("the address of MPI_Wtime"),
-    comm=whole("the communicator's handle"),
-    double=whole("MPI_DOUBLE"),
-    sum=whole("MPI_SUM"),
-    max=whole("MPI_MAX"),
-    in_place=whole("MPI_IN_PLACE"),
-    size=whole("how many ranks share the work"),
-    rank=whole("this one's number among them"),
-    error=whole("the code with which a call has failed"),
-    calls=whole("of MPI_Allreduce so far"),
-    numbers=whole("in all their messages"),
+    allreduce=integer("the address of MPI_Allreduce"),
+    wtime=integer("the address of MPI_Wtime"),
+    comm=integer("the communicator's handle"),
+    double=integer("MPI_DOUBLE"),
+    sum=integer("MPI_SUM"),
+    max=integer("MPI_MAX"),
+    in_place=integer("MPI_IN_PLACE"),
+    size=integer("how many ranks share the work"),
+    rank=integer("this one's number among them"),
+    error=integer("the code with which a call has failed"),
+    calls=integer("of MPI_Allreduce so far"),
+    numbers=integer("in all their messages"),
     time=real("s", "spent in them"),
 )
 
@@ -269,41 +269,41 @@ class BeamArrays(Structure):
 # Who waits where
 
 WAITING = record(
-    moment=whole("due × FRACTIONS + fraction"),
-    slot=whole("which decides between equal moments"),
-    next=whole("the place of the bunch behind it, or NONE"),
-    previous=whole("the place of the bunch before it, or NONE"),
+    substep=integer("due × SUBSTEPS + fraction"),
+    slot=integer("which decides between equal substeps"),
+    next=integer("the place of the bunch behind it, or NONE"),
+    previous=integer("the place of the bunch before it, or NONE"),
 )
 LINE = record(
-    front=whole("the place of the first bunch that waits at the end of this leg, or NONE"),
-    back=whole("that of the last"),
-    earliest_start=whole("no bunch that is yet to join it arrives before this moment plus `moments_to_end`"),
-    gathered=whole("how many rigid bunches wait to go on from here together"),
-    group=whole("their places", dtype=(np.int64, WIDTH)),
+    front=integer("the place of the first bunch that waits at the end of this leg, or NONE"),
+    back=integer("that of the last"),
+    earliest_start=integer("no bunch that is yet to join it arrives before this substep plus `substeps_to_end`"),
+    gathered=integer("how many rigid bunches wait to go on from here together"),
+    group=integer("their places", dtype=(np.int64, WIDTH)),
 )
 # Follows the bunches of one line to one of the passages ahead of them.
 FORECAST = record(
-    moment=whole("before which the present bunch cannot reach the passage"),
-    slot=whole("of that bunch"),
-    place=whole("of that bunch; for one that is yet to be made, −2 less its entry in the schedule"),
-    leg=whole("the passage's"),
-    flight=whole("the fewest moments from the line to the passage"),
-    is_front=whole("1 for the first bunch of its line"),
+    substep=integer("before which the present bunch cannot reach the passage"),
+    slot=integer("of that bunch"),
+    place=integer("of that bunch; for one that is yet to be made, −2 less its entry in the schedule"),
+    leg=integer("the passage's"),
+    flight=integer("the fewest substeps from the line to the passage"),
+    is_front=integer("1 for the first bunch of its line"),
 )
 TRAFFIC = record(
-    next_due=whole("the step for which the first of all bunches waits, when the loop last looked"),
-    lowest=whole("no bunch waits at a leg before this one"),
-    highest=whole("nor at one after this"),
-    turn_moments=whole("the fewest that a ring's turn takes; 0 if the route does not close"),
-    turn_passages=whole("of one bunch in a turn"),
-    horizon=whole("the moment up to which the convoy is to serve all stops"),
-    horizon_slot=whole("and the last slot that it serves at that moment"),
-    is_under_way=whole("1 until it has got there"),
-    reached=whole("the latest moment that it has served"),
-    next_leg=whole("to which the first bunch of the latest batch has gone"),
-    batch_room=whole("the most bunches in a batch"),
-    forecast_room=whole("how many `forecasts` there is room for, besides a spare one"),
-    active=whole("how many bunches are being stepped"),
+    next_due=integer("the step for which the first of all bunches waits, when the loop last looked"),
+    lowest=integer("no bunch waits at a leg before this one"),
+    highest=integer("nor at one after this"),
+    turn_substeps=integer("the fewest that a ring's turn takes; 0 if the route does not close"),
+    turn_passages=integer("of one bunch in a turn"),
+    horizon=integer("the substep up to which the convoy is to serve all stops"),
+    horizon_slot=integer("and the last slot that it serves at that substep"),
+    is_under_way=integer("1 until it has got there"),
+    reached=integer("the latest substep that it has served"),
+    next_leg=integer("to which the first bunch of the latest batch has gone"),
+    batch_room=integer("the most bunches in a batch"),
+    forecast_room=integer("how many `forecasts` there is room for, besides a spare one"),
+    active=integer("how many bunches are being stepped"),
 )
 
 
@@ -334,15 +334,15 @@ LEDGER = record(
     waiting_energy=real("J", "kinetic energy of the bunches that wait", saved=True, dtype=ACCOUNT),
 )
 BUFFERS = record(
-    rows=whole("in the history's buffer"),
-    row_room=whole("how many it can hold"),
-    bunch_rows=whole("in the monitors' buffer"),
-    bunch_row_room=whole("how many it can hold"),
+    rows=integer("in the history's buffer"),
+    row_room=integer("how many it can hold"),
+    bunch_rows=integer("in the monitors' buffer"),
+    bunch_row_room=integer("how many it can hold"),
 )
 ROW_NOTE = record(
-    moment=whole("at which the bunch was at the monitor, by which the rows are put in order"),
-    is_sampled=whole("1 on the turns that a ring records by default"),
-    tallies=whole("the bunch's, by then"),
+    substep=integer("at which the bunch was at the monitor, by which the rows are put in order"),
+    is_sampled=integer("1 on the turns that a ring records by default"),
+    tallies=integer("the bunch's, by then"),
     time_sum=real("s", "the same"),
     variance_sum=real("s²", "the same"),
 )
@@ -361,24 +361,24 @@ class HistoryArrays(Structure):
 
 # A bunch's moments at a stop are a frame, a summary, totals and slices, in that order. kernel/stops/ explains them.
 STOP = record(
-    kind=whole("the number of its file in kernel/stops/"),
-    leg=whole("at whose end it stands"),
-    variant=whole("for its kind to choose by"),
-    values=whole("where its own figures start"),
-    frame_size=whole("numbers in its frame"),
-    summary_size=whole("numbers in its summary"),
-    totals_size=whole("numbers in its totals"),
-    shares_slices=whole("1 if every rank needs the slices of a bunch that another rank holds whole"),
-    moments=whole("where its frame starts among a bunch's moments"),
-    summary=whole("where its summary starts there"),
-    totals=whole("where its totals start there"),
-    slices=whole("where its slices start there"),
-    slice_size=whole("numbers in the moments of one slice"),
-    slice_room=whole("the most slices for which there is room"),
-    shared=whole("how many of all these numbers every rank needs of a bunch that another rank holds whole"),
-    kicks=whole("where its kicks start among a bunch's"),
-    kick_size=whole("numbers in the kick of one slice"),
-    is_idle=whole("1 if it ignores the bunches for which its leg was last asked"),
+    kind=integer("the number of its file in kernel/stops/"),
+    leg=integer("at whose end it stands"),
+    variant=integer("for its kind to choose by"),
+    values=integer("where its own figures start"),
+    frame_size=integer("numbers in its frame"),
+    summary_size=integer("numbers in its summary"),
+    totals_size=integer("numbers in its totals"),
+    shares_slices=integer("1 if every rank needs the slices of a bunch that another rank holds whole"),
+    moments=integer("where its frame starts among a bunch's moments"),
+    summary=integer("where its summary starts there"),
+    totals=integer("where its totals start there"),
+    slices=integer("where its slices start there"),
+    slice_size=integer("numbers in the moments of one slice"),
+    slice_room=integer("the most slices for which there is room"),
+    shared=integer("how many of all these numbers every rank needs of a bunch that another rank holds whole"),
+    kicks=integer("where its kicks start among a bunch's"),
+    kick_size=integer("numbers in the kick of one slice"),
+    is_idle=integer("1 if it ignores the bunches for which its leg was last asked"),
     slice_rate=real("1/s", "one over the longest slice that resolves it; 0 if a bunch is one slice"),
     usual_slices=real("1", "how many a bunch gets even if fewer would resolve it"),
 )
@@ -387,7 +387,7 @@ STOP = record(
 WAKE_CHANNELS = ("z", "xx", "yy", "xy", "yx", "focus_xx", "focus_yy", "focus_xy")
 OUTGROWN = record(
     ratio=real("1", "the most by which a bunch was longer than a short-range wake is known; or 0", saved=True),
-    leg=whole("at whose end that was", saved=True),
+    leg=integer("at whose end that was", saved=True),
 )
 
 
@@ -410,25 +410,25 @@ class StopArrays(Structure):
 # The run
 
 STATE = record(
-    step=whole("the clock", saved=True),
-    steps=whole("steps taken; a bunch's passage through a map counts as one", saved=True),
-    recorded=whole("the clock at the latest row of the history", saved=True),
-    recorded_steps=whole("the steps taken by then", saved=True),
-    next_slot=whole("the first slot whose bunch has not been made", saved=True),
-    lost=whole("macroparticles lost so far", saved=True),
-    many_lost=whole("how many lost macroparticles may have left the ranks with uneven shares", saved=True),
+    clock=integer("the step at which the run stands in time", saved=True),
+    steps=integer("steps of work done; a bunch's passage through a map counts as one, and a wait as none", saved=True),
+    recorded=integer("the clock at the latest row of the history", saved=True),
+    recorded_steps=integer("the steps taken by then", saved=True),
+    next_slot=integer("the first slot whose bunch has not been made", saved=True),
+    lost=integer("macroparticles lost so far", saved=True),
+    many_lost=integer("how many lost macroparticles may have left the ranks with uneven shares", saved=True),
     initial_energy=real("J", "in the modes, when the run began", saved=True),
-    status=whole("a reason to return that has come up within an event"),
-    culprit=whole("the leg at which a bunch was overdue"),
+    status=integer("a reason to return that has come up within an event"),
+    culprit=integer("the leg at which a bunch was overdue"),
 )
 LIMITS = record(
-    every=whole("steps between rows of the history, at first"),
-    row_limit=whole("the interval doubles whenever the run has lasted this many intervals"),
-    delay_every=whole("steps of the clock between rows while the modes wait for a delayed train"),
-    share_every=whole("steps between the times at which the particles may be shared out anew"),
-    max_steps=whole("the run ends when it has taken this many"),
-    last_step=whole("the run ends at this step of the clock"),
-    reports_at=whole("where the reports on the bunches start in the step's message"),
+    every=integer("steps of work between rows of the history, at first"),
+    row_limit=integer("the interval doubles whenever the run has lasted this many intervals"),
+    delay_every=integer("steps of the clock between rows while the modes wait for a delayed train"),
+    share_every=integer("steps of work between the times at which the particles may be shared out anew"),
+    max_steps=integer("the run ends when it has taken this many"),
+    last_step=integer("the run ends at this step of the clock"),
+    reports_at=integer("where the reports on the bunches start in the step's message"),
 )
 # What a step has done to a bunch, summed over the ranks. The current at each probe follows it.
 STEP_REPORT = record(

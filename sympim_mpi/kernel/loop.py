@@ -18,14 +18,13 @@ from sympim_mpi.kernel.compiler.jit import entry, inline, kernel
 from sympim_mpi.kernel.compiler.lanes import spread, total
 from sympim_mpi.kernel.compiler.native import run_at
 from sympim_mpi.kernel.compiler.views import record_at
-from sympim_mpi.kernel.convoy import serve
+from sympim_mpi.kernel.convoy import MOVE_ON, STAY, serve
 from sympim_mpi.kernel.horizon import is_within_horizon, note_earliest_starts, set_horizon, take_ready
 from sympim_mpi.kernel.layout import (
     ADVANCE,
     BUFFERS_FULL,
     COLUMN,
     FINISHED,
-    FRACTION_BITS,
     MANY_LOST,
     MPI_FAILED,
     NEVER,
@@ -40,6 +39,7 @@ from sympim_mpi.kernel.layout import (
     SECTION,
     SEND,
     STEP_REPORT,
+    SUBSTEP_BITS,
     RunArrays,
 )
 from sympim_mpi.kernel.ledger import credit, transfer
@@ -48,7 +48,7 @@ from sympim_mpi.kernel.modes import kick_modes
 from sympim_mpi.kernel.observe import note_loads, record_row, remove_lost, write_column
 from sympim_mpi.kernel.parcels import LABEL_SIZE
 from sympim_mpi.kernel.pool import has_room
-from sympim_mpi.kernel.queue import dequeue, enqueue, first_leg, moment_of, start_of
+from sympim_mpi.kernel.queue import dequeue, enqueue, first_leg, start_of, substep_of
 from sympim_mpi.kernel.records import numbers_in
 from sympim_mpi.kernel.thick.cells import collect_kicks
 from sympim_mpi.kernel.thick.push import push_bunch
@@ -77,10 +77,12 @@ def perform(address: int, task: int, first: int, second: int) -> int:
         record_row(run)
     elif task == COLUMN:
         write_column(run, first, second)
+    elif task == SEND:
+        serve(run, first, MOVE_ON)
     else:
-        for position in range(0 if task == SEND else first):
+        for position in range(first):
             enqueue(run.queue, run.beam.bunches[run.queue.batch[position]])
-        serve(run, first, task == SEND)
+        serve(run, first, STAY)
     return max(status, _status(run))
 
 
@@ -103,11 +105,11 @@ def _advance(run: RunArrays, until: int) -> int:
             return status
         while state.steps >= limits.row_limit * float(every):
             every *= 2
-        is_new = state.recorded != state.step or state.recorded_steps != state.steps
-        if (state.steps % every == 0 or watch.is_due) and is_new and state.step < limits.last_step:
+        is_new = state.recorded != state.clock or state.recorded_steps != state.steps
+        if (state.steps % every == 0 or watch.is_due) and is_new and state.clock < limits.last_step:
             if buffers.rows == buffers.row_room:
                 return BUFFERS_FULL
-            state.recorded, state.recorded_steps = state.step, state.steps
+            state.recorded, state.recorded_steps = state.clock, state.steps
             watch.is_due = 0
             record_row(run)
         if state.lost >= state.many_lost and state.steps % limits.share_every == 0:
@@ -115,16 +117,16 @@ def _advance(run: RunArrays, until: int) -> int:
 
         arrival = min(traffic.next_due, run.beam.schedule[run.beam.source.next_scheduled].step)
         is_over = traffic.active == 0 and min(arrival, limits.last_step) == NEVER
-        if is_over or state.steps >= limits.max_steps or state.step >= limits.last_step:
+        if is_over or state.steps >= limits.max_steps or state.clock >= limits.last_step:
             return FINISHED
         if state.steps >= until:
             return PAUSED
         transfer(run.ledger.leaving, run.ledger.extracted)
-        if arrival <= state.step:
+        if arrival <= state.clock:
             next_look = min(every - state.steps % every, limits.share_every - state.steps % limits.share_every)
             passages = min(next_look, min(until, limits.max_steps) - state.steps)
             set_horizon(run.queue, passages, start_of(_end_of_convoy(run)))
-            traffic.is_under_way, traffic.reached = 1, start_of(state.step)
+            traffic.is_under_way, traffic.reached = 1, start_of(state.clock)
         elif traffic.active:
             _step(run)
         elif _wait(run, arrival):
@@ -139,16 +141,16 @@ def _admit(run: RunArrays) -> int:
         if source.next_scheduled == source.scheduled:
             return SCHEDULE_EMPTY
         planned = beam.schedule[source.next_scheduled]
-        if planned.step <= run.state.step:
+        if planned.step <= run.state.clock:
             if not has_room(beam, planned.owner):
                 return POOL_FULL
             if source.is_continuous:
-                note_loads(run.fields, run.state.step)
+                note_loads(run.fields, run.state.clock)
             queue.batch[0] = make_bunch(run)
         else:
             leg = first_leg(queue)
             queue.traffic.next_due = NEVER if leg == NONE else beam.bunches[queue.lines[leg].front].due
-            if queue.traffic.next_due > run.state.step or run.route.legs[leg].end == PASSAGE:
+            if queue.traffic.next_due > run.state.clock or run.route.legs[leg].end == PASSAGE:
                 break
             if run.route.legs[leg].end == SECTION:
                 enter_section(queue, run.ledger, beam.bunches[dequeue(queue, leg)])
@@ -156,14 +158,14 @@ def _admit(run: RunArrays) -> int:
             if buffers.bunch_rows == buffers.bunch_row_room:
                 return BUFFERS_FULL
             queue.batch[0] = dequeue(queue, leg)
-        serve(run, 1, True)
+        serve(run, 1, MOVE_ON)
     return _status(run)
 
 
 @inline
 def _end_of_convoy(run: RunArrays) -> int:
     """The first step of the clock that the convoy must leave to this loop."""
-    now, source, watch = run.state.step, run.beam.source, run.modes.rf.watch
+    now, source, watch = run.state.clock, run.beam.source, run.modes.rf.watch
     if run.modes.counts.thick_cavities:
         return int(now + 1)
     # Python has to see the last bunch of a schedule being made, and a continuous beam's loads are read with each.
@@ -221,15 +223,15 @@ def _reach_horizon(run: RunArrays) -> int:
             if is_within_horizon(queue, start_of(beam.schedule[beam.source.next_scheduled].step), NONE):
                 return POOL_FULL
             traffic.is_under_way = 0
-            run.state.step = traffic.reached >> FRACTION_BITS
+            run.state.clock = traffic.reached >> SUBSTEP_BITS
             # Bunches that have left count as extracted once any later event has come.
             transfer(run.ledger.leaving, run.ledger.extracted)
-            if beam.pool.kept != NONE and moment_of(beam.bunches[beam.pool.kept]) == traffic.reached:
+            if beam.pool.kept != NONE and substep_of(beam.bunches[beam.pool.kept]) == traffic.reached:
                 is_last = traffic.reached < traffic.horizon
                 credit(run.ledger.extracted, -beam.bunches[beam.pool.kept].energy * is_last)
                 credit(run.ledger.leaving, beam.bunches[beam.pool.kept].energy * is_last)
             break
-        serve(run, count, True)
+        serve(run, count, MOVE_ON)
     return _status(run)
 
 
@@ -242,22 +244,22 @@ def _wait(run: RunArrays, arrival: int) -> bool:
     state, limits, modes, watch = run.state, run.limits, run.modes, run.modes.rf.watch
     goal, watched = min(arrival, limits.last_step), NEVER
     if is_watching(modes):
-        watched = next_watched_step(modes, state.step)
+        watched = next_watched_step(modes, state.clock)
     elif state.next_slot == 0:
-        goal = min(goal, state.step + limits.delay_every)
-    idle = max(end_of_idling(modes), state.step + 1)
+        goal = min(goal, state.clock + limits.delay_every)
+    idle = max(end_of_idling(modes), state.clock + 1)
     if idle < min(goal, watched):
         catch_up(modes, idle)
-        state.step = idle
+        state.clock = idle
         state.steps += 1
         return True
-    state.step = min(goal, watched)
+    state.clock = min(goal, watched)
     if is_watching(modes):
         watch.is_due = watched <= goal
         watch.rows += watch.is_due
-    if state.step == limits.last_step < arrival and not watch.is_due:
+    if state.clock == limits.last_step < arrival and not watch.is_due:
         # A longer run has no row here, so a lengthened one must not either.
-        state.recorded, state.recorded_steps = state.step, state.steps
+        state.recorded, state.recorded_steps = state.clock, state.steps
     return False
 
 
@@ -267,24 +269,25 @@ def _step(run: RunArrays) -> None:
     active, probe_numbers = queue.traffic.active, 2 * run.constants.probes
     reports, report_size = run.step_message + run.limits.reports_at, STEP_REPORT_SIZE + probe_numbers
 
-    begin_epoch(fields, 2 * state.step + 1)
+    # The modes rotate to the middle of the step, each cavity's when a particle first needs its field.
+    begin_epoch(fields, 2 * state.clock + 1)
     for position in range(active):
         report = record_at(reports, position * report_size, STEP_REPORT)
         report.still_inside = report.has_losses = report.has_merged = 0.0
         for item in range(probe_numbers):
             beam.label[LABEL_SIZE + item] = spread(0.0)
-        push_bunch(fields, run.route, beam, beam.bunches[queue.active[position]], state.step, report)
+        push_bunch(fields, run.route, beam, beam.bunches[queue.active[position]], state.clock, report)
         for item in range(probe_numbers):
             reports[position * report_size + STEP_REPORT_SIZE + item] = total(beam.label[LABEL_SIZE + item])
     collect_kicks(fields)
     allreduce(run.mpi, run.step_message, run.limits.reports_at + active * report_size, run.mpi.sum)
     if run.mpi.error:
         return
-    if not kick_modes(run.modes, fields.is_met, fields.kicks):
+    if not kick_modes(run.modes, fields.is_met, fields.delta_p):
         return give_up(state, NOT_FINITE)
     if fields.diverged[0] != 0.0:
         return give_up(state, NOT_CONVERGED)
-    state.step += 1
+    state.clock += 1
     state.steps += 1
 
     # A bunch that has cleared the cavities of its leg is sent on, unless its head is already at the next ones.
@@ -295,7 +298,7 @@ def _step(run: RunArrays) -> None:
         if report.has_losses:
             remove_lost(run, bunch)
         if not report.still_inside and not report.has_merged:
-            leave_section(beam, bunch, state.step, run.route.legs[bunch.leg].exit)
+            leave_section(beam, bunch, state.clock, run.route.legs[bunch.leg].exit)
             queue.batch[leaving] = bunch.place
             leaving += 1
         else:
@@ -303,5 +306,5 @@ def _step(run: RunArrays) -> None:
             queue.active[queue.traffic.active] = bunch.place
             queue.traffic.active += 1
         if leaving == queue.traffic.batch_room or (leaving and position == active - 1):
-            serve(run, leaving, True)
+            serve(run, leaving, MOVE_ON)
             leaving = 0

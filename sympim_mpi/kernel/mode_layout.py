@@ -5,14 +5,14 @@ The clock counts steps of length h from the moment when the first slot's centre 
 tick is half a step.
 """
 
-from sympim_mpi.kernel.records import INDEX, REAL, Structure, array, real, record, single, whole
+from sympim_mpi.kernel.records import INDEX, REAL, Structure, array, integer, real, record, single
 from sympim_mpi.kernel.rf.layout import PortArrays
 
 MODE_GROUP = 16  # each cavity's modes start at a multiple of this, on every processor
 
 CONSTANTS = record(
-    variational=whole("1 for the variational integrator"),
-    probes=whole("how many there are"),
+    variational=integer("1 for the variational integrator"),
+    probes=integer("how many there are"),
     step=real("s", "h"),
     light_step=real("m", "c h"),
     delay=real("s", "the time of the first slot"),
@@ -21,31 +21,31 @@ CONSTANTS = record(
     solenoid=real("1/m", "qB/2mc of the uniform field"),
 )
 EPOCH = record(
-    number=whole("counts evaluations of the thick fields, each at one tick"),
-    tick=whole("that of the present epoch"),
+    number=integer("counts evaluations of the thick fields, each at one tick"),
+    tick=integer("that of the present epoch"),
 )
 COUNTS = record(
-    cavities=whole("how many there are"),
-    thick_cavities=whole("how many of them are thick; these come first"),
-    modes=whole("how many there are, without the padding of their groups"),
-    ports=whole("how many there are"),
+    cavities=integer("how many there are"),
+    thick_cavities=integer("how many of them are thick; these come first"),
+    modes=integer("how many there are, without the padding of their groups"),
+    ports=integer("how many there are"),
 )
 CAVITY = record(
-    first_mode=whole("its first mode"),
-    last_mode=whole("one past its last mode"),
-    first_port=whole("its first port"),
-    last_port=whole("one past its last port"),
-    thick=whole("1 if particles are stepped through it"),
-    overdamped=whole("1 if it has a circuit with Q ≤ ½"),
-    round=whole("1 if its wall is round"),
+    first_mode=integer("its first mode"),
+    last_mode=integer("one past its last mode"),
+    first_port=integer("its first port"),
+    last_port=integer("one past its last port"),
+    thick=integer("1 if particles are stepped through it"),
+    overdamped=integer("1 if it has a circuit with Q ≤ ½"),
+    round=integer("1 if its wall is round"),
     x=real("m", "of its axis"),
     y=real("m", "of its axis"),
     half_width=real("m", "inside its wall, or the wall's radius"),
     half_height=real("m", "inside its wall"),
     series_radius=real("m", "out to which its fields hold; 0 if they do up to the wall"),
     beyond_series=real("1", "1 once a particle of this rank has been further out in it", saved=True),
-    epoch=whole("for which `present_p` and the like were last made"),
-    tick=whole("at which its amplitudes stand", saved=True),
+    epoch=integer("for which `present_p` and the like were last made"),
+    tick=integer("at which its amplitudes stand", saved=True),
     offset=real("s", "how long after that tick they stand", saved=True),
     load=real("J", "what its loads had taken when the latest period of a continuous beam began", saved=True),
     period_load=real("J", "what they took in the period before", saved=True),
@@ -75,7 +75,7 @@ class ModeArrays(Structure):
     epoch = single(EPOCH)
     rf = single(PortArrays)
     cavities = array(CAVITY)
-    places = array(INDEX)  # of the modes, in the order of the results
+    indices = array(INDEX)  # of the modes, in the order of the results
     port_of = array(INDEX)  # the port that a mode is behind, or −1
     # At the cavity's own time; see SAVED_OF_MODES.
     p = array(REAL)

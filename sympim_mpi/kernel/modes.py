@@ -211,7 +211,7 @@ def bring_up_to_date(modes: ModeArrays, cavity: Any) -> None:
 
 
 @inline
-def kick_modes(modes: ModeArrays, is_met: Any, kicks: Any) -> bool:
+def kick_modes(modes: ModeArrays, is_met: Any, delta_p: Any) -> bool:
     """Rotate each thick cavity that any rank's particles are in, and add ΔP. Returns whether all stays finite.
 
     It leaves both arrays empty for the next step.
@@ -225,7 +225,7 @@ def kick_modes(modes: ModeArrays, is_met: Any, kicks: Any) -> bool:
         bring_up_to_date(modes, cavity)
         commit_time(modes, cavity, modes.epoch.tick, 0.0, True)
         for first in range(cavity.first_mode, cavity.last_mode, WIDTH):
-            kick = group_of(kicks, first)
+            kick = group_of(delta_p, first)
             loaded = group_of(modes.loaded, first)
             p, x = group_of(modes.present_p, first), group_of(modes.present_x, first)
             # Generator and load also move Q, and so do work on the beam's current ΔP/h.
@@ -239,7 +239,7 @@ def kick_modes(modes: ModeArrays, is_met: Any, kicks: Any) -> bool:
             mode = rf.modes[port.members]
             if modes.damping[mode] > 0.0:  # in a chain, the ports' and the neighbours' shares of dQ/dt cancel
                 push = vector(rf, port, INLET)[0] * rf.motions[port_number].wave.imag * modes.per_omega[mode]
-                modes.supplied[mode] -= kicks[mode] * push
+                modes.supplied[mode] -= delta_p[mode] * push
         for first in range(cavity.first_mode, cavity.last_mode, WIDTH):
-            set_group(kicks, first, spread(0.0))
+            set_group(delta_p, first, spread(0.0))
     return isfinite(total(check))

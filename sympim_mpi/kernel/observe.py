@@ -16,7 +16,16 @@ from sympim_mpi.kernel.layout import HISTORY_ROW, SECTION, RunArrays
 from sympim_mpi.kernel.ledger import balance
 from sympim_mpi.kernel.messages import allreduce
 from sympim_mpi.kernel.modes import bring_up_to_date, port_time
-from sympim_mpi.kernel.parcels import begin_report, ids, mark_as_lost, parcel_of, points, report_losses, weights
+from sympim_mpi.kernel.parcels import (
+    begin_report,
+    coordinates_in,
+    ids,
+    mark_as_lost,
+    parcel_of,
+    points,
+    report_losses,
+    weights,
+)
 from sympim_mpi.kernel.points import at_instant, coast, kinetic_of
 from sympim_mpi.kernel.pool import energy_per_kinetic
 from sympim_mpi.kernel.queue import occupied_legs
@@ -49,8 +58,8 @@ def write_column(run: RunArrays, place: int, row: int) -> None:
     """
     bunch, constants = run.beam.bunches[place], run.constants
     leg, parcel = run.route.legs[bunch.leg], parcel_of(run.beam, bunch)
-    step = run.state.step if leg.straight and place != run.beam.pool.kept else bunch.due
-    begin_epoch(run.fields, 2 * run.state.step)
+    step = run.state.clock if leg.straight and place != run.beam.pool.kept else bunch.due
+    begin_epoch(run.fields, 2 * run.state.clock)
     for group in range(parcel.groups):
         particles = points(parcel, group)
         if leg.end == SECTION:
@@ -73,7 +82,7 @@ def _stepped_energy(run: RunArrays) -> float:
         bunch = beam.bunches[run.queue.active[position]]
         leg, parcel = run.route.legs[bunch.leg], parcel_of(beam, bunch)
         for group in range(parcel.groups):
-            kinetic = _synchronised(run.fields, bunch, leg, points(parcel, group))[1]
+            kinetic = _synchronised(run.fields, bunch, leg, coordinates_in(parcel, group))[1]
             energy[0] += total(weights(parcel, group) * kinetic) * energy_per_kinetic(beam, bunch)
     allreduce(run.mpi, energy, min(1, run.queue.traffic.active), run.mpi.sum)
     joined: float = energy[0]
@@ -84,11 +93,11 @@ def _stepped_energy(run: RunArrays) -> float:
 def record_row(run: RunArrays) -> None:
     """Append the ledger and the modes' energies to the history."""
     modes, counts, ledger, history = run.modes, run.modes.counts, run.ledger, run.history
-    begin_epoch(run.fields, 2 * run.state.step)
+    begin_epoch(run.fields, 2 * run.state.clock)
     start = history.buffers.rows * (FIRST_MODE_COLUMN + counts.modes + PORT_ROW * counts.ports)
     history.buffers.rows += 1
     row, energies = record_at(history.rows, start, HISTORY_ROW), history.rows + (start + FIRST_MODE_COLUMN)
-    row.time_s = run.constants.delay + run.state.step * run.constants.step
+    row.time_s = run.constants.delay + run.state.clock * run.constants.step
     # A bunch still counts as beam in the step in which it leaves, so a single pass ends with its energy shown.
     waiting = balance(ledger.waiting_energy) if len(occupied_legs(run.queue)) else 0.0
     row.beam_energy_J = _stepped_energy(run) + waiting + balance(ledger.leaving)
@@ -101,7 +110,7 @@ def record_row(run: RunArrays) -> None:
     for number in range(counts.cavities):
         bring_up_to_date(modes, modes.cavities[number])
     for number in range(counts.modes):
-        mode = modes.places[number]
+        mode = modes.indices[number]
         energies[number] = 0.5 * (modes.present_p[mode] ** 2 + modes.present_x[mode] ** 2)
         row.dissipated_energy_J += modes.present_dissipated[mode]
         row.supplied_energy_J += modes.present_supplied[mode]
@@ -129,10 +138,10 @@ def remove_lost(run: RunArrays, bunch: Any) -> None:
     """Take the particles that the latest step has lost out of their bunch, with the momenta that they have now."""
     fields, beam = run.fields, run.beam
     leg, parcel = run.route.legs[bunch.leg], parcel_of(beam, bunch)
-    begin_epoch(fields, 2 * run.state.step)
+    begin_epoch(fields, 2 * run.state.clock)
     begin_report(beam)
     for group in range(parcel.groups):
-        particles = points(parcel, group)
+        particles = coordinates_in(parcel, group)
         find_near(fields, bunch.place, leg.section, particles[Z])
         lost = is_lost(fields, leg, particles) | (ids(parcel, group) < 0.0)
         if some(lost):

@@ -56,6 +56,10 @@ def set_points(parcel: Parcel, group: int, point: Point) -> None:
     write_six(parcel.rows + group, parcel.stride, point)
 
 
+# In a section, and while a bunch waits for one, the same six rows hold x, y, z and the canonical momenta at one time.
+coordinates_in, set_coordinates_in = points, set_points
+
+
 @inline
 def weights(parcel: Parcel, group: int) -> Lanes:
     return parcel.rows[WEIGHT_ROW * parcel.stride + group]

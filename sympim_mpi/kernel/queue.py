@@ -1,43 +1,43 @@
 """The bunches that wait at the end of each leg, as linked lists in order of arrival.
 
-Events are ordered by their moments, and equal moments by the bunches' slots.
+Events are ordered by their substeps, and equal substeps by the bunches' slots.
 """
 
 from typing import Any
 
 from sympim_mpi.kernel.compiler.jit import inline
-from sympim_mpi.kernel.layout import FRACTION_BITS, FRACTIONS, NEVER, NONE, QueueArrays
+from sympim_mpi.kernel.layout import NEVER, NONE, SUBSTEP_BITS, SUBSTEPS, QueueArrays
 
-LAST_MOMENT = 2 * NEVER  # later than any event
-
-
-@inline
-def is_before(moment: int, slot: int, other_moment: int, other_slot: int) -> bool:
-    return (moment < other_moment) | ((moment == other_moment) & (slot < other_slot))
+LAST_SUBSTEP = 2 * NEVER  # later than any event
 
 
 @inline
-def moment_of(bunch: Any) -> int:
-    moment: int = (bunch.due << FRACTION_BITS) + bunch.fraction
-    return moment
+def is_before(substep: int, slot: int, other_substep: int, other_slot: int) -> bool:
+    return (substep < other_substep) | ((substep == other_substep) & (slot < other_slot))
+
+
+@inline
+def substep_of(bunch: Any) -> int:
+    substep: int = (bunch.due << SUBSTEP_BITS) + bunch.fraction
+    return substep
 
 
 @inline
 def start_of(step: int) -> int:
-    """The first moment of a step, which may be NEVER."""
-    return step << FRACTION_BITS if step < NEVER // FRACTIONS else LAST_MOMENT
+    """The first substep of a step, which may be NEVER."""
+    return step << SUBSTEP_BITS if step < NEVER // SUBSTEPS else LAST_SUBSTEP
 
 
 @inline
 def enqueue(queue: QueueArrays, bunch: Any) -> None:
     """Bunches seldom overtake each other, so the search starts at the back."""
     line, traffic, waiting = queue.lines[bunch.leg], queue.traffic, queue.waiting
-    moment, slot, place = moment_of(bunch), bunch.slot, bunch.place
+    substep, slot, place = substep_of(bunch), bunch.slot, bunch.place
     ahead, behind = line.back, NONE
-    while ahead != NONE and is_before(moment, slot, waiting[ahead].moment, waiting[ahead].slot):
+    while ahead != NONE and is_before(substep, slot, waiting[ahead].substep, waiting[ahead].slot):
         ahead, behind = waiting[ahead].previous, ahead
     entry = waiting[place]
-    entry.moment, entry.slot = moment, slot
+    entry.substep, entry.slot = substep, slot
     entry.previous, entry.next = ahead, behind
     if ahead == NONE:
         line.front = place
@@ -84,7 +84,7 @@ def earlier_leg(queue: QueueArrays, leg: int, other: int) -> int:
     if leg == NONE:
         return other
     mine, theirs = queue.waiting[queue.lines[leg].front], queue.waiting[queue.lines[other].front]
-    return other if is_before(theirs.moment, theirs.slot, mine.moment, mine.slot) else leg
+    return other if is_before(theirs.substep, theirs.slot, mine.substep, mine.slot) else leg
 
 
 @inline

@@ -24,7 +24,7 @@ class Field(NamedTuple):
     saved: bool  # whether a checkpoint holds it
 
 
-def whole(meaning: str, *, saved: bool = False, dtype: Any = np.int64) -> Field:
+def integer(meaning: str, *, saved: bool = False, dtype: Any = np.int64) -> Field:
     return Field(dtype, "1", meaning, saved)
 
 

@@ -8,8 +8,6 @@ from sympim_mpi.kernel.compiler.lanes import Lanes, larger, rounded_down, rounde
 from sympim_mpi.kernel.compiler.native import as_lanes, as_numbers
 from sympim_mpi.kernel.compiler.views import lane_at, record_at
 from sympim_mpi.kernel.layout import (
-    FRACTION_BITS,
-    FRACTIONS,
     ID_ROW,
     LABEL,
     MONITOR,
@@ -20,6 +18,8 @@ from sympim_mpi.kernel.layout import (
     PROFILE_POINT,
     REPORT,
     SECTION,
+    SUBSTEP_BITS,
+    SUBSTEPS,
     TOO_FEW_SLICES,
     WEIGHT_ROW,
     BeamArrays,
@@ -27,7 +27,7 @@ from sympim_mpi.kernel.layout import (
     RunArrays,
 )
 from sympim_mpi.kernel.ledger import credit, sums_of, with_term
-from sympim_mpi.kernel.parcels import parcel_in_tray, parcel_of, points, set_points
+from sympim_mpi.kernel.parcels import coordinates_in, parcel_in_tray, parcel_of, points, set_coordinates_in, set_points
 from sympim_mpi.kernel.points import add_solenoid, at_instant, at_plane
 from sympim_mpi.kernel.pool import (
     copy_particle,
@@ -37,7 +37,7 @@ from sympim_mpi.kernel.pool import (
     read_six,
     take_place,
 )
-from sympim_mpi.kernel.queue import enqueue, is_before, moment_of
+from sympim_mpi.kernel.queue import enqueue, is_before, substep_of
 from sympim_mpi.kernel.records import WIDTH, numbers_in
 
 ROUND_OFF = 1e-6  # of a step, by which a bunch may be overdue
@@ -135,35 +135,35 @@ def _wait_for_section(run: RunArrays, bunch: Any) -> None:
     """Turn the bunch's points into its coordinates at the step when its head is about to touch the fields."""
     state, constants = run.state, run.constants
     arrival = bunch.head / constants.step
-    if arrival + ROUND_OFF < state.step - bunch.origin:
+    if arrival + ROUND_OFF < state.clock - bunch.origin:
         if state.status < OVERDUE:
             state.culprit = bunch.leg
         give_up(state, OVERDUE)
         return
-    bunch.due, bunch.fraction = max(state.step, bunch.origin + floor(arrival)), 0
+    bunch.due, bunch.fraction = max(state.clock, bunch.origin + floor(arrival)), 0
     bunch.entered = run.route.legs[bunch.leg].position
     now = (bunch.due - bunch.origin) * constants.step
     parcel = parcel_of(run.beam, bunch)
     for group in range(parcel.groups):
         particles = at_instant(constants.solenoid, points(parcel, group), bunch.entered, now)
-        set_points(parcel, group, add_solenoid(constants.solenoid, particles, 1.0))
+        set_coordinates_in(parcel, group, add_solenoid(constants.solenoid, particles, 1.0))
 
 
 @inline
-def _moments_after_origin(leg: Any, head: Any, tail: Any, step: float) -> Any:
-    """A monitor waits for the step in which the tail comes, and any other stop for the head's moment."""
-    return rounded_up(tail / step) * FRACTIONS if leg.end == MONITOR else rounded_down(head / step * FRACTIONS)
+def _substeps_after_origin(leg: Any, head: Any, tail: Any, step: float) -> Any:
+    """A monitor waits for the step in which the tail comes, and any other stop for the head's substep."""
+    return rounded_up(tail / step) * SUBSTEPS if leg.end == MONITOR else rounded_down(head / step * SUBSTEPS)
 
 
 @inline
-def _moment_at_stop(bunch: Any, leg: Any, after_origin: float) -> int:
+def _substep_at_stop(bunch: Any, leg: Any, after_origin: float) -> int:
     """No real bunch beats a leg's least time. One that did would wait its turn, but be kicked at its true time."""
-    return max((bunch.origin << FRACTION_BITS) + int(after_origin), moment_of(bunch) + int(leg.least_moments))
+    return max((bunch.origin << SUBSTEP_BITS) + int(after_origin), substep_of(bunch) + int(leg.least_substeps))
 
 
 @inline
-def _wait_until(queue: QueueArrays, bunch: Any, moment: int) -> None:
-    bunch.due, bunch.fraction = moment >> FRACTION_BITS, moment & (FRACTIONS - 1)
+def _wait_until(queue: QueueArrays, bunch: Any, substep: int) -> None:
+    bunch.due, bunch.fraction = substep >> SUBSTEP_BITS, substep & (SUBSTEPS - 1)
     enqueue(queue, bunch)
 
 
@@ -190,31 +190,31 @@ def book_arrival(run: RunArrays, bunch: Any) -> None:
     if bunch.total == 0:  # nothing is left of it, which the next monitor puts on record
         while legs[bunch.leg].end != MONITOR:
             bunch.leg += 1
-        moment = moment_of(bunch) + 1
-    elif not (isfinite(bunch.energy) and abs(bunch.head) + abs(bunch.tail) < step * (NEVER / FRACTIONS)):
+        substep = substep_of(bunch) + 1
+    elif not (isfinite(bunch.energy) and abs(bunch.head) + abs(bunch.tail) < step * (NEVER / SUBSTEPS)):
         give_up(run.state, NOT_FINITE)
         return
     elif leg.end == SECTION:
         _wait_for_section(run, bunch)
-        moment = moment_of(bunch)
+        substep = substep_of(bunch)
     else:
         if bunch.tail - bunch.head > leg.longest_bunch:
             give_up(run.state, TOO_FEW_SLICES)
-        moment = _moment_at_stop(bunch, leg, _moments_after_origin(leg, bunch.head, bunch.tail, step))
-    _wait_until(run.queue, bunch, moment)
+        substep = _substep_at_stop(bunch, leg, _substeps_after_origin(leg, bunch.head, bunch.tail, step))
+    _wait_until(run.queue, bunch, substep)
 
 
 @inline
 def book_plain_arrivals(run: RunArrays, line: Any, leg: Any, label: Any) -> bool:
     """The same for the rigid bunches that a line has gathered, from their label; unless one needs more than that."""
     beam, ledger, step = run.beam, run.ledger, run.constants.step
-    is_plain = (abs(label.kinetic) < inf) & (abs(label.head) < 0.5 * step * (NEVER / FRACTIONS)) & (label.lost <= 0.0)
+    is_plain = (abs(label.kinetic) < inf) & (abs(label.head) < 0.5 * step * (NEVER / SUBSTEPS)) & (label.lost <= 0.0)
     if run.constants.probes or some(~is_plain) or some(abs(label.given) + abs(label.to_wakes) > 0.0):
         return False
     per_kinetic = run.constants.rest_voltage * abs(label.charge)
     label.kinetic *= per_kinetic
     label.radiated *= per_kinetic
-    label.last_arrival = _moments_after_origin(leg, label.head, label.head, step)
+    label.last_arrival = _substeps_after_origin(leg, label.head, label.head, step)
     waiting, radiated = sums_of(ledger.waiting_energy), sums_of(ledger.radiated)
     for lane in range(line.gathered):
         bunch, report = beam.bunches[line.group[lane]], lane_at(beam.label, lane, LABEL)
@@ -222,7 +222,7 @@ def book_plain_arrivals(run: RunArrays, line: Any, leg: Any, label: Any) -> bool
         radiated = with_term(radiated, report.radiated)
         bunch.head = bunch.tail = report.head
         bunch.energy = report.kinetic
-        _wait_until(run.queue, bunch, _moment_at_stop(bunch, leg, report.last_arrival))
+        _wait_until(run.queue, bunch, _substep_at_stop(bunch, leg, report.last_arrival))
     ledger.waiting_energy.total, ledger.waiting_energy.rest = waiting
     ledger.radiated.total, ledger.radiated.rest = radiated
     return True
@@ -250,7 +250,8 @@ def leave_section(beam: BeamArrays, bunch: Any, step: int, plane: float) -> None
     now, solenoid = (step - bunch.origin) * beam.constants.step, beam.constants.solenoid
     parcel = parcel_of(beam, bunch)
     for group in range(parcel.groups):
-        set_points(parcel, group, at_plane(solenoid, add_solenoid(solenoid, points(parcel, group), -1.0), now, plane))
+        mechanical = add_solenoid(solenoid, coordinates_in(parcel, group), -1.0)
+        set_points(parcel, group, at_plane(solenoid, mechanical, now, plane))
 
 
 @inline
@@ -259,7 +260,8 @@ def leave_route(run: RunArrays, bunch: Any) -> None:
     beam, kept = run.beam, run.beam.pool.kept
     credit(run.ledger.waiting_energy, -bunch.energy)
     credit(run.ledger.leaving, bunch.energy)
-    if kept != NONE and is_before(moment_of(bunch), bunch.slot, moment_of(beam.bunches[kept]), beam.bunches[kept].slot):
+    latest = beam.bunches[bunch.place if kept == NONE else kept]
+    if is_before(substep_of(bunch), bunch.slot, substep_of(latest), latest.slot):
         kept = bunch.place
     else:
         beam.pool.kept = bunch.place

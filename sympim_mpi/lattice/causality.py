@@ -41,7 +41,7 @@ def check_causality(machine: Machine, beam: Mapping[str, Any]) -> None:
         return
     kick, spread = hypot(beam["kick_x_eV"], beam["kick_y_eV"]), beam["energy_spread_eV"]
     emittance = max(sizes.emittance_x + beam["emittance_growth_x_m"], sizes.emittance_y + beam["emittance_growth_y_m"])
-    passages = Counter(visit.item.key for visit in machine.route.passages)
+    passages = Counter(visit.item.key for visit in machine.route.cavity_visits)
     for key, excess in excesses(machine).items():
         if not sizes.sigma_z and any(
             said.startswith(f"{key}:") and "kicks itself" in said for said in machine.warnings
@@ -72,7 +72,7 @@ def excesses(machine: Machine) -> dict[str, Excess]:
     sigma_t = sizes.sigma_z / machine.route.visits[0].entry.speed
     charge = abs(machine.slots.charge * species.charge_number)  # turns V/C into eV
     found = {}
-    for key, visit in {visit.item.key: visit for visit in reversed(machine.route.passages)}.items():
+    for key, visit in {visit.item.key: visit for visit in reversed(machine.route.cavity_visits)}.items():
         station = visit.item
         assert isinstance(station, Station)
         if not visit.field or station.short_range or not is_loaded(station).any():

@@ -32,7 +32,7 @@ class CurrentProbe(NamedTuple):
     frequency: float  # Hz
 
 
-def lay_out(
+def group_into_legs(
     physics: Physics,
     visits: list[Visit],
     excitations: list[Excitation],
@@ -42,23 +42,23 @@ def lay_out(
     closes: bool = False,
 ) -> BuiltRoute:
     """For bunches that take that many seconds to pass a plane. The last visit is to a monitor."""
-    layout = _Layout(physics, probes, bunch_time)
+    grouping = _Grouping(physics, probes, bunch_time)
     if closes:
-        layout.busy_until = 0.0  # a bunch comes from the last monitor
+        grouping.busy_until = 0.0  # a bunch comes from the last monitor
     for visit, following in zip(visits, [*visits[1:], None], strict=True):
         if closes:
-            layout.catch_up(visit)
+            grouping.catch_up(visit)
         if isinstance(visit.item, Monitor):
-            layout.add_monitor(visit, following)
+            grouping.add_monitor(visit, following)
         elif not isinstance(visit.item, Station):
-            layout.add_element(visit)
+            grouping.add_element(visit)
         elif visit.field:
-            layout.add_thick(visit, visit.item)
+            grouping.add_thick(visit, visit.item)
         else:
-            layout.add_passage(visit, visit.item)
+            grouping.add_passage(visit, visit.item)
     harmonics = tuple(probe.frequency for probe in probes)
-    stations, lags = list(layout.lags), list(layout.lags.values())
-    return BuiltRoute(stations, excitations, layout.legs, layout.sections, lags, visits, harmonics)
+    stations, lags = list(grouping.lags), list(grouping.lags.values())
+    return BuiltRoute(stations, excitations, grouping.legs, grouping.sections, lags, visits, harmonics)
 
 
 def field_end(field: CutField, entrance: float) -> float:
@@ -71,7 +71,7 @@ def probe_plane(number: int, z: float, lag: float = 0.0) -> Plane:
     return Plane(z, PROBE_PLANE, (ElementMap(PROBE, number, time=-lag),))
 
 
-class _Layout:
+class _Grouping:
     """Takes the visits one by one. `BuiltRoute.lags` explains why a cavity's clock may be ahead."""
 
     def __init__(self, physics: Physics, probes: Sequence[CurrentProbe], bunch_time: float) -> None:
@@ -116,7 +116,7 @@ class _Layout:
 
     def _stop_at_exit(self, visit: Visit, stops: Sequence[Stop] = ()) -> None:
         if all_stops := [*stops, *visit.wakes]:
-            self._end_leg(OTHER, visit.position + visit.length).further_stops = all_stops
+            self._end_leg(OTHER, visit.position + visit.length).other_stops = all_stops
             self.kicked_at = visit.exit.time + self.lag
 
     def add_monitor(self, visit: Visit, following: Visit | None) -> None:
@@ -134,7 +134,7 @@ class _Layout:
             self.shift = self.first_positions.setdefault(station, visit.position) - visit.position
             leg = self._end_leg(PASSAGE, centre, station)
             leg.kick = visit.kick
-            leg.further_stops = list(visit.wakes)
+            leg.other_stops = list(visit.wakes)
             self.kicked_at = visit.centre_time + self.lag
         self._extend(visit.maps_after)
         self._count_ahead(visit.position + visit.length, visit.position + visit.length)
@@ -219,8 +219,8 @@ class _Layout:
             else:
                 self.maps.append(element_map.delayed(self.lag))
 
-    def _end_leg(self, stop: int, position: float, station: Station | None = None) -> Leg:
-        self.legs.append(Leg(stop, self.maps, position + self.shift, self.straight, self.lag, station=station))
+    def _end_leg(self, end: int, position: float, station: Station | None = None) -> Leg:
+        self.legs.append(Leg(end, self.maps, position + self.shift, self.straight, self.lag, station=station))
         self.maps = []
         self.straight = True
         self.steppable = False

@@ -44,7 +44,7 @@ ENERGY_RANGE = 0.05  # the same in relative momentum
 class PassageMap:
     """In the cavity's own frame, for a reference particle that reaches the centre at t = 0."""
 
-    couplings: Amplitudes  # [6, mode], as in route.Kick
+    couplings: Amplitudes  # [6, mode], as in route.KickCouplings
     centre: Reals  # the point about which it is made, on arrival at the centre
     before: Reals  # the matrix there, which is transverse and acts about the cavity's axis
     kick: Reals  # what the design field's kick adds to that point

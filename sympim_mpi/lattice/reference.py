@@ -31,7 +31,7 @@ from sympim_mpi.lattice.focusing import UNFOCUSED, Acceleration, across, correct
 from sympim_mpi.lattice.passage_map import DEVIATIONS, PassageMap, PassageMaps, ranges, thin_transits
 from sympim_mpi.lattice.physics import ACROSS, KINETIC, TIME, Physics, Point
 from sympim_mpi.lattice.plan import Plan
-from sympim_mpi.lattice.route import Kick, Visit
+from sympim_mpi.lattice.route import KickCouplings, Visit
 from sympim_mpi.lattice.station import Station
 from sympim_mpi.lattice.thick import (
     MOST_CROSSING_STEPS,
@@ -56,7 +56,7 @@ class Start:
     wall_speed: float  # dz/dt, whose travel in one step is the macroparticle's length at the first wall
     delay: float = 0.0  # s, the time of the first slot
     is_continuous: bool = False
-    is_rigid: bool = False  # if so it is not tracked, which serves for estimates, and nothing is compiled
+    is_untracked: bool = False  # if so it is taken as rigid, which serves for estimates, and nothing is compiled
     must_pass: bool = False  # whether its loss in a thick cavity is an error, and not just a warning
     in_ring: bool = False  # if so it is the design particle, which leaves each cavity as it came
 
@@ -184,7 +184,7 @@ class _Walk:
         """The reference particle with its place across the axis brought up to date."""
         point, maps = self.carried
         is_moved = any(element_map.steers for element_map in maps)
-        if self.start.is_rigid or not maps or not (np.array(point)[ACROSS].any() or is_moved):
+        if self.start.is_untracked or not maps or not (np.array(point)[ACROSS].any() or is_moved):
             return self.here
         x, y, _, ux, uy, _ = carry(self.physics, maps, point)[:, 0].tolist()
         entry = self.here._replace(x=x, y=y, ux=ux, uy=uy)
@@ -260,7 +260,7 @@ class _Walk:
         """In a last cavity that is too long for the run to cross, the way out matters to nothing."""
         is_needed = any(setting.phase_from == "crest" for setting in station.settings) or station.model != "thick"
         is_endless = index >= len(self.path) - 2 and station.length > MOST_CROSSING_STEPS * c * self.physics.clock.step
-        return bool(station.settings) and not self.start.is_rigid and (is_needed or not is_endless)
+        return bool(station.settings) and not self.start.is_untracked and (is_needed or not is_endless)
 
     def _thick(self, station: Station, entry: Point, index: int) -> Visit:
         tuning = self.tunings[station]
@@ -309,7 +309,7 @@ class _Walk:
             if any(isinstance(item, Station) for item in self.path[index + 1 :]):
                 message = f"{lost}, so later phases follow one that keeps its speed. Check phase_deg and the field."
                 warn(message)
-        elif self.start.is_rigid:
+        elif self.start.is_untracked:
             return self._rigid_exit(station, entry)
         return entry.later(station.length / entry.speed)
 
@@ -324,7 +324,7 @@ class _Walk:
     def _mapped(self, station: Station, entry: Point) -> Visit:
         half = station.length / 2
         to_centre = station.length / (2 * entry.speed)
-        if self.start.is_rigid:
+        if self.start.is_untracked:
             leaving = self._rigid_exit(station, entry)
             self.carried = leaving, []
             return Visit(station, self.position, station.length, entry, leaving, (drift_map(station.length),))
@@ -346,7 +346,7 @@ class _Walk:
                 after.insert(0, _about_axis(station, made.after))
             else:
                 after.insert(0, focusing_map(made.after, centre + made.kick, made.shift))
-        kick = Kick(made.couplings, (centre + made.kick / 2)[DEVIATIONS], design, *ranges(station, made))
+        kick = KickCouplings(made.couplings, (centre + made.kick / 2)[DEVIATIONS], design, *ranges(station, made))
 
         change = made.kick + made.shift
         gone_on = entry._replace(time=centre[TIME] + change[TIME], kinetic=entry.kinetic + change[KINETIC])

@@ -15,7 +15,7 @@ from sympim_mpi.lattice.station import Station
 from sympim_mpi.lattice.stops import Stop
 
 
-class Kick(NamedTuple):
+class KickCouplings(NamedTuple):
     """What a passage map does at a cavity's centre. kernel/stops/passage.py has its equations."""
 
     couplings: Amplitudes  # [(g₀, and ∂g by x, y, u_x, u_y, γ), mode], in mc² per √J
@@ -37,7 +37,7 @@ class Visit(NamedTuple):
     entry: Point
     exit: Point
     maps: tuple[ElementMap, ...] = ()  # an element's; or a cavity's, before its kick or its field
-    kick: Kick | None = None  # a passage map's
+    kick: KickCouplings | None = None  # a passage map's
     maps_after: tuple[ElementMap, ...] = ()  # a cavity's, after those
     field: CutField | None = None  # a thick cavity's
     voltage: complex = 0j  # V e^{iφ} of a cavity's design field, for a rigid particle that arrives with the reference
@@ -70,9 +70,9 @@ class Section:
 
 @dataclass
 class Leg:
-    """A transport through some elements, and the stop at its end. kernel.layout.LEG explains the fields."""
+    """A transport through some elements, and the stops at its end. kernel.layout.LEG explains the fields."""
 
-    stop: int
+    end: int
     maps: list[ElementMap]
     position: float
     straight: bool = True
@@ -85,9 +85,9 @@ class Leg:
     merge: float = inf
     final: bool = False
     station: Station | None = None  # the cavity of a passage map, or the first of a section's leg
-    kick: Kick | None = None
+    kick: KickCouplings | None = None
     # Stops at the same plane, whose moments travel in the same message. They kick before a passage does.
-    further_stops: list[Stop] = field(default_factory=list)
+    other_stops: list[Stop] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -103,18 +103,16 @@ class BuiltRoute:
     probes: tuple[float, ...] = ()  # Hz, the harmonic that each measures
 
     @property
-    def passages(self) -> list[Visit]:
-        """The visits to cavities."""
+    def cavity_visits(self) -> list[Visit]:
         return [visit for visit in self.visits if isinstance(visit.item, Station)]
 
     @cached_property
-    def passes(self) -> Counter[Station | None]:
-        """How many legs end at each cavity."""
+    def legs_per_station(self) -> Counter[Station | None]:
         return Counter(leg.station for leg in self.legs)
 
     @cached_property
     def has_short_range_wakes(self) -> bool:
-        return any(stop.kind == "wake" for leg in self.legs for stop in leg.further_stops)
+        return any(stop.kind == "wake" for leg in self.legs for stop in leg.other_stops)
 
     @property
     def flight_time(self) -> float:

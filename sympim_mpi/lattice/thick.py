@@ -11,7 +11,7 @@ from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals
 from sympim_mpi.cavity.packing import CutField, cut_field
 from sympim_mpi.cavity.space_charge import for_moving_beam
-from sympim_mpi.kernel.thick.layout import PHI
+from sympim_mpi.kernel.thick.layout import STATIC
 from sympim_mpi.lattice.excitation import Amplitudes, Excitation, largest_gain
 from sympim_mpi.lattice.physics import Clock, Physics, Point
 from sympim_mpi.lattice.station import Station
@@ -38,7 +38,7 @@ def field_of(physics: Physics, cavity: Eigenmodes, speeds: tuple[float, float], 
         )
     width, exit_width = (stated or speed * step for speed in speeds)
     widths = (width, width if width + exit_width > cavity.length else exit_width)
-    return _cut(cavity, widths, step, bool(stated), gamma if PHI in cavity.components else 1.0)
+    return _cut(cavity, widths, step, bool(stated), gamma if STATIC in cavity.components else 1.0)
 
 
 def rounded_speed(speed: float) -> float:

@@ -18,11 +18,11 @@ from sympim_mpi.cavity.packing import CutField
 from sympim_mpi.kernel import driver, layout
 from sympim_mpi.kernel.layout import NEVER, NONE
 from sympim_mpi.kernel.records import records
-from sympim_mpi.lattice.assembly import assemble, set_amplitudes, set_elements
 from sympim_mpi.lattice.elements import ElementMap
 from sympim_mpi.lattice.excitation import Amplitudes, Excitation
 from sympim_mpi.lattice.physics import TIME, Physics
 from sympim_mpi.lattice.route import BuiltRoute, Leg, Section
+from sympim_mpi.lattice.route_arrays import assemble, set_amplitudes, set_elements
 from sympim_mpi.lattice.station import Station
 
 _LONG_AGO = -(2**50)  # a step before any particle's arrival
@@ -97,7 +97,7 @@ class Tracer:
             result[:, left[ID].astype(int)] = left[:6]
         time = modes.cavities["tick"].sum() * self.physics.clock.step / 2
         turned_back = np.exp(-1j * modes.omega * time) * (modes.p + 1j * modes.x)
-        return Traced(result, turned_back[modes.places])
+        return Traced(result, turned_back[modes.indices])
 
     def choose_elements(self, first: int, last: int) -> None:
         """Let a route of one leg have only those of its elements."""
@@ -113,7 +113,7 @@ class Tracer:
             driver.fit_slices(arrays, inf)
             driver.arrange_pool(arrays, 1, (0, 1), np.zeros(1, int), keeps_particles=False)
             beam.schedule, beam.source["scheduled"] = records(layout.SCHEDULE, step=NEVER), 1
-            arrays.state["step"], arrays.state["steps"], arrays.state["status"] = _LONG_AGO, 0, layout.PAUSED
+            arrays.state["clock"], arrays.state["steps"], arrays.state["status"] = _LONG_AGO, 0, layout.PAUSED
             self._at_rest = arrays.state.copy(), arrays.queue.lines.copy(), arrays.queue.traffic.copy()
             self._at_rest[-1]["active"] = self._at_rest[-1]["is_under_way"] = 0
             self._bunch = records(layout.BUNCH, leg=beam.source["leg"], due=_LONG_AGO)

@@ -55,15 +55,15 @@ class BeamAtWakes(NamedTuple):
         return max(_REACH * self.bunch_time, 2 * self.longest_time)
 
 
-def with_wakes(physics: Physics, visits: list[Visit], beam: BeamAtWakes, plan: Plan, *, rigid: bool) -> list[Visit]:
-    """Collective. The visits, with the stops of their wakes. With `rigid`, nothing is tracked."""
+def with_wakes(physics: Physics, visits: list[Visit], beam: BeamAtWakes, plan: Plan, *, untracked: bool) -> list[Visit]:
+    """Collective. The visits, with the stops of their wakes. With `untracked`, nothing is tracked."""
     tracked = TrackedWakes(physics, beam.reach)
     result = []
     for visit in visits:
         if wake := visit.item.short_range:
             of_modes: list[WakeTerm] = []
             known_for = wake.known_for
-            if isinstance(station := visit.item, Station) and not rigid and is_loaded(station).any():
+            if isinstance(station := visit.item, Station) and not untracked and is_loaded(station).any():
                 of_modes, reach = _less_modes(physics, visit, station, wake, tracked, plan)
                 known_for = min(reach, *(term.curve.end for term in wake.terms))
             places = _along(wake, of_modes, visit.item.length)

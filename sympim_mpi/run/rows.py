@@ -25,7 +25,7 @@ def _joined(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
 class PendingRows:
     """Keeps the kernel's rows until they are taken, and a ring's centres for good.
 
-    A convoy serves its monitors in no fixed order. Between two calls of the tracker, all rows up to some moment have
+    A convoy serves its monitors in no fixed order. Between two calls of the tracker, all rows up to some time have
     been made, and only then can they be put in the order of time.
     """
 
@@ -54,8 +54,8 @@ class PendingRows:
             return
         rows, notes = (_joined(parts) for parts in zip(*self._unordered, strict=True))
         self._unordered = []
-        if (np.diff(notes["moment"]) <= 0).any():
-            order = np.lexsort((rows[:, BUNCH_COLUMNS.index("slot")], notes["moment"]))
+        if (np.diff(notes["substep"]) <= 0).any():
+            order = np.lexsort((rows[:, BUNCH_COLUMNS.index("slot")], notes["substep"]))
             rows, notes = rows[order], notes[order]
         self._bunch_rows.append(rows)
         if self._ring:

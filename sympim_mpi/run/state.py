@@ -18,6 +18,7 @@ from sympim_mpi.kernel.records import Field, real, saved_fields
 Named = dict[str, NDArray[Any]]
 ROUND_OFF = 1e-6  # of an array's largest value, by which the ranks' copies may have drifted apart between checkpoints
 _CURRENTS = real("1", "Σ weight × exp(−iωt) at each probe since the latest monitor, real and imaginary", saved=True)
+_STORED_AS = {"state/clock": "state/step"}
 _AMPLITUDES = ("modes/mode_p", "modes/mode_x")
 
 
@@ -35,13 +36,14 @@ def _saved(arrays: RunArrays, places: NDArray[np.int64]) -> Iterator[_Saved]:
     tables |= {"outgrown": arrays.stops.outgrown}
     for table_name, table in tables.items():
         for name, field in saved_fields(table.dtype).items():
-            yield _Saved(f"{table_name}/{name}", field, table[name], places if table_name == "bunches" else ...)
+            path = f"{table_name}/{name}"
+            yield _Saved(_STORED_AS.get(path, path), field, table[name], places if table_name == "bunches" else ...)
     for name, field in saved_fields(arrays.ledger.dtype).items():
         yield _Saved(f"state/{name}", field, arrays.ledger[name]["total"])
         rest = field._replace(meaning=f"what rounding has left out of {name}")
         yield _Saved(f"state/{name}_rest", rest, arrays.ledger[name]["rest"])
     for name, (stored_name, field) in SAVED_OF_MODES.items():
-        yield _Saved(f"modes/{stored_name}", field, getattr(modes, name), modes.places)
+        yield _Saved(f"modes/{stored_name}", field, getattr(modes, name), modes.indices)
     currents = beam.currents.reshape(len(beam.bunches), 2 * arrays.constants["probes"])
     yield _Saved("bunches/currents", _CURRENTS, currents, places)
 

@@ -12,9 +12,9 @@ from sympim_mpi.beam.profile import Separations
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.kernel.layout import NOT_FINITE
 from sympim_mpi.lattice import model_range
-from sympim_mpi.lattice.assembly import cavity_places
 from sympim_mpi.lattice.causality import check_causality
 from sympim_mpi.lattice.hom_power import check_settled, fastest_motion, hom_powers
+from sympim_mpi.lattice.route_arrays import cavity_numbers
 from sympim_mpi.lattice.station import Station
 from sympim_mpi.rf.report import summarise_port
 from sympim_mpi.run.ring import describe_ring
@@ -38,8 +38,8 @@ def summarise(tracker: Tracker) -> dict[str, Any]:
     named = name_rows(machine, row[None], arrays.history.bunch_rows[:0])
     now = {name: values[0] for name, values in named.items() if len(values)}
     modes = machine.describe_modes(now["mode_energy_J"])
-    elapsed = (int(state["step"]) - machine.first_step) * step
-    dissipated = arrays.modes.present_dissipated[arrays.modes.places[machine.is_resonant]]
+    elapsed = (int(state["clock"]) - machine.first_step) * step
+    dissipated = arrays.modes.present_dissipated[arrays.modes.indices[machine.is_resonant]]
     for mode, energy in zip(modes, dissipated.tolist(), strict=True):
         mode["dissipated_power_W"] = energy / elapsed if elapsed else 0.0
     summary: dict[str, Any] = {
@@ -60,7 +60,7 @@ def summarise(tracker: Tracker) -> dict[str, Any]:
         raise tracker.failure(NOT_FINITE)
     join_notes(arrays, ranks)
     noted = list(machine.warnings)
-    cavities = arrays.modes.cavities[cavity_places(machine.route.stations)]
+    cavities = arrays.modes.cavities[cavity_numbers(machine.route.stations)]
     with model_range.noting_warnings(noted):
         model_range.check_balance(error, summary["energy"]["exchange_error"])
         _check_losses(tracker)
@@ -82,7 +82,7 @@ def summarise(tracker: Tracker) -> dict[str, Any]:
                 machine,
                 machine.ring,
                 tracker.centres(),
-                int(state["step"]),
+                int(state["clock"]),
                 int(state["lost"]),
                 now["mode_energy_J"],
             )
@@ -209,7 +209,7 @@ def _spreads(tracker: Tracker, place: int | None) -> dict[str, float | None]:
 def _check_wakes(tracker: Tracker) -> None:
     outgrown = tracker.arrays.stops.outgrown
     if outgrown["ratio"]:
-        stop = next(stop for stop in tracker.machine.route.legs[int(outgrown["leg"])].further_stops if stop.key)
+        stop = next(stop for stop in tracker.machine.route.legs[int(outgrown["leg"])].other_stops if stop.key)
         warn(
             f"{stop.key}: its short-range wake reaches {c * stop.values['known_for']:.3g} m behind a charge, and a "
             f"bunch was {outgrown['ratio']:.3g} times as long from head to tail. Particles further apart feel only "

@@ -17,10 +17,10 @@ from sympim_mpi.deck import Deck
 from sympim_mpi.kernel import driver, layout
 from sympim_mpi.kernel.layout import NEVER, NONE
 from sympim_mpi.kernel.records import aligned_zeros
-from sympim_mpi.lattice.assembly import set_amplitudes
 from sympim_mpi.lattice.excitation import Amplitudes
-from sympim_mpi.lattice.installation import arrays_of
 from sympim_mpi.lattice.machine import Machine
+from sympim_mpi.lattice.machine_arrays import arrays_of
+from sympim_mpi.lattice.route_arrays import set_amplitudes
 from sympim_mpi.run import format_1
 from sympim_mpi.run.holdings import Holdings
 from sympim_mpi.run.rows import PendingRows, Rows, name_rows
@@ -98,7 +98,7 @@ class Tracker:
         tracker.holdings.make_room(built.in_flight, np.zeros(0, np.int64))
         amplitudes = machine.unloaded_amplitudes(machine.first_step)
         set_amplitudes(tracker.arrays.modes, machine.first_step, amplitudes)
-        tracker.arrays.state["step"] = machine.first_step
+        tracker.arrays.state["clock"] = machine.first_step
         tracker.arrays.state["initial_energy"] = (np.abs(amplitudes) ** 2).sum() / 2
         tracker.advance(0)
         return tracker
@@ -148,13 +148,13 @@ class Tracker:
         state, machine, slots = self.arrays.state, self.machine, self.machine.slots
         if state["steps"] > machine.max_steps:
             raise InputError(f"run.max_steps: the checkpoint is already at step {state['steps']}. Raise it.")
-        if machine.ring and state["step"] > machine.last_step and not self.deck.run.duration:
+        if machine.ring and state["clock"] > machine.last_step and not self.deck.run.duration:
             raise InputError(f"ring.turns: the checkpoint is already beyond {machine.ring.turns:,} turns. Raise it.")
-        if state["step"] > max(machine.last_step, machine.first_step):
+        if state["clock"] > max(machine.last_step, machine.first_step):
             raise InputError(f"run.duration: the checkpoint is already at t = {self.time:.6g} s. Raise it.")
         if slots.count is not None and state["next_slot"] > slots.count:
             raise InputError(f"beam.train.count: {state['next_slot']} slots have already been used. Raise it.")
-        if slots.schedule(int(state["next_slot"]))["step"][0] < state["step"]:
+        if slots.schedule(int(state["next_slot"]))["step"][0] < state["clock"]:
             raise OverdueError(
                 "beam.train.count: the run is already past the time when the added bunches were due, and no "
                 "earlier checkpoint is at hand. Run the longer train from its start."
@@ -178,7 +178,7 @@ class Tracker:
 
     @property
     def time(self) -> float:
-        return self.time_at(int(self.arrays.state["step"]))
+        return self.time_at(int(self.arrays.state["clock"]))
 
     def time_at(self, step: int) -> float:
         return self.machine.delay + step * self.machine.physics.clock.step
@@ -276,8 +276,8 @@ class Tracker:
     def closing_row(self) -> Rows:
         """The history's row for the present moment, unless it has one already."""
         state, history = self.arrays.state, self.arrays.history
-        is_recorded = state["recorded"] == state["step"] and state["recorded_steps"] == state["steps"]
-        has_one = is_recorded and state["step"] < self.arrays.limits["last_step"]
+        is_recorded = state["recorded"] == state["clock"] and state["recorded_steps"] == state["steps"]
+        has_one = is_recorded and state["clock"] < self.arrays.limits["last_step"]
         return name_rows(self.machine, history.rows[:0] if has_one else self.observe()[0][None], history.bunch_rows[:0])
 
     def observe(self) -> tuple[Reals, Amplitudes]:
@@ -286,7 +286,7 @@ class Tracker:
         self.pending.fetch()
         self._perform(layout.RECORD)
         history.buffers["rows"] = 0
-        amplitudes = (modes.present_p + 1j * modes.present_x)[modes.places]
+        amplitudes = (modes.present_p + 1j * modes.present_x)[modes.indices]
         return history.rows[0].copy(), amplitudes * self.machine.lag_phasors("frequencies")
 
     def _kept(self) -> list[int]:

@@ -31,7 +31,7 @@ def run_equilibrium(deck: Deck, folder: Path | None, ranks: Ranks, *, overwrite:
     with optional_folder(folder, ranks, overwrite=overwrite) as output:
         noted: list[str] = []
         with noting_warnings(noted):
-            figures, profiles = _describe(build(_settled(deck), ranks, rigid=True).machine)
+            figures, profiles = _describe(build(_settled(deck), ranks, untracked=True).machine)
         summary = {"status": "finished", "study": "equilibrium", "title": deck.title, **figures, "warnings": noted}
         if output:
             output.begin(overwrite=True)

@@ -17,7 +17,7 @@ from sympim_mpi.storage.folder import Summary
 
 def describe_deck(deck: Deck, ranks: Ranks) -> Summary:
     """Collective. What the command `modes` prints: the modes with their steady power, the maps, walls and cost."""
-    built = build(deck, ranks, rigid=True)
+    built = build(deck, ranks, untracked=True)
     found = describe(deck, built)
     if not (deck.beam.train or deck.ring):
         return found | {"modes": [mode | {"steady_power_W": None} for mode in found["modes"]], "hom_power_W": None}
@@ -28,7 +28,7 @@ def describe_deck(deck: Deck, ranks: Ranks) -> Summary:
 
 def survey_modes(deck: Deck, ranks: Ranks) -> Summary:
     """Collective. The figures of each mode, with those of its wall if it has one, and of the first fundamental."""
-    built = build(deck, ranks, rigid=True)
+    built = build(deck, ranks, untracked=True)
     machine = built.machine
     stations = machine.route.stations
     beta = machine.route.visits[0].entry.speed / c

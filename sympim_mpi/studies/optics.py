@@ -97,9 +97,9 @@ def _optics(built: ForOptics, twiss: Mapping[str, float] | None) -> RouteOptics:
     summary = {
         "length_m": float(path["position_m"][-1]),
         "flight_time_s": float(path["time_s"][-1] - path["time_s"][0]),
-        "elements": len(visits) - len(machine.route.passages),
+        "elements": len(visits) - len(machine.route.cavity_visits),
         "cavities": len(machine.route.stations),
-        "passages": len(machine.route.passages),
+        "passages": len(machine.route.cavity_visits),
         "closes": bool(closes),
         "start": "periodic" if periodic else "given" if twiss else built.origin,
         "coupled": bool(np.abs(transverse[:, :2, 2:]).max() > 1e-9),

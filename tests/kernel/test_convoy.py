@@ -33,7 +33,7 @@ def test_the_cases_take_the_paths_that_they_are_named_for():
     def durations(name):
         return [np.ptp(points[2]) for _, points in cases.plain_states(name)[0].arrivals.values()]
 
-    passages = {"uneven train": "thin_passage", "uneven train, linear": "passage", "rigid ring": "rigid_passage"}
+    passages = {"uneven train": "superposed_passage", "uneven train, linear": "passage", "rigid ring": "rigid_passage"}
     for name, kind in passages.items():
         assert KINDS.index(kind) in finished(name).stops.stops["kind"]
     assert min(durations("overlapping bunches")) > 1 / 1.3e9

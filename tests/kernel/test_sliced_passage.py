@@ -15,8 +15,8 @@ from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.builder import build
 from sympim_mpi.kernel import layout
 from sympim_mpi.kernel.stops import KINDS
-from sympim_mpi.lattice.assembly import SLICE_PHASE, Service, assemble
-from sympim_mpi.lattice.route import Kick, Leg
+from sympim_mpi.lattice.route import KickCouplings, Leg
+from sympim_mpi.lattice.route_arrays import SLICE_PHASE, BeamTraits, assemble
 from sympim_mpi.lattice.tracing import Tracer
 
 FREQUENCIES = np.array([1.3e9, 1.83e9])
@@ -27,7 +27,7 @@ DEVIATIONS, TIME, KINETIC = [0, 1, 3, 4, 5], 2, 5
 LATEST = SLICE_PHASE / 2  # rad of the faster mode, from a slice's centroid to its edge
 COUNT = 4000
 # On how many of the five deviations the couplings depend, and the kind of stop.
-STOPS = [(0, "passage"), (2, "passage"), (5, "passage"), (0, "thin_passage"), (2, "thin_passage")]
+STOPS = [(0, "passage"), (2, "passage"), (5, "passage"), (0, "superposed_passage"), (2, "superposed_passage")]
 
 
 @pytest.fixture(scope="module")
@@ -52,11 +52,11 @@ class Passage:
         self.points[TIME] = np.linspace(0.2, 10.15, COUNT) / OMEGA.max()
 
         self.physics = replace(machine.physics, solenoid_field=solenoid_field)
-        kick = Kick(self.couplings, ABOUT, np.zeros(2), np.inf, np.inf)
+        kick = KickCouplings(self.couplings, ABOUT, np.zeros(2), np.inf, np.inf)
         passage = Leg(layout.PASSAGE, [], 0.0, station=machine.route.stations[0], kick=kick)
         route = replace(machine.route, legs=[passage, Leg(layout.MONITOR, [], 0.0, final=True)])
         self.tracer = Tracer(self.physics, route)
-        self.tracer.arrays = assemble(self.physics, route, Service(superposes=kind == "thin_passage"))
+        self.tracer.arrays = assemble(self.physics, route, BeamTraits(superposes=kind == "superposed_passage"))
         assert self.tracer.arrays.stops.stops["kind"][0] == KINDS.index(kind)
 
     def coupling(self, points):
@@ -109,14 +109,14 @@ def test_each_particle_gains_what_its_own_place_and_time_give(machine, deviation
     assert np.abs(gains - passage.changes()[KINETIC]).max() < left_out * np.abs(passage.couplings[0]).sum()
 
 
-@pytest.mark.parametrize("kind", ["passage", "thin_passage"])
+@pytest.mark.parametrize("kind", ["passage", "superposed_passage"])
 def test_the_wake_is_the_sum_of_the_particles_own(machine, kind):
     passage, charge = Passage(machine, 0, kind), 1e-12
     passage.tracer.trace(passage.points, np.zeros(2), charge=charge)
     modes = passage.tracer.arrays.modes
     cavity = modes.cavities[0]
     time = cavity["tick"] * passage.physics.clock.step / 2 + cavity["offset"]
-    found = (modes.p + 1j * modes.x)[modes.places] * np.exp(-1j * OMEGA * time)
+    found = (modes.p + 1j * modes.x)[modes.indices] * np.exp(-1j * OMEGA * time)
     expected = -charge * passage.physics.species.rest_voltage * passage.coupling(passage.points).conj().sum(axis=1)
     # A slice's length counts to second order, and a slice that is filled evenly has no third.
     np.testing.assert_allclose(found, expected, rtol=LATEST**4 / 24)

@@ -3,7 +3,7 @@ import pytest
 
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.kernel import driver
-from sympim_mpi.lattice.assembly import set_amplitudes
+from sympim_mpi.lattice.route_arrays import set_amplitudes
 from sympim_mpi.run import Tracker
 
 
@@ -20,7 +20,7 @@ def place_inside():
         tracker.particles(0)[:6] = phase
         driver.pad(tracker.arrays, 0)
         if amplitudes is not None:
-            set_amplitudes(tracker.arrays.modes, int(tracker.arrays.state["step"]), np.asarray(amplitudes, complex))
+            set_amplitudes(tracker.arrays.modes, int(tracker.arrays.state["clock"]), np.asarray(amplitudes, complex))
         return tracker
 
     return place

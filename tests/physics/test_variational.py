@@ -6,7 +6,7 @@ from scipy.constants import c, e, m_e
 
 from sympim_mpi import Beam, Cavity, Deck, Mode, Run, RunError, Simulation
 from sympim_mpi.kernel import driver
-from sympim_mpi.lattice.assembly import set_amplitudes
+from sympim_mpi.lattice.route_arrays import set_amplitudes
 
 pytestmark = pytest.mark.filterwarnings("ignore::sympim_mpi.ModelWarning")
 
@@ -40,7 +40,7 @@ def symplectic_defect(place_inside, deck):
     start = strong_field(deck)
     tracker = place_inside(deck, PHASE, start)
     # Σ w mc dx ∧ du + Σ dQ ∧ dP, over ACTION, with a = P + iωQ.
-    unit, modes = np.sqrt(tracker.arrays.modes.omega[tracker.arrays.modes.places] * ACTION), len(start)
+    unit, modes = np.sqrt(tracker.arrays.modes.omega[tracker.arrays.modes.indices] * ACTION), len(start)
 
     def pack(phase, amplitudes):
         scaled = amplitudes / unit
@@ -50,7 +50,7 @@ def symplectic_defect(place_inside, deck):
         q, p = state.reshape(2, -1)
         tracker.particles(0)[:6] = np.concatenate([SCALE * q[:6], p[:6]]).reshape(6, 2)
         driver.pad(tracker.arrays, 0)
-        set_amplitudes(tracker.arrays.modes, int(tracker.arrays.state["step"]), (p[6:] + 1j * q[6:]) * unit)
+        set_amplitudes(tracker.arrays.modes, int(tracker.arrays.state["clock"]), (p[6:] + 1j * q[6:]) * unit)
         tracker.advance(1)
         return pack(tracker.particles(0)[:6], tracker.observe()[1])
 

@@ -25,7 +25,7 @@ from sympim_mpi.builder.ring.turn import Turn, visit_of
 from sympim_mpi.builder.source import Source, build_source, stated_count
 from sympim_mpi.deck import Deck
 from sympim_mpi.formats.lattices.model import Lattice
-from sympim_mpi.kernel.layout import FRACTIONS, NEVER
+from sympim_mpi.kernel.layout import NEVER, SUBSTEPS
 from sympim_mpi.lattice.closed_route import (
     Radiation,
     StorageRing,
@@ -285,7 +285,7 @@ class Closing:
         latest = machine.bunch_time + 1 / ring.rf_frequency + machine.route.lags[0]
         margin = min(slots.steps_apart // 2, 4 + ceil(latest / step))
         last_step = (ring.turns * ring.slots + last_slot) * slots.steps_apart + margin
-        if last_step >= NEVER // FRACTIONS:
+        if last_step >= NEVER // SUBSTEPS:
             raise InputError(f"ring.turns: so many turns are too many steps of {step:.3g} s to count. Take fewer.")
         if self.is_new:
             checks.check_generators(machine, is_settled=ring.starts_settled)

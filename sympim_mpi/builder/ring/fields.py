@@ -86,7 +86,7 @@ class RingCavity(NamedTuple):
 
 def ring_cavities(physics: Physics, path: Path, design: Point, specs: dict[str, Cavity]) -> list[RingCavity]:
     """In the order of their numbers. Nothing is tracked."""
-    start = Start(design, design.speed, is_rigid=True, in_ring=True)
+    start = Start(design, design.speed, is_untracked=True, in_ring=True)
     visits, excitations = follow_reference(physics, path, start, Plan(Ranks.alone()))
     cavities: list[RingCavity] = []
     first_mode = 0

@@ -152,14 +152,14 @@ def _series(rf: PortArrays, port: Any, field: Any, wave: complex, span: float) -
         term = terms + 4 * size * n
         at_inlet, at_outlet = losses(rf, port, term, term + 2 * size, n == 0 or reach > SHORT)
         _next_term(rf, port, term, (wave if n == 0 else 0j) - 0.5 * at_inlet, -0.5 * at_outlet, span / (n + 1))
-        own = waves + 4 * n
-        own[0], own[1], own[2], own[3] = at_inlet.real, at_inlet.imag, at_outlet.real, at_outlet.imag
+        latest = waves + 4 * n
+        latest[0], latest[1], latest[2], latest[3] = at_inlet.real, at_inlet.imag, at_outlet.real, at_outlet.imag
         emitted_sum += at_inlet * (span / (n + 1))
         probed += (at_outlet if port.has_outlet else complex(term[0], term[size])) * (span / (n + 1))
         for k in range(min(n + 1, order - n)):
             weight, other = (span if k == n else 2.0 * span) / (n + k + 1), waves + 4 * k
-            emitted += 0.5 * weight * (own[0] * other[0] + own[1] * other[1])
-            output += 0.5 * weight * (own[2] * other[2] + own[3] * other[3])
+            emitted += 0.5 * weight * (latest[0] * other[0] + latest[1] * other[1])
+            output += 0.5 * weight * (latest[2] * other[2] + latest[3] * other[3])
             walls += weight * _dot(term, terms + (4 * k + 2) * size, 2 * size)
     for start in range(0, 2 * size, WIDTH):
         sums = spread(0.0)

@@ -6,7 +6,7 @@ phase. A wave s carries the power |s|²/2. Times are seconds on the deck's clock
 
 import numpy as np
 
-from sympim_mpi.kernel.records import INDEX, REAL, Field, Structure, array, real, record, single, whole
+from sympim_mpi.kernel.records import INDEX, REAL, Field, Structure, array, integer, real, record, single
 
 # The accounts of a port. The last is the work Re(s* κ·b) of the equivalent current source, for the run's ledger.
 FLOWS = ("forward", "reflected", "output", "dissipated", "beam")
@@ -35,15 +35,15 @@ def _accounts(unit: str, meaning: str, *, saved: bool = False) -> Field:
 
 
 PORT = record(
-    count=whole("number of its modes; the first is the one that the feedback measures"),
-    size=whole("length of a vector over them: 1 for one mode, else whole groups of lanes with two to spare"),
-    has_outlet=whole("1 if there is a second port; its wave is then what is probed, and otherwise the first mode"),
-    members=whole("where its modes' numbers start in `modes`"),
-    vectors=whole("where its vectors start in `tables`"),
-    mixing=whole("where the walls' damping between modes starts there, or −1"),
-    levels=whole("number of tabulated intervals, each twice the one before"),
-    first_level=whole("where their matrices start there"),
-    field=whole("where its amplitudes start in `fields`: real and imaginary parts, now and at the latest event"),
+    count=integer("number of its modes; the first is the one that the feedback measures"),
+    size=integer("length of a vector over them: 1 for one mode, else whole groups of lanes with two to spare"),
+    has_outlet=integer("1 if there is a second port; its wave is then what is probed, and otherwise the first mode"),
+    members=integer("where its modes' numbers start in `modes`"),
+    vectors=integer("where its vectors start in `tables`"),
+    mixing=integer("where the walls' damping between modes starts there, or −1"),
+    levels=integer("number of tabulated intervals, each twice the one before"),
+    first_level=integer("where their matrices start there"),
+    field=integer("where its amplitudes start in `fields`: real and imaginary parts, now and at the latest event"),
     fastest=real("1/s", "a bound on the rate at which b changes"),
     drive=real("1", "the generator's phase per tick, in turns"),
     drive_low=real("1", "the remainder of that, in turns"),
@@ -51,19 +51,19 @@ PORT = record(
     orientation=_complex("1", "the direction of a that is on crest, at tick 0"),
     clock_start=real("s", "the deck's time at tick 0 of its cavity's clock"),
     longest_back=real("s", "the furthest that its modes are run backwards, in which a decay becomes a growth"),
-    first_piece=whole("where each schedule starts in `pieces`", dtype=(np.int64, SCHEDULES)),
-    pieces=whole("number of each schedule's pieces", dtype=(np.int64, SCHEDULES)),
+    first_piece=integer("where each schedule starts in `pieces`", dtype=(np.int64, SCHEDULES)),
+    pieces=integer("number of each schedule's pieces", dtype=(np.int64, SCHEDULES)),
     period=real("s", "after which each schedule repeats, or 0", dtype=(np.float64, SCHEDULES)),
     gain=real("√W/V", "the wave that the feedback adds for an error of the voltage; 0 without feedback"),
     integral_rate=real("1/s", "one over the integral time"),
     sample_time=real("s", "the interval over which the error is averaged, and the correction then held"),
-    line=whole("where its delay line starts in `delay_lines`"),
-    line_length=whole("the whole samples in the delay, and one more"),
+    line=integer("where its delay line starts in `delay_lines`"),
+    line_length=integer("the whole samples in the delay, and one more"),
     older_share=real("1", "the fraction of a sample in the delay"),
     largest_wave=real("√W", "the amplifier's limit"),
     design_voltage=_complex("V", "what errors refer to where there is no set point"),
     slot_time=real("s", "from one slot of the train to the next; infinite for a single bunch"),
-    cycle=whole("slots after which the train's pattern, or a ring's fill, repeats"),
+    cycle=integer("slots after which the train's pattern, or a ring's fill, repeats"),
     train_time=real("s", "from the first slot to the end of the last"),
     filling_time=real("s", "powers are shown as means between bunches only if those are closer than this"),
 )
@@ -71,7 +71,7 @@ PORT = record(
 # A schedule is a list of these. Nothing but the set point changes within one, so the motion there is exact.
 PIECE = record(
     end=real("s", "when it ends"),
-    on=whole("whether the generator is on"),
+    on=integer("whether the generator is on"),
     value=_complex("√W or 1/s", "the wave without feedback, or the detuning"),
     set_point=_complex("V", "the voltage to hold, at the piece's end"),
     slope=_complex("V/s", "the set point's rate of change"),
@@ -80,17 +80,17 @@ PIECE = record(
 # An event is the end of a piece, or a sample of the feedback.
 CONTROL = record(
     next_event=real("s", "the time of the next event", saved=True),
-    piece=whole("the present piece of each schedule", saved=True, dtype=(np.int64, SCHEDULES)),
-    cycle=whole("how often each schedule has been completed", saved=True, dtype=(np.int64, SCHEDULES)),
+    piece=integer("the present piece of each schedule", saved=True, dtype=(np.int64, SCHEDULES)),
+    cycle=integer("how often each schedule has been completed", saved=True, dtype=(np.int64, SCHEDULES)),
     wave=_complex("√W", "the incident wave", saved=True),
     detuning=real("1/s", "what microphonics add to each mode's ω", saved=True),
-    closed=whole("whether the feedback is at work", saved=True),
+    closed=integer("whether the feedback is at work", saved=True),
     closed_at=real("s", "when it began", saved=True),
-    samples=whole("samples taken since then", saved=True),
+    samples=integer("samples taken since then", saved=True),
     error=_complex("V s", "the integral of the error since the latest sample", saved=True),
     integral=_complex("V s", "the integrator", saved=True),
     correction=_complex("√W", "the feedback's share of the wave", saved=True),
-    saturated=whole("whether the amplifier is at its limit", saved=True),
+    saturated=integer("whether the amplifier is at its limit", saved=True),
     saturated_time=real("s", "how long it has been there in all", saved=True),
     peak_power=real("W", "the highest forward power so far", saved=True),
     energies=_accounts("J", "what has flowed since the start", saved=True),
@@ -100,8 +100,8 @@ DELAYED = record(error=_complex("V", "a sample on its way to the amplifier", sav
 
 # A reading is taken when the first bunch of a slot comes, so that two readings span whole periods of a train.
 METER = record(
-    readings=whole("number of readings so far", saved=True),
-    waited=whole("1 once the port has been moved on from the start", saved=True),
+    readings=integer("number of readings so far", saved=True),
+    waited=integer("1 once the port has been moved on from the start", saved=True),
     initial=real("J", "the energy in the port's modes at the start", saved=True),
     stored=real("J", "their energy before the latest kick", saved=True),
     origin=real("s", "the start of the first slot's window of time", saved=True),
@@ -112,11 +112,11 @@ METER = record(
     powers=_accounts("W", "the mean powers over that interval", saved=True),
     mean_probed=_complex("√W", "the mean of what is probed over it", saved=True),
     voltage=_complex("V", "the voltage at the latest reading within the train", saved=True),
-    next_cycle=whole("the slot with which the next cycle of the train begins", saved=True),
+    next_cycle=integer("the slot with which the next cycle of the train begins", saved=True),
     cycle_time=real("s", "the time of the first reading in the present cycle", saved=True),
     cycle_energies=_accounts("J", "the accounts then", saved=True),
     train_powers=_accounts("W", "the mean powers over the cycle before it", saved=True),
-    errors=whole("number of readings at which there was a voltage to compare with", saved=True),
+    errors=integer("number of readings at which there was a voltage to compare with", saved=True),
     amplitude_squares=real("1", "the sum of the squares of the voltage's relative error", saved=True),
     amplitude_peak=real("1", "the largest such error, with its sign", saved=True),
     phase_squares=real("rad²", "the sum of the squares of the phase's error", saved=True),
@@ -125,13 +125,13 @@ METER = record(
 
 # What the latest motion left. It is derived from the state, so no checkpoint holds it.
 MOTION = record(
-    ahead=whole("whether `controls_ahead` follows from the present state"),
+    ahead=integer("whether `controls_ahead` follows from the present state"),
     ahead_time=real("s", "the time of the event at which it stands"),
     wave=_complex("√W", "the incident wave at its end, in the frame of a"),
-    tick=whole("the tick of the latest time for which the frame was worked out"),
+    tick=integer("the tick of the latest time for which the frame was worked out"),
     offset=real("s", "how long after that tick it lies"),
     frame=_complex("1", "a/b at that time; 0 until it has been worked out"),
-    past_event=whole("whether the motion went past an event"),
+    past_event=integer("whether the motion went past an event"),
     kicked=real("J", "the energy in the modes when it began"),
     energies=_accounts("J", "what flowed after the latest event or the start"),
     error=_complex("V s", "the integral of the error over the same time"),
@@ -144,17 +144,17 @@ MOTION = record(
 
 # What is done while no bunch comes: one port's transients get rows of the history, and all ports keep up.
 WATCH = record(
-    cavity=whole("its cavity"),
+    cavity=integer("its cavity"),
     spacing=real("steps", "between those rows at first; 0 for no such rows"),
     start=real("steps", "when its pulse begins, or the run"),
     length=real("steps", "of its pulse"),
     period=real("steps", "of its pulse, or 0"),
-    most_rows=whole("how many such rows a run gets"),
-    rows=whole("how many it has had", saved=True),
-    is_due=whole("1 if the clock stands at one that has not been recorded", saved=True),
-    idle_tick=whole("to which the cavities were last taken without a bunch", saved=True),
-    latest_kick=whole("the step at which a bunch had last been in its cavity then", saved=True),
-    longest_idle=whole("steps without a bunch after which the cavities are taken on; 0 if they need never be"),
+    most_rows=integer("how many such rows a run gets"),
+    rows=integer("how many it has had", saved=True),
+    is_due=integer("1 if the clock stands at one that has not been recorded", saved=True),
+    idle_tick=integer("to which the cavities were last taken without a bunch", saved=True),
+    latest_kick=integer("the step at which a bunch had last been in its cavity then", saved=True),
+    longest_idle=integer("steps without a bunch after which the cavities are taken on; 0 if they need never be"),
 )
 
 

@@ -2,14 +2,16 @@
 
     sum its moments  →  join them over the ranks  →  respond  →  kick
 
-The convoy does the joining. A file defines `room`, and whichever of the other functions it needs:
+The convoy does the joining. A bunch's moments are joined before it enters a line, and so are ready in time.
+
+A file defines the record `VALUES` of the stop's own figures, `room`, and whichever of the other functions it needs:
 
     room(variant, modes)                         how many numbers it needs, as a `Room`; plain Python
     is_idle(arrays, stop, passes)                whether it ignores a bunch that has passed so many monitors
     locate(arrays, stop, parcel)                 finds a frame for the sums; of each figure, the ranks take the largest
     add_moments(arrays, stop, parcel)            adds the particles to their slices
     condense(arrays, stop, bunch, moments)       makes a summary of the joined slices
-    lead(arrays, stop, places, count)            takes a cavity through several of those bunches; returns how many
+    meet_several(arrays, stop, places, count)    takes a cavity through several of those bunches; returns how many
     respond(arrays, stop, bunch, moments, kicks) changes what all ranks share, and works out the slices' kicks
     kick(arrays, stop, parcel)                   gives each particle its slice's kick
 

@@ -6,17 +6,17 @@ from typing import Any
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import Lanes, binary_exponent, spread, where
 from sympim_mpi.kernel.compiler.views import add_four, record_at, set_four
-from sympim_mpi.kernel.layout import BUNCH_ROW, FRACTION_BITS, StopArrays
+from sympim_mpi.kernel.layout import BUNCH_ROW, SUBSTEP_BITS, StopArrays
 from sympim_mpi.kernel.parcels import Parcel, over_the_bunch, points, weights
 from sympim_mpi.kernel.points import weighted_sum
-from sympim_mpi.kernel.records import numbers_in, plain_record, record, whole
+from sympim_mpi.kernel.records import integer, numbers_in, plain_record, record
 from sympim_mpi.kernel.slices import moments_of
 from sympim_mpi.kernel.stops import Room
 
 VALUES = record(
-    monitors=whole("in one turn of a ring; 0 if the route does not close"),
-    every=whole("turns between further rows, or 0"),
-    samples_per_octave=whole("pairs of turns that are recorded while the number of turns doubles; a power of 2"),
+    monitors=integer("in one turn of a ring; 0 if the route does not close"),
+    every=integer("turns between further rows, or 0"),
+    samples_per_octave=integer("pairs of turns that are recorded while the number of turns doubles; a power of 2"),
 )
 # The sums are taken about the centre, and along the tilt du/dx of each ellipse, so that they lose no digits.
 FRAME = plain_record("x y time ux  uy kinetic tilt_x tilt_y")
@@ -146,7 +146,7 @@ def respond(arrays: StopArrays, stop: Any, bunch: Any, moments: int, kicks: int)
         history.bunch_rows[start + FIRST_PROBE_COLUMN + item] = current * abs(bunch.charge)
 
     values, note = record_at(arrays.values, stop.values, VALUES), history.notes[history.buffers.bunch_rows]
-    note.moment = (bunch.due << FRACTION_BITS) + bunch.fraction
+    note.substep = (bunch.due << SUBSTEP_BITS) + bunch.fraction
     note.is_sampled = values.monitors > 0 and _is_sampled(values, bunch.passes // values.monitors)
     note.tallies, note.time_sum, note.variance_sum = bunch.tallies, bunch.time_sum, bunch.variance_sum
     history.buffers.bunch_rows += 1

@@ -23,7 +23,7 @@ from sympim_mpi.kernel.modes import commit_group, commit_time, group_of, move_mo
 from sympim_mpi.kernel.parcels import Parcel, points, set_points, weights
 from sympim_mpi.kernel.points import KINETIC
 from sympim_mpi.kernel.pool import energy_per_kinetic
-from sympim_mpi.kernel.records import WIDTH, numbers_in, plain_record, real, record, whole
+from sympim_mpi.kernel.records import WIDTH, integer, numbers_in, plain_record, real, record
 from sympim_mpi.kernel.slices import count_slices, kick_of, moments_of, slice_at, slicing_of
 from sympim_mpi.kernel.stops import Room
 
@@ -40,7 +40,7 @@ VALUES = record(
     kinetic=real("mc²", "the same"),
     offset_range=real("1/m²", "one over the square of the offset up to which they hold"),
     energy_range=real("1/(mc²)²", "the same for the deviation in energy"),
-    cavity=whole("whose modes they are"),
+    cavity=integer("whose modes they are"),
 )
 COUPLING = plain_record(" ".join(f"real{by} imaginary{by}" for by in ("", "_x", "_y", "_ux", "_uy", "_energy")))
 # Σ w times these. Time counts from the bunch's head, and the others from the reference.

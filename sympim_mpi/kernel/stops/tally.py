@@ -12,13 +12,13 @@ from sympim_mpi.kernel.compiler.views import add_four, record_at
 from sympim_mpi.kernel.layout import StopArrays
 from sympim_mpi.kernel.parcels import Parcel, points, weights
 from sympim_mpi.kernel.points import TIME
-from sympim_mpi.kernel.records import numbers_in, plain_record, real, record, whole
+from sympim_mpi.kernel.records import integer, numbers_in, plain_record, real, record
 from sympim_mpi.kernel.slices import moments_of
 from sympim_mpi.kernel.stops import Room
 
 VALUES = record(
-    passes=whole("a bunch is counted once while it passes so many monitors"),
-    monitors=whole("in one turn"),
+    passes=integer("a bunch is counted once while it passes so many monitors"),
+    monitors=integer("in one turn"),
     time=real("s", "the design particle's arrival, from which the sums count"),
 )
 MOMENTS = plain_record("weight time square unused")

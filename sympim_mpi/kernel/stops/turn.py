@@ -27,14 +27,14 @@ from sympim_mpi.kernel.points import (
     uncoupled_entries,
     weighted_sum,
 )
-from sympim_mpi.kernel.records import numbers_in, real, record, whole
+from sympim_mpi.kernel.records import integer, numbers_in, real, record
 from sympim_mpi.kernel.stops import Room
 
 NO_RADIATION, UNCOUPLED, COUPLED = range(3)  # the variants
 # The rows of D follow these, and then those of B, for a ξ that has no part in the row of time.
 VALUES = record(
-    monitors=whole("in one turn"),
-    key=whole("from which the random numbers follow", dtype=np.uint64),
+    monitors=integer("in one turn"),
+    key=integer("from which the random numbers follow", dtype=np.uint64),
     turn_time=real("s", "the design particle's time at the end of a turn"),
     kinetic=real("mc²", "the design particle's γ − 1"),
 )

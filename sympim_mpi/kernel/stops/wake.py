@@ -17,7 +17,7 @@ from sympim_mpi.kernel.convolution import SHORTEST, convolve, room_to_convolve
 from sympim_mpi.kernel.layout import MOST_SLICES, WAKE_CHANNELS, StopArrays
 from sympim_mpi.kernel.parcels import Parcel, points, weights
 from sympim_mpi.kernel.points import KINETIC
-from sympim_mpi.kernel.records import WIDTH, numbers_in, plain_record, real, record, whole
+from sympim_mpi.kernel.records import WIDTH, integer, numbers_in, plain_record, real, record
 from sympim_mpi.kernel.slices import count_slices, kick_of, moments_of, slice_at, slicing_of
 from sympim_mpi.kernel.stops import Room
 
@@ -29,7 +29,7 @@ VALUES = record(
     y=real("m", "the same"),
     lever=real("m/mc", "how far before the stop the wake acts, over the momentum"),
     known_for=real("s", "the longest delay for which the wake is known"),
-    terms=whole("how many curves add up to it"),
+    terms=integer("how many curves add up to it"),
 )
 TERM = plain_record("channel factor knots at_zero")  # a charge feels the last from itself
 # From its delay to the next knot's, a curve is a straight line. The integrals run from its first knot.

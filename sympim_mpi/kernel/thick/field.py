@@ -11,7 +11,7 @@ from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import Lanes, Mask, some, spread
 from sympim_mpi.kernel.thick.bases import Sums, average_box, tables_of, tabulate_across, tabulate_waves
 from sympim_mpi.kernel.thick.block import Block, groups, rows_of
-from sympim_mpi.kernel.thick.layout import AX, AZ, CHARGE, MOVE, PHI, FieldArrays, U, X, Y, Z
+from sympim_mpi.kernel.thick.layout import AX, AZ, CHARGE, MOVE, STATIC, FieldArrays, U, X, Y, Z
 from sympim_mpi.kernel.thick.polynomials import polynomials_at, tabulate_terms
 from sympim_mpi.kernel.thick.standing import deposit_waves, fold_waves, sum_waves, waves_at
 
@@ -74,16 +74,16 @@ def _kick(
     first, laid = component.second if second else 0, 1.0 if deposit else 0.0
     if component.standing:
         for group in groups(block):
-            rows, own = rows_of(block, group), factors + (group * size + 4 * first)
+            rows, of_group = rows_of(block, group), factors + (group * size + 4 * first)
             weight = scale * rows[MOVE] if moving else spread(scale)
             _add_gradient(
-                rows + target, weight, waves_at(fields, component, own, rows[Z], laid * weight * rows[CHARGE])
+                rows + target, weight, waves_at(fields, component, of_group, rows[Z], laid * weight * rows[CHARGE])
             )
     else:
         for group in groups(block):
-            rows, own = rows_of(block, group), factors + group * size
+            rows, of_group = rows_of(block, group), factors + group * size
             weight = scale * rows[MOVE] if moving else spread(scale)
-            sums = polynomials_at(fields, index, own, first, rows[Z], weight * rows[CHARGE], deposit)
+            sums = polynomials_at(fields, index, of_group, first, rows[Z], weight * rows[CHARGE], deposit)
             _add_gradient(rows + target, weight, sums)
 
 
@@ -196,7 +196,7 @@ def move_through_potential(fields: FieldArrays, block: Block, axis: int, deposit
 @inline
 def add_static_gradient(fields: FieldArrays, block: Block, scale: float) -> None:
     """Add scale × q∇φ/mc² to the momenta."""
-    for number in near(fields, PHI):
+    for number in near(fields, STATIC):
         if _meets(block, fields.spans[number], 0.0):
             _begin(fields, block, fields.spans[number].item, False)
             _kick(fields, block, fields.spans[number].item, False, U, scale, False, False)
@@ -205,7 +205,7 @@ def add_static_gradient(fields: FieldArrays, block: Block, scale: float) -> None
 @kernel
 def deposit_charge(fields: FieldArrays, block: Block) -> None:
     """Lay down ρ_k = q Σ w φ_k. The curl-free modes are standing waves."""
-    for number in near(fields, PHI):
+    for number in near(fields, STATIC):
         if _meets(block, fields.spans[number], 0.0):
             component = fields.components[fields.spans[number].item]
             tabulate_across(fields, block, component, False)

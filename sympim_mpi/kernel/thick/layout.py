@@ -9,10 +9,10 @@ from sympim_mpi.kernel.records import (
     WIDTH,
     Structure,
     array,
+    integer,
     real,
     record,
     single,
-    whole,
 )
 
 POWERS = WIDTH  # coefficients of a polynomial along z, which so make one entry
@@ -35,7 +35,7 @@ LONGEST_MOVE = 1.25
 OVERSHOOT = 1.1
 
 # A section has these lists of spans in z. The first four are the components A_x, A_y, A_z and the static φ.
-AX, AY, AZ, PHI, APERTURES, PLANES = range(6)
+AX, AY, AZ, STATIC, APERTURES, PLANES = range(6)
 SPAN_LISTS = 6
 
 # The component AZ holds Φ = ∫ A_z dz, and Ψ = Φ − G. If no mode of the cavity has a B_z, its transverse field is
@@ -45,34 +45,34 @@ SPAN = record(
     start=real("m", "z where it begins"),
     end=real("m", "z where it ends"),
     reach=real("m", "the furthest end of this span and all before it, which makes a list searchable"),
-    item=whole("the component of a field, the cavity of an aperture, or the element of a plane"),
+    item=integer("the component of a field, the cavity of an aperture, or the element of a plane"),
 )
 # One component of the field of one cavity in a section. Its functions Z are standing waves between flat walls,
 # which hold in one cell. Or else it has cells along z, with a polynomial for each term U V.
 COMPONENT = record(
-    cavity=whole("whose modes make the field"),
-    axis=whole("AX, AY, AZ or PHI"),
-    standing=whole("1 for standing waves, 0 for polynomials"),
-    round=whole("1 for harmonics times radial polynomials in a disc, 0 for sines in a box"),
-    u_count=whole("how many functions U there are"),
-    v_count=whole("how many functions V there are"),
-    count=whole("how many waves there are, or terms with a polynomial"),
-    second=whole("the wave or term at which the coefficients of Ψ start; 0 if Ψ is Φ"),
-    recurrence=whole("where the rules for a disc's V start"),
-    rows=whole("where its terms start among the rows; for waves, where its bands start"),
-    bands=whole("how many pairs of waves there are, in Φ and Ψ together"),
-    size=whole("how many coefficients a cell has: a multiple of WIDTH"),
-    entries=whole("where its entries start"),
-    entry_count=whole("how many entries a cell has"),
-    values=whole("where the values of its first cell's entries start"),
-    cells=whole("where its cells start; for waves, where their factors at the walls start"),
-    cell_count=whole("how many cells it has"),
-    bins=whole("where the list starts that gives the first cell in each of some equal stretches of z"),
-    states=whole("where the states of its cells start"),
-    tables=whole("where its tables start, for the first group of a block"),
-    table_size=whole("how far apart those of two groups are"),
-    on_line=whole("1 if it is ready for the present line along z"),
-    latest_cell=whole("the cell that was last looked for"),
+    cavity=integer("whose modes make the field"),
+    axis=integer("AX, AY, AZ or STATIC"),
+    standing=integer("1 for standing waves, 0 for polynomials"),
+    round=integer("1 for harmonics times radial polynomials in a disc, 0 for sines in a box"),
+    u_count=integer("how many functions U there are"),
+    v_count=integer("how many functions V there are"),
+    count=integer("how many waves there are, or terms with a polynomial"),
+    second=integer("the wave or term at which the coefficients of Ψ start; 0 if Ψ is Φ"),
+    recurrence=integer("where the rules for a disc's V start"),
+    rows=integer("where its terms start among the rows; for waves, where its bands start"),
+    bands=integer("how many pairs of waves there are, in Φ and Ψ together"),
+    size=integer("how many coefficients a cell has: a multiple of WIDTH"),
+    entries=integer("where its entries start"),
+    entry_count=integer("how many entries a cell has"),
+    values=integer("where the values of its first cell's entries start"),
+    cells=integer("where its cells start; for waves, where their factors at the walls start"),
+    cell_count=integer("how many cells it has"),
+    bins=integer("where the list starts that gives the first cell in each of some equal stretches of z"),
+    states=integer("where the states of its cells start"),
+    tables=integer("where its tables start, for the first group of a block"),
+    table_size=integer("how far apart those of two groups are"),
+    on_line=integer("1 if it is ready for the present line along z"),
+    latest_cell=integer("the cell that was last looked for"),
     x=real("m", "of the cavity's axis"),
     y=real("m", "of the cavity's axis"),
     z=real("m", "of the cavity's middle, from which its cells are measured"),
@@ -96,18 +96,18 @@ CELL = record(
     scale=real("1/m", "2 over its length"),
 )
 # A row of waves has the coefficients of U_u V_v, …, U_u V_{v+count−1}, for Z_2n and Z_2n+1 in turn.
-ROW = record(u=whole("its U"), v=whole("its first V"), count=whole("how many V follow one another"))
+ROW = record(u=integer("its U"), v=integer("its first V"), count=integer("how many V follow one another"))
 # By an entry, a mode adds its strength times WIDTH values to as many coefficients.
-ENTRY = record(mode=whole("counted within its cavity"), slot=whole("the first of the coefficients"))
+ENTRY = record(mode=integer("counted within its cavity"), coefficient=integer("the first of them"))
 CELL_STATE = record(
-    epoch=whole("for which the cell's coefficients were last made"),
-    place=whole("where they and its deposits then stood"),
+    epoch=integer("for which the cell's coefficients were last made"),
+    start=integer("where they and its deposits then stood"),
 )
 # The cells that have been opened in this epoch. Each takes the next free room, which so stays in the cache.
-OPENED = record(component=whole("whose cell it is"), cell=whole("among those"), end=whole("where its room ends"))
+OPENED = record(component=integer("whose cell it is"), cell=integer("among those"), end=integer("where its room ends"))
 SCHEME = record(
-    focusing=whole("1 if any mode has transverse fields, which changes the order of the step's stages"),
-    opened=whole("cells whose coefficients have been made in this epoch"),
+    focusing=integer("1 if any mode has transverse fields, which changes the order of the step's stages"),
+    opened=integer("cells whose coefficients have been made in this epoch"),
 )
 
 
@@ -142,4 +142,4 @@ class FieldArrays(Structure):
     # The first parts of the step's message.
     diverged = array(REAL)  # above 0 if the variational integrator has not converged
     is_met = array(REAL)  # for each thick cavity: above 0 if a particle is in it
-    kicks = array(REAL)  # ΔP of each of their modes, in √J
+    delta_p = array(REAL)  # ΔP of each of their modes, in √J

@@ -94,13 +94,13 @@ def polynomials_at(
     value = dx = dy = dz = spread(0.0)
     while some(waiting < inf):
         number = _find_cell(fields, component, lowest(waiting))
-        cell, place = cells[number], open_cell(fields, index, number) + POWERS * first
+        cell, start = cells[number], open_cell(fields, index, number) + POWERS * first
         t = where(waiting < cell.end, (waiting - cell.centre) * cell.scale, 0.0)
-        sums = _gather(fields.coefficients + place, factors, count, t)
-        own: Mask = waiting < cell.end
-        value, dx, dy = where(own, sums[0], value), where(own, sums[1], dx), where(own, sums[2], dy)
-        dz, laid = where(own, sums[3] * cell.scale, dz), where(own, charge, 0.0)
-        waiting = where(own, inf, waiting)
+        sums = _gather(fields.coefficients + start, factors, count, t)
+        inside: Mask = waiting < cell.end
+        value, dx, dy = where(inside, sums[0], value), where(inside, sums[1], dx), where(inside, sums[2], dy)
+        dz, laid = where(inside, sums[3] * cell.scale, dz), where(inside, charge, 0.0)
+        waiting = where(inside, inf, waiting)
         if deposit:
-            _deposit(fields.deposits + place, factors, count, t, laid)
+            _deposit(fields.deposits + start, factors, count, t, laid)
     return value, dx, dy, where(z < component.end, dz, 0.0)

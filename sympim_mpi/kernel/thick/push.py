@@ -8,11 +8,22 @@ from sympim_mpi.kernel.compiler.lanes import Mask, highest, larger, lowest, smal
 from sympim_mpi.kernel.compiler.native import prefetch
 from sympim_mpi.kernel.elements import count_current, lose_stopped, transport
 from sympim_mpi.kernel.layout import GAP_PLANE, ID_ROW, WEIGHT_ROW, BeamArrays, RouteArrays
-from sympim_mpi.kernel.parcels import Parcel, ids, mark_as_lost, parcel_in_tray, parcel_of, points, set_points, weights
+from sympim_mpi.kernel.parcels import (
+    Parcel,
+    coordinates_in,
+    ids,
+    mark_as_lost,
+    parcel_in_tray,
+    parcel_of,
+    points,
+    set_coordinates_in,
+    set_points,
+    weights,
+)
 from sympim_mpi.kernel.points import at_plane, coast, uz_squared
 from sympim_mpi.kernel.thick.block import Block, Coordinates, get_coordinates, groups, rows_of, set_coordinates
 from sympim_mpi.kernel.thick.field import deposit_charge, near
-from sympim_mpi.kernel.thick.layout import CHARGE, GROUPS, PHI, PLANES, FieldArrays, Z
+from sympim_mpi.kernel.thick.layout import CHARGE, GROUPS, PLANES, STATIC, FieldArrays, Z
 from sympim_mpi.kernel.thick.spans import find_near_between
 from sympim_mpi.kernel.thick.step import add_potential, couple, kick_block_by_space_charge
 from sympim_mpi.kernel.thick.walls import is_lost
@@ -50,7 +61,7 @@ def _cross_planes(
 ) -> None:
     """For one group, which the pool still has as it was before the step, and those rows of a block as it is now."""
     parcel, tray, particles = parcel_of(beam, bunch), parcel_in_tray(beam), get_coordinates(rows)
-    start, end, weight = points(parcel, group)[Z], particles[Z], weights(parcel, group)
+    start, end, weight = coordinates_in(parcel, group)[Z], particles[Z], weights(parcel, group)
     for index in near(fields, PLANES):
         plane, at = route.planes[fields.spans[index].item], fields.spans[index].start
         forwards, backwards = (start < at) & (end >= at), (start >= at) & (end < at)
@@ -76,7 +87,7 @@ def _load_block(fields: FieldArrays, bunch: Any, section: int, parcel: Parcel, f
     block = fields.block, min(GROUPS, parcel.groups - first)
     rear, front = spread(inf), spread(-inf)
     for group in groups(block):
-        rows, particles = rows_of(block, group), points(parcel, first + group)
+        rows, particles = rows_of(block, group), coordinates_in(parcel, first + group)
         set_coordinates(rows, particles)
         rows[CHARGE] = bunch.charge * weights(parcel, first + group)
         rear, front = smaller(particles[Z], rear), larger(particles[Z], front)
@@ -99,11 +110,11 @@ def push_bunch(fields: FieldArrays, route: RouteArrays, beam: BeamArrays, bunch:
         if len(near(fields, PLANES)):
             for group in groups(block):
                 _cross_planes(fields, route, beam, bunch, first + group, step, rows_of(block, group), report)
-        if len(near(fields, PHI)):
+        if len(near(fields, STATIC)):
             deposit_charge(fields, block)
         for group in groups(block):
             particles = get_coordinates(rows_of(block, group))
-            set_points(parcel, first + group, particles)
+            set_coordinates_in(parcel, first + group, particles)
             lost = is_lost(fields, leg, particles)
             if some(lost):
                 report.has_losses = 1.0

@@ -34,9 +34,9 @@ from sympim_mpi.kernel.thick.layout import (
     MECHANICAL,
     MOVE,
     PATH,
-    PHI,
     SQUARE,
     START,
+    STATIC,
     FieldArrays,
     U,
     X,
@@ -199,7 +199,7 @@ def _alone(fields: FieldArrays, particles: Coordinates) -> Block:
 
 @inline
 def kick_by_space_charge(fields: FieldArrays, particles: Coordinates, steps: float) -> Coordinates:
-    if not len(near(fields, PHI)):
+    if not len(near(fields, STATIC)):
         return particles
     block = _alone(fields, particles)
     kick_block_by_space_charge(fields, block, steps)

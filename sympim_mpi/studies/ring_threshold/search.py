@@ -36,7 +36,7 @@ class RingSearch:
         self.deck, self.ranks = deck, ranks
         self.warnings: list[str] = []
         with noting_warnings(self.warnings):
-            self.machine = build(deck, ranks, rigid=True).machine
+            self.machine = build(deck, ranks, untracked=True).machine
             tell_of_wakes_left_out(self.machine, "but for the equilibrium, the threshold's linear theory")
         ring = self.machine.ring
         assert ring

@@ -74,7 +74,7 @@ STUDIES = {
     study.name: study
     for study in (
         Study("run", _run, check),
-        Study("threshold", _search, partial(search_for, rigid=True)),
+        Study("threshold", _search, partial(search_for, untracked=True)),
         Study("equilibrium", _equilibrium),
         Study("modes", _modes),
         Study("wake", _wake),

@@ -26,7 +26,7 @@ from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.passage_map import DEVIATIONS, design_kick
 from sympim_mpi.lattice.physics import KINETIC, TIME, Physics
-from sympim_mpi.lattice.route import Kick, Visit
+from sympim_mpi.lattice.route import KickCouplings, Visit
 from sympim_mpi.lattice.station import Station
 from sympim_mpi.lattice.tracing import carry, differentiate, poisson_tensor
 
@@ -58,10 +58,10 @@ def responses(machine: Machine, points: Reals) -> Iterator[Response]:
     points = points.T.copy()
     alive = np.ones(points.shape[1], bool)
     from_start = np.tile(np.eye(6), (len(alive), 1, 1))
-    visits = iter(route.passages)
+    visits = iter(route.cavity_visits)
     passes = dict.fromkeys(route.stations, 0)
     since_last_kick: list[ElementMap] = []
-    counter = Counter("Linearising passage", len(route.passages))
+    counter = Counter("Linearising passage", len(route.cavity_visits))
     for leg in route.legs:
         since_last_kick += leg.maps
         if not (leg.kick and leg.station):
@@ -99,7 +99,7 @@ def _nudges(wavenumber: float, momentum: float, kinetic: float) -> Reals:
     return NUDGE * np.array([place, place, 1 / (c * wavenumber), slope, slope, 0.01 * kinetic])
 
 
-def _kicked(physics: Physics, station: Station, kick: Kick, about: Reals, points: Reals) -> Reals:
+def _kicked(physics: Physics, station: Station, kick: KickCouplings, about: Reals, points: Reals) -> Reals:
     """The points after the kick of the design field."""
     excited = np.flatnonzero(kick.design)
     omega = 2 * pi * station.drive_frequencies[excited]

@@ -82,19 +82,19 @@ def find_threshold(deck: Deck, ranks: Ranks, progress: Progress | None = None) -
     return finite_only({"format_version": SUMMARY_VERSION, "status": "finished", **outcome, **search.about()})
 
 
-def search_for(deck: Deck, ranks: Ranks, *, rigid: bool = False) -> "Search | RingSearch":
+def search_for(deck: Deck, ranks: Ranks, *, untracked: bool = False) -> "Search | RingSearch":
     """That which suits the deck. A ring's tracks nothing until it is completed."""
-    return RingSearch(deck, ranks) if deck.ring else Search(deck, ranks, rigid=rigid)
+    return RingSearch(deck, ranks) if deck.ring else Search(deck, ranks, untracked=untracked)
 
 
 class Search:
-    """Making one checks the deck. With `rigid` that is all it is good for, and nothing is tracked."""
+    """Making one checks the deck. With `untracked` that is all it is good for, and nothing is tracked."""
 
-    def __init__(self, deck: Deck, ranks: Ranks, *, rigid: bool = False) -> None:
+    def __init__(self, deck: Deck, ranks: Ranks, *, untracked: bool = False) -> None:
         self.ranks = ranks
         self.warnings: list[str] = []
         with noting_warnings(self.warnings):
-            self.built = build_for_search(deck, ranks, rigid=rigid)
+            self.built = build_for_search(deck, ranks, untracked=untracked)
         self.machine = self.built.machine
         _check_size(self.machine, min(self.built.source.total, FEW))
         self._with_half_step = partial(with_half_step, deck, self.machine, ranks)
@@ -236,7 +236,7 @@ def _distinct(loop: BreakupLoop, crossings: list[Crossing]) -> list[Crossing]:
 
 
 def _check_size(machine: Machine, particles: int) -> None:
-    passes = Counter(visit.item for visit in machine.route.passages)
+    passes = Counter(visit.item for visit in machine.route.cavity_visits)
     # Two resonances for each mode, each with a row and a column of six complex numbers, which are held twice.
     needed = 768 * len(machine.is_resonant) * max(passes.values()) * (1 + particles)
     if needed > _MOST_BYTES:

@@ -7,9 +7,9 @@ import numpy as np
 from sympim_mpi.beam.random import uniform
 from sympim_mpi.kernel.layout import NEVER, RunArrays
 from sympim_mpi.kernel.mode_layout import ModeArrays
-from sympim_mpi.lattice.assembly import Service, assemble, cavity_places
 from sympim_mpi.lattice.closed_route import StorageRing, samples_per_octave
 from sympim_mpi.lattice.machine import Machine
+from sympim_mpi.lattice.route_arrays import BeamTraits, assemble, cavity_numbers
 from sympim_mpi.lattice.stops import Stop, damper, is_uncoupled
 from sympim_mpi.rf.packing import Placed, pack_ports
 
@@ -21,9 +21,9 @@ _TALLY_TURNS = 4  # between those that count for a bunch's means; far fewer than
 _NO_RADIATION, _UNCOUPLED, _COUPLED = range(3)  # as in kernel/stops/turn.py
 
 
-def service_of(machine: Machine) -> Service:
+def traits_of(machine: Machine) -> BeamTraits:
     ring, is_continuous = machine.ring, machine.beam_power is not None
-    service = Service(
+    traits = BeamTraits(
         superposes=machine.macroparticles > 1 and not is_continuous,
         rigid_fill=machine.has_rigid_bunches * (machine.slots.filled_before(machine.slots.count or 0) if ring else 1),
         bunch_time=machine.bunch_time,
@@ -34,17 +34,17 @@ def service_of(machine: Machine) -> Service:
             "every": min(ring.record_every, NEVER),
             "samples_per_octave": samples_per_octave(len(ring.fill.filled)),
         }
-        service = service._replace(
+        traits = traits._replace(
             monitor=Stop(kind="monitor", values={"monitors": ring.monitors, **recording}),
             end_of_turn=_end_of_turn(ring),
             turn_steps=ring.slots * machine.slots.steps_apart,
         )
-    return service
+    return traits
 
 
 def arrays_of(machine: Machine) -> RunArrays:
     """With empty modes, and as yet no beam."""
-    arrays = assemble(machine.physics, machine.route, service_of(machine))
+    arrays = assemble(machine.physics, machine.route, traits_of(machine))
     arrays.constants["delay"] = machine.delay
     arrays.beam.source["is_continuous"] = machine.beam_power is not None
     arrays.beam.source["kinetic"] = machine.initial_means[-1]
@@ -89,7 +89,7 @@ def _radiation(ring: StorageRing) -> Stop:
 
 
 def _add_ports(modes: ModeArrays, machine: Machine) -> None:
-    route, places = machine.route, cavity_places(machine.route.stations)
+    route, places = machine.route, cavity_numbers(machine.route.stations)
     drives = machine.physics.clock.turns_per_tick([port.network.frequency for _, port in machine.ports])
     placed = [
         Placed(port, int(modes.cavities["first_mode"][places[station.number]]), route.lags[station.number], *drive)
@@ -126,8 +126,8 @@ def _add_watch(modes: ModeArrays, machine: Machine) -> None:
     station, port = min(changing, key=lambda pair: not pair[1].pulse)
     start, stop = (port.pulse.times[0], port.pulse.times[-1]) if port.pulse else (0.0, inf)
     times = port.network.filling_time, stop - start, (port.microphonics and port.microphonics.period) or inf
-    watch["cavity"] = cavity_places(machine.route.stations)[station.number]
+    watch["cavity"] = cavity_numbers(machine.route.stations)[station.number]
     watch["spacing"] = max(1.0, min(times) / _ROWS_PER_FILLING_TIME / step)
     watch["start"], watch["length"] = (start - machine.delay) / step, (stop - start) / step
     watch["period"] = port.pulse.period / step if port.pulse else 0.0
-    watch["most_rows"] = min(_MOST_WATCHED_ROWS, _MOST_WATCHED_VALUES // (len(modes.places) + 16 * len(ports)))
+    watch["most_rows"] = min(_MOST_WATCHED_ROWS, _MOST_WATCHED_VALUES // (len(modes.indices) + 16 * len(ports)))

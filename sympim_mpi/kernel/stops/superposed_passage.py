@@ -250,7 +250,7 @@ def _gather_arrivals(arrays: StopArrays, stop: Any, places: Any, count: int) -> 
 
 
 @kernel
-def lead(arrays: StopArrays, stop: Any, places: Any, count: int) -> int:
+def meet_several(arrays: StopArrays, stop: Any, places: Any, count: int) -> int:
     modes, scratch = arrays.modes, arrays.scratch
     cavity = modes.cavities[record_at(arrays.values, stop.values, VALUES).cavity]
     arrivals, wake, met = arrivals_in(scratch), wake_in(scratch), met_in(scratch)
@@ -287,8 +287,9 @@ def _respond_by_slices(arrays: StopArrays, stop: Any, bunch: Any, moments: int, 
     mpi, sums = arrays.beam.mpi, arrays.moments + (moments + stop.totals)
     if bunch.owner != SPLIT:
         size = stop.slices - stop.totals + int(count_slices(stop, bunch.tail - bunch.head)) * stop.slice_size
-        for number in range(0 if bunch.owner == mpi.rank else size):
-            sums[number] = 0.0
+        if bunch.owner != mpi.rank:
+            for number in range(size):
+                sums[number] = 0.0
         allreduce(mpi, sums, size, mpi.sum)
     passage.respond(arrays, stop, bunch, moments, kicks)
 

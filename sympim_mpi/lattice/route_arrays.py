@@ -1,4 +1,4 @@
-"""Lays a route out in the kernel's arrays."""
+"""The kernel's arrays for a route: its legs, elements, stops, fields and modes."""
 
 from collections.abc import Sequence
 from math import floor, inf, pi
@@ -11,14 +11,14 @@ from scipy.constants import c
 from sympim_mpi.cavity.eigenmodes import Reals, Rectangle
 from sympim_mpi.cavity.packing import CellPacker, PlacedField, working_room
 from sympim_mpi.kernel import layout
-from sympim_mpi.kernel.layout import FRACTIONS, MONITOR, NONE, PASSAGE, RouteArrays, RunArrays, StopArrays
+from sympim_mpi.kernel.layout import MONITOR, NONE, PASSAGE, SUBSTEPS, RouteArrays, RunArrays, StopArrays
 from sympim_mpi.kernel.mode_layout import CAVITY, MODE_GROUP, ModeArrays
 from sympim_mpi.kernel.records import LANES, REAL, WIDTH, Pieces, aligned_zeros, records
-from sympim_mpi.kernel.thick.layout import PHI, SPAN, SPAN_LISTS, FieldArrays
+from sympim_mpi.kernel.thick.layout import SPAN, SPAN_LISTS, STATIC, FieldArrays
 from sympim_mpi.lattice.elements import ElementMap
 from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.lattice.physics import ACROSS, TIME, Physics
-from sympim_mpi.lattice.route import BuiltRoute, Kick, Leg, Section
+from sympim_mpi.lattice.route import BuiltRoute, KickCouplings, Leg, Section
 from sympim_mpi.lattice.station import Station
 from sympim_mpi.lattice.stops import Stop, is_uncoupled
 
@@ -27,11 +27,11 @@ _OF_A_LEG = ("straight", "position", "lag", "section", "lead_in", "entrance", "e
 _ON_NOTHING, _ON_OFFSETS, _ON_ALL = range(3)  # as in kernel/stops/passage.py
 
 
-class Service(NamedTuple):
-    """What the layout depends on of the beam, and of a ring. The defaults are for one bunch of test particles."""
+class BeamTraits(NamedTuple):
+    """What the arrays need to know of the beam, and of a ring. The defaults are for one bunch of test particles."""
 
-    superposes: bool = False  # whether bunches are short and have several particles, so that thin passages may
-    rigid_fill: int = 0  # if bunches are rigid: how many a ring has, or else 1
+    superposes: bool = False  # whether bunches are short and have several particles, so their wakes may be superposed
+    rigid_fill: int = 0  # 0 unless bunches are rigid; then how many a ring has, or 1 in a linac
     bunch_time: float = 0.0  # s that a bunch may take to pass a plane
     slot_time: float = inf  # s
     monitor: Stop = Stop(kind="monitor", values={})
@@ -39,19 +39,19 @@ class Service(NamedTuple):
     turn_steps: int = 0  # in one revolution; 0 if the route does not close
 
 
-def cavity_places(stations: Sequence[Station]) -> NDArray[np.int_]:
+def cavity_numbers(stations: Sequence[Station]) -> NDArray[np.int_]:
     """Each station's number among the kernel's cavities. The thick ones come first, since only they are in a step."""
     return np.argsort(np.argsort([station.model != "thick" for station in stations], kind="stable"))
 
 
-def assemble(physics: Physics, route: BuiltRoute, service: Service | None = None) -> RunArrays:
+def assemble(physics: Physics, route: BuiltRoute, traits: BeamTraits | None = None) -> RunArrays:
     """Arrays with empty modes, and as yet no beam."""
-    service = service or Service()
-    arrays, places = RunArrays(), cavity_places(route.stations)
+    traits = traits or BeamTraits()
+    arrays, numbers = RunArrays(), cavity_numbers(route.stations)
     pieces = Pieces(FieldArrays.dtypes | RouteArrays.dtypes | StopArrays.dtypes)
-    _add_sections(pieces, route.sections, places)
-    legs, scratch = _leg_records(pieces, route, places, service)
-    _connect_legs(legs, route, service, physics.clock.step)
+    _add_sections(pieces, route.sections, numbers)
+    legs, scratch = _leg_records(pieces, route, numbers, traits)
+    _connect_legs(legs, route, traits, physics.clock.step)
     pieces.add("legs", legs)
     turns, low = physics.clock.turns_per_tick(route.probes)
     pieces.add_records("harmonics", len(route.probes), frequency=route.probes, turns=turns, turns_low=low)
@@ -62,9 +62,9 @@ def assemble(physics: Physics, route: BuiltRoute, service: Service | None = None
     arrays.stops.take(joined)
     arrays.stops.scratch = aligned_zeros(scratch, LANES)
     arrays.beam.source["leg"] = len(route.legs)
-    arrays.queue.traffic["turn_moments"] = legs["moments_to_end"][-2] if service.turn_steps else 0
+    arrays.queue.traffic["turn_substeps"] = legs["substeps_to_end"][-2] if traits.turn_steps else 0
     arrays.queue.traffic["turn_passages"] = np.count_nonzero(legs["end"] == PASSAGE)
-    _set_cavities(arrays.modes, route.stations, places)
+    _set_cavities(arrays.modes, route.stations, numbers)
     if route.stations:
         _set_modes(arrays.modes, physics, route.stations)
 
@@ -83,7 +83,7 @@ def set_amplitudes(modes: ModeArrays, step: int, amplitudes: Amplitudes) -> None
     """Give the modes those amplitudes, in the order of the results, at that step of the clock."""
     modes.cavities["tick"], modes.cavities["offset"] = 2 * step, 0.0
     modes.dissipated[:] = modes.supplied[:] = 0.0
-    modes.p[modes.places], modes.x[modes.places] = amplitudes.real, amplitudes.imag
+    modes.p[modes.indices], modes.x[modes.indices] = amplitudes.real, amplitudes.imag
 
 
 def set_elements(route: RouteArrays, maps: Sequence[ElementMap]) -> None:
@@ -112,39 +112,39 @@ def _add_maps(pieces: Pieces, maps: Sequence[ElementMap]) -> tuple[int, int]:
 
 
 def _leg_records(
-    pieces: Pieces, route: BuiltRoute, places: NDArray[np.int_], service: Service
+    pieces: Pieces, route: BuiltRoute, numbers: NDArray[np.int_], traits: BeamTraits
 ) -> tuple[NDArray[Any], int]:
     """With one more leg, at whose end new bunches stand. Also returns how much scratch the stops need."""
     table, scratch = np.zeros(len(route.legs) + 1, layout.LEG), 0
     shared_starts: dict[int, int] = {}
     for name in _OF_A_LEG:
         table[name][:-1] = [getattr(leg, name) for leg in route.legs]
-    table["end"] = [*(leg.stop for leg in route.legs), layout.OTHER]
+    table["end"] = [*(leg.end for leg in route.legs), layout.OTHER]
     for number, (record, leg) in enumerate(zip(table, route.legs, strict=False)):
         record["first_element"], record["last_element"] = _add_maps(pieces, leg.maps)
-        stops = list(leg.further_stops)
+        stops = list(leg.other_stops)
         if leg.kick and leg.station:
-            cavity = int(places[leg.station.number])
-            stops.append(passage_stop(leg.kick, leg.station, route, cavity, service))
-        elif leg.stop == MONITOR:
-            stops = [service.monitor, *stops, *(service.end_of_turn if leg.final else ())]
+            cavity = int(numbers[leg.station.number])
+            stops.append(passage_stop(leg.kick, leg.station, route, cavity, traits))
+        elif leg.end == MONITOR:
+            stops = [traits.monitor, *stops, *(traits.end_of_turn if leg.final else ())]
         record["first_stop"] = pieces.lengths["stops"]
         scratch = max([scratch, *(stop.add_to(pieces, number, shared_starts) for stop in stops)])
         record["last_stop"] = pieces.lengths["stops"]
     return table, scratch
 
 
-def passage_stop(kick: Kick, station: Station, route: BuiltRoute, cavity: int, service: Service) -> Stop:
+def passage_stop(kick: KickCouplings, station: Station, route: BuiltRoute, cavity: int, traits: BeamTraits) -> Stop:
     _, by_x, by_y, *by_momenta = kick.couplings
     is_transverse = by_x.any() or by_y.any()
     variant = _ON_ALL if np.any(by_momenta) else _ON_OFFSETS if is_transverse else _ON_NOTHING
     kind, ports = "passage", route.excitations[station.number].ports
     if variant != _ON_ALL and station.ringing.all() and all(port.is_one_fixed_mode for port in ports):
         # Lanes across rigid bunches pay where batches are long, and lanes across modes where these are many.
-        is_across = service.rigid_fill >= WIDTH or (service.rigid_fill and len(station.frequencies) <= WIDTH // 2)
-        if service.superposes:
-            kind = "thin_passage"
-        elif is_across and route.passes[station] == 1:
+        is_across = traits.rigid_fill >= WIDTH or (traits.rigid_fill and len(station.frequencies) <= WIDTH // 2)
+        if traits.superposes:
+            kind = "superposed_passage"
+        elif is_across and route.legs_per_station[station] == 1:
             kind = "rigid_passage"
     # [group, coupling, (real, imaginary), lane]
     padded = np.pad(kick.couplings, ((0, 0), (0, -kick.couplings.shape[1] % WIDTH))).reshape(6, -1, WIDTH)
@@ -159,7 +159,7 @@ def passage_stop(kick: Kick, station: Station, route: BuiltRoute, cavity: int, s
     )
 
 
-def _least_time(leg: Leg, before: Leg, service: Service) -> float:
+def _least_time(leg: Leg, before: Leg, traits: BeamTraits) -> float:
     """That between a bunch's events at the end of the leg before and at its own. See kernel/horizon.py."""
     time = 0.0
     for element_map in leg.maps:
@@ -169,36 +169,36 @@ def _least_time(leg: Leg, before: Leg, service: Service) -> float:
         elif not element_map.is_probe:
             time += element_map.time + element_map.length / c
     # A linear map may bring a particle sooner than the reference, and a monitor waits for a bunch's tail.
-    return time - min(abs(time) / 4, service.slot_time / 2) - 3 * service.bunch_time * (before.stop == MONITOR)
+    return time - min(abs(time) / 4, traits.slot_time / 2) - 3 * traits.bunch_time * (before.end == MONITOR)
 
 
-def _connect_legs(table: NDArray[Any], route: BuiltRoute, service: Service, step: float) -> None:
+def _connect_legs(table: NDArray[Any], route: BuiltRoute, traits: BeamTraits, step: float) -> None:
     """Where a bunch goes from each, and how soon it can be there."""
-    count, closes = len(route.legs), service.turn_steps > 0
+    count, closes = len(route.legs), traits.turn_steps > 0
     table["following"] = [*range(1, count), 0 if closes else NONE, 0]
-    table["steps_on"][count - 1] = service.turn_steps
+    table["steps_on"][count - 1] = traits.turn_steps
     for number, leg in enumerate(route.legs):
         # Where bunches are stepped, all events are taken in the order of the clock anyway.
-        steps = 0.0 if route.sections else _least_time(leg, route.legs[number - 1], service) / step - 1
-        table["least_moments"][number] = max(1, floor(min(steps, 2**40) * FRACTIONS))
-    table["moments_to_end"][:count] = table["least_moments"][:count].cumsum()
+        steps = 0.0 if route.sections else _least_time(leg, route.legs[number - 1], traits) / step - 1
+        table["least_substeps"][number] = max(1, floor(min(steps, 2**40) * SUBSTEPS))
+    table["substeps_to_end"][:count] = table["least_substeps"][:count].cumsum()
 
     table["sibling"] = np.arange(count + 1)
     visits: dict[Station | None, list[int]] = {}
     passages = np.flatnonzero(table["end"] == PASSAGE)
     for number in passages.tolist():
         visits.setdefault(route.legs[number].station, []).append(number)
-    for numbers in visits.values():
-        table["sibling"][numbers] = np.roll(numbers, -1)
+    for siblings in visits.values():
+        table["sibling"][siblings] = np.roll(siblings, -1)
 
     table["next_passage"] = NONE
     if len(passages):
         ahead = np.searchsorted(passages, [*range(count), -1], side="right")
         wraps = ahead == len(passages)
         following = passages[ahead % len(passages)]
-        ends = table["moments_to_end"]
+        ends = table["substeps_to_end"]
         table["next_passage"] = np.where(wraps & (not closes), NONE, following)
-        table["moments_to_passage"] = ends[following] - ends + wraps * ends[count - 1]
+        table["substeps_to_passage"] = ends[following] - ends + wraps * ends[count - 1]
 
 
 def _add_spans(pieces: Pieces, spans: NDArray[Any]) -> tuple[int, int]:
@@ -207,22 +207,22 @@ def _add_spans(pieces: Pieces, spans: NDArray[Any]) -> tuple[int, int]:
     return first, first + len(spans)
 
 
-def _add_sections(pieces: Pieces, sections: list[Section], places: NDArray[np.int_]) -> None:
+def _add_sections(pieces: Pieces, sections: list[Section], numbers: NDArray[np.int_]) -> None:
     # Passes through one linac share its fields.
     packer, cells = CellPacker(pieces), {}
     keys = [tuple((station.number, z) for station, _, z in section.cavities) for section in sections]
     for key, section in zip(keys, sections, strict=True):
         if key not in cells:
             placed = [
-                PlacedField(field, places[station.number], station.x, station.y, z)
+                PlacedField(field, numbers[station.number], station.x, station.y, z)
                 for station, field, z in section.cavities
             ]
-            cells[key] = [_add_spans(pieces, packer.add(placed, axis)) for axis in range(PHI + 1)]
+            cells[key] = [_add_spans(pieces, packer.add(placed, axis)) for axis in range(STATIC + 1)]
     for key, section in zip(keys, sections, strict=True):
         walls = records(SPAN, len(section.cavities))
         for wall, (station, field, z) in zip(walls, section.cavities, strict=True):
             wall["start"], wall["end"] = z - field.widths[0] / 2, z + station.length + field.widths[1] / 2
-            wall["item"] = places[station.number]
+            wall["item"] = numbers[station.number]
         planes = records(SPAN, len(section.planes))
         for span, plane in zip(planes, sorted(section.planes, key=lambda plane: plane.position), strict=True):
             first, last = _add_maps(pieces, plane.maps)
@@ -232,10 +232,10 @@ def _add_sections(pieces: Pieces, sections: list[Section], places: NDArray[np.in
         pieces.add("span_ranges", [*cells[key], _add_spans(pieces, walls), _add_spans(pieces, planes)])
 
 
-def _set_cavities(modes: ModeArrays, stations: list[Station], places: NDArray[np.int_]) -> None:
+def _set_cavities(modes: ModeArrays, stations: list[Station], numbers: NDArray[np.int_]) -> None:
     cavities, first = records(CAVITY, len(stations)), 0
-    for number in np.argsort(places):
-        station, cavity = stations[number], cavities[places[number]]
+    for number in np.argsort(numbers):
+        station, cavity = stations[number], cavities[numbers[number]]
         wall, count = station.cavity.aperture, len(station.frequencies)
         cavity["first_mode"], cavity["last_mode"] = first, first + count
         cavity["thick"] = station.model == "thick"
@@ -246,17 +246,17 @@ def _set_cavities(modes: ModeArrays, stations: list[Station], places: NDArray[np
         cavity["series_radius"] = np.nan_to_num(station.cavity.series_radius, posinf=0.0)
         first += count + -count % MODE_GROUP
     modes.cavities = cavities
-    ends = cavities[places][["first_mode", "last_mode"]].tolist()
-    modes.places = np.concatenate([np.arange(0), *(np.arange(*of_cavity) for of_cavity in ends)])
+    ends = cavities[numbers][["first_mode", "last_mode"]].tolist()
+    modes.indices = np.concatenate([np.arange(0), *(np.arange(*of_cavity) for of_cavity in ends)])
     modes.port_of = np.full(first, NONE)
     modes.take({name: aligned_zeros(first) for name, dtype in ModeArrays.dtypes.items() if dtype == REAL})
     modes.counts["cavities"] = len(cavities)
     modes.counts["thick_cavities"] = cavities["thick"].sum()
-    modes.counts["modes"] = len(modes.places)
+    modes.counts["modes"] = len(modes.indices)
 
 
 def _set_modes(modes: ModeArrays, physics: Physics, stations: list[Station]) -> None:
-    clock, at = physics.clock, modes.places
+    clock, at = physics.clock, modes.indices
 
     def joined(name: str) -> Reals:
         return np.concatenate([getattr(station, name) for station in stations])
