@@ -138,7 +138,8 @@ def test_a_page_runs_from_top_to_bottom(page, cli, capfd):
             printed += capfd.readouterr().out
         else:
             printed += run_line(content[0], cli)
-    assert unprinted(page.read_text(encoding="utf-8"), printed) == [], printed
+    stale = unprinted(page.read_text(encoding="utf-8"), printed)
+    assert not stale, f"The page gives {stale}, but its commands print:\n{printed}"
     assert [name for name in MADE.get(page.name, []) if not Path(name).exists()] == []
 
 
