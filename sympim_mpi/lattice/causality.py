@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sympim_mpi.base.errors import warn
+from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.base.messages import with_unit
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.cavity.short_range import Curve
@@ -77,7 +77,10 @@ def excesses(machine: Machine) -> dict[str, Excess]:
         assert isinstance(station, Station)
         if not visit.field or station.short_range or not is_loaded(station).any():
             continue
-        along = _along_bunch(machine, visit, station, sigma_t)
+        try:
+            along = _along_bunch(machine, visit, station, sigma_t)
+        except InputError:  # its test particles are lost, which must not cost a finished run its results
+            continue
         kicks, emittances = [], []
         for plane, offset, size in zip(
             ("xx", "yy"), np.subtract(visit.entry[:2], station.axis), sizes[:2], strict=True

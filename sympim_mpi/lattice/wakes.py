@@ -16,6 +16,7 @@ from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.cavity.short_range import Curve, ShortRangeWake, WakeTerm
 from sympim_mpi.kernel.layout import USUAL_SLICES, WAKE_CHANNELS
+from sympim_mpi.kernel.thick.layout import STATIC
 from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.lattice.passage_map import thin_transits
 from sympim_mpi.lattice.physics import KINETIC, TIME, Physics, Point
@@ -224,12 +225,14 @@ class TrackedWakes:
         points = np.tile(np.array(centre)[:, None], 1 + 3 * len(delays))
         points[TIME, 1:] = np.tile(delays, 3)
         points[:2, 1:] = offset * np.repeat(np.eye(3)[1:], len(delays), axis=1)
-        volts = np.abs(_volts(physics, visit, station)) * is_loaded(station)
+        volts = np.abs(_volts(physics, visit, station)[:, is_loaded(station)])
         typical = (volts[0] ** 2).sum() + (c / omega) ** 2 * (volts[1:] ** 2).sum()  # V/C
         charge = _TEST_LOSS * centre.kinetic * physics.species.rest_voltage / max(typical, 1e9)
 
         empty = replace(station, x=0.0, y=0.0, frequencies=station.free_frequencies)
-        tracer = Tracer.of_cavity(physics, empty, visit.field)
+        # Space charge is no part of a wake, and goes on acting beside it.
+        resonant = {axis: cells for axis, cells in visit.field.cells.items() if axis != STATIC}
+        tracer = Tracer.of_cavity(physics, empty, visit.field._replace(cells=resonant))
         most_steps = patience(physics, station, visit.field, centre) + 4 * delays[-1] / physics.clock.step
         weights, felt = np.eye(1, points.shape[1])[0], []
         for source in offset * np.eye(3)[:, 1:]:

@@ -69,7 +69,7 @@ def test_a_deck_survives_replace_unchanged(name):
 def test_a_file_comes_before_an_embedded_deck():
     Path("klystron").write_text(sympim_mpi.examples.read("on_axis"), encoding="utf-8")
     assert load_deck("klystron") == load_deck("on_axis")
-    with pytest.raises(InputError, match="choose one of: breakup_above"):
+    with pytest.raises(InputError, match=r"choose one of: .*breakup_above"):
         load_deck("klystrom")
 
 

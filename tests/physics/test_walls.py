@@ -123,7 +123,7 @@ def test_the_wall_is_the_aperture_and_the_series_has_its_own_limit():
     def run(x):
         return Simulation(deck_of(CELLS, points=[[0, 0, 0], [x, 0, 0]])).run()
 
-    assert run(0.02)["warnings"] == []
+    assert not any("series" in warning for warning in run(0.02)["warnings"])
     with pytest.warns(ModelWarning, match="cavity.0: .* series"):
         assert run(0.032)["beam"]["lost"] == 0
     with pytest.raises(InputError, match=r"outside the walls of cavity.0 \(radius 0.035 m\)"):

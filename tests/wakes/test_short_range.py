@@ -275,3 +275,23 @@ def test_the_threshold_search_says_that_it_leaves_the_wake_out():
     deck = load_deck("breakup_above").replace({"cavity.0.short_range": CELLS})
     with pytest.warns(ModelWarning, match="threshold search leaves its short-range wake out"):
         assert not build_for_search(deck, Ranks.alone()).machine.route.has_short_range_wakes
+
+
+def test_a_table_leaves_space_charge_as_it_is(wakes):
+    """The modes' part that a table replaces is that of the resonant ones."""
+    beam = wakes.beam(kinetic_energy=2e6, charge=2e-10, sigma_x=4e-3, sigma_y=4e-3, offset_x=0.0, offset_y=0.0)
+    beam |= {"sigma_z": 3e-3, "macroparticles": 500}
+    cavity = {"shape": "box", "width": 0.06, "height": 0.05, "length": 0.08, "mode": [{"name": "TM110"}]}
+    weak = {"short_range": {"file": wakes.table(length=0.1), "factor": 1e-6}}
+    static = {"space_charge": [5, 5, 24]}
+
+    def chirp(keys):
+        simulation = Simulation(Deck(beam=beam, cavity=[cavity | keys]))
+        with warnings.catch_warnings(action="ignore"):  # without a table, that the wake is not causal
+            simulation.run()
+        bunch = simulation.particles()
+        return np.polyfit(bunch["z"], bunch["pz"], 1)[0]
+
+    of_space_charge = chirp(static) - chirp({})
+    assert of_space_charge > 0  # the head is pushed ahead
+    assert chirp(static | weak) - chirp(weak) == pytest.approx(of_space_charge, rel=0.02)
