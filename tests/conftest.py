@@ -258,6 +258,8 @@ def assert_same_results():
                     "summary.json/energy/exchange_error": 1,
                     "summary.json/energy/unexplained_J": expected["summary.json/energy/injected_J"],
                 }.get(name, 1 if name.endswith("/balance_error") else np.nanmax(np.abs(value), initial=0))
+                if name.startswith("summary.json/ports/") and name.endswith("/beam_power_W"):  # one term of a balance
+                    scale = max(scale, expected[name.replace("beam_power", "forward_power")])
                 np.testing.assert_allclose(found[name], value, rtol=0, atol=within * scale, err_msg=name)
             else:
                 assert found[name].tobytes() == value.tobytes(), name

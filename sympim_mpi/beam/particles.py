@@ -61,3 +61,8 @@ def move(source: Table, target: Table, ranks: Ranks | None = None) -> int:
         if source.flags.owndata and source.flags.c_contiguous:
             source.resize((row, count), refcheck=False)
     return arrived
+
+
+def emittance_of(determinant: float, upright: float) -> float:
+    """From the determinant of a plane's second moments, and ⟨x²⟩⟨u²⟩. A bunch on a line has none, not round-off."""
+    return float(np.sqrt(determinant)) if determinant > 1e-14 * upright else 0.0

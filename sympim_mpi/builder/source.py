@@ -21,6 +21,7 @@ from sympim_mpi.beam.particles import (
     Y,
     Z,
     chunks,
+    emittance_of,
     kinetic,
     move,
     share,
@@ -117,8 +118,10 @@ def bunch_sizes(source: Source, ranks: Ranks) -> BunchSizes:
         deviations = chunk[:UZ] - source.means[:UZ, None]
         products += (deviations * chunk[WEIGHT]) @ deviations.T
     moments = ranks.sum(products.ravel()).reshape(UZ, UZ)
-    areas = [np.linalg.det(moments[np.ix_(plane, plane)]) for plane in ([X, UX], [Y, UY])]
-    return BunchSizes(*np.sqrt([*moments.diagonal()[:Z], *np.maximum(areas, 0), moments[Z, Z]]).tolist())
+    planes = [moments[np.ix_(plane, plane)] for plane in ([X, UX], [Y, UY])]
+    emittances = [emittance_of(np.linalg.det(plane), plane.diagonal().prod()) for plane in planes]
+    sigma_x, sigma_y, sigma_z = np.sqrt(moments.diagonal()[:UX]).tolist()
+    return BunchSizes(sigma_x, sigma_y, *emittances, sigma_z)
 
 
 def _read(beam: Beam, ranks: Ranks) -> tuple[Table, int, float]:

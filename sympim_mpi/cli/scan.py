@@ -14,7 +14,6 @@ from sympim_mpi.cli.job import FAILED, STOPPED, Job, on_all_ranks
 from sympim_mpi.cli.progress import progress_report
 from sympim_mpi.cli.terminal import print_table, say, tell
 from sympim_mpi.studies.figures import DECLARED, MOST_TELLING
-from sympim_mpi.studies.scan.table import caution_about_quantiles
 
 _MODES_SHOWN = 3
 
@@ -85,6 +84,7 @@ def continue_scan(job: Job, folder: Path, walltime: float | None) -> None:
 def _close(summary: dict[str, Any], folder: Path) -> None:
     """Print the closing table, and exit with the scan's status."""
     from sympim_mpi.studies.scan.folder import TABLE
+    from sympim_mpi.studies.scan.table import caution_about_quantiles
 
     counts = summary["cases"]
     states = ", ".join(f"{counts[state]:,} {state}" for state in ("finished", "failed", "waiting") if counts[state])

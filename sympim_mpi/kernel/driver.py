@@ -17,6 +17,7 @@ from sympim_mpi.kernel.thick.layout import SPAN_LISTS
 
 _BUFFERED_VALUES = 2**17  # of each history table, between two returns to Python
 _BATCH, _BATCH_PER_RANK = 1024, 16  # bunches, the most that are served together
+_LONGEST_RECORD = 3 * WIDTH  # numbers; a stop that uses only the start of a record still takes a view of all of it
 _LONGEST_MESSAGE = 2**22  # numbers
 # A rank's part of a batch stays in its cache from one stop to the next, unless a group of bunches is far too large.
 _CACHED_BYTES, _MOST_CACHED_BYTES = 2**19, 2**21
@@ -172,7 +173,7 @@ def _make_room_at_stops(arrays: RunArrays) -> None:
     stops, pool, size = arrays.stops, arrays.beam.pool, int(arrays.mpi["size"])
     places, moment_room = int(pool["places"]), int(pool["moment_room"])
     stops.moments = _enlarged(stops.moments, (places + 1) * moment_room + WIDTH)  # the last is for idle lanes
-    stops.kicks = aligned_zeros(int(pool["kick_room"]) * (places if pool["are_rigid"] else 1))
+    stops.kicks = aligned_zeros(int(pool["kick_room"]) * (places if pool["are_rigid"] else 1) + _LONGEST_RECORD)
     each = (int(pool["report_size"]) + moment_room) * (BINS if size > 2 else 1) if size > 1 else 0
     macroparticles = int(arrays.beam.source["macroparticles"])
     batch = min(places, most_in_batch(macroparticles, size), len(arrays.history.notes) // 2)

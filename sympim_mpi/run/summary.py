@@ -7,7 +7,7 @@ import numpy as np
 from scipy.constants import c
 
 from sympim_mpi.base.errors import warn
-from sympim_mpi.beam.particles import UX, WEIGHT
+from sympim_mpi.beam.particles import UX, WEIGHT, emittance_of
 from sympim_mpi.beam.profile import Separations
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.kernel.layout import NOT_FINITE
@@ -198,10 +198,10 @@ def _spreads(tracker: Tracker, place: int | None) -> dict[str, float | None]:
     if sizes := machine.initial_sizes:
         for axis, initial in enumerate((sizes.emittance_x, sizes.emittance_y)):
             x, u = centred(tracker.coordinate(place, axis)), centred(tracker.coordinate(place, UX + axis))
-            size = mean(x, x)
+            size, divergence = mean(x, x), mean(u, u)
             x *= mean(x, u) / size if size else 0.0
             u -= x  # what is left of it beside the tilt
-            spreads[names[1 + axis]] = sqrt(size * mean(u, u)) - initial
+            spreads[names[1 + axis]] = emittance_of(size * mean(u, u), size * divergence) - initial
             del x, u
     return spreads
 

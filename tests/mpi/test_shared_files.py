@@ -16,7 +16,7 @@ import numpy as np
 from sympim_mpi.base.errors import InputError, RunError
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.storage.snapshot import Snapshot
-from sympim_mpi.storage.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from sympim_mpi.storage.checkpoint import SavedRun, read_checkpoint, write_checkpoint
 
 ranks, path = Ranks.world(), Path(sys.argv[1])
 SIZES = [5, 0, 1, 20_001]
@@ -29,7 +29,7 @@ def own():
     return [part(bunch, share) for bunch in range(len(SIZES))]
 
 def write():
-    write_checkpoint(path, Checkpoint(1, "{}", {}, Snapshot({}, own())), ranks, sys.argv[2])
+    write_checkpoint(path, SavedRun(1, "{}", {}, Snapshot({}, own())), ranks, sys.argv[2])
 """
 
 WRITE_AND_READ = """
