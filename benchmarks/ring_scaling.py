@@ -87,7 +87,8 @@ def compare_with_pyat(repeats: int) -> None:
     """100 bunches of 1,000 particles, a main and a passive harmonic cavity, and radiation. The two codes take turns."""
     from harmonic_cavity import make_deck, pyat_ring
 
-    deck = make_deck().replace({"ring.turns": 10**6, "beam.macroparticles": 1000, "beam.train.count": 100})
+    sizes = {"ring.harmonic": 100, "beam.train.count": 100, "beam.macroparticles": 1000}
+    deck = make_deck().replace(sizes | {"ring.turns": 10**6})
     simulation, (ring, particles) = Simulation(deck), pyat_ring(deck)
     simulation.step(200 * 300)
     pairs = [

@@ -166,7 +166,9 @@ def most_in_batch(macroparticles: int, ranks: int) -> int:
     most = max(_BATCH, _BATCH_PER_RANK * ranks)
     if WIDTH * bunch_bytes > _MOST_CACHED_BYTES:
         return most
-    return min(most, ranks * room_for(_CACHED_BYTES // bunch_bytes))
+    # Ranks wait for the slowest after each batch, which costs them more than a slower cache does.
+    cached_bytes = _CACHED_BYTES if ranks == 1 else _MOST_CACHED_BYTES
+    return min(most, ranks * room_for(cached_bytes // bunch_bytes))
 
 
 def _make_room_at_stops(arrays: RunArrays) -> None:
