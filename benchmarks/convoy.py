@@ -12,12 +12,14 @@ import sys
 import tarfile
 import tempfile
 from collections.abc import Callable
+from math import ceil
 from pathlib import Path
 
 from harness import in_child, options, seconds, spread
 
-from sympim_mpi import Deck
+from sympim_mpi import Deck, examples, load_deck
 from sympim_mpi.base.parallel import Ranks
+from sympim_mpi.builder.cost import expected_time
 from sympim_mpi.deck import parse_deck
 from sympim_mpi.run import Tracker
 
@@ -81,8 +83,6 @@ def ring_deck(particles: int, bunches: int = BUNCHES, slots: int | None = None) 
 
 def linac_deck() -> Deck:
     """The example, with bunches of 500 particles."""
-    from sympim_mpi import examples
-
     text = examples.read("two_pass_linac").replace(
         "points = [[0, 0, 0]]", GAUSSIAN.format(500).replace("4 mm", "0.6 mm")
     )
@@ -166,7 +166,33 @@ def on_two_ranks(repeats: int) -> None:
         print(f"| {name} | {over_one} | {target} | {over_halves} | {spread(times[3] for times in rounds)} |")
 
 
+def time_examples(repeats: int) -> list[tuple[str, str, list[float]]]:
+    """Under mpirun: each one's sharing, and its time on both ranks over that of one. Both cores are busy in either."""
+    world, rows = Ranks.world(), []
+
+    def time_of(deck: Deck, ranks: Ranks) -> tuple[float, str]:
+        tracker = Tracker.start(deck, ranks)
+        goal = min(tracker.expected_steps, ceil(tracker.expected_steps / expected_time(tracker.machine)))  # a second
+        world.sum(0.0)
+        while tracker.steps < goal and not tracker.finished:
+            tracker.advance(goal - tracker.steps)
+        return float(world.max(tracker.loop_time)), tracker.sharing.name
+
+    for name in examples.names():
+        deck = load_deck(name)
+        pairs = [(time_of(deck, Ranks.alone()), time_of(deck, world)) for _ in range(repeats)]
+        rows.append((name, pairs[0][1][1], [shared[0] / alone[0] for alone, shared in pairs]))
+    return rows
+
+
+def examples_on_two_ranks(repeats: int) -> None:
+    print("| Example | Sharing | Time on two ranks over one; the target is at most 1.1 |\n|---|---|---|")
+    for name, sharing, ratios in in_child(2, time_examples, repeats):
+        print(f"| {name} | {sharing} | {spread(ratios)} |")
+
+
 if __name__ == "__main__":
     chosen = options(__doc__, against="46d24a8", repeats=9)
     on_one_core(chosen.against, chosen.repeats)
     on_two_ranks(chosen.repeats)
+    examples_on_two_ranks(3)
