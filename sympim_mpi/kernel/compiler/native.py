@@ -165,7 +165,7 @@ def prefetch(context: Any, numbers: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = builder.extract_value(values[0], 0)
-        arguments = [address, *(ir.IntType(32)(flag) for flag in (0, 2, 1))]  # to read, into the second cache, data
+        arguments = [address, *(ir.IntType(32)(flag) for flag in (1, 3, 1))]  # to write, to keep, data
         kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
         builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), arguments)
         return context.get_dummy_value()
