@@ -73,6 +73,24 @@ def _sink_first(queue: QueueArrays, count: int) -> None:
         hole = child
 
 
+@inline
+def _end_without_counting(queue: QueueArrays, passages: int, start: int) -> int:
+    """A substep before which no more than so many passages come, by a rough rule; or `start`, that of the first.
+
+    A bunch meets each passage at most once on its way, or in a turn of a ring.
+    """
+    traffic, source, under_way = queue.traffic, queue.beam.source, queue.beam.pool.places_taken
+    journeys = passages // traffic.turn_passages
+    if journeys < under_way:
+        return start
+    if traffic.turn_substeps == 0:
+        first_too_many = min(source.next_scheduled + journeys - under_way, source.scheduled - 1)
+        return start_of(queue.beam.schedule[first_too_many].step)
+    if queue.beam.schedule[source.next_scheduled].step != NEVER:  # the ring is still being filled
+        return start
+    return start + int(min(float(journeys // under_way) * traffic.turn_substeps, float(NEVER)))
+
+
 @kernel
 def set_horizon(queue: QueueArrays, passages: int, limit: int) -> None:
     """At the earliest that the last of so many passages can come, but before that substep. The next event is one."""
@@ -82,13 +100,10 @@ def set_horizon(queue: QueueArrays, passages: int, limit: int) -> None:
             count = _add_forecast(queue, count, queue.lines[leg].front, leg, 0, queue.route.legs[leg].end == PASSAGE)
     count = _add_forecast(queue, count, FIRST_UNMADE - source.next_scheduled, source.leg, 0, False)
     first = queue.forecasts[0]
-    if traffic.turn_substeps and queue.beam.schedule[source.next_scheduled].step == NEVER:
-        # Whole turns of a full ring need no counting, since a bunch meets each cavity at most once in each.
-        turns = (passages - 1) // (traffic.turn_passages * queue.beam.pool.places_taken)
-        if turns:
-            span = min(float(turns) * traffic.turn_substeps, float(min(limit - first.substep, NEVER)))
-            traffic.horizon, traffic.horizon_slot = min(first.substep + int(span), limit) - 1, NEVER
-            return
+    end = min(_end_without_counting(queue, passages - 1, first.substep), limit)
+    if end > first.substep:
+        traffic.horizon, traffic.horizon_slot = end - 1, NEVER
+        return
     for _ in range(passages):
         traffic.horizon, traffic.horizon_slot = first.substep, first.slot
         if first.is_front:  # its next passage is later, so the first forecast stays the first
