@@ -25,7 +25,7 @@ from sympim_mpi.run import Tracker
 
 BUNCHES, PARTICLES = 400, 10_000
 FIRST_TURNS, TURNS = 2, 8
-RANK_COUNTS = 2 ** np.arange(11)
+RANK_COUNTS = {"powers of 2": 2 ** np.arange(11), "divisors of the fill": np.array([25, 50, 100, 200, 400])}
 
 
 @dataclass(frozen=True)
@@ -70,14 +70,16 @@ def draw_scaling(repeats: int, output: Path) -> None:
     scales = (whole - repeated) / FMA_TIME / (2 * on_two.shared), (repeated / FMA_TIME - copying) / on_two.repeated
     factors = np.array([*scales, 1.0, numbers / on_two.numbers])
     print(f"Measured over the model's own: shared work, repeated work, messages {factors[[0, 1, 3]].round(2)}")
-    ways = [choose_sharing(machine, int(ranks)) for ranks in RANK_COUNTS]
-    times = np.array([Cost(*factors * bunch_cost(machine, way)).on(way.ranks) for way in ways])
-    print("| Ranks | Modelled speed-up | Efficiency |\n|---|---|---|")
-    for ranks, speedup in zip(RANK_COUNTS, times[0] / times, strict=True):
-        print(f"| {ranks:,} | {speedup:.3g} | {speedup / ranks:.0%} |")
+    alone = Cost(*factors * bunch_cost(machine, Sharing(1))).on(1)
     figure, axes = panels(1)
-    axes.loglog(RANK_COUNTS, times[0] / times, "o--", label="modelled")
-    axes.loglog(RANK_COUNTS, RANK_COUNTS, "k:", label="ideal")
+    print("| Ranks | Modelled speed-up | Efficiency |\n|---|---|---|")
+    for name, counts in RANK_COUNTS.items():
+        ways = [choose_sharing(machine, int(ranks)) for ranks in counts]
+        speedups = [alone / Cost(*factors * bunch_cost(machine, way)).on(way.ranks) for way in ways]
+        for ranks, speedup in zip(counts, speedups, strict=True):
+            print(f"| {ranks:,} | {speedup:.3g} | {speedup / ranks:.0%} |")
+        axes.loglog(counts, speedups, "o--", label=f"modelled, {name}")
+    axes.loglog([1, 1024], [1, 1024], "k:", label="ideal")
     axes.set(title=f"A ring of {BUNCHES} bunches × {PARTICLES:,} particles", xlabel="ranks", ylabel="speed-up")
     axes.legend()
     save(figure, output / "ring_scaling.png")

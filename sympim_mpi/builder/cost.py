@@ -147,7 +147,7 @@ def _convoy_cost(machine: Machine, ranks: int, is_whole: bool) -> Cost:
             of_slice = SLICE_COST + PORT_COST * len(excitation.ports) + GROUP_COST * ceil(stop.modes / WIDTH)
             slice_numbers = (8 if stop.variant else 4) * (USUAL_SLICES if total > 1 else 1)
             if stop.kind == "passage":
-                repeated += min(total, 0.75 * USUAL_SLICES) * of_slice * (0.5 if total == 1 else 1.0)
+                repeated += min(total, 0.75 * USUAL_SLICES) * of_slice
                 numbers += slice_numbers
             elif stop.kind == "rigid_passage":
                 repeated += RUN_COST * (stop.modes + 3 * len(excitation.ports))
