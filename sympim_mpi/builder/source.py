@@ -119,9 +119,9 @@ def bunch_sizes(source: Source, ranks: Ranks) -> BunchSizes:
         products += (deviations * chunk[WEIGHT]) @ deviations.T
     moments = ranks.sum(products.ravel()).reshape(UZ, UZ)
     planes = [moments[np.ix_(plane, plane)] for plane in ([X, UX], [Y, UY])]
-    emittances = [emittance_of(np.linalg.det(plane), plane.diagonal().prod()) for plane in planes]
+    emittance_x, emittance_y = (emittance_of(np.linalg.det(plane), plane.diagonal().prod()) for plane in planes)
     sigma_x, sigma_y, sigma_z = np.sqrt(moments.diagonal()[:UX]).tolist()
-    return BunchSizes(sigma_x, sigma_y, *emittances, sigma_z)
+    return BunchSizes(sigma_x, sigma_y, emittance_x, emittance_y, sigma_z)
 
 
 def _read(beam: Beam, ranks: Ranks) -> tuple[Table, int, float]:
