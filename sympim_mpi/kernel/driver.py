@@ -2,6 +2,7 @@
 
 from functools import cache
 from math import ceil, inf
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -34,12 +35,18 @@ def _compiled_loop() -> Any:
     return entry.compile("int64(int64, int64, int64, int64)")
 
 
+def _is_in_cache() -> bool:
+    """Numba keeps a folder for each installation, and trusts its code only while the source's date stays the same."""
+    from sympim_mpi.kernel import loop
+
+    entry: Any = loop.perform
+    folder, written = entry.stats.cache_path, Path(loop.__file__).stat().st_mtime
+    return bool(folder) and any(code.stat().st_mtime >= written for code in Path(folder).glob("*.nbc"))
+
+
 def load_loop(ranks: Ranks) -> None:
     """Collective. If any rank has to compile, they take turns, so that the others find its result."""
-    from sympim_mpi.kernel.compiler.jit import kernel_folder
-
-    folder = None if _compiled_loop.cache_info().currsize else kernel_folder()
-    is_missing = not _compiled_loop.cache_info().currsize and (folder is None or not any(folder.rglob("*.nbc")))
+    is_missing = not _compiled_loop.cache_info().currsize and not _is_in_cache()
     if ranks.sum(int(is_missing)):
         announce("Compiling the tracking loop for this processor. This takes about a minute, once.")
         ranks.in_turn(_compiled_loop)
