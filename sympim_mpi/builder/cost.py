@@ -25,7 +25,9 @@ from sympim_mpi.kernel.thick.layout import AX, AY, AZ, STATIC
 from sympim_mpi.lattice.closed_route import recorded_turns
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.machine_arrays import traits_of
-from sympim_mpi.lattice.route_arrays import passage_stop
+from sympim_mpi.lattice.route import BuiltRoute, Leg
+from sympim_mpi.lattice.route_arrays import passage_kind, passage_variant
+from sympim_mpi.lattice.station import Station
 
 # A model of one core, which benchmarks/features.py compares with real runs. Costs are in FMA, the time of one
 # multiply-add in a matrix product.
@@ -128,39 +130,48 @@ def _batch(machine: Machine, ranks: int) -> float:
     return min(in_flight, len(route.cavity_visits) * 4.0) if is_bound else 16.0 * ranks
 
 
+def _legs_of(route: BuiltRoute) -> list[Leg]:
+    """With those that would end at passages, if the reference particle has not been tracked and so has left none."""
+    unmapped = [visit for visit in route.cavity_visits if not (visit.kick or visit.field)]
+    stations = [(visit.item, visit.maps) for visit in unmapped if isinstance(visit.item, Station)]
+    return route.legs + [Leg(PASSAGE, list(maps), 0.0, station=station) for station, maps in stations]
+
+
 def _convoy_cost(machine: Machine, ranks: int, is_whole: bool) -> Cost:
     total, route, traits = machine.macroparticles, machine.route, traits_of(machine)
     is_split = ranks > 1 and not is_whole
     particles = total if machine.has_rigid_bunches else room_for(ceil(total / ranks) if is_split else total)
     shared = repeated = numbers = 0.0
-    for leg in route.legs:
+    legs = _legs_of(route)
+    for leg in legs:
         shared += particles * (MAP_COST * len(leg.maps) + STOP_COST[-1] * len(leg.other_stops))
         shared += PARCEL_COST * (not machine.has_rigid_bunches)
         repeated += EVENT_COST + ROW_COST * (leg.end == MONITOR and not machine.ring)
         numbers += numbers_in(REPORT)
         if leg.end == MONITOR:
             shared += particles * STOP_COST[0]
-        elif leg.end == PASSAGE and leg.kick and leg.station:
+        elif leg.end == PASSAGE and leg.station:
             excitation = route.excitations[leg.station.number]
-            stop = passage_stop(leg.kick, leg.station, route, 0, traits)
-            shared += particles * STOP_COST[stop.variant]
-            of_slice = SLICE_COST + PORT_COST * len(excitation.ports) + GROUP_COST * ceil(stop.modes / WIDTH)
-            slice_numbers = (8 if stop.variant else 4) * (USUAL_SLICES if total > 1 else 1)
-            if stop.kind == "passage":
+            variant, modes = passage_variant(leg.kick, leg.station), len(leg.station.frequencies)
+            kind = passage_kind(variant, leg.station, route, traits)
+            shared += particles * STOP_COST[variant]
+            of_slice = SLICE_COST + PORT_COST * len(excitation.ports) + GROUP_COST * ceil(modes / WIDTH)
+            slice_numbers = (8 if variant else 4) * (USUAL_SLICES if total > 1 else 1)
+            if kind == "passage":
                 repeated += min(total, 0.75 * USUAL_SLICES) * of_slice
                 numbers += slice_numbers
-            elif stop.kind == "rigid_passage":
-                repeated += RUN_COST * (stop.modes + 3 * len(excitation.ports))
+            elif kind == "rigid_passage":
+                repeated += RUN_COST * (modes + 3 * len(excitation.ports))
             else:
-                shared += SWEEP_COST * (stop.modes + len(excitation.ports) / 2)
-                repeated += 2 * RUN_COST * (stop.modes + 3 * len(excitation.ports))
-                numbers += slice_numbers if is_split else 8 * stop.modes
+                shared += SWEEP_COST * (modes + len(excitation.ports) / 2)
+                repeated += 2 * RUN_COST * (modes + 3 * len(excitation.ports))
+                numbers += slice_numbers if is_split else 8 * modes
     if machine.ring and len(machine.ring.fill.filled) > CACHED_BUNCHES:
         repeated *= UNCACHED
     batch = min(_batch(machine, ranks), most_in_batch(total, ranks))
     if is_whole:
         shared *= ceil(batch / ranks) / batch
-    joins = len(route.legs) * (1 + is_split) / batch
+    joins = len(legs) * (1 + is_split) / batch
     return Cost(shared, repeated, joins, numbers * (BINS if is_split and ranks > 2 else 1))
 
 

@@ -125,7 +125,7 @@ def _leg_records(
         stops = list(leg.other_stops)
         if leg.kick and leg.station:
             cavity = int(numbers[leg.station.number])
-            stops.append(passage_stop(leg.kick, leg.station, route, cavity, traits))
+            stops.append(_passage_stop(leg.kick, leg.station, route, cavity, traits))
         elif leg.end == MONITOR:
             stops = [traits.monitor, *stops, *(traits.end_of_turn if leg.final else ())]
         record["first_stop"] = pieces.lengths["stops"]
@@ -134,23 +134,34 @@ def _leg_records(
     return table, scratch
 
 
-def passage_stop(kick: KickCouplings, station: Station, route: BuiltRoute, cavity: int, traits: BeamTraits) -> Stop:
+def passage_variant(kick: KickCouplings | None, station: Station) -> int:
+    """On what the couplings depend. Before they are known, on what they will by the model and the modes."""
+    if kick is None:
+        is_on_axis = (station.cavity.column("lumped") & (station.cavity.column("azimuthal") == 0)).all()
+        return _ON_ALL if station.model == "linear" else _ON_NOTHING if is_on_axis else _ON_OFFSETS
     _, by_x, by_y, *by_momenta = kick.couplings
-    is_transverse = by_x.any() or by_y.any()
-    variant = _ON_ALL if np.any(by_momenta) else _ON_OFFSETS if is_transverse else _ON_NOTHING
-    kind, ports = "passage", route.excitations[station.number].ports
-    if variant != _ON_ALL and station.ringing.all() and all(port.is_one_fixed_mode for port in ports):
-        # Lanes across rigid bunches pay where batches are long, and lanes across modes where these are many.
-        is_across = traits.rigid_fill >= WIDTH or (traits.rigid_fill and len(station.frequencies) <= WIDTH // 2)
-        if traits.superposes:
-            kind = "superposed_passage"
-        elif is_across and route.legs_per_station[station] == 1:
-            kind = "rigid_passage"
+    return _ON_ALL if np.any(by_momenta) else _ON_OFFSETS if by_x.any() or by_y.any() else _ON_NOTHING
+
+
+def passage_kind(variant: int, station: Station, route: BuiltRoute, traits: BeamTraits) -> str:
+    """The file in kernel/stops/ that serves it fastest."""
+    ports = route.excitations[station.number].ports
+    if variant == _ON_ALL or not station.ringing.all() or not all(port.is_one_fixed_mode for port in ports):
+        return "passage"
+    if traits.superposes:
+        return "superposed_passage"
+    # Lanes across rigid bunches pay where batches are long, and lanes across modes where these are many.
+    is_across = traits.rigid_fill >= WIDTH or (traits.rigid_fill and len(station.frequencies) <= WIDTH // 2)
+    return "rigid_passage" if is_across and route.legs_per_station[station] <= 1 else "passage"
+
+
+def _passage_stop(kick: KickCouplings, station: Station, route: BuiltRoute, cavity: int, traits: BeamTraits) -> Stop:
+    variant = passage_variant(kick, station)
     # [group, coupling, (real, imaginary), lane]
     padded = np.pad(kick.couplings, ((0, 0), (0, -kick.couplings.shape[1] % WIDTH))).reshape(6, -1, WIDTH)
     ranges = {"offset_range": kick.offset_range**-2, "energy_range": kick.energy_range**-2}
     return Stop(
-        kind=kind,
+        kind=passage_kind(variant, station, route, traits),
         values=dict(zip(("x", "y", "ux", "uy", "kinetic"), kick.about, strict=True)) | ranges | {"cavity": cavity},
         table=np.stack([padded.real, padded.imag]).transpose(2, 1, 0, 3),
         variant=variant,
