@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from sympim_mpi.deck import Deck
 
 _MODES_SHOWN = 1000
+_ABOUT_HOM_POWER = """
+The steady power holds for these exact frequencies. For its range, scan frequency_spread with seeds.
+Both powers count only the listed modes. `wake` says whether they reach high enough for the bunch."""
 
 
 def modes(
@@ -49,6 +52,8 @@ def modes(
             print_wall(wall)
             say()
         _print_cost(found)
+        if found["hom_power_W"]:
+            say(_ABOUT_HOM_POWER)
         if plot:
             from sympim_mpi.plots.fields import write_fields
 
@@ -111,12 +116,24 @@ def _print_maps(listed: list[dict[str, Any]]) -> None:
     print_table(rows, header, numbers_from=2)
 
 
+def _hom_power_rows(found: dict[str, Any]) -> list[tuple[str, str]]:
+    if not found["hom_power_W"]:
+        return closing_rows([HOM_POWER], found)
+    most = max(found["modes"], key=lambda mode: mode["steady_power_W"] or 0.0)
+    share = most["steady_power_W"] / found["hom_power_W"]
+    return [
+        *closing_rows([HOM_POWER], found),
+        ("Most of it in", f"{mode_label(most)} of cavity {most['cavity']} ({share:.0%})"),
+        ("Incoherent, k q I", HOM_POWER.shown(found["incoherent_hom_power_W"])),
+    ]
+
+
 def _print_cost(found: dict[str, Any]) -> None:
     endless = found["steps"] is None
     print_table(
         [
             ("Modes", f"{len(found['modes']):,}"),
-            *closing_rows([HOM_POWER], found),
+            *_hom_power_rows(found),
             ("Macroparticles", f"{found['particles']:,}"),
             ("Step", with_unit(found["step_s"], "s", 4)),
             ("Steps", "no end: the train has no count" if endless else f"about {found['steps']:,}"),

@@ -41,6 +41,11 @@ class Powers(NamedTuple):
     def total(self) -> float | None:
         return None if np.isnan(self.steady).all() else float(np.nansum(self.steady))
 
+    @property
+    def incoherent(self) -> float | None:
+        """The usual estimate k q I, over the same modes."""
+        return None if self.total is None else float(np.nansum(self.one_by_one))
+
     def add_to(self, modes: list[dict[str, Any]]) -> None:
         """To the summary's list of the same modes."""
         for mode, power in zip(modes, self.steady.tolist(), strict=True):

@@ -20,10 +20,11 @@ def describe_deck(deck: Deck, ranks: Ranks) -> Summary:
     built = build(deck, ranks, untracked=True)
     found = describe(deck, built)
     if not (deck.beam.train or deck.ring):
-        return found | {"modes": [mode | {"steady_power_W": None} for mode in found["modes"]], "hom_power_W": None}
+        modes = [mode | {"steady_power_W": None} for mode in found["modes"]]
+        return found | {"modes": modes, "hom_power_W": None, "incoherent_hom_power_W": None}
     powers = hom_powers(built.machine)
     powers.add_to(found["modes"])
-    return found | {"hom_power_W": powers.total}
+    return found | {"hom_power_W": powers.total, "incoherent_hom_power_W": powers.incoherent}
 
 
 def survey_modes(deck: Deck, ranks: Ranks) -> Summary:

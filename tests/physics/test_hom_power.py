@@ -135,3 +135,11 @@ def test_a_train_that_is_too_short_to_settle_says_so():
     assert summary["modes"][0]["dissipated_power_W"] < 100
     for q_loaded, frequency in ((300, 1.3e9), (1e6, 1.33e9)):  # it has settled, or it is not resonant
         assert Simulation(deck([hom(frequency, q_loaded)], train={"count": 2000})).run()["warnings"] == []
+
+
+def test_modes_gives_k_q_i_beside_a_steady_power_that_misses_the_harmonics():
+    between = deck([hom(20.5 * RATE, 1e5)])
+    loss_factor = 2 * np.pi * 20.5 * RATE * 50 / 4
+    found = list_modes(between)
+    assert found["incoherent_hom_power_W"] == pytest.approx(loss_factor * CHARGE**2 * RATE, rel=1e-6)
+    assert found["hom_power_W"] < 1e-3 * found["incoherent_hom_power_W"]
