@@ -127,6 +127,10 @@ def _check_names(lattice: Lattice, replaced: NamedTables) -> None:
         if name not in names:
             guess = nearest(name, names)
             mend = f"Did you mean {shown(guess)}?" if guess else "Give it the name of the one that it replaces."
+            if lattice.maps_for and not guess:
+                mend = (
+                    "An imported lattice keeps only its cavities and markers. Put a marker there, and import it again."
+                )
             raise InputError(f"{key}.name: the line {lattice.line} has no element {shown(table.name)}. {mend}")
 
 
@@ -277,12 +281,14 @@ def _check_phases(lattice: Lattice, visits: list[Visit]) -> None:
         seen[name] += 1
         for number, (wanted, found) in enumerate(zip(theirs, ours, strict=False), 1):
             wanted += ours[0] - theirs[0]  # the deck may have moved the first pass
-            if abs(remainder(found - wanted, 360)) > SAME_PHASE:
+            if abs(slip := remainder(found - wanted, 360)) > SAME_PHASE:
+                late = slip / 360 / station.drive_frequencies[station.excited[0]]
                 warn(
                     f"{station.key}: the file has pass {number} at a phase of {remainder(wanted, 360):.1f}°, but "
                     f"the time of flight gives {found:.1f}°, and that is used. If that is meant, state it with "
-                    "phi0_multipass. Otherwise correct the length of the way back, or replace one of its drifts "
-                    'by an [[element]] of kind "phasing".'
+                    f"phi0_multipass. Otherwise {'shorten' if late > 0 else 'lengthen'} the way back by "
+                    f'{with_unit(abs(late), "s", 3)}. An [[element]] of kind "phasing" can only add time, up to an RF '
+                    "period, which changes the phases of higher modes."
                 )
                 return
 

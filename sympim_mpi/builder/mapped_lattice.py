@@ -20,6 +20,7 @@ from sympim_mpi.formats.lattices.passes import Flight
 
 _SAME_PARTICLE = 1e-3  # relative, in the mass and in the charge
 _SAME_ENERGY = 5e-4  # relative. Beyond it, the beam is brought back to the program's energy
+REST_OF = "[rest of "  # begins the name of a kick that gives what a cavity lacks of the program's gain
 _ROUND_OFF = 1e-9
 _SAME_WAVE = 0.02  # relative, about 1°. Beyond it, the user is told of that
 
@@ -121,7 +122,7 @@ def _keep_energies(lattice: Lattice, replacing: Mapping[str, Cavity | Element]) 
             (kick,) = pieces.cavity(
                 0.0, [pieces.fundamental(mode["frequency"], abs(wave), math.degrees(cmath.phase(wave)))]
             )
-            definitions.append(Definition({"name": f"[rest of {table['name']}]", **kick.table}, place))
+            definitions.append(Definition({"name": f"{REST_OF}{table['name']}]", **kick.table}, place))
             waiting = [PathStep(len(definitions) - 1, len(lattice.path) + count)]
             # In a cavity that has a length, the kick waits for the end of the second half.
             if not _has_own_optics(table["name"], replacing):

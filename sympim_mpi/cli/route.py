@@ -89,6 +89,8 @@ def _print_optics(optics: "RouteOptics") -> None:
                 place = f"{optics.path['position_m'][peak]:.3f} m"
                 rows.append((f"{label} {plane}" + " (m)" * quantity.endswith("_m"), *figures, place))
     print_table(rows, ("", "Start", "End", "Largest", "at"), numbers_from=1)
+    if "matrix" in optics.path["kind"]:
+        say("The optics within a matrix are not known, and may be larger.")
     say()
 
 

@@ -15,11 +15,13 @@ from sympim_mpi.cli.terminal import explain_marks, mode_label, print_table, say
 _MODES_SHOWN = 6
 _SAME_THRESHOLD = 0.01  # relative
 _WIDTH = 100  # of a paragraph, in characters
+# With the change for which each is shown, in its own unit. A megahertz would be far beyond where a slope holds.
 _SLOPES = {
-    "per_ps_of_return_time_A": "With each return 1 ps later",
-    "per_MHz_of_frequency_A": "Per MHz of that mode",
-    "per_percent_of_q_A": "With its Q 1 % higher",
+    "per_ps_of_return_time_A": ("With each return 1 ps later", 1.0),
+    "per_MHz_of_frequency_A": ("With that mode 10 kHz higher", 0.01),
+    "per_percent_of_q_A": ("With its Q 1 % higher", 1.0),
 }
+_NEGLIGIBLE = 1e-6  # of the threshold
 
 
 def threshold(
@@ -92,9 +94,12 @@ def _verdict(summary: dict[str, Any]) -> list[tuple[str, str]]:
         return _ring_verdict(summary)
     errors = summary["relative_errors"]
     largest = max(errors, key=errors.get).replace("_", " ")
+    uncertainty = f"{with_unit(summary['uncertainty_A'], 'A', 2)}, most of all from: {largest}"
+    if summary["uncertainty_A"] < _NEGLIGIBLE * summary["threshold_A"]:
+        uncertainty = "negligible"
     return [
         ("Threshold", with_unit(summary["threshold_A"], "A")),
-        ("Uncertainty", f"{with_unit(summary['uncertainty_A'], 'A', 2)}, most of all from: {largest}"),
+        ("Uncertainty", f"{uncertainty} (of the method, not of the lattice)"),
         ("Bunch charge there", with_unit(summary["threshold_charge_C"], "C")),
         ("At fault", _at_fault(summary["mode"])),
         *_slopes(summary),
@@ -106,8 +111,11 @@ def _slopes(summary: dict[str, Any]) -> list[tuple[str, str]]:
     rows = []
     for name, slope in summary.get("sensitivity", {}).items():
         if slope is not None:
-            change = f"{'+' * (slope > 0)}{with_unit(slope, 'A', 3)} ({slope / summary['threshold_A']:+.2%})"
-            rows.append((_SLOPES[name], change))
+            label, step = _SLOPES[name]
+            change = slope * step
+            rows.append(
+                (label, f"{'+' * (change > 0)}{with_unit(change, 'A', 3)} ({change / summary['threshold_A']:+.2%})")
+            )
     return rows
 
 

@@ -15,6 +15,7 @@ from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.base.parallel import Ranks
 from sympim_mpi.base.progress import Counter
 from sympim_mpi.builder.linear_studies import ForOptics, build_for_optics
+from sympim_mpi.builder.mapped_lattice import REST_OF
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck
 from sympim_mpi.kernel import layout
@@ -98,8 +99,8 @@ def _optics(built: ForOptics, twiss: Mapping[str, float] | None) -> RouteOptics:
         "length_m": float(path["position_m"][-1]),
         "flight_time_s": float(path["time_s"][-1] - path["time_s"][0]),
         "elements": len(visits) - len(machine.route.cavity_visits),
-        "cavities": len(machine.route.stations),
-        "passages": len(machine.route.cavity_visits),
+        "cavities": sum(not station.name.startswith(REST_OF) for station in machine.route.stations),
+        "passages": sum(not visit.item.name.startswith(REST_OF) for visit in machine.route.cavity_visits),
         "closes": bool(closes),
         "start": "periodic" if periodic else "given" if twiss else built.origin,
         "coupled": bool(np.abs(transverse[:, :2, 2:]).max() > 1e-9),

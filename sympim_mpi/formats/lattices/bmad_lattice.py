@@ -21,7 +21,9 @@ from sympim_mpi.formats.lattices.model import Lattice, Settings
 
 DEFAULT_PARTICLE = "positron"
 _SMOOTH = 0.12  # gain in one of Bmad's steps over the energy, up to which its optics are a smooth field's to 1e-3
-_COARSE_NOTE = f"{APPROXIMATED}: a smooth field in LCAVITY, where Bmad's n_rf_steps are too few to give one"
+_COARSE_NOTE = (
+    f"{APPROXIMATED}: a smooth field in LCAVITY, whose focusing differs from Bmad's, where n_rf_steps are too few"
+)
 _TWISS = {"BETA_A": "beta_x", "ALPHA_A": "alpha_x", "BETA_B": "beta_y", "ALPHA_B": "alpha_y"}
 _TWISS |= {"ETA_X": "dispersion_x", "ETAP_X": "dispersion_slope_x"}
 _TWISS |= {"ETA_Y": "dispersion_y", "ETAP_Y": "dispersion_slope_y"}
