@@ -13,7 +13,7 @@ from sympim_mpi.cli import options
 from sympim_mpi.cli.job import FAILED, STOPPED, Job, on_all_ranks
 from sympim_mpi.cli.progress import progress_report
 from sympim_mpi.cli.terminal import print_table, say, tell
-from sympim_mpi.studies.figures import DECLARED, MOST_TELLING
+from sympim_mpi.studies.figures import DECLARED, most_telling
 
 _MODES_SHOWN = 3
 
@@ -113,11 +113,13 @@ def _has_quantiles(summary: dict[str, Any]) -> bool:
 
 def _range_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     figures = {figure.column: figure for figure in DECLARED[summary["case_study"]].figures}
+    spans = {figures[span["column"]]: span for span in summary["changed"]}
     rows = []
-    for span in summary["changed"][:MOST_TELLING]:
-        figure = figures[span["column"]]
+    for figure in most_telling({figure: (span["lowest"], span["highest"]) for figure, span in spans.items()}):
+        span = spans[figure]
         ends = (f"{figure.shown(span[end], 5)} in case {span[f'{end}_case']}" for end in ("lowest", "highest"))
-        rows.append((figure.label, "from {} to {}".format(*ends)))
+        mean = f"; mean {figure.shown(span['mean'], 5)}" if summary["seeds"] and not summary["varied"] else ""
+        rows.append((figure.label, "from {} to {}".format(*ends) + mean))
     return rows
 
 

@@ -10,6 +10,8 @@ from sympim_mpi.cavity.eigenmodes import Reals
 BINS = 1000  # about as many as a panel has pixels, so an envelope looks like the full curve
 _COLUMNS = 250  # of equal width, in which a band is drawn; narrower ones would miss a fast ripple's peaks
 _RIPPLE_ROWS = 100  # in a column, so that rows which come by chance meet both extremes of a ripple
+_SECTORS = 16  # of a ripple's known period, all of which a column's rows must meet
+_FEWEST_COLUMNS = 10  # even if the rows never do
 _MARKED = 60  # up to this many points get markers
 
 
@@ -17,12 +19,20 @@ class Envelope:
     """The least and the greatest value of some curves, in each of a few stretches of a table's rows."""
 
     def __init__(
-        self, rows: int, curves: int, span: tuple[float, float] | None = None, is_sparse: bool = False
+        self,
+        rows: int,
+        curves: int,
+        span: tuple[float, float] | None = None,
+        is_sparse: bool = False,
+        period: float | None = None,
     ) -> None:
         """Give the first and the last x as `span` if the rows are not evenly spaced; x must then never fall.
 
-        A table `is_sparse` if its rows are too few to follow the fastest ripple of its curves.
+        A table `is_sparse` if its rows are too few to follow the fastest ripple of its curves. Give that ripple's
+        `period` in x, if it is known.
         """
+        self._period = period
+        self._sectors_met = np.zeros((min(rows, BINS), _SECTORS), bool)  # by the rows of each stretch
         self._is_sparse = is_sparse
         self._counts = np.zeros(min(rows, BINS), int)  # of the rows in each stretch
         self._rows = rows
@@ -40,6 +50,8 @@ class Envelope:
             stretches = np.ceil(np.interp(x, self._span, (0, last))).astype(int)
         bins, starts, counts = np.unique(stretches, return_index=True, return_counts=True)
         self._counts[bins] += counts
+        if self._period:
+            self._sectors_met[stretches, (x / self._period * _SECTORS).astype(int) % _SECTORS] = True
         values = np.column_stack([x, curves])
         values[np.isinf(values)] = np.nan
         for extremes, places, choose in zip(self._extremes, self._places, (np.fmin, np.fmax), strict=True):
@@ -80,6 +92,12 @@ class Envelope:
         _, _, _, low, _, high = self._outline(number)
         return bool(np.median(np.nan_to_num(high - low)) > 0.02 * np.ptp(self.limits(number)))
 
+    def course(self, number: int) -> Reals:
+        """The middle of a curve's ripple, in each column."""
+        _, _, _, low, _, high = self._outline(number)
+        middles: Reals = (low + high) / 2
+        return middles
+
     def _outline(self, number: int) -> Reals:
         """Where each stretch starts and ends, the x and value of its least, and those of its greatest.
 
@@ -91,7 +109,9 @@ class Envelope:
             return np.array([starts, ends, under, low, over, high])
         # Stretches are merged into columns of equal width.
         columns = np.ceil((np.maximum.accumulate(ends) - starts[0]) / (np.ptp(ends) or 1.0) * _COLUMNS)
-        if self._is_sparse:
+        if self._period:
+            columns = _over_whole_periods(columns, self._sectors_met[self._filled])
+        elif self._is_sparse:
             columns = _widened(columns, self._counts[self._filled], low, high)
         firsts = np.unique(columns, return_index=True)[1]
         least, greatest = np.lexsort((low, columns))[firsts], np.lexsort((-high, columns))[firsts]
@@ -139,6 +159,25 @@ def _ripples(low: Reals, high: Reals) -> np.ndarray:
     overlaps = np.minimum(high[1:], high[:-1]) > np.maximum(low[1:], low[:-1])
     ripples: np.ndarray = np.append(overlaps, True) & np.append(True, overlaps)
     return ripples
+
+
+def _over_whole_periods(columns: Reals, sectors_met: np.ndarray) -> Reals:
+    """The column of each stretch, with columns merged until their rows have met every part of the period.
+
+    Rows that are many periods apart creep through the ripple, and would show it as a slow oscillation.
+    """
+    numbers, firsts, places = np.unique(columns, return_index=True, return_inverse=True)
+    merged = np.zeros(len(firsts))
+    is_rare = sectors_met.sum(axis=0) < sectors_met.sum(axis=0).max() / 2  # a gap in the fill has no rows
+    met, first = is_rare.copy(), 0
+    for column, of_column in enumerate(np.logical_or.reduceat(sectors_met, firsts)):
+        merged[column] = first
+        met |= of_column
+        if met.all() or numbers[column] - numbers[first] >= _COLUMNS / _FEWEST_COLUMNS:
+            met, first = is_rare.copy(), column + 1
+    if 0 < first < len(merged):  # the last column has not met them all
+        merged[first:] = merged[first - 1]
+    return merged[places]
 
 
 def _widened(columns: Reals, counts: np.ndarray, low: Reals, high: Reals) -> Reals:

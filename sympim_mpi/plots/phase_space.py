@@ -33,6 +33,8 @@ _CAPTIONS = {
 def draw_phase_space(results: RunFolder) -> Picture | None:
     samples = _samples(results)
     captions = dict(_CAPTIONS)
+    if _is_a_ring(results):
+        captions["After"] = "After the run: the first bunch of the fill, at one instant."
     tables = {when: _coordinates(sample) for when, sample in samples.items()}
     if len(samples) == 2 and not any(map(_is_spread, tables["Before"][_PX:])):
         del samples["Before"], tables["Before"]
@@ -74,10 +76,15 @@ def _is_spread(values: Reals) -> bool:
     return bool(np.ptp(values) > max(1e-11 * np.abs(values).max(), 1e-15))
 
 
+def _is_a_ring(results: RunFolder) -> bool:
+    return bool(results.deck and results.deck.ring)
+
+
 def _samples(results: RunFolder) -> dict[str, ThinnedBunch]:
     samples = {}
     try:
-        samples["Before"] = bunch_before(results)
+        if not _is_a_ring(results):  # which may reshape the deck's bunch to its equilibrium
+            samples["Before"] = bunch_before(results)
     except InputError as error:
         results.notes.append(f"The bunch before the run is missing: {str(error).rstrip('.')}.")
     if not (results.folder / BEAM).exists():

@@ -16,7 +16,7 @@ from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.deck import Deck, deck_from_json
 from sympim_mpi.kernel.layout import BUNCH_COLUMNS, HISTORY_COLUMNS
-from sympim_mpi.plots.envelope import Envelope
+from sympim_mpi.plots.envelope import BINS, Envelope
 from sympim_mpi.plots.summary import ModeSummary, RunSummary, checked, damaged, read_summary
 from sympim_mpi.rf.report import PORT_DATASETS
 from sympim_mpi.storage.files import open_hdf5
@@ -52,6 +52,7 @@ class HistoryTable:
     shapes: dict[str, list[int]] = field(default_factory=dict)  # of one row
     read: Callable[[Sequence[str], int, int], Columns] = lambda names, start, stop: {}
     skips_bunches: bool = False  # whether many bunches pass with no row, so that rows catch a ripple only by chance
+    ripple_period: float | None = None  # s, a turn of a ring whose fill is uneven
 
     def blocks(self, *names: str) -> Iterator[tuple[np.ndarray, Columns]]:
         """The numbers of a few megabytes of rows at a time, and these columns of them."""
@@ -73,7 +74,7 @@ class HistoryTable:
 
     def envelope(self, curves: int, span: tuple[float, float] | None = None) -> Envelope:
         """An empty one for curves against this table's time, or against a span of it."""
-        return Envelope(self.rows, curves, span or self.span, is_sparse=self.skips_bunches)
+        return Envelope(self.rows, curves, span or self.span, self.skips_bunches, self.ripple_period)
 
     def row(self, number: int) -> Columns:
         return {name: values[0] for name, values in self.between(number, number + 1).items()}
@@ -139,6 +140,9 @@ def open_results(folder: Path, files: ExitStack) -> RunFolder:
         raise InputError(f"{folder}: holds no results. {mend}")
     is_ring = bool(results.deck and results.deck.ring)
     results.steps.skips_bunches = results.ports.skips_bunches = is_ring or results.steps.rows < 2 * results.bunches.rows
+    ring = results.summary.ring if results.summary and results.steps.rows else None
+    if ring and not ring.fill_is_even and np.ptp(results.steps.span) > BINS * ring.revolution_time_s:
+        results.steps.ripple_period = results.ports.ripple_period = ring.revolution_time_s
     if results.summary and results.summary.status == "stopped":
         results.notes.insert(0, f"The run stopped early, after {results.summary.steps:,} steps.")
     return results

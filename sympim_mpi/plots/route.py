@@ -3,9 +3,10 @@
 import csv
 import io
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.plots.results import reading
@@ -111,10 +112,10 @@ def draw_route(path: "Columns", title: str) -> Picture:
         style = {"color": colour, "label": plane, **line}
         beta = path[f"beta_{plane}_m"]
         alpha = path[f"alpha_{plane}"]
-        betas.plot(*_filled_in(path, beta, -2 * alpha), **style)
-        alphas.plot(position, _drawable(alpha), **style)
+        _draw_curve(betas, path, beta, -2 * alpha, style)
+        _draw_curve(alphas, path, alpha, None, style)
         if plane in planes:
-            rest[0].plot(position, _drawable(path[f"dispersion_{plane}_m"]), **style)
+            _draw_curve(rest[0], path, path[f"dispersion_{plane}_m"], None, style)
     betas.set_ylim(bottom=0)
     label(betas, y=("β", "m"))
     legend(betas)
@@ -122,7 +123,29 @@ def draw_route(path: "Columns", title: str) -> Picture:
     if rest:
         label(rest[0], y=("Dispersion", "m"))
     label([alphas, *rest][-1], x=("Position along the route", "m"))
-    return Picture("route", "The reference particle's energy and the linear optics along the route.", figure)
+    caption = "The reference particle's energy and the linear optics along the route."
+    if _has_no_inside(path).any():
+        betas.set_title("Dots are the ends of matrices, within which the optics are not known")
+    return Picture("route", caption, figure)
+
+
+def _has_no_inside(path: "Columns") -> np.ndarray:
+    """For each element, whether it has a length along which nothing is known."""
+    return np.isin(path["kind"][1:], _WITHOUT_INSIDE) & (np.diff(path["position_m"]) > 0)
+
+
+def _draw_curve(axes: Axes, path: "Columns", values: "Reals", slopes: "Reals | None", style: dict[str, Any]) -> None:
+    """A line across a matrix would be a guess, so there it is only a faint guide from one dot to the next."""
+    positions, curve = _filled_in(path, values, slopes)
+    is_unknown = _has_no_inside(path)
+    axes.plot(positions.ravel(), np.where(is_unknown[:, None], np.nan, curve).ravel(), **style)
+    if is_unknown.any():
+        ends = (
+            np.pad(part[is_unknown][:, [0, -1]], ((0, 0), (0, 1)), constant_values=np.nan)
+            for part in (positions, curve)
+        )
+        dot = 3 if len(positions) < _CROWDED else 1
+        axes.plot(*map(np.ravel, ends), "o:", color=style["color"], linewidth=0.5, markersize=dot)
 
 
 def _drawable(values: "Reals") -> "Reals":
@@ -130,14 +153,15 @@ def _drawable(values: "Reals") -> "Reals":
     return np.where(np.abs(values) < 1e15, values, np.nan)
 
 
-def _filled_in(path: "Columns", values: "Reals", slopes: "Reals") -> "tuple[Reals, Reals]":
-    """A cubic in each element, from the values and slopes at its ends. For β in a drift that is exact."""
+def _filled_in(path: "Columns", values: "Reals", slopes: "Reals | None") -> "tuple[Reals, Reals]":
+    """Positions and values as [element, point]. With slopes it is a cubic, which for β in a drift is exact."""
     position = path["position_m"]
     values = _drawable(values)
-    slopes = _drawable(slopes)
-    t = np.linspace(0, 1, max(2, min(12, _MOST_POINTS // len(position))))
+    t = np.linspace(0, 1, 2 if slopes is None else max(2, min(12, _MOST_POINTS // len(position))))
     length = np.diff(position)[:, None]
     rise = np.diff(values)[:, None]
-    bulge = t * (1 - t) * ((length * slopes[:-1, None] - rise) * (1 - t) - (length * slopes[1:, None] - rise) * t)
-    bulge[np.isin(path["kind"][1:], _WITHOUT_INSIDE)] = 0
-    return (position[:-1, None] + length * t).ravel(), (values[:-1, None] + rise * t + bulge).ravel()
+    curve = values[:-1, None] + rise * t
+    if slopes is not None:
+        slopes = _drawable(slopes)
+        curve += t * (1 - t) * ((length * slopes[:-1, None] - rise) * (1 - t) - (length * slopes[1:, None] - rise) * t)
+    return position[:-1, None] + length * t, curve

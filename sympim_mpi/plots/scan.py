@@ -13,7 +13,7 @@ from matplotlib.ticker import AutoLocator
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.messages import nearest, shown
 from sympim_mpi.plots.style import COLOURS, GREY, Picture, Quantity, label, label_axis, panels, plain, with_prefix
-from sympim_mpi.studies.figures import DECLARED, MOST_TELLING, THRESHOLD, Figure, is_changed
+from sympim_mpi.studies.figures import DECLARED, THRESHOLD, Figure, most_telling
 from sympim_mpi.studies.scan.table import QUANTILES, caution_about_quantiles, quantiles
 
 _THRESHOLD = THRESHOLD.column
@@ -74,8 +74,8 @@ def _chosen(table: pd.DataFrame, declared: Sequence[Figure], asked: Sequence[str
     if asked:
         return [by_column.get(name) or Figure(name, plain(name, 48), renamed=name) for name in asked]
     present = [figure for figure in declared if figure.drawn and figure.column in filled]
-    changed = [figure for figure in present if is_changed(table[figure.column].min(), table[figure.column].max())]
-    return changed[:MOST_TELLING] or present[:1]
+    ranges = {figure: (table[figure.column].min(), table[figure.column].max()) for figure in present}
+    return most_telling(ranges) or present[:1]
 
 
 def draw_scan(table: pd.DataFrame, summary: dict[str, Any], asked: Sequence[str] = ()) -> Iterator[Picture]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sympim_mpi.plots.envelope import Envelope
+from sympim_mpi.plots.envelope import BINS, Envelope
 from sympim_mpi.plots.results import RunFolder
 from sympim_mpi.plots.style import COLOURS, GREY, TIME, Picture, label, legend, logarithmic, panels, with_prefix
 from sympim_mpi.plots.summary import RingSummary
@@ -126,21 +126,42 @@ def draw_fill(results: RunFolder) -> Picture | None:
     return Picture("fill", caption, figure, finding)
 
 
+def _sizes_by_turn(results: RunFolder) -> tuple[np.ndarray, Envelope, np.ndarray]:
+    """For each stretch of whole turns: its mean time, and the range and the mean of each size over its bunches."""
+    stretches = min(results.passes, BINS)
+    ranges = Envelope(stretches, len(_SIZES))
+    sums = np.zeros((stretches, 2 + len(_SIZES)))
+    for _, columns in results.bunches.blocks("pass", "time_s", *_SIZES):
+        table = np.column_stack([np.ones(len(columns["pass"])), *(columns[name] for name in ("time_s", *_SIZES))])
+        order = np.argsort(columns["pass"], kind="stable")
+        order = order[np.isfinite(table[order]).all(axis=1)]
+        if len(order):
+            numbers = columns["pass"][order].astype(int) * stretches // results.passes
+            ranges.add(numbers, table[order, 1], table[order, 2:])
+            np.add.at(sums, numbers, table[order])
+    sums = sums[sums[:, 0] > 0]
+    return sums[:, 1] / sums[:, 0], ranges, sums[:, 2:] / sums[:, :1]
+
+
 def draw_sizes(results: RunFolder) -> Picture | None:
-    if not (results.deck and results.deck.ring and results.bunches.rows > 1):
-        return None
-    curves = Envelope(results.bunches.rows, len(_SIZES))
-    for rows, columns in results.bunches.blocks("time_s", *_SIZES):
-        curves.add(rows, columns["time_s"], np.column_stack([columns[name] for name in _SIZES]))
     is_rigid = results.summary and results.summary.beam.macroparticles == 1
-    shown = [(number, size) for number, size in enumerate(_SIZES.values()) if np.ptp(curves.limits(number)) > 0]
-    if is_rigid or not shown:
+    if is_rigid or not (results.deck and results.deck.ring and results.passes > 1):
+        return None
+    times, ranges, means = _sizes_by_turn(results)
+    shown = [(number, size) for number, size in enumerate(_SIZES.values()) if np.ptp(ranges.limits(number)) > 0]
+    if not shown:
         return None
     figure, all_axes = panels(results.title, len(shown), 1, (9, 1 + 1.7 * len(shown)), sharex=True)
+    ring = _ring_of(results)
+    (durations,) = columns_of(ring.fill if ring else [], "equilibrium_sigma_t_s")
     for axes, (number, quantity) in zip(all_axes, shown, strict=True):
-        times, lows, highs = curves.band(number)
-        axes.vlines(times, lows, highs, color=COLOURS[0], linewidth=1.5)
-        axes.plot(times, (lows + highs) / 2, ".", color=COLOURS[0], markersize=2)
+        _, lows, highs = ranges.band(number)
+        axes.plot(times, means[:, number], color=COLOURS[0], label="Mean of the bunches")
+        axes.fill_between(times, lows, highs, color=COLOURS[0], alpha=0.18, linewidth=0, label="Their range")
+        if quantity == _SIZES["sigma_t_s"] and len(durations) and np.isfinite(durations).all():
+            axes.axhline(durations.mean(), color=COLOURS[1], linestyle="--", linewidth=1, label="Equilibrium")
         label(axes, y=quantity)
+    legend(all_axes[0])
     label(all_axes[-1], x=TIME)
-    return Picture("sizes", "The range of the bunches' sizes at the monitors, on the recorded turns.", figure)
+    caption = "The bunches' sizes at the monitors, on the recorded turns. Their range holds the macroparticles' noise."
+    return Picture("sizes", caption, figure)

@@ -89,13 +89,13 @@ def draw_voltage(results: RunFolder) -> Picture | None:
     legend(axes)
 
     firsts, lasts = (voltages(steps.row(row)["mode_energy_J"][None])[0] for row in (0, steps.rows - 1))
+    courses = [(firsts[number], lasts[number], *curves.limits(number)) for number in range(len(names))]
+    if steps.ripple_period:  # a single row holds whatever part of the ripple it met
+        courses = [(*middles[[0, -1]], min(middles), max(middles)) for middles in map(curves.course, range(len(names)))]
     subjects = [f"The voltage of the mode {name}" for name in names]
     if len(chosen) > _MOST_LINES:
         subjects = [f"The mean voltage of the {len(chosen):,} cavities"]
-    finding = " ".join(
-        f"{subject} {_course(firsts[number], lasts[number], *curves.limits(number))}."
-        for number, subject in enumerate(subjects)
-    )
+    finding = " ".join(f"{subject} {_course(*course)}." for subject, course in zip(subjects, courses, strict=False))
     caption = (
         "The voltage of each cavity's strongest monopole mode: the most that a particle at the mode's design "
         "speed, by default c, could gain per unit charge. A deck's voltage is for the beam's own speed."

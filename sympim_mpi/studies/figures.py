@@ -15,7 +15,8 @@ Cell = float | int | str | None
 _ABSENT: Any = object()
 WITHOUT_PREFIX = ("", "deg", "dB", "/s", "mT/(MV/m)")
 _CONSTANT = 1e-5  # a scan that changes a figure by less than this share of itself is taken not to change it
-MOST_TELLING = 4  # figures of a scan that its closing table and its picture show
+_SLIGHT = 1e-3  # and a figure that changes by less than this gives way to any that changes more
+_MOST_TELLING = 4  # figures of a scan that its closing table and its picture show
 
 
 @dataclass(frozen=True)
@@ -72,9 +73,17 @@ def closing_rows(figures: Iterable[Figure], summary: Mapping[str, Any]) -> list[
     return [(figure.label, figure.shown(value)) for figure, value in values if value not in (None, _ABSENT)]
 
 
-def is_changed(lowest: float, highest: float) -> bool:
+def is_changed(lowest: float, highest: float, share: float = _CONSTANT) -> bool:
     """Whether a figure with that range over a scan's cases is worth showing."""
-    return lowest < highest and highest - lowest >= _CONSTANT * max(abs(lowest), abs(highest))
+    return lowest < highest and highest - lowest >= share * max(abs(lowest), abs(highest))
+
+
+def most_telling(ranges: Mapping[Figure, tuple[float, float]]) -> list[Figure]:
+    """The first few figures that a scan changes, from their lowest and highest values."""
+    changed = [figure for figure, ends in ranges.items() if is_changed(*ends)]
+    clearly = [figure for figure in changed if is_changed(*ranges[figure], share=_SLIGHT)]
+    # A cavity is tuned far more finely than that.
+    return [figure for figure in changed if figure in clearly or figure.unit == "Hz" or not clearly][:_MOST_TELLING]
 
 
 HOM_POWER = Figure("hom_power_W", "Steady HOM power", "W", digits=4)

@@ -60,6 +60,22 @@ def test_sparse_rows_of_a_steady_ripple_show_no_oscillation():
     assert np.ptp(edges[False]) > 0.3 and np.ptp(edges[True]) < 0.02
 
 
+@pytest.mark.parametrize("turns_apart", [37.94, 5.013, 160.51])
+def test_rows_that_creep_through_a_turn_with_a_gap_show_the_drift_and_no_beat(turns_apart):
+    times = turns_apart * np.arange(3000)
+    times = times[times % 1 < 0.8]
+    voltages = 1 + times / times[-1] + 10 * (times % 1)
+    errors = {}
+    for period in (None, 1.0):
+        envelope = Envelope(len(times), 1, (0, times[-1]), period=period)
+        envelope.add(np.arange(len(times)), times, voltages[:, None])
+        _, (axes,) = panels("", 1, 1, (4, 3))
+        envelope.draw(axes, 0, through_middle=True)
+        x, y = axes.lines[0].get_data()
+        errors[period] = np.abs(y - (5 + x / times[-1])).max()
+    assert len(x) > 20 and errors[1.0] < 0.6 and errors[None] > 1.5
+
+
 def test_no_line_crosses_a_delay():
     envelope, times = Envelope(10_000, 1), np.append(0.0, np.linspace(1, 2, 9999))
     envelope.add(np.arange(10_000), times, times[:, None])

@@ -54,3 +54,14 @@ def test_plot_says_which_mode_is_most_often_at_fault(cli):
     cli("restart", "out")
     assert "dipole sets the threshold most often, in 3 of 3" in cli("plot", "out").stdout
     assert Path("out/scan.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("powers", "drawn"), [([1, 9], ["Frequency", "Steady HOM power"]), ([1, 1], ["Frequency", "R/Q"])]
+)
+def test_a_figure_that_hardly_changes_gives_way_to_one_that_does(powers, drawn):
+    slightly = np.array([1, 1.0002])
+    table = pd.DataFrame({"frequency_Hz": 1.3e9 * slightly, "r_over_q_Ohm": 100 * slightly, "hom_power_W": powers})
+    summary = {"title": "", "case_study": "modes", "varied": [], "together": False, "seeds": 2}
+    (picture,) = draw_scan(table.assign(status="finished"), summary)
+    assert [axes.get_xlabel().split(" (")[0].split(" −")[0] for axes in picture.figure.axes] == drawn

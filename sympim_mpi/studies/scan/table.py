@@ -79,11 +79,15 @@ class _Range:
     lowest_case: int = 0
     highest: float = -math.inf
     highest_case: int = 0
+    mean: float = 0.0
+    cases: int = 0  # that have the figure
 
-    def widen(self, value: float | None, case: int) -> None:
-        if value is not None and value < self.lowest:
+    def add(self, value: float, case: int) -> None:
+        self.cases += 1
+        self.mean += (value - self.mean) / self.cases
+        if value < self.lowest:
             self.lowest, self.lowest_case = value, case
-        if value is not None and value > self.highest:
+        if value > self.highest:
             self.highest, self.highest_case = value, case
 
 
@@ -103,7 +107,8 @@ def summarise(plan: ScanPlan, folder: Path) -> Summary:
         if record["status"] == "failed" and counts["failed"] <= _LISTED:
             failures.append({"case": number, "reason": record["reason"]})
         for column, span in ranges.items():
-            span.widen(figures.get(column), number)
+            if figures.get(column) is not None:
+                span.add(figures[column], number)
         if "threshold_A" in figures:
             thresholds.append(figures["threshold_A"] or math.inf)
             modes.update([figures["mode_name"]] if figures["threshold_A"] and figures["mode_name"] else [])

@@ -104,6 +104,8 @@ def test_a_histogram_of_hom_power_follows_each_drawn_resonance():
     detuning = 2 * drawn["q_loaded"] * (drawn["frequency_Hz"] / 2.6e9 - 1)
     expected = 13e-3**2 * 10 * drawn["q_loaded"] / (1 + detuning**2)
     np.testing.assert_allclose(results.tables["scan"]["hom_power_W"], expected, rtol=2e-3)
+    (power,) = (figure for figure in results.summary["changed"] if figure["column"] == "hom_power_W")
+    assert power["mean"] == pytest.approx(expected.mean(), rel=2e-3)
     (axes,) = results.plot("hom_power_W").axes
     assert sum(bar.get_height() for bar in axes.patches) == 20
 
