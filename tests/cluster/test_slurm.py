@@ -51,8 +51,8 @@ def free_ports():
 class Slurm:
     def __init__(self, home):
         self.home = home
-        # Without what MPI has added to this process's own environment.
-        self.environment = {**os.environ, "SLURM_CONF": str(home / "slurm.conf")}
+        # Without what MPI has added to this process's own environment. Jobs share their work as those of `mpirun` do.
+        self.environment = {**os.environ, "SLURM_CONF": str(home / "slurm.conf"), "SYMPIM_MPI_SHARE": "split"}
 
     def __call__(self, *command, check=True, **variables):
         environment = {**self.environment, **variables}
