@@ -12,11 +12,13 @@ from sympim_mpi.beam.particles import COORDINATES, share
 from sympim_mpi.builder.spectrum import expected_count
 from sympim_mpi.deck import MAX_MODES, Deck, Ring
 from sympim_mpi.kernel.driver import room_for
+from sympim_mpi.kernel.layout import USUAL_SLICES
 from sympim_mpi.lattice.closed_route import recorded_turns
 
 FIXED_BYTES = 250e6  # Python and its libraries, on each rank
 TABLE_BYTES = 8 * len(COORDINATES)  # of a particle
 WRITING_BYTES = 32  # more for each particle of the bunch that is being written
+BUNCH_BYTES, SLICES_BYTES = 600, 8 * 8 * USUAL_SLICES  # on every rank, for a bunch under way and its moments
 RECORD_BYTES = 500  # for a ring's bunch on a recorded turn, while the summary is worked out
 STORED_BUNCH_BYTES = 4000  # for its rows in that summary
 PART_BYTES = 1500  # for a part of a mode, with its cells beside the walls and the set-up's lists
@@ -31,8 +33,10 @@ def check_memory(deck: Deck, counts: list[int], particles: int, bunches: int, ra
     room = room_for(share(particles, 0, ranks.size))
     needs = {"beam.macroparticles": room * (TABLE_BYTES + WRITING_BYTES + 0.0)}
     if bunches:
+        has_slices = particles > 1 and any((spec.model or deck.run.model) != "thick" for spec in deck.cavity)
         # The pool may be enlarged once more than is needed, and is copied when it is.
-        needs["beam.train" if deck.beam.train else "beam.macroparticles"] = bunches * (room * TABLE_BYTES * 1.3 + 500)
+        of_bunch = 1.3 * (room * TABLE_BYTES + BUNCH_BYTES + SLICES_BYTES * has_slices)
+        needs["beam.train" if deck.beam.train else "beam.macroparticles"] = bunches * of_bunch
         needs["beam"] = room * (TABLE_BYTES + WRITING_BYTES + 0.0)
     if deck.ring and bunches:
         needs["ring"] = _of_records(deck.ring, bunches)

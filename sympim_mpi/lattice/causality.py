@@ -22,6 +22,7 @@ from sympim_mpi.lattice.wakes import TrackedWakes, causal_poles, is_loaded
 
 NOTICEABLE = 0.1  # of a reported figure
 _NEGLIGIBLE = 0.1  # eV, of a kick or a spread
+_MOST_STEPS = 1e5  # for the test particles; with more, the estimate would take minutes
 _PLACES = np.linspace(-3.0, 3.0, 25)  # along the bunch, in rms lengths
 _SHARES = np.exp(-(_PLACES**2) / 2) / np.exp(-(_PLACES**2) / 2).sum()
 
@@ -76,6 +77,9 @@ def excesses(machine: Machine) -> dict[str, Excess]:
         station = visit.item
         assert isinstance(station, Station)
         if not visit.field or station.short_range or not is_loaded(station).any():
+            continue
+        span = visit.exit.time - visit.entry.time + 9 * sigma_t + 1 / station.frequencies.max()
+        if span > _MOST_STEPS * machine.physics.clock.step:
             continue
         try:
             along = _along_bunch(machine, visit, station, sigma_t)

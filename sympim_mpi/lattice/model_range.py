@@ -218,9 +218,11 @@ def check_tube_gamma(key: str, gamma: float, met: Sequence[float]) -> None:
 
 def check_depression(key: str, current: float, voltage: float, gamma: float, filling: float) -> None:
     """For a steady round beam, whose radius is that share of its tube's."""
+    if gamma**2 <= 1.01:
+        return
     speed = c * (1 - gamma**-2) ** 0.5
     share = current * (1 - 2 * log(min(filling, 1.0))) / (4 * pi * epsilon_0 * speed * voltage)
-    if share > DEPRESSION and gamma**2 > 1.01:
+    if share > DEPRESSION:
         warn(
             f"{key}.space_charge: the beam's own potential is {share:.1%} of its voltage on the axis. The model is "
             f"made for bunching that moves with the beam, and gives only 1/γ² = {gamma**-2:.2f} of that steady "

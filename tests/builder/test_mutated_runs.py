@@ -5,13 +5,12 @@ import json
 import sys
 import warnings
 from contextlib import suppress
+from random import Random
 
 import pytest
-from hypothesis import HealthCheck, given, note, settings
-from hypothesis import strategies as st
 
 from sympim_mpi import Deck, InputError, ModelWarning, RunError, Simulation
-from sympim_mpi.builder import eigenmodes
+from sympim_mpi.builder import eigenmodes, memory
 from sympim_mpi.lattice import thick
 
 STEPS = 300
@@ -110,27 +109,19 @@ def low_limits(monkeypatch):
     monkeypatch.setattr(thick, "MOST_CROSSING_STEPS", 5e4)
     monkeypatch.setattr(thick, "LONGEST_PARTICLE", 100)
     monkeypatch.setattr(eigenmodes, "MOST_WAVELENGTHS", 100)
+    monkeypatch.setattr(memory, "available_memory", lambda: 1e9)
 
 
-SEEDED = settings(derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
+@pytest.mark.parametrize("seed", range(20))
+def test_the_decks_run_before_they_are_mutated(seed):
+    random = Random(seed)
+    json.dumps(run(sound_deck(lambda *options: random.choice(options))), allow_nan=False)
 
 
-@settings(SEEDED, max_examples=20)
-@given(st.randoms(use_true_random=True))
-def test_the_decks_run_before_they_are_mutated(random):
-    deck = sound_deck(lambda *options: random.choice(options))
-    note(deck)
-    json.dumps(run(deck), allow_nan=False)
-
-
-@settings(SEEDED, max_examples=150)
-@given(st.randoms(use_true_random=True))
-def test_a_mutated_deck_runs_or_is_refused(random):
-    deck = mutated_deck(random)
-    note(deck)
+@pytest.mark.parametrize("seed", range(300))
+def test_a_mutated_deck_runs_or_is_refused(seed):
     with suppress(InputError, RunError):
-        summary = run(deck)
-        json.dumps(summary, allow_nan=False)
+        json.dumps(run(mutated_deck(Random(seed))), allow_nan=False)
 
 
 def test_a_runaway_is_reported():
