@@ -133,8 +133,10 @@ class PassageMaps:
             real = cavity.transit(centre.full_speed * cavity.column("frequency") / frequencies)
             real = real * np.exp(-1j * pi * frequencies * cavity.length / centre.full_speed)
             design = design * np.divide(transits[0], real, out=np.ones(len(real), complex), where=real != 0)
-            tracked = self._shared(request._replace(design=tuple(design)), with_couplings=False).after
-            before, after = _split(_symplectic(request, of_point(across(tracked))))
+            tracked = self._shared(request._replace(design=tuple(design)), with_couplings=False)
+            # The other modes must feel the offset that the beam really has at the centre.
+            before, whole = (_symplectic(request, of_point(across(part))) for part in (tracked.before, tracked.after))
+            after = whole @ np.linalg.inv(before)
         return PassageMap(couplings, np.array(centre), before, kick, after, np.zeros(6))
 
     def _shared(self, request: _Request, *, with_couplings: bool) -> PassageMap:
@@ -177,16 +179,6 @@ def _with_stated_focusing(physics: Physics, station: Station, made: PassageMap, 
     entering, correction = map(of_point, corrections((before, after), field_to_centre, across(made.after)))
     shift = made.shift + (correction - np.eye(6)) @ leaving
     return replace(made, before=entering, after=correction @ made.after, shift=shift)
-
-
-def _split(focusing: Reals) -> tuple[Reals, Reals]:
-    """Two equal halves of a transverse matrix. Beyond half an oscillation there are none, and all comes second."""
-    from scipy.linalg import sqrtm
-
-    half = sqrtm(across(focusing))
-    if np.abs(half.imag).max() > 1e-9 * np.abs(half).max():
-        return np.eye(6), focusing
-    return of_point(half.real), of_point(half.real)
 
 
 class _Lost(Exception):
@@ -337,7 +329,9 @@ def _listening_station(request: _Request, listeners: int) -> tuple[Station, Ampl
 
 @lru_cache(1024)
 def _track(request: _Request, with_couplings: bool) -> PassageMap:
-    """The linear model's map. Without couplings, `after` and `shift` are all that the cavity does."""
+    """The linear model's map. Without couplings, `after` and `shift` are all that the cavity does, and `before` is the
+    matrix as far as its centre.
+    """
     physics, centre = request.physics, request.centre
     frequencies = np.array(request.frequencies)
     design = np.array(request.design)
@@ -365,7 +359,12 @@ def _track(request: _Request, with_couplings: bool) -> PassageMap:
     matrix = _symplectic(request, jacobian(ends, nudges))
     start, change = points[:, 0], ends[:, 0] - points[:, 0]
     if not with_couplings:
-        return PassageMap(np.zeros((6, len(design)), complex), start, np.eye(6), np.zeros(6), matrix, change)
+        tracer = Tracer.of_cavity(physics, station, field, to_entrance, to_centre=True)
+        halfway = tracer.trace(points, amplitudes, most_steps=most_steps).points
+        if not np.isfinite(halfway).all():
+            raise _Lost
+        no_couplings = np.zeros((6, len(design)), complex)
+        return PassageMap(no_couplings, start, jacobian(halfway, nudges), np.zeros(6), matrix, change)
 
     deposits = [left]
     for row in DEVIATIONS:  # a pair of opposite charges leaves the derivative

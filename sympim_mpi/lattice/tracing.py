@@ -55,10 +55,17 @@ class Tracer:
         field: CutField,
         before: Sequence[ElementMap] = (),
         after: Sequence[ElementMap] = (),
+        *,
+        to_centre: bool = False,
     ) -> "Tracer":
-        """For a thick cavity with those fields and no generator, between some maps before it and after it."""
+        """For a thick cavity with those fields and no generator, between some maps before it and after it.
+
+        If it goes only `to_centre`, the particles end within the field, and their momenta are the canonical ones.
+        """
         station, (width, exit_width) = replace(station, number=0, model="thick", ports=()), field.widths
         ends = {"entrance": -width / 2, "exit": station.length, "finish": station.length + exit_width / 2}
+        if to_centre:
+            ends["exit"] = ends["finish"] = station.length / 2
         legs = [
             Leg(layout.SECTION, list(before), 0.0, lead_in=width / 2, **ends),  # type: ignore[arg-type]
             Leg(layout.MONITOR, list(after), 0.0, final=True),

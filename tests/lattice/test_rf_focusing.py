@@ -66,6 +66,27 @@ def test_a_lumped_cavity_of_any_length_has_the_matrix_of_rosenzweig_and_serafini
     assert matrix[2:4, 2:4] == pytest.approx(matrix[:2, :2], rel=1e-5)
 
 
+@pytest.mark.parametrize(("x", "slope"), [(1e-4, 0), (0, 1e-4)])
+@pytest.mark.parametrize(
+    ("energy", "cells", "voltage", "phase"), [(7.5e6, 9, 12e6, 0), (10e6, 8, 15e6, -20), (20e6, 7, 12e6, 180)]
+)
+def test_a_thin_cavitys_dipole_is_driven_by_the_offset_that_the_beam_has_at_the_centre(
+    x, slope, energy, cells, voltage, phase
+):
+    length, frequency, r_over_q = cells * CELL, 1.9e9, 50
+    modes = [{"name": "main", "frequency": 1.3e9, "r_over_q": 1000, "voltage": voltage, "phase_deg": phase}]
+    modes.append({"name": "dipole", "frequency": frequency, "r_over_q": r_over_q, "azimuthal": 1})
+    beam = Beam(charge=1e-12, kinetic_energy=energy, points=[[x, 0, 0]], slope_x=slope)
+    deck = Deck(run=Run(model="thin"), beam=beam, cavity=[Cavity(shape="lumped", length=length, mode=modes)])
+    left = Simulation(deck).run()["modes"][1]["energy_J"]
+    omega = 2 * pi * frequency
+    offset = sqrt(left / (1e-24 * omega * r_over_q / 4)) * c / omega
+    # The beam ripples about their mean orbit, by a per cent at these energies.
+    assert offset == pytest.approx(
+        rosenzweig_serafini(energy, length / 2, voltage / 2, phase)[0] @ [x, slope], rel=0.025
+    )
+
+
 def test_open_ends_leave_the_voltage_the_same_beside_the_axis():
     """Panofsky and Wenzel: a stiff beam then gets no kick of first order in the field, here 10 keV at each end."""
     deck = Deck(run=Run(steps_per_period=300), beam=electron(1e10, 1e-3), cavity=[lumped(4.3 * CELL, 1e7, 50)])
