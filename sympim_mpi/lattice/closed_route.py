@@ -219,6 +219,7 @@ class StorageRing:
     amplitudes: NDArray[np.complex128]  # as `amplitude_rows` gives them
     noise: Reals  # as `quantum_noise` gives it
     wakes: tuple[Poles, Poles, Poles]  # as `Oscillations` takes those in x and y, and `StoredBeam` those in z
+    short_range_planes: frozenset[str]  # those of PLANES in which a bunch has a wake on itself, from a table or formula
     radiation: Reals  # as `radiation_rows` gives them
     feedback: Reals  # what the bunch-by-bunch feedback takes off a point, for each unit of its bunch's centre
     # The stored beam.
@@ -237,5 +238,4 @@ class StorageRing:
 
     def is_driven(self, plane: int) -> bool:
         """Whether the beam has a wake in that one of PLANES."""
-        within_a_bunch = PLANES[plane] == "z" and self.beam and self.beam.short_range
-        return bool(self.fill.current and (len(self.wakes[plane].modes) or within_a_bunch))
+        return bool(self.fill.current and (len(self.wakes[plane].modes) or PLANES[plane] in self.short_range_planes))

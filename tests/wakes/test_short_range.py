@@ -229,6 +229,24 @@ def test_a_ring_lengthens_equally_with_a_mode_and_with_a_table(wakes):
         assert found[1] == pytest.approx(tracked, rel=0.01)
 
 
+def test_a_short_run_cannot_call_a_ring_stable_whose_only_impedance_is_a_transverse_wake():
+    held = {"name": "main", "frequency": 5e8, "r_over_q": 200, "voltage": 1.5e6, "held": True}
+    arc = {"name": "arc", "kind": "arc", "tune_x": 9.28, "tune_y": 4.19, "beta_x": 8, "beta_y": 5}
+    wake = {"name": "w", "kind": "wake", "frequency": 6e9, "q_loaded": 1, "transverse_impedance": 1e5}
+    ring = {"turns": 400, "harmonic": 200, "energy_loss": 3e5, "energy_spread": 8e-4}
+    ring |= {f"damping_time_{plane}": 5e-3 for plane in "xyz"} | {f"geometric_emittance_{u}": 1e-9 for u in "xy"}
+    deck = Deck(
+        run={"model": "thin"},
+        ring=ring,
+        beam={"charge": 3e-9, "kinetic_energy": 1.5e9, "macroparticles": 200},
+        route={"path": ["rf", "w", "arc"]},
+        cavity=[{"name": "rf", "shape": "lumped", "length": 0.3, "mode": [held]}],
+        element=[arc | {"momentum_compaction": 5e-3}, wake],
+    )
+    verdict = Simulation(deck).run()["ring"]["verdict"]
+    assert verdict["state"] == "undecided" and "in x" in verdict["reason"]
+
+
 def test_wake_shows_the_total_and_its_table_reads_back(wakes):
     beam = gaussian(wakes, 1e-3)
     cavity = nine_cells([FUNDAMENTAL, *MORE_MODES], **CELLS)

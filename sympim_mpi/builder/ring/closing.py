@@ -237,6 +237,7 @@ class Closing:
         tunes = np.append(self.turn.tunes, tune)
         variances[2] /= abs(energy_per_z or 1.0) ** 2
         in_x, in_y = fields.dipoles(self.cavities, self.turn.orbits(), self.species.rest_voltage * design.momentum)
+        short_ranges = [visit.item.short_range for visit in visits if visit.item.short_range]
         ring = StorageRing(
             turns=table.turns,
             fill=self.fill,
@@ -255,6 +256,7 @@ class Closing:
             amplitudes=amplitude_rows(self.turn.periodic.basis, energy_per_z, design),
             noise=np.array([quantum_noise(*plane) for plane in zip(tunes, decrements, variances, strict=True)]),
             wakes=(in_x, in_y, fields.monopoles(self.cavities)),
+            short_range_planes=frozenset(term.channel[0] for wake in short_ranges for term in wake.terms),
             radiation=radiation,
             feedback=-feedback.reshape(6, -1)[:, :6],
             profiles=self.profiles,
