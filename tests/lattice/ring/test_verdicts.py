@@ -66,13 +66,15 @@ def test_a_mode_on_the_second_sideband_makes_the_lengths_oscillate(small):
 
 def test_shot_noise_that_heats_the_beam_is_told_of_and_goes_with_more_particles(small):
     broad = {"name": "broad", "frequency": 2e10, "r_over_q": 16000, "q_loaded": 1}
-    ring = {"turns": 20_000, "damping_time_z": 2.5e-3, "energy_spread": 7e-4}
+    # In 20,000 turns, the 12 % that 400 particles add scatter by 3 % from seed to seed; in these, by 1 %.
+    ring = {"turns": 60_000, "damping_time_z": 2.5e-3, "energy_spread": 7e-4}
     deck = small.deck(
         broad, ring=ring, beam={"points": None, "macroparticles": 400, "charge": 1e-9}, train={"count": 1}
     )
     with pytest.warns(ModelWarning, match="above that of radiation.*shot noise of only 400"):
         assert Simulation(deck).run()["ring"]["verdict"]["state"] == "undecided"
-    assert Simulation(deck.replace({"beam.macroparticles": 6400})).run()["ring"]["verdict"]["state"] == "stable"
+    quieter = deck.replace({"beam.macroparticles": 12_800, "ring.turns": 20_000})
+    assert Simulation(quieter).run()["ring"]["verdict"]["state"] == "stable"
 
 
 @pytest.mark.parametrize("stop", [9, 700])
