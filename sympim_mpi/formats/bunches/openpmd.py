@@ -106,7 +106,8 @@ class _Records:
     def _length(self, name: str) -> int:
         node = self.group[name]
         shape = np.ravel(node.attrs.get("shape", ()) if _is_group(node) else getattr(node, "shape", ()))
-        if len(shape) != 1 or shape[0] < 0 or (_is_group(node) and "value" not in node.attrs):
+        is_count = len(shape) == 1 and shape.dtype.kind in "iuf" and shape[0] >= 0
+        if not is_count or (_is_group(node) and "value" not in node.attrs):
             raise InputError(f"{self.path}: {node.name} is neither a list of numbers nor a constant. Write it again.")
         return int(shape[0])
 

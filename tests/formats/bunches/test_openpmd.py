@@ -1,13 +1,12 @@
 """Bunches in openPMD files."""
 
 import warnings
+from itertools import product
 from types import SimpleNamespace
 
 import h5py
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from sympim_mpi.base.errors import InputError, ModelWarning
@@ -92,16 +91,18 @@ def loads_or_is_refused(path):
         assert table[WEIGHT].sum() == pytest.approx(1)
 
 
-@settings(derandomize=True, deadline=None, max_examples=120, database=None)
-@given(
-    st.sampled_from(
-        ["/", ".", "position", "position/x", "position/z", "momentum/z", "time", "weight", "particleStatus"]
-    ),
-    st.sampled_from([None, None, "unitSI", "value", "shape", "speciesType", "basePath", "particlesPath"]),
-    st.sampled_from([None, "text", 0, -1.0, np.nan, 1e300, 1j, [], [1, 2], [np.inf] * N, np.ones((N, 2)), [b"a"] * N]),
+@pytest.mark.parametrize(
+    "value", [None, "text", 0, -1.0, np.nan, 1e300, 1j, [], [1, 2], [np.inf] * N, np.ones((N, 2)), [b"a"] * N]
 )
-def test_a_malformed_openpmd_file_gives_a_bunch_or_a_message(tmp_path_factory, record, attribute, value):
-    path = write_openpmd(tmp_path_factory.getbasetemp() / "malformed.h5")
+def test_a_malformed_openpmd_file_gives_a_bunch_or_a_message(tmp_path, value):
+    records = ["/", ".", "position", "position/x", "position/z", "momentum/z", "time", "weight", "particleStatus"]
+    attributes = [None, "unitSI", "value", "shape", "speciesType", "basePath", "particlesPath"]
+    for record, attribute in product(records, attributes):
+        loads_or_is_refused(malformed(tmp_path / "malformed.h5", record, attribute, value))
+
+
+def malformed(path, record, attribute, value):
+    write_openpmd(path)
     with h5py.File(path, "r+") as file:
         group = file["data/10/particles"]
         owner, name = (group[record].attrs, attribute) if attribute else (group, record.strip("./") or "extra")
@@ -109,4 +110,4 @@ def test_a_malformed_openpmd_file_gives_a_bunch_or_a_message(tmp_path_factory, r
             del owner[name]
         if value is not None:
             owner[name] = value
-    loads_or_is_refused(path)
+    return path
