@@ -127,10 +127,10 @@ def _note_arrival(leg: Any, parcel: Parcel) -> None:
 
 
 @inline
-def _fetch_ahead(block: Parcel, distance: int) -> None:
-    """Have the pool brought from memory that many groups further on, where the next batch mostly is."""
+def _fetch_next(block: Parcel) -> None:
+    """Have the pool's following block brought into the cache meanwhile."""
     for row in range(PARTICLE_ROWS):
-        for group in range(distance, distance + block.groups):
+        for group in range(BLOCK, BLOCK + block.groups):
             prefetch(block.rows + (row * block.stride + group))
 
 
@@ -142,7 +142,7 @@ def _carry(arrays: StopArrays, departure: Any, parcel: Parcel) -> None:
     for first in range(0, parcel.groups, BLOCK):
         block = part_of(parcel, first, BLOCK)
         if not arrays.beam.pool.are_rigid:
-            _fetch_ahead(block, arrays.beam.pool.fetch_distance)
+            _fetch_next(block)
         for stop in range(departure.first_stop, departure.last_stop):
             dispatch.kick(arrays, arrays.stops[stop], block)
         transport(arrays.route, leg.first_element, leg.last_element, block)

@@ -188,7 +188,6 @@ def _make_room_at_stops(arrays: RunArrays) -> None:
     batch = min(places, most_in_batch(macroparticles, size), len(arrays.history.notes) // 2)
     batch = max(1, min(batch, _LONGEST_MESSAGE // max(each, 1)))
     arrays.queue.traffic["batch_room"] = batch
-    pool["fetch_distance"] = min(-(-batch // size) * room_for(macroparticles), _CACHED_BYTES // 64) // WIDTH
     arrays.queue.batch = np.zeros(batch, np.int64)
     arrays.message = aligned_zeros(batch * each + WIDTH)
 

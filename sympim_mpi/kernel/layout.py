@@ -217,7 +217,6 @@ POOL = record(
     stride=integer("the length of a row of the pool"),
     are_rigid=integer("1 if each bunch is one particle in one column, and vector lanes run across the bunches"),
     lanes_taken=integer("by different rigid bunches, in the present parcel"),
-    fetch_distance=integer("groups from the particles at work to those that are fetched meanwhile"),
     places=integer("how many bunches there is room for"),
     places_taken=integer("the rest are listed in `free_places` from here on"),
     split_rooms=integer("for how many split bunches each rank has room"),
