@@ -27,7 +27,8 @@ from sympim_mpi.cavity.packing import CutField, cut_field
 from sympim_mpi.deck import Deck
 from sympim_mpi.kernel.layout import GAP_PLANE, MONITOR, SECTION
 from sympim_mpi.kernel.thick.layout import AZ, STATIC
-from sympim_mpi.lattice.elements import ElementMap, Monitor, PathElement
+from sympim_mpi.lattice.element_maps import ElementMap
+from sympim_mpi.lattice.elements import Monitor, PathElement
 from sympim_mpi.lattice.excitation import Excitation
 from sympim_mpi.lattice.legs import CurrentProbe, field_end, probe_plane
 from sympim_mpi.lattice.physics import Clock, Physics, Point

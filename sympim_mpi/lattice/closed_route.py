@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.kernel import layout
-from sympim_mpi.lattice.elements import ElementMap, PathElement, RingArc, delay_map, drift_matrix, focusing_map
+from sympim_mpi.lattice.element_maps import ElementMap, delay_map, drift_matrix, focusing_map
+from sympim_mpi.lattice.elements import PathElement, RingArc
 from sympim_mpi.lattice.optics import from_point, normal_modes, products
 from sympim_mpi.lattice.physics import KINETIC, Physics, Point
 from sympim_mpi.lattice.route import Leg

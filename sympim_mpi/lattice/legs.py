@@ -13,7 +13,8 @@ from scipy.constants import c
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.packing import CutField
 from sympim_mpi.kernel.layout import GAP_PLANE, MONITOR, OTHER, PASSAGE, PROBE, PROBE_PLANE, SECTION
-from sympim_mpi.lattice.elements import ElementMap, Monitor, PathElement, delay_map
+from sympim_mpi.lattice.element_maps import ElementMap, delay_map
+from sympim_mpi.lattice.elements import Monitor, PathElement
 from sympim_mpi.lattice.excitation import Excitation
 from sympim_mpi.lattice.physics import Physics
 from sympim_mpi.lattice.route import BuiltRoute, Leg, Plane, Section, Visit

@@ -9,7 +9,7 @@ from scipy.constants import c
 from sympim_mpi.base.errors import InputError
 from sympim_mpi.base.progress import Counter
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.lattice.elements import ElementMap
+from sympim_mpi.lattice.element_maps import ElementMap
 from sympim_mpi.lattice.physics import KINETIC, Physics, Point
 from sympim_mpi.lattice.route import Visit
 from sympim_mpi.lattice.tracing import Tracer, differentiate

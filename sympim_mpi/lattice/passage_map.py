@@ -20,7 +20,7 @@ from sympim_mpi.cavity.eigenmodes import Eigenmodes, Reals
 from sympim_mpi.cavity.evaluate import patterns
 from sympim_mpi.cavity.selection import select
 from sympim_mpi.kernel.thick.layout import AZ
-from sympim_mpi.lattice.elements import drift_map
+from sympim_mpi.lattice.element_maps import drift_map
 from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.lattice.focusing import UNFOCUSED, Acceleration, about_centre, across, corrections, of_point
 from sympim_mpi.lattice.optics import symplectic

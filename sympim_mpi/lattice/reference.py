@@ -15,17 +15,8 @@ from sympim_mpi.base.progress import Counter
 from sympim_mpi.cavity.eigenmodes import Reals, Rectangle
 from sympim_mpi.cavity.packing import CutField
 from sympim_mpi.cavity.selection import select
-from sympim_mpi.lattice.elements import (
-    Aperture,
-    ElementMap,
-    PathElement,
-    Phasing,
-    ReturnArc,
-    delay_map,
-    drift_map,
-    focusing_map,
-    matrix_map,
-)
+from sympim_mpi.lattice.element_maps import ElementMap, delay_map, drift_map, focusing_map, matrix_map
+from sympim_mpi.lattice.elements import Aperture, PathElement, Phasing, ReturnArc
 from sympim_mpi.lattice.excitation import Amplitudes, Excitation, excite, meet_port
 from sympim_mpi.lattice.focusing import UNFOCUSED, Acceleration, across, corrections, halves, is_negligible, of_point
 from sympim_mpi.lattice.passage_map import DEVIATIONS, PassageMap, PassageMaps, ranges, thin_transits

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.cavity.packing import CutField
-from sympim_mpi.lattice.elements import ElementMap, PathElement
+from sympim_mpi.lattice.element_maps import ElementMap
+from sympim_mpi.lattice.elements import PathElement
 from sympim_mpi.lattice.excitation import Amplitudes, Excitation
 from sympim_mpi.lattice.physics import Point
 from sympim_mpi.lattice.station import Station

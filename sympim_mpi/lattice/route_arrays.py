@@ -15,7 +15,7 @@ from sympim_mpi.kernel.layout import MONITOR, NONE, PASSAGE, SUBSTEPS, RouteArra
 from sympim_mpi.kernel.mode_layout import CAVITY, MODE_GROUP, ModeArrays
 from sympim_mpi.kernel.records import LANES, REAL, WIDTH, Pieces, aligned_zeros, records
 from sympim_mpi.kernel.thick.layout import SPAN, SPAN_LISTS, STATIC, FieldArrays
-from sympim_mpi.lattice.elements import ElementMap
+from sympim_mpi.lattice.element_maps import ElementMap
 from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.lattice.physics import ACROSS, TIME, Physics
 from sympim_mpi.lattice.route import BuiltRoute, KickCouplings, Leg, Section

@@ -18,7 +18,7 @@ from sympim_mpi.cavity.packing import CutField
 from sympim_mpi.kernel import driver, layout
 from sympim_mpi.kernel.layout import NEVER, NONE
 from sympim_mpi.kernel.records import records
-from sympim_mpi.lattice.elements import ElementMap
+from sympim_mpi.lattice.element_maps import ElementMap
 from sympim_mpi.lattice.excitation import Amplitudes, Excitation
 from sympim_mpi.lattice.physics import TIME, Physics
 from sympim_mpi.lattice.route import BuiltRoute, Leg, Section

@@ -37,7 +37,8 @@ from sympim_mpi.lattice.closed_route import (
     synchrotron_motion,
     time_window,
 )
-from sympim_mpi.lattice.elements import ElementMap, Monitor
+from sympim_mpi.lattice.element_maps import ElementMap
+from sympim_mpi.lattice.elements import Monitor
 from sympim_mpi.lattice.excitation import Excitation
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.physics import Physics

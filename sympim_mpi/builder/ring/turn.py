@@ -27,7 +27,8 @@ from sympim_mpi.lattice.closed_route import (
     periodic_optics,
     transverse_tunes,
 )
-from sympim_mpi.lattice.elements import Drift, Matrix, PathElement, RingArc, drift_matrix
+from sympim_mpi.lattice.element_maps import drift_matrix
+from sympim_mpi.lattice.elements import Drift, Matrix, PathElement, RingArc
 from sympim_mpi.lattice.optics import element_matrices, products, symplectic
 from sympim_mpi.lattice.physics import Physics, Point
 from sympim_mpi.lattice.plan import Plan

@@ -21,7 +21,7 @@ from scipy.constants import c
 from sympim_mpi.base.errors import InputError, warn
 from sympim_mpi.base.progress import Counter
 from sympim_mpi.cavity.eigenmodes import Reals
-from sympim_mpi.lattice.elements import ElementMap
+from sympim_mpi.lattice.element_maps import ElementMap
 from sympim_mpi.lattice.excitation import Amplitudes
 from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.passage_map import DEVIATIONS, design_kick
