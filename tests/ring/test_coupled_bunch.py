@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sympim_mpi.ring.coupled_bunch import Oscillations
-from sympim_mpi.ring.equilibrium import find_equilibrium
+from sympim_mpi.ring.haissinski import find_equilibrium
 
 
 @pytest.mark.parametrize("seed", range(6))

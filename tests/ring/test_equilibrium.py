@@ -8,7 +8,8 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 from scipy.special import erf
 
-from sympim_mpi.ring.equilibrium import Equilibrium, NoEquilibrium, _raise_current, find_equilibrium
+from sympim_mpi.ring.equilibrium import Equilibrium, NoEquilibrium
+from sympim_mpi.ring.haissinski import _raise_current, find_equilibrium
 from sympim_mpi.ring.model import Drives, Fill
 
 OMEGA, REVOLUTION = 2 * pi * 500e6, 4e-7

@@ -45,7 +45,8 @@ from sympim_mpi.lattice.physics import Physics
 from sympim_mpi.lattice.plan import Plan
 from sympim_mpi.lattice.route import Visit
 from sympim_mpi.lattice.station import Setting, Station
-from sympim_mpi.ring.equilibrium import Equilibrium, find_equilibrium
+from sympim_mpi.ring.equilibrium import Equilibrium
+from sympim_mpi.ring.haissinski import find_equilibrium
 from sympim_mpi.ring.model import Fill, StoredBeam
 from sympim_mpi.ring.voltage import BunchProfiles
 

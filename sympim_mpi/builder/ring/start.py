@@ -20,7 +20,8 @@ from sympim_mpi.lattice.machine import Machine
 from sympim_mpi.lattice.physics import Point
 from sympim_mpi.lattice.plan import Plan
 from sympim_mpi.rf.schedules import windows
-from sympim_mpi.ring.equilibrium import NODES, Equilibrium, NoEquilibrium, find_equilibrium
+from sympim_mpi.ring.equilibrium import NODES, Equilibrium, NoEquilibrium
+from sympim_mpi.ring.haissinski import find_equilibrium
 from sympim_mpi.ring.model import StoredBeam
 from sympim_mpi.ring.voltage import BunchProfiles, Chain
 

@@ -12,7 +12,8 @@ from sympim_mpi.base.errors import InputError
 from sympim_mpi.cavity.eigenmodes import Reals
 from sympim_mpi.lattice.closed_route import PLANES, StorageRing
 from sympim_mpi.ring.coupled_bunch import Oscillations
-from sympim_mpi.ring.equilibrium import Equilibrium, NoEquilibrium, find_equilibrium
+from sympim_mpi.ring.equilibrium import Equilibrium, NoEquilibrium
+from sympim_mpi.ring.haissinski import find_equilibrium
 from sympim_mpi.ring.model import Fill
 from sympim_mpi.studies.journal import Journal
 
