@@ -137,7 +137,7 @@ def _check_tube(deck: Deck, tube: Station, visits: list[Visit], start: Point) ->
 
 def check_bunch_in_maps(machine: Machine) -> None:
     """For the first passage through each table's cavity, if that is a map with a design field."""
-    firsts = {visit.item.key: visit for visit in reversed(machine.route.cavity_visits)}
+    firsts = machine.route.first_visits
     visits = [visit for visit in reversed(firsts.values()) if visit.kick and visit.kick.design.any()]
     if not visits or machine.macroparticles < 2 or not machine.initial_sizes:
         return

@@ -28,14 +28,13 @@ EXTENT_SIZE = 2  # a report begins with the head and the tail
 
 
 @inline
-def _copy(message: Any, numbers: Any, count: int, to_message: bool) -> Any:
-    """To the message or from it. Returns the rest of the message."""
+def _copy(message: Any, numbers: Any, count: int, to_message: bool) -> None:
+    """To the message or from it."""
     source, target = (numbers, message) if to_message else (message, numbers)
     for first in range(0, count - WIDTH + 1, WIDTH):
         as_lanes(target + first)[0] = as_lanes(source + first)[0]
     for number in range(count & -WIDTH, count):
         target[number] = source[number]
-    return message + count
 
 
 @kernel

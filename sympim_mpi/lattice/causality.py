@@ -73,7 +73,7 @@ def excesses(machine: Machine) -> dict[str, Excess]:
     sigma_t = sizes.sigma_z / machine.route.visits[0].entry.speed
     charge = abs(machine.slots.charge * species.charge_number)  # turns V/C into eV
     found = {}
-    for key, visit in {visit.item.key: visit for visit in reversed(machine.route.cavity_visits)}.items():
+    for key, visit in machine.route.first_visits.items():
         station = visit.item
         assert isinstance(station, Station)
         if not visit.field or station.short_range or not is_loaded(station).any():

@@ -107,6 +107,11 @@ class BuiltRoute:
     def cavity_visits(self) -> list[Visit]:
         return [visit for visit in self.visits if isinstance(visit.item, Station)]
 
+    @property
+    def first_visits(self) -> dict[str, Visit]:
+        """The first passage through each table's cavities, by its key. The tables that are met last come first."""
+        return {visit.item.key: visit for visit in reversed(self.cavity_visits)}
+
     @cached_property
     def legs_per_station(self) -> Counter[Station | None]:
         return Counter(leg.station for leg in self.legs)

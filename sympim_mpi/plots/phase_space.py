@@ -33,7 +33,7 @@ _CAPTIONS = {
 def draw_phase_space(results: RunFolder) -> Picture | None:
     samples = _samples(results)
     captions = dict(_CAPTIONS)
-    if _is_a_ring(results):
+    if results.is_ring:
         captions["After"] = "After the run: the first bunch of the fill, at one instant."
     tables = {when: _coordinates(sample) for when, sample in samples.items()}
     if len(samples) == 2 and not any(map(_is_spread, tables["Before"][_PX:])):
@@ -76,14 +76,10 @@ def _is_spread(values: Reals) -> bool:
     return bool(np.ptp(values) > max(1e-11 * np.abs(values).max(), 1e-15))
 
 
-def _is_a_ring(results: RunFolder) -> bool:
-    return bool(results.deck and results.deck.ring)
-
-
 def _samples(results: RunFolder) -> dict[str, ThinnedBunch]:
     samples = {}
     try:
-        if not _is_a_ring(results):  # which may reshape the deck's bunch to its equilibrium
+        if not results.is_ring:  # which may reshape the deck's bunch to its equilibrium
             samples["Before"] = bunch_before(results)
     except InputError as error:
         results.notes.append(f"The bunch before the run is missing: {str(error).rstrip('.')}.")

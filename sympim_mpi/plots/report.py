@@ -113,12 +113,11 @@ def draw_folder(folder: Path, summary: dict[str, Any], columns: Sequence[str] = 
 
 
 def _draw_run(results: RunFolder) -> Drawing:
-    is_ring = bool(results.deck and results.deck.ring)
     # A ring's rows are thinned out, and `draw_sizes` shows them.
-    drawn = (draw for draw in _OF_A_RUN if not (is_ring and draw in (draw_bunches, draw_passes)))
+    drawn = (draw for draw in _OF_A_RUN if not (results.is_ring and draw in (draw_bunches, draw_passes)))
     pictures = {picture.name: picture for draw in drawn if (picture := draw(results))}
     findings = summary_findings(results)
-    may_return = results.deck and (results.deck.arc or results.deck.route) and not is_ring
+    may_return = results.deck and (results.deck.arc or results.deck.route) and not results.is_ring
     if "growth" not in pictures and may_return and slot_axis(results) and results.peak_energies.any():
         findings.append(NO_GROWTH)
     if "growth" in pictures and "modes" in pictures and _curves(pictures["modes"]) == _curves(pictures["growth"])[:1]:

@@ -95,6 +95,10 @@ class RunFolder:
     def title(self) -> str:
         return self.deck.title if self.deck else ""
 
+    @property
+    def is_ring(self) -> bool:
+        return bool(self.deck and self.deck.ring)
+
     @cached_property
     def peak_energies(self) -> Reals:
         """The most that each mode has held, in J. What is only round-off counts as 0."""
@@ -138,8 +142,8 @@ def open_results(folder: Path, files: ExitStack) -> RunFolder:
         inside = sorted(path.parent for path in folder.glob(f"*/{SUMMARY}"))
         mend = f"Name a run's own folder, such as {inside[0]}." if inside else "Name the --output of a run."
         raise InputError(f"{folder}: holds no results. {mend}")
-    is_ring = bool(results.deck and results.deck.ring)
-    results.steps.skips_bunches = results.ports.skips_bunches = is_ring or results.steps.rows < 2 * results.bunches.rows
+    skips_bunches = results.is_ring or results.steps.rows < 2 * results.bunches.rows
+    results.steps.skips_bunches = results.ports.skips_bunches = skips_bunches
     ring = results.summary.ring if results.summary and results.steps.rows else None
     if ring and not ring.fill_is_even and np.ptp(results.steps.span) > BINS * ring.revolution_time_s:
         results.steps.ripple_period = results.ports.ripple_period = ring.revolution_time_s
@@ -227,7 +231,7 @@ def _check_columns(results: RunFolder) -> None:
     probes = [len(results.deck.probe)] if results.deck and results.deck.probe else None
     steps: dict[str, list[int] | None] = {name: [] for name in (*HISTORY_COLUMNS, "space_charge_energy_J")}
     bunches: dict[str, list[int] | None] = {name: [] for name in BUNCH_COLUMNS}
-    steps["radiated_energy_J"] = [] if results.deck and results.deck.ring else None
+    steps["radiated_energy_J"] = [] if results.is_ring else None
     del steps["short_range_energy_J"]  # only a run with such wakes has it
     steps["mode_energy_J"] = [len(results.modes)]
     bunches["rf_current_A"] = bunches["rf_phase_deg"] = probes

@@ -128,7 +128,7 @@ def _read_views(results: RunFolder, lines: int) -> tuple[_View, _View]:
     for rows, columns in table.blocks("time_s", "voltage_V", "phase_deg", "microphonics_Hz", *_POWERS):
         times = columns["time_s"]
         set_voltages, set_phases = _set_point(regulated, times)
-        if results.deck and results.deck.ring:  # which may choose the phase itself
+        if results.is_ring:  # which may choose the phase itself
             set_phases[:] = np.nan
         phases = np.where(columns["voltage_V"] > faint, _near(centres, columns["phase_deg"]), np.nan)
         curves = {

@@ -145,7 +145,7 @@ def _sizes_by_turn(results: RunFolder) -> tuple[np.ndarray, Envelope, np.ndarray
 
 def draw_sizes(results: RunFolder) -> Picture | None:
     is_rigid = results.summary and results.summary.beam.macroparticles == 1
-    if is_rigid or not (results.deck and results.deck.ring and results.passes > 1):
+    if is_rigid or not (results.is_ring and results.passes > 1):
         return None
     times, ranges, means = _sizes_by_turn(results)
     shown = [(number, size) for number, size in enumerate(_SIZES.values()) if np.ptp(ranges.limits(number)) > 0]

@@ -6,9 +6,10 @@ from typing import Any
 from sympim_mpi.kernel.compiler.jit import inline, kernel
 from sympim_mpi.kernel.compiler.lanes import Lanes, binary_exponent, spread, where
 from sympim_mpi.kernel.compiler.views import add_four, record_at, set_four
-from sympim_mpi.kernel.layout import BUNCH_ROW, SUBSTEP_BITS, StopArrays
+from sympim_mpi.kernel.layout import BUNCH_ROW, StopArrays
 from sympim_mpi.kernel.parcels import Parcel, over_the_bunch, points, weights
 from sympim_mpi.kernel.points import weighted_sum
+from sympim_mpi.kernel.queue import substep_of
 from sympim_mpi.kernel.records import integer, numbers_in, plain_record, record
 from sympim_mpi.kernel.slices import moments_of
 from sympim_mpi.kernel.stops import Room
@@ -146,7 +147,7 @@ def respond(arrays: StopArrays, stop: Any, bunch: Any, moments: int, kicks: int)
         history.bunch_rows[start + FIRST_PROBE_COLUMN + item] = current * abs(bunch.charge)
 
     values, note = record_at(arrays.values, stop.values, VALUES), history.notes[history.buffers.bunch_rows]
-    note.substep = (bunch.due << SUBSTEP_BITS) + bunch.fraction
+    note.substep = substep_of(bunch)
     note.is_sampled = values.monitors > 0 and _is_sampled(values, bunch.passes // values.monitors)
     note.tallies, note.time_sum, note.variance_sum = bunch.tallies, bunch.time_sum, bunch.variance_sum
     history.buffers.bunch_rows += 1
