@@ -4,6 +4,7 @@
 
 The runs that are compared take turns, for a fraction of a second each, so that they meet the same noise of the host.
 All have the default output, and are timed after their first turns, in which the history has a row for every bunch.
+The earlier commit runs in this environment, and 46d24a8 needs a package that is no longer installed: pip install pint.
 """
 
 import io
